@@ -1,0 +1,1 @@
+"""Curves, tables and the files that they come from."""

@@ -1,0 +1,119 @@
+"""Curves on a common grid, with NaN where a curve was not observed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr import limits
+from bayes_sofr.arrays import Array
+from bayes_sofr.errors import InputError, listing, name_rows, unknown
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Curves:
+    """One curve a row.
+
+    Parameters
+    ----------
+    values : array of shape (rows, grid points)
+        NaN marks a gap.
+    grid : array of shape (grid points,)
+        In any order and spacing; the columns are sorted by it.
+    """
+
+    values: Array
+    grid: Array
+    ids: pd.Index | None
+
+    def __init__(self, values: Any, grid: Any) -> None:
+        values, grid = np.atleast_2d(_as_numbers(values, "values")), _as_numbers(grid, "grid")
+        if values.ndim != 2 or grid.ndim != 1 or values.shape[1] != len(grid):
+            raise InputError(
+                f"Curves: values of shape {values.shape} do not fit a grid of shape {grid.shape}. "
+                "Give one row for each curve and one column for each grid point."
+            )
+        if len(grid) == 0 or not np.isfinite(grid).all():
+            raise InputError("Curves: the grid must hold finite numbers, and at least one.")
+        if (np.diff(grid) <= 0).any():
+            order = np.argsort(grid, kind="stable")
+            values, grid = values[:, order], grid[order]
+            repeated = np.unique(grid[1:][np.diff(grid) == 0])
+            if len(repeated):
+                raise InputError(
+                    f"Curves: the grid repeats {listing(f'{s:g}' for s in repeated)}. "
+                    "Keep one column for each grid point."
+                )
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "grid", grid)
+        object.__setattr__(self, "ids", None)
+
+    @classmethod
+    def from_long(
+        cls, table: Any, *, id: str = "id", grid: str = "grid", value: str = "value"
+    ) -> "Curves":
+        """Sparse or irregular curves, from a table with one row for each observation.
+
+        The curves come in the order in which their ids first appear (see `.ids`). If the data
+        dict also has an entry named like the id column, or a Series indexed by the ids, the
+        curves are matched to its rows.
+        """
+        table = pd.DataFrame(table.to_dict(as_series=False) if _is_polars(table) else table)
+        for name in (id, grid, value):
+            if name not in table.columns:
+                raise unknown("column", name, table.columns, "Curves.from_long")
+        points, observed = _as_numbers(table[grid], grid), _as_numbers(table[value], value)
+        unplaced = table[id].isna().to_numpy() | ~np.isfinite(points)
+        if unplaced.any():
+            raise InputError(
+                f"Curves.from_long: {id} or {grid} is missing in "
+                f"{name_rows(table.index[unplaced])}. Fill in or remove those rows."
+            )
+        repeated = table.duplicated([id, grid]).to_numpy()
+        if repeated.any():
+            raise InputError(
+                f"Curves.from_long: the pair of {id} and {grid} is repeated in "
+                f"{name_rows(table.index[repeated])}. Average or remove the repeats."
+            )
+        rows, ids = pd.factorize(table[id])
+        common_grid, columns = np.unique(points, return_inverse=True)
+        limits.check_memory(
+            f"{len(ids):,} curves on {len(common_grid):,} distinct points",
+            len(ids) * len(common_grid),
+            f"Round {grid} to fewer distinct values.",
+        )
+        values = np.full((len(ids), len(common_grid)), np.nan)
+        values[rows, columns] = observed
+        return cls(values, common_grid)._labelled(pd.Index(ids, name=id))
+
+    def _labelled(self, ids: pd.Index | None) -> "Curves":
+        """Ids mark curves from a long table, whose grid is only where they happened to be seen."""
+        object.__setattr__(self, "ids", ids)
+        return self
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> "Curves":
+        ids = None if self.ids is None else self.ids[np.atleast_1d(np.arange(len(self))[rows])]
+        return Curves(self.values[rows], self.grid)._labelled(ids)
+
+    def __repr__(self) -> str:
+        return (
+            f"Curves({len(self)} rows, {len(self.grid)} points "
+            f"from {self.grid[0]:g} to {self.grid[-1]:g})"
+        )
+
+
+def _is_polars(table: Any) -> bool:
+    return type(table).__module__.startswith("polars")
+
+
+def _as_numbers(values: Any, name: str) -> Array:
+    try:
+        if np.ma.isMaskedArray(values):
+            return values.astype(float).filled(np.nan)
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Curves: {name} must hold numbers only ({error}).") from error

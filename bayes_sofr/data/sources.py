@@ -1,0 +1,234 @@
+"""From the containers that users hold to a `Table`."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.data.curves import Curves
+from bayes_sofr.data.headers import LEAST_GRID_POINTS, curve_columns
+from bayes_sofr.data.table import Column, Factor, Table
+from bayes_sofr.data.values import as_numbers, check_finite
+from bayes_sofr.errors import InputError, listing, unknown
+
+
+def extract(
+    data: Any, columns: Iterable[str], curves: Iterable[str], optional: Iterable[str] = ()
+) -> Table:
+    """Copy the named columns and curves out of `data`. `optional` columns may be absent."""
+    if isinstance(data, Table):
+        return data
+    source = _Source(*_split(data))
+    wanted = dict.fromkeys([*columns, *(name for name in optional if source.has_column(name))])
+    return Table(
+        source.frame.index,
+        {name: source.column(name) for name in wanted},
+        {name: source.curve(name) for name in dict.fromkeys(curves)},
+    )
+
+
+class _Source:
+    def __init__(self, frame: pd.DataFrame, curves: dict[str, Curves]) -> None:
+        if len(frame) == 0:
+            raise InputError("The table has no rows. Check the file, or the filter that made it.")
+        self.frame = frame
+        self.names = [str(name).strip() for name in frame.columns.tolist()]
+        self.whole_curves = curves
+        self.stems = curve_columns(self.names)
+
+    def has_column(self, name: str) -> bool:
+        return _match(name, self.names) is not None
+
+    def column(self, name: str) -> Column:
+        found = _match(name, self.names)
+        if found is None:
+            if _match(name, self._curve_names()):
+                raise InputError(
+                    f"{name!r} is a curve, and is used as a single column. "
+                    f"Write signal({name}) or fpc({name})."
+                )
+            raise unknown("column", name, [*self._scalar_names(), *self._curve_names()])
+        if self.names.count(found) > 1:
+            raise InputError(f"The column {found!r} appears twice. Rename or remove one.")
+        return _convert(self.frame.iloc[:, self.names.index(found)], found)
+
+    def curve(self, name: str) -> Curves:
+        found = _match(name, [*self.whole_curves, *self.stems])
+        if found is None:
+            if self.has_column(name) or not self._curve_names():
+                raise InputError(
+                    f"There is no curve {name!r}. A curve is {LEAST_GRID_POINTS} or more columns "
+                    f"named like {name}_900, {name}_902, ..., or a bs.Curves."
+                    + (f" Curves found: {listing(self._curve_names())}." * bool(self.stems))
+                )
+            raise unknown("curve", name, self._curve_names())
+        if found in self.whole_curves:
+            curves = self.whole_curves[found]
+            curves = Curves(curves.values.copy(), curves.grid.copy())._labelled(curves.ids)
+            labels = [f"{found}_{point:g}" for point in curves.grid]
+        else:
+            curves, labels = self._wide_curve(found)
+        for position in np.flatnonzero(np.isinf(curves.values).any(axis=0)):
+            check_finite(curves.values[:, position], labels[position], self.frame.index)
+        return curves
+
+    def _wide_curve(self, stem: str) -> tuple[Curves, list[str]]:
+        members = sorted(self.stems[stem], key=lambda member: member[1])
+        positions, grid = (list(part) for part in zip(*members, strict=True))
+        labels = [self.names[position] for position in positions]
+        if len(members) < LEAST_GRID_POINTS:
+            raise InputError(
+                f"The curve {stem!r} needs at least {LEAST_GRID_POINTS} columns, and has only "
+                f"{listing(labels)}. Supply more, or use them as scalar terms."
+            )
+        counts = Counter(grid)
+        if len(counts) < len(grid):
+            twins = [label for label, s in zip(labels, grid, strict=True) if counts[s] > 1]
+            raise InputError(
+                f"The curve {stem!r} repeats a grid point in the columns {listing(twins)}. "
+                "Keep one column for each point."
+            )
+        block = self.frame.take(positions, axis=1)
+        if all(dtype.kind in "fiu" for dtype in set(block.dtypes)):
+            # `take` has copied already.
+            return Curves(block.to_numpy(dtype=float, na_value=np.nan), grid), labels
+        values = [
+            as_numbers(_convert(block.iloc[:, j], label), label, block.index)
+            for j, label in enumerate(labels)
+        ]
+        return Curves(np.column_stack(values), grid), labels
+
+    def _curve_names(self) -> list[str]:
+        wide = [stem for stem, members in self.stems.items() if len(members) >= LEAST_GRID_POINTS]
+        return [*self.whole_curves, *wide]
+
+    def _scalar_names(self) -> list[str]:
+        in_curves = {
+            position for name in self._curve_names() for position, _ in self.stems.get(name, [])
+        }
+        return [name for position, name in enumerate(self.names) if position not in in_curves]
+
+
+def _match(name: str, candidates: list[str]) -> str | None:
+    """The candidate that is `name`, or the only one that differs from it in case alone."""
+    if name in candidates:
+        return name
+    alike = sorted({other for other in candidates if other.casefold() == name.casefold()})
+    if len(alike) > 1:
+        raise InputError(f"{name!r} could mean {listing(alike)}. Write it in the right case.")
+    return alike[0] if alike else None
+
+
+def _convert(series: pd.Series, name: str) -> Column:
+    kind = series.dtype.kind
+    if isinstance(series.dtype, pd.CategoricalDtype) or kind == "b":
+        return Factor.of(series)
+    if kind in "fiu":
+        values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        check_finite(values, name, series.index)
+        if kind in "iu" and np.nanmax(np.abs(values), initial=0) > 2**53:
+            return Factor.of(series, declared=False)  # long ids would merge as floats
+        return values
+    if kind in "mMc":
+        raise InputError(
+            f"The column {name!r} holds {series.dtype} values. Convert it to real numbers "
+            "(such as days since the start) or to text."
+        )
+    try:
+        return Factor.of(series, declared=False)
+    except TypeError as error:
+        raise InputError(
+            f"The column {name!r} holds lists or other objects. Give each row one value, "
+            "or pass curves as bs.Curves(values, grid)."
+        ) from error
+
+
+def _split(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
+    """A frame of single columns, and the curves that came whole."""
+    library = type(data).__module__.partition(".")[0]
+    if isinstance(data, pd.DataFrame):
+        return data, {}
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects(), {}
+    if library == "polars" and hasattr(data, "to_pandas"):
+        return data.to_pandas(), {}
+    if library == "xarray" and hasattr(data, "data_vars"):
+        return _split_dataset(data)
+    if isinstance(data, Mapping):
+        return _split_mapping(data)
+    raise InputError(
+        "data must be a DataFrame, an xarray Dataset or a dict of arrays and bs.Curves, not a "
+        f"{type(data).__name__}. Read a file with bs.read_csv(path)."
+    )
+
+
+def _split_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, dict[str, Curves]]:
+    columns, curves = {}, {}
+    for key, entry in data.items():
+        name = str(key).strip()
+        if isinstance(entry, Curves):
+            curves[name] = entry
+        elif hasattr(entry, "data_matrix") and hasattr(entry, "grid_points"):
+            curves[name] = _from_fdatagrid(entry, name)
+        elif np.ndim(entry) > 1:
+            raise InputError(f"{name!r} is a matrix. Pass it as bs.Curves(values, grid).")
+        else:
+            columns[name] = entry if np.ndim(entry) else [entry]
+    indexes = [entry.index for entry in columns.values() if isinstance(entry, pd.Series)]
+    if any(not index.equals(indexes[0]) for index in indexes):
+        raise InputError(
+            "The Series in the data have different indexes. Put them in one order, or pass "
+            "`.to_numpy()` to pair them by position."
+        )
+    curves = {name: _align(entry, columns, indexes) for name, entry in curves.items()}
+    lengths = {name: len(entry) for name, entry in {**columns, **curves}.items()}
+    if len(set(lengths.values())) > 1:
+        counts = listing((f"{name} has {length}" for name, length in lengths.items()), 12)
+        raise InputError(f"All entries of the data need the same number of rows: {counts}.")
+    index = indexes[0] if indexes else pd.RangeIndex(max(lengths.values(), default=0))
+    arrays = {name: pd.Series(entry).array for name, entry in columns.items()}
+    return pd.DataFrame(arrays, index=index), curves
+
+
+def _align(curves: Curves, columns: dict[str, Any], indexes: list[pd.Index]) -> Curves:
+    """Order curves from a long table by the ids that the other entries carry, if they do."""
+    if curves.ids is None:
+        return curves
+    if curves.ids.name in columns:
+        ids = columns[curves.ids.name]
+    elif (indexes and indexes[0].name == curves.ids.name) or (indexes and len(indexes[0]) == len(curves) and indexes[0].isin(curves.ids).all()):
+        ids = indexes[0]
+    else:
+        return curves
+    positions = curves.ids.get_indexer(pd.Index(ids))
+    values = np.where(positions[:, None] < 0, np.nan, curves.values[positions])
+    return Curves(values, curves.grid)._labelled(pd.Index(ids, name=curves.ids.name))
+
+
+def _from_fdatagrid(entry: Any, name: str) -> Curves:
+    values = np.asarray(entry.data_matrix)
+    if values.ndim != 3 or values.shape[2] != 1:
+        raise InputError(f"{name!r} holds surfaces or vector-valued curves. Pass plain curves.")
+    return Curves(values[:, :, 0], entry.grid_points[0])
+
+
+def _split_dataset(dataset: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
+    variables = list(dataset.data_vars.values())
+    row_dims = [v.dims[0] for rank in (1, 2) for v in variables if v.ndim == rank]
+    if not row_dims:
+        raise InputError("The Dataset has no variable with a dimension of rows.")
+    rows = Counter(v.dims[0] for v in variables if v.ndim == 1).most_common(1)
+    row_dim = rows[0][0] if rows else row_dims[0]
+    columns, curves = {}, {}
+    for name, variable in dataset.variables.items():
+        if variable.dims == (row_dim,):
+            columns[name] = variable.values
+        elif variable.ndim == 2 and row_dim in variable.dims:
+            (grid_dim,) = set(variable.dims) - {row_dim}
+            if grid_dim not in dataset.coords:
+                raise InputError(f"The curve {name!r} needs a coordinate for {grid_dim!r}.")
+            values = variable.transpose(row_dim, grid_dim).values
+            curves[str(name)] = Curves(values, dataset[grid_dim].values)
+    return pd.DataFrame(columns, index=dataset.get_index(row_dim)), curves
