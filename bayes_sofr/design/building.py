@@ -1,0 +1,155 @@
+"""Learning a layout from a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayes_sofr import limits
+from bayes_sofr.arrays import Array
+from bayes_sofr.data.table import Table
+from bayes_sofr.data.values import as_factor
+from bayes_sofr.design import inputs
+from bayes_sofr.design.constraints import PredictorBuilder, group_term
+from bayes_sofr.design.default_priors import predictor_priors
+from bayes_sofr.design.evaluation import assemble, read_offsets
+from bayes_sofr.design.learning import Learner, naming
+from bayes_sofr.design.rows import usable_rows
+from bayes_sofr.design.separation import separates
+from bayes_sofr.design.specification import Specification
+from bayes_sofr.design.structure import Block, Design, Layout
+from bayes_sofr.errors import InputError, check_choice
+from bayes_sofr.families.base import Family, Parameter, Response
+from bayes_sofr.formula.expressions import evaluate
+from bayes_sofr.formula.priors import Prior
+from bayes_sofr.formula.term_specs import INTERCEPT, Input, TermSpec
+from bayes_sofr.terms.term import Term
+
+# Simpler terms come first, so that a richer one gives way where two overlap.
+_ORDER = ("intercept", "linear", "lags", "fpc", "s", "signal", "te", "re")
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Why rows of the table were left out, and the warning that missing values deserve."""
+
+    dropped: tuple[str, ...]
+    warning: str | None
+
+
+def build_design(
+    spec: Specification, table: Table, rows: Array | None = None
+) -> tuple[Design, Reading]:
+    """Learn every term from the usable rows of `table`, or from those among `rows`.
+
+    Lags are built on the whole table first. `rows` are positions and may repeat.
+    """
+    family = _family_for(spec, table)
+    terms = spec.terms_by_parameter(family)
+    for name in spec.priors:
+        check_choice("parameter", name, family.parameters, "priors")
+    response = inputs.read_response(spec.response, spec.known, spec.weights, family, table)
+    values = {x: inputs.read(x, table) for _, x in spec.inputs()}
+    usable, dropped, warning = usable_rows(spec, table, response, values)
+    rows = usable if rows is None else rows[np.isin(rows, usable)]
+    response = response.take(rows)
+    _check_response(family, response, spec.response, table.index[rows])
+    offsets = read_offsets(spec, family, table)[:, rows]
+    starts = family.start_predictors(response) - offsets @ response.weights / response.weights.sum()
+    scales = family.predictor_scales(response)
+
+    values = {x: inputs.take(value, rows) for x, value in values.items()}
+    learner = Learner(values, response.weights, spec.missing == "impute")
+    blocks: list[Block] = []
+    matrices = []
+    for q, parameter in enumerate(family.definitions):
+        builder = PredictorBuilder(
+            parameter.name, response.weights, learner.notes, partial(separates, family, response, q)
+        )
+        learned, pieces = _learn_terms(parameter, terms[parameter.name], learner, builder)
+        priors = predictor_priors(
+            parameter,
+            [term for term, _ in learned],
+            pieces,
+            response.weights,
+            starts[q],
+            float(scales[q]),
+            spec.priors.get(parameter.name, {}),
+        )
+        placed = place(parameter.name, [(t, x, *priors[t.label]) for t, x in learned], blocks)
+        matrices.append(assemble({block: pieces[block.label] for block in placed}, len(rows)))
+        blocks += placed
+    if not blocks:
+        raise InputError("The model has no terms. Add an intercept or another term.")
+    layout = Layout(spec, family, tuple(blocks), starts, scales)
+    design = Design(layout, rows, response, tuple(matrices), offsets)
+    return replace(design, notes=tuple(learner.notes)), Reading(tuple(dropped), warning)
+
+
+def place(
+    parameter: str,
+    entries: Sequence[tuple[Term, tuple[Input, ...], tuple[Prior, ...], bool]],
+    before: Sequence[Block],
+) -> list[Block]:
+    """Give a predictor's terms their positions after the blocks `before`, group terms last."""
+    first = sum(block.term.size for block in before)
+    sd = sum(len(block.term.penalties.names) for block in before)
+    next_column = {False: 0, True: sum(term.size for term, *_ in entries if not term.is_group)}
+    blocks = []
+    for term, term_inputs, priors, has_user_prior in entries:
+        start = next_column[term.is_group]
+        next_column[term.is_group] += term.size
+        columns = slice(start, start + term.size)
+        coefficients = slice(first + start, first + start + term.size)
+        sds = slice(sd, sd := sd + len(term.penalties.names))
+        blocks.append(
+            Block(parameter, term, term_inputs, priors, has_user_prior, columns, coefficients, sds)
+        )
+    return blocks
+
+
+def _family_for(spec: Specification, table: Table) -> Family:
+    family = spec.family
+    if family.kind == "categorical" or family.name == "bernoulli":
+        family = family.with_levels(as_factor(evaluate(spec.response, table)).present_levels())
+    return family.with_links(spec.links)
+
+
+def _check_response(family: Family, response: Response, name: str, index: Any) -> None:
+    if len(response.y) < 2:
+        raise InputError(f"Only {len(response.y)} row(s) can be used. A fit needs more.")
+    family.check_response(response, name, index)
+    if np.ptp(response.y) == 0:
+        value = family.levels[int(response.y[0])] if family.levels else f"{response.y[0]:g}"
+        raise InputError(
+            f"The response {name} is constant: it is {value} in every row. Check the column."
+        )
+
+
+def _learn_terms(
+    parameter: Parameter, specs: Sequence[TermSpec], learner: Learner, builder: PredictorBuilder
+) -> tuple[list[tuple[Term, tuple[Input, ...]]], dict[str, Any]]:
+    """The terms in the formula's order, and by label their columns (a group term's inputs)."""
+    specs = [spec for spec in specs if spec.kind != "offset"]
+    has_constant = INTERCEPT in specs or not parameter.has_intercept
+    if not parameter.has_intercept:
+        builder.add_constant()  # other parameters of the family stand in for it
+    learned, pieces = {}, {}
+    cells = 0
+    for spec in sorted(specs, key=lambda spec: (_ORDER.index(spec.kind), len(spec.inputs))):
+        with naming(spec.label):
+            term_inputs, margins, parts = learner.margins(spec, specs, has_constant)
+            if spec.kind == "re":
+                values = [learner.values[x] for x in term_inputs]
+                slopes = values[1] if len(values) > 1 else None
+                term, piece = group_term(spec, margins, slopes, learner.weights), values
+            else:
+                term, piece = builder.finish(spec, margins, parts)  # type: ignore[assignment]
+                cells += term.size * len(learner.weights)
+                limits.check_memory("with it the design", cells, "Use fewer or smaller terms.")
+        # Without an intercept, the first factor takes its place and keeps all its levels.
+        has_constant |= spec.kind == "linear" and len(term.axes) == len(margins) == 1
+        learned[spec.label], pieces[spec.label] = (term, tuple(term_inputs)), piece
+    return [learned[spec.label] for spec in specs], pieces

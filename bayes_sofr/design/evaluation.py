@@ -1,0 +1,106 @@
+"""A learned layout, applied to any table."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.data.table import Table, level_key
+from bayes_sofr.design import inputs
+from bayes_sofr.design.learning import naming
+from bayes_sofr.design.matrix import Matrix
+from bayes_sofr.design.specification import Specification
+from bayes_sofr.design.structure import Block, Design, Layout, UnseenLevels
+from bayes_sofr.families.base import Family
+from bayes_sofr.terms.margins import Levels, Numbers
+
+
+def evaluate(
+    layout: Layout, table: Table, rows: Array | None = None, past: Table | None = None
+) -> Design:
+    """The design of those `rows` (by default all) that have every covariate.
+
+    Nothing is learned from `table`. Lags come from the whole table, and then from `past`.
+    """
+    spec = layout.specification
+    response = inputs.read_response(spec.response, spec.known, spec.weights, layout.family, table)
+    offsets = read_offsets(spec, layout.family, table)
+    incomplete = np.isnan(offsets).any(axis=0)
+    for known in response.known.values():
+        incomplete |= np.isnan(known)
+    values = {block: _read(block, table, past) for block in layout.blocks}
+    for block, block_values in values.items():
+        gaps = spec.missing == "impute" or block.label.startswith("fpc(")
+        for value in block_values:
+            incomplete |= inputs.is_missing(value, gaps)
+    rows = np.flatnonzero(~incomplete) if rows is None else rows[~incomplete[rows]]
+
+    matrices, unseen = [], []
+    for parameter in layout.family.parameters:
+        pieces = {}
+        for block in layout.blocks_of(parameter):
+            kept = [inputs.take(value, rows) for value in values[block]]
+            if block.term.is_group:
+                pieces[block] = kept
+                unseen += _unseen_levels(block, kept)
+            else:
+                with naming(block.label):
+                    pieces[block] = block.term.columns(kept, len(rows))
+        matrices.append(assemble(pieces, len(rows)))
+    return Design(
+        layout, rows, response.take(rows), tuple(matrices), offsets[:, rows], tuple(unseen)
+    )
+
+
+def read_offsets(spec: Specification, family: Family, table: Table) -> Array:
+    offsets = np.zeros((len(family.parameters), len(table)))
+    for q, terms in enumerate(spec.terms_by_parameter(family).values()):
+        for term in terms:
+            if term.kind == "offset":
+                offsets[q] += inputs.numbers(term.inputs[0].expression, table)
+    return offsets
+
+
+def assemble(pieces: dict[Block, Any], rows: int) -> Matrix:
+    """One predictor's matrix, from its dense terms' columns and its group terms' inputs."""
+    split = sum(block.term.size for block in pieces if not block.term.is_group)
+    dense = np.empty((rows, split))
+    codes, values = [], []
+    for block, piece in pieces.items():
+        if block.term.is_group:
+            own_codes, slopes = _group_entries(block, piece)
+            codes.append(np.maximum(own_codes, 0) + block.columns.start - split)
+            values.append(np.where(own_codes < 0, 0.0, slopes))
+        else:
+            dense[:, block.columns] = piece
+    return Matrix(
+        dense,
+        np.array(codes, dtype=np.intp).reshape(len(codes), rows),
+        np.array(values, dtype=float).reshape(len(codes), rows),
+        sum(block.term.size for block in pieces),
+    )
+
+
+def _read(block: Block, table: Table, past: Table | None) -> list[Any]:
+    """A column is read as the kind that it had in training, whatever it looks like now."""
+    kinds = {Levels: "factor", Numbers: "number"}
+    return [
+        inputs.read(x, table, past, kinds.get(type(margin), ""))
+        for x, margin in zip(block.inputs, block.term.margins, strict=True)
+    ]
+
+
+def _group_entries(block: Block, values: list[Any]) -> tuple[Array, Array]:
+    groups, *slopes = values
+    codes = groups.codes_among(block.term.coefficient_names())
+    return codes, slopes[0] if slopes else np.ones(len(codes))
+
+
+def _unseen_levels(block: Block, values: list[Any]) -> list[UnseenLevels]:
+    codes, slopes = _group_entries(block, values)
+    groups = values[0]
+    found = []
+    for code in np.unique(groups.codes[codes < 0]):
+        rows = np.flatnonzero(groups.codes == code)
+        found.append(UnseenLevels(block, level_key(groups.levels[code]), rows, slopes[rows]))
+    return found

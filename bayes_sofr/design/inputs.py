@@ -1,0 +1,99 @@
+"""The values that terms read from a table, and which rows have them all."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_sofr import limits
+from bayes_sofr.arrays import Array
+from bayes_sofr.data.curves import Curves
+from bayes_sofr.data.table import Factor, Table
+from bayes_sofr.data.values import as_factor, as_numbers, is_categorical
+from bayes_sofr.errors import InputError, name_rows
+from bayes_sofr.families.base import Family, Response
+from bayes_sofr.formula.expressions import columns_of, evaluate
+from bayes_sofr.formula.term_specs import Input, TermSpec
+
+
+def read(term_input: Input, table: Table, past: Table | None = None, kind: str = "") -> Any:
+    """An input's values in every row: numbers, a matrix of lags, a Factor or Curves.
+
+    `kind` settles what "either" means. Lags reach back into `past`, if it is given.
+    """
+    kind = kind or term_input.kind
+    if kind == "curve":
+        return table.curves[term_input.expression]
+    if term_input.lags:
+        return _lagged(term_input, table, past)
+    column = evaluate(term_input.expression, table)
+    if kind == "factor" or (kind == "either" and is_categorical(column)):
+        return as_factor(column)
+    return as_numbers(column, term_input.expression, table.index)
+
+
+def numbers(expression: str, table: Table) -> Array:
+    """All NaN if the table lacks a column, as new data may."""
+    if not has_columns(expression, table):
+        return np.full(len(table), np.nan)
+    return as_numbers(evaluate(expression, table), expression, table.index)
+
+
+def has_columns(expression: str, table: Table) -> bool:
+    return all(name in table.columns for name in columns_of(expression))
+
+
+def _lagged(term_input: Input, table: Table, past: Table | None) -> Array:
+    count = term_input.lags
+    limits.check_memory(f"{count} lags", count * len(table), "Use fewer lags.")
+    before = np.full(count, np.nan)
+    if past is not None:
+        before = np.append(before, numbers(term_input.expression, past))[-count:]
+    series = np.append(before, numbers(term_input.expression, table))[:-1]
+    return np.lib.stride_tricks.sliding_window_view(series, count)[:, ::-1]
+
+
+def allows_gaps(term: TermSpec, missing: str) -> bool:
+    return term.kind == "fpc" or missing == "impute"
+
+
+def is_missing(values: Any, gaps_allowed: bool = False) -> Array:
+    if isinstance(values, Factor):
+        return values.codes < 0
+    if isinstance(values, Curves):
+        gaps = np.isnan(values.values)
+        return gaps.all(axis=1) if gaps_allowed else gaps.any(axis=1)
+    return np.isnan(values).reshape(len(values), -1).any(axis=1)
+
+
+def take(values: Any, rows: Array) -> Any:
+    """The given rows, without a copy if they are all of them in order."""
+    whole = len(rows) == len(values) and (np.diff(rows) > 0).all()
+    return values if whole else values[rows]
+
+
+def read_response(
+    expression: str, known: dict[str, str], weights: str | None, family: Family, table: Table
+) -> Response:
+    """The response in every row, with NaN where it is missing. Classes are coded by position."""
+    if family.levels and has_columns(expression, table):
+        classes = as_factor(evaluate(expression, table))
+        codes = classes.codes_among(family.levels)
+        unseen = (codes < 0) & (classes.codes >= 0)
+        if unseen.any():
+            raise InputError(
+                f"{expression} has the class {classes[unseen].present_levels()[0]!r} in "
+                f"{name_rows(table.index[unseen])}, and the fit knows only {family.levels}."
+            )
+        y = np.where(codes < 0, np.nan, codes)
+    else:
+        y = numbers(expression, table)
+    case_weights = np.ones(len(table))
+    if weights in table.columns:
+        case_weights = as_numbers(table.columns[weights], weights, table.index)
+        if (case_weights < 0).any():
+            raise InputError(
+                f"The weights {weights!r} are negative in "
+                f"{name_rows(table.index[case_weights < 0])}. They count copies of a row, and "
+                "must be zero or more."
+            )
+    return Response(y, case_weights, {name: numbers(x, table) for name, x in known.items()})

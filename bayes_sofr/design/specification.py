@@ -1,0 +1,148 @@
+"""A model apart from any data."""
+
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bayes_sofr import families
+from bayes_sofr.data.sources import extract
+from bayes_sofr.data.table import Table
+from bayes_sofr.errors import InputError, check_choice, unknown
+from bayes_sofr.families.base import Family
+from bayes_sofr.formula.expressions import columns_of
+from bayes_sofr.formula.parser import Formula, parse_formula
+from bayes_sofr.formula.term_specs import INTERCEPT, Input, TermSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """What the user asked for. `parsed` holds the `formulas`, with the response's first."""
+
+    formulas: tuple[str, ...]
+    parsed: tuple[Formula, ...]
+    family: Family
+    links: dict[str, str]
+    priors: dict[str, dict[str, Any]]
+    weights: str | None
+    missing: str
+
+    @property
+    def response(self) -> str:
+        return self.parsed[0].left
+
+    @property
+    def known(self) -> dict[str, str]:
+        """The expressions of the quantities that the family takes from the data."""
+        trials = self.parsed[0].trials
+        return {} if trials is None else {"trials": trials}
+
+    def inputs(self) -> Iterator[tuple[TermSpec, Input]]:
+        for formula in self.parsed:
+            for term in formula.terms:
+                yield from ((term, term_input) for term_input in term.inputs)
+
+    @property
+    def has_response_lags(self) -> bool:
+        response = set(columns_of(self.response))
+        return any(x.lags and response & set(columns_of(x.expression)) for _, x in self.inputs())
+
+    def terms_by_parameter(self, family: Family) -> dict[str, tuple[TermSpec, ...]]:
+        """The terms of every parameter of `family`, offsets included."""
+        first, *others = family.parameters
+        modelled = [d.name for d in family.definitions[1:] if d.takes_formula]
+        given = {first: self.parsed[0].terms}
+        for formula in self.parsed[1:]:
+            name = formula.left.strip("`")
+            if name in given:
+                raise InputError(
+                    f"{name} has two formulas (the response's formula models {first}). "
+                    "Join their terms in one."
+                )
+            if name not in modelled:
+                raise unknown("parameter", name, modelled, f"family {family.name}")
+            given[name] = formula.terms
+        # Classes are alike, so those without a formula follow the first.
+        default = given[first] if family.kind == "categorical" and modelled else (INTERCEPT,)
+        terms = {name: given.get(name, default) for name in (first, *others)}
+        for definition in family.definitions:
+            if not definition.has_intercept:
+                kept = (term for term in terms[definition.name] if term is not INTERCEPT)
+                terms[definition.name] = tuple(kept)
+        return terms
+
+    def table(
+        self, data: Any, *, training: bool = True, continues: bool = False, outcome: bool = False
+    ) -> Table:
+        """The part of `data` that the model reads. Of new data, the response and weights are
+        read only for `outcome`, and a column that is only lagged may be absent if they continue
+        the training data."""
+        curves = [x.expression for _, x in self.inputs() if x.kind == "curve"]
+        required, optional = [], []
+        for _, x in self.inputs():
+            if x.kind != "curve":
+                (optional if x.lags and continues else required).extend(columns_of(x.expression))
+        for expression in self.known.values():
+            required += columns_of(expression)
+        observed = columns_of(self.response) + ([self.weights] if self.weights else [])
+        if training:
+            return extract(data, observed + required, curves)
+        return extract(data, required, curves, optional + observed * outcome)
+
+
+def specify(
+    formulas: str | Sequence[str],
+    family: str | Family = "normal",
+    links: Mapping[str, str] | None = None,
+    priors: Mapping[str, Mapping[str, Any]] | None = None,
+    weights: str | None = None,
+    missing: str = "drop",
+) -> Specification:
+    """Check and parse the arguments of a model."""
+    texts = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
+    if not texts:
+        raise InputError('Give at least one formula, such as "y ~ signal(x)".')
+    parsed = tuple(parse_formula(text) for text in texts)  # type: ignore[arg-type]
+    family = families.get(family)
+    if not columns_of(parsed[0].left):
+        raise InputError(f"The response, {parsed[0].left}, must come from a column.")
+    if any(formula.trials for formula in parsed[1:]):
+        raise InputError("trials() belongs in the first formula, after the response.")
+    if bool(parsed[0].trials) != ("trials" in family.known):
+        raise InputError(
+            "The family binomial, and no other, takes `successes | trials(n) ~ ...`. "
+            "For outcomes of 0 and 1, use the family bernoulli."
+        )
+    if weights is not None and not isinstance(weights, str):
+        raise InputError("weights must be the name of a column. Add the weights to the data.")
+    if not isinstance(links or {}, Mapping):
+        raise InputError('links must be a dict by parameter, such as {"sigma": "identity"}.')
+    return Specification(
+        formulas=tuple(map(str, texts)),
+        parsed=parsed,
+        family=family,
+        links=dict(links or {}),
+        priors=_plain_priors(priors or {}),
+        weights=weights,
+        missing=check_choice("missing", missing, ("drop", "impute", "error")),
+    )
+
+
+def _plain_priors(priors: Any) -> dict[str, dict[str, Any]]:
+    """A copy made of text, floats and lists."""
+    if not isinstance(priors, Mapping) or not all(isinstance(p, Mapping) for p in priors.values()):
+        raise InputError(
+            "priors must be a dict by parameter of dicts by term, such as "
+            '{"sigma": {"signal(x)": "HalfNormal(0.5)"}}.'
+        )
+
+    def plain(prior: Any) -> Any:
+        if isinstance(prior, list | tuple):
+            return [plain(item) for item in prior]
+        is_number = isinstance(prior, numbers.Real) and not isinstance(prior, bool)
+        return float(prior) if is_number else prior
+
+    return {
+        parameter: {label: plain(prior) for label, prior in terms.items()}
+        for parameter, terms in priors.items()
+    }

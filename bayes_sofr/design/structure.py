@@ -1,0 +1,177 @@
+"""The learned structure of a model, and its matrices on some rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.design.matrix import Matrix
+from bayes_sofr.design.specification import Specification
+from bayes_sofr.errors import InputError, check_choice, listing, unknown
+from bayes_sofr.families.backends import NUMPY
+from bayes_sofr.families.base import Family, Response
+from bayes_sofr.formula.priors import Prior
+from bayes_sofr.formula.term_specs import Input
+from bayes_sofr.terms.term import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A term in its place: `columns` within its predictor, `coefficients` within the model's,
+    and `sds` within the model's standard deviations.
+
+    A linear term has a prior for each coefficient, and a penalised one for each sd.
+    """
+
+    parameter: str
+    term: Term
+    inputs: tuple[Input, ...]
+    priors: tuple[Prior, ...]
+    has_user_prior: bool
+    columns: slice
+    coefficients: slice
+    sds: slice
+
+    @property
+    def label(self) -> str:
+        return self.term.label
+
+    @property
+    def name(self) -> str:
+        """The variable's name in PyMC and ArviZ."""
+        return f"{self.parameter}_{self.label}".replace("/", "_over_")
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.sds.stop > self.sds.start
+
+
+@dataclass(frozen=True, eq=False)
+class Note:
+    """Something that a user should know about the design or a fit."""
+
+    text: str
+    is_warning: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """All that was learned from the fitted rows. Blocks come in the order of the formulas.
+
+    `starts` and `scales` give each predictor's constant and the size of a large effect on it.
+    """
+
+    specification: Specification
+    family: Family
+    blocks: tuple[Block, ...]
+    starts: Array
+    scales: Array
+
+    @cached_property
+    def size(self) -> int:
+        return sum(block.term.size for block in self.blocks)
+
+    @cached_property
+    def spans(self) -> tuple[slice, ...]:
+        """Each predictor's coefficients."""
+        sizes = [sum(b.term.size for b in self.blocks_of(p)) for p in self.family.parameters]
+        ends = np.cumsum(sizes).tolist()
+        return tuple(slice(end - size, end) for end, size in zip(ends, sizes, strict=True))
+
+    @cached_property
+    def penalty_weights(self) -> Array:
+        """The prior precision of the coefficients is `t**-2 @ penalty_weights`."""
+        weights = np.zeros((sum(len(b.term.penalties.names) for b in self.blocks), self.size))
+        for block in self.blocks:
+            weights[block.sds, block.coefficients] = block.term.penalties.weights
+        return weights
+
+    def blocks_of(self, parameter: str) -> list[Block]:
+        return [block for block in self.blocks if block.parameter == parameter]
+
+    def find(self, label: str, parameter: str | None = None) -> Block:
+        """The block with this label, whatever its spacing."""
+        names = self.family.parameters
+        parameter = check_choice("parameter", names[0] if parameter is None else parameter, names)
+        matches = [block for block in self.blocks if same_label(block.label, label)]
+        for block in sorted(matches, key=lambda block: block.label != label):
+            if block.parameter == parameter:
+                return block
+        if matches:
+            raise InputError(
+                f"{label} is not a term of {parameter}, but of "
+                f"{listing(block.parameter for block in matches)}. Name that parameter."
+            )
+        raise unknown(
+            "term", label, [block.label for block in self.blocks_of(parameter)], parameter
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class UnseenLevels:
+    """Rows whose group was not in the fit. `values` multiply the unknown effect of `level`."""
+
+    block: Block
+    level: str
+    rows: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A layout evaluated on the rows of a table whose positions are `rows`."""
+
+    layout: Layout
+    rows: Array
+    response: Response
+    matrices: tuple[Matrix, ...]
+    offsets: Array
+    unseen: tuple[UnseenLevels, ...] = ()
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def family(self) -> Family:
+        return self.layout.family
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def matrix_of(self, block: Block) -> Any:
+        """A term's columns, sparse for a group term."""
+        return self.matrices[self.family.parameters.index(block.parameter)].columns(block.columns)
+
+    def predictors(self, coefficients: Array) -> Array:
+        """Shape (parameters, rows) for one vector, and (parameters, draws, rows) for many."""
+        eta = np.empty((len(self.matrices), *coefficients.shape[:-1], len(self)))
+        for q, (matrix, span) in enumerate(zip(self.matrices, self.layout.spans, strict=True)):
+            np.add(matrix.times(coefficients[..., span]), self.offsets[q], out=eta[q])
+        return eta
+
+    def parameters(self, eta: Any) -> dict[str, Array]:
+        """The arguments of the family's methods, for the given predictors."""
+        with np.errstate(over="ignore"):
+            return self.family.from_predictors(NUMPY, eta) | self.response.known
+
+    def take(self, rows: Any) -> "Design":
+        """Some of the rows, under the same layout."""
+        kept = np.arange(len(self))[rows]
+        unseen = []
+        for group in self.unseen:
+            positions = np.flatnonzero(np.isin(kept, group.rows))
+            values = group.values[np.searchsorted(group.rows, kept[positions])]
+            if len(positions):
+                unseen.append(UnseenLevels(group.block, group.level, positions, values))
+        matrices = tuple(matrix.take(rows) for matrix in self.matrices)
+        response, offsets = self.response.take(rows), self.offsets[:, rows]
+        return Design(
+            self.layout, self.rows[rows], response, matrices, offsets, tuple(unseen), self.notes
+        )
+
+
+def same_label(label: str, typed: Any) -> bool:
+    def squash(text: str) -> str:
+        return "".join(text.replace("`", "").replace("^", "**").replace("'", '"').split())
+
+    return isinstance(typed, str) and squash(label) == squash(typed)

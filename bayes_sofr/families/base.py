@@ -1,0 +1,232 @@
+"""What every response distribution provides."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.data.table import Level
+from bayes_sofr.errors import InputError, check_choice, listing, unknown
+from bayes_sofr.families import derivatives
+from bayes_sofr.families.backends import NUMPY, Math
+from bayes_sofr.families.links import LINKS
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A distribution parameter.
+
+    `role` is "location", "scale" or "shape", and `domain` is "real", "positive" or "unit".
+    `has_units` says that it is in the response's units. A shape parameter's likelihood can be
+    flat, so its intercept gets a proper prior: normal around its start value on the link scale,
+    with the standard deviation `prior_sd`.
+    """
+
+    name: str
+    link: str
+    domain: str
+    role: str
+    has_units: bool = False
+    prior_sd: float = 5.0
+    has_intercept: bool = True
+    takes_formula: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Observed values, their frequency weights, and known quantities such as `trials`."""
+
+    y: Array
+    weights: Array
+    known: dict[str, Array]
+
+    def take(self, rows: Any) -> "Response":
+        known = {name: values[rows] for name, values in self.known.items()}
+        return Response(self.y[rows], self.weights[rows], known)
+
+    @property
+    def mean(self) -> float:
+        return float(np.average(self.y, weights=self.weights))
+
+    @property
+    def sd(self) -> float:
+        """With the divisor n - 1."""
+        total = self.weights.sum()
+        return float(np.sqrt(self.weights @ (self.y - self.mean) ** 2 / max(total - 1, total / 2)))
+
+
+class Family:
+    """A response distribution, in the parameterisation of R's gamlss.
+
+    A subclass sets `name` and `definitions`, and writes `log_density_in`, `start` and
+    `scipy_distribution`. Everything else has a default that follows from those.
+    """
+
+    name: str
+    definitions: tuple[Parameter, ...]
+    aliases: tuple[str, ...] = ()
+    # "continuous", "discrete", "mixed" (continuous with point masses) or "categorical"
+    kind = "continuous"
+    # Quantities that come with the data, and go to the methods below as parameters do.
+    known: tuple[str, ...] = ()
+    # The classes of a categorical response, which is coded by position.
+    levels: tuple[Level, ...] = ()
+    # Where a mixed distribution has its point masses.
+    atoms: tuple[float, ...] = ()
+    has_cdf = True
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(definition.name for definition in self.definitions)
+
+    @property
+    def links(self) -> dict[str, str]:
+        return {definition.name: definition.link for definition in self.definitions}
+
+    def __repr__(self) -> str:
+        links = ", ".join(f"{name}: {link}" for name, link in self.links.items())
+        return f"<family {self.name} ({links})>"
+
+    # What a subclass writes
+
+    def log_density_in(self, m: Math, y: Any, *args: Any, **parameters: Any) -> Any:
+        """The log-density inside the support, in the functions of `m`."""
+        raise NotImplementedError
+
+    def scipy_distribution(self, *args: Any, **parameters: Any) -> Any:
+        """An object with SciPy's `cdf`, `sf`, `ppf` and `mean`."""
+        raise NotImplementedError
+
+    def start(self, response: Response) -> dict[str, float]:
+        """Rough values of the parameters in a model without covariates."""
+        raise NotImplementedError
+
+    def pymc_distribution(self, *args: Any, **parameters: Any) -> tuple[str, dict[str, Any]] | None:
+        """The name and arguments of the same distribution in PyMC, if it has it."""
+        return None
+
+    def check_response(self, response: Response, name: str, index: pd.Index) -> None:
+        """Refuse values outside the support."""
+
+    def with_levels(self, levels: tuple[Level, ...]) -> Self:
+        """A categorical family, for these classes."""
+        return self
+
+    # The distribution
+
+    def log_density(self, y: Any, **parameters: Any) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            y = np.asarray(y, dtype=float)
+            return self.log_density_in(NUMPY, y, **self._checked(parameters))
+
+    def cdf(self, y: Any, **parameters: Any) -> Array:
+        return self.scipy_distribution(**self._checked(parameters)).cdf(y)
+
+    def tails(self, y: Any, **parameters: Any) -> tuple[Array, Array, Array]:
+        """P(Y < y), P(Y = y) and P(Y > y), each accurate where it is small."""
+        distribution = self.scipy_distribution(**self._checked(parameters))
+        if self.kind == "continuous":
+            below = distribution.cdf(y)
+            return below, np.zeros_like(below), distribution.sf(y)
+        mass = np.exp(self.log_density(y, **parameters))
+        return distribution.cdf(np.asarray(y) - 1), mass, distribution.sf(y)
+
+    def quantile(self, probability: Any, **parameters: Any) -> Array:
+        return self.scipy_distribution(**self._checked(parameters)).ppf(probability)
+
+    def mean(self, **parameters: Any) -> Array:
+        """NaN where the distribution has none."""
+        mean = self.scipy_distribution(**self._checked(parameters)).mean()
+        return np.where(np.isfinite(mean), mean, np.nan)
+
+    def sample(self, size: Any = None, *, seed: Any = None, **parameters: Any) -> Array:
+        """Random values, in the shape `size` or else in that of the parameters."""
+        if size is None:
+            size = np.broadcast_shapes(*(np.shape(value) for value in parameters.values()))
+        return self.quantile(np.random.default_rng(seed).random(size), **parameters)
+
+    def _checked(self, parameters: dict[str, Any]) -> dict[str, Array]:
+        names = (*self.parameters, *self.known)
+        for name in parameters.keys() - set(names):
+            raise unknown("parameter", name, names, f"family {self.name}")
+        if absent := [name for name in names if name not in parameters]:
+            raise InputError(f"The family {self.name} also needs {listing(absent)}.")
+        return {name: np.asarray(value, dtype=float) for name, value in parameters.items()}
+
+    # Links
+
+    def with_links(self, links: Mapping[str, str]) -> Self:
+        for name in links:
+            check_choice("parameter", name, self.parameters, "links")
+        definitions = []
+        for definition in self.definitions:
+            if (link := links.get(definition.name, definition.link)) != definition.link:
+                suitable = [key for key in LINKS if definition.domain in LINKS[key].domains]
+                check_choice("link", link, suitable, f"{definition.name} of {self.name}")
+            definitions.append(replace(definition, link=link))
+        if tuple(definitions) == self.definitions:
+            return self
+        changed = copy.copy(self)
+        changed.definitions = tuple(definitions)
+        return changed
+
+    def from_predictors(self, m: Math, eta: Any) -> dict[str, Any]:
+        """The parameters, from one predictor for each."""
+        return {
+            definition.name: LINKS[definition.link].inverse(m, predictor)
+            for definition, predictor in zip(self.definitions, eta, strict=True)
+        }
+
+    def start_predictors(self, response: Response) -> Array:
+        start = self.start(response)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            eta = np.array([LINKS[d.link].forward(start[d.name]) for d in self.definitions])
+        for definition, value in zip(self.definitions, eta, strict=True):
+            if not np.isfinite(value):
+                raise InputError(
+                    f"{definition.name} is about {start[definition.name]:.3g} for this response, "
+                    f"which the {definition.link} link cannot reach. Choose another link."
+                )
+        return eta.astype(float)
+
+    def predictor_scales(self, response: Response) -> Array:
+        """The size of a large effect on each predictor: sd(y) carried through the link where
+        the predictor has units, and otherwise 1."""
+        start = self.start(response)
+        scales = np.ones(len(self.definitions))
+        for position, definition in enumerate(self.definitions):
+            if definition.has_units and definition.link != "log":
+                forward, value = LINKS[definition.link].forward, start[definition.name]
+                slope = 1.0
+                if definition.link != "identity":
+                    slope = (forward(value * 1.001) - forward(value)) / (value * 0.001)
+                scales[position] = abs(slope) * response.sd
+        return scales
+
+    # Derivatives in the predictors, unweighted. `eta` has one row for each parameter.
+
+    def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
+        """The log-density of each row, and its gradient."""
+        return derivatives.score(self, response, eta)
+
+    def curvature(self, response: Response, eta: Array, score: Array) -> Array:
+        """Minus the second derivatives, of shape (parameters, parameters, rows)."""
+        return derivatives.curvature(self, response, eta, score)
+
+    def skew(self, response: Response, eta: Array, covariance: Array) -> Array:
+        """Third derivatives contracted with each row's covariance: sum_ab l_abc v_ab."""
+        return derivatives.skew(self, response, eta, covariance)
+
+    @property
+    def has_default_links(self) -> bool:
+        """Closed forms of the derivatives hold only then."""
+        return self.definitions is type(self).definitions
+
+    @property
+    def identity(self) -> Any:
+        """Families with equal identities can share compiled code."""
+        return type(self), self.definitions

@@ -1,0 +1,118 @@
+"""Symmetric families on the real line."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.families.backends import Math
+from bayes_sofr.families.base import Family, Parameter, Response
+
+LOCATION = Parameter("mu", "identity", "real", "location", has_units=True, prior_sd=10.0)
+SCALE = Parameter("sigma", "log", "positive", "scale", has_units=True)
+HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+class _Symmetric:
+    """A location-scale distribution straight from `scipy.special`, for the two families that
+    predictions must serve without the second that importing `scipy.stats` takes."""
+
+    def __init__(self, mu: Array, sigma: Array, nu: Array | None = None) -> None:
+        self.mu, self.sigma, self.nu = mu, sigma, nu
+
+    def _standard_cdf(self, z: Array) -> Array:
+        return special.ndtr(z) if self.nu is None else special.stdtr(self.nu, z)
+
+    def cdf(self, y: Any) -> Array:
+        return self._standard_cdf((y - self.mu) / self.sigma)
+
+    def sf(self, y: Any) -> Array:
+        return self._standard_cdf((self.mu - y) / self.sigma)
+
+    def ppf(self, p: Any) -> Array:
+        z = special.ndtri(p) if self.nu is None else special.stdtrit(self.nu, p)
+        return self.mu + self.sigma * np.copysign(z, np.subtract(p, 0.5))
+
+    def mean(self) -> Array:
+        mu = self.mu + np.zeros_like(self.sigma)
+        return mu if self.nu is None else np.where(self.nu > 1, mu, np.nan)
+
+
+class Normal(Family):
+    name = "normal"
+    aliases = ("NO", "gaussian")
+    definitions = (LOCATION, SCALE)
+
+    def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any) -> Any:
+        return -0.5 * ((y - mu) / sigma) ** 2 - m.log(sigma) - HALF_LOG_TWO_PI
+
+    def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
+        return _Symmetric(mu, sigma)
+
+    def pymc_distribution(self, mu: Any, sigma: Any) -> tuple[str, dict[str, Any]]:
+        return "Normal", {"mu": mu, "sigma": sigma}
+
+    def start(self, response: Response) -> dict[str, float]:
+        return {"mu": response.mean, "sigma": response.sd}
+
+    # Closed forms spare the most common models all compilation.
+
+    def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
+        if not self.has_default_links:
+            return super().score(response, eta)
+        precision = np.exp(-eta[1])
+        z = (response.y - eta[0]) * precision
+        square = z * z
+        return -0.5 * square - eta[1] - HALF_LOG_TWO_PI, np.array([z * precision, square - 1])
+
+    def curvature(self, response: Response, eta: Array, score: Array) -> Array:
+        if not self.has_default_links:
+            return super().curvature(response, eta, score)
+        cross = 2 * score[0]
+        return np.array([[np.exp(-2 * eta[1]), cross], [cross, 2 * (score[1] + 1)]])
+
+    def skew(self, response: Response, eta: Array, covariance: Array) -> Array:
+        if not self.has_default_links:
+            return super().skew(response, eta, covariance)
+        (v_mu, v_cross), (_, v_sigma) = covariance
+        residual = response.y - eta[0]
+        in_mu = 4 * (v_cross + residual * v_sigma)
+        in_sigma = 2 * v_mu + residual * (4 * v_cross + in_mu)
+        return np.exp(-2 * eta[1]) * np.array([in_mu, in_sigma])
+
+
+class StudentT(Family):
+    name = "t"
+    aliases = ("TF", "student_t", "student")
+    definitions = (LOCATION, SCALE, Parameter("nu", "log", "positive", "shape", prior_sd=1.0))
+
+    def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any, nu: Any) -> Any:
+        normaliser = m.betaln(0.5, nu / 2) + 0.5 * m.log(nu)
+        return -(nu + 1) / 2 * m.log1p(((y - mu) / sigma) ** 2 / nu) - m.log(sigma) - normaliser
+
+    def scipy_distribution(self, mu: Array, sigma: Array, nu: Array) -> Any:
+        return _Symmetric(mu, sigma, nu)
+
+    def pymc_distribution(self, mu: Any, sigma: Any, nu: Any) -> tuple[str, dict[str, Any]]:
+        return "StudentT", {"nu": nu, "mu": mu, "sigma": sigma}
+
+    def start(self, response: Response) -> dict[str, float]:
+        return {"mu": response.mean, "sigma": response.sd, "nu": 10.0}
+
+    def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
+        if not self.has_default_links:
+            return super().score(response, eta)
+        # nu is mostly a constant, and its special functions are most of the work.
+        log_nu = eta[2, 0] if (eta[2] == eta[2, 0]).all() else eta[2]
+        nu = np.exp(log_nu)
+        normaliser = special.betaln(0.5, nu / 2) + 0.5 * log_nu
+        normaliser_slope = 0.5 + nu / 2 * (special.digamma(nu / 2) - special.digamma(nu / 2 + 0.5))
+        precision = np.exp(-eta[1])
+        z = (response.y - eta[0]) * precision
+        square = z * z
+        log_kernel = np.log1p(square / nu)
+        pull = (nu + 1) / (nu + square) * z
+        spread = pull * z
+        gradient = [pull * precision, spread - 1, (spread - nu * log_kernel) / 2 - normaliser_slope]
+        return -(nu + 1) / 2 * log_kernel - eta[1] - normaliser, np.array(gradient)

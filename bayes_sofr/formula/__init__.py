@@ -1,0 +1,1 @@
+"""From text to terms. Formulas are parsed and never executed."""

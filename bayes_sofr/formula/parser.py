@@ -1,0 +1,137 @@
+"""A formula's two sides, and the algebra of +, -, : and * between its terms."""
+
+import ast
+from dataclasses import dataclass
+
+from bayes_sofr import limits
+from bayes_sofr.errors import InputError
+from bayes_sofr.formula.expressions import TERM_FUNCTIONS, checked_text, columns_of
+from bayes_sofr.formula.syntax import parse, shorten, split
+from bayes_sofr.formula.term_specs import INTERCEPT, Input, TermSpec, term_spec
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`left` is the response or a parameter's name; `trials` is set by `y | trials(n)`."""
+
+    left: str
+    trials: str | None
+    terms: tuple[TermSpec, ...]
+
+
+def parse_formula(text: str) -> Formula:
+    if not isinstance(text, str):
+        raise InputError(f'A formula must be text, such as "y ~ signal(x)", not {text!r}.')
+    if len(text) > limits.FORMULA_CHARACTERS:
+        parse(text)  # refuses it
+    sides = split(text, "~")
+    if len(sides) != 2 or not all(side.strip() for side in sides):
+        raise InputError(
+            f"The formula {shorten(text)!r} needs one ~ with something on each side, "
+            'as in "y ~ signal(x)" or "sigma ~ 1".'
+        )
+    left, *additions = split(sides[0], "|")
+    try:
+        terms = _right_side(parse(sides[1]))
+    except RecursionError as error:
+        raise InputError("The formula chains too many operators. Use fewer terms.") from error
+    return Formula(checked_text(parse(left)), _trials(additions), terms)
+
+
+def _trials(additions: list[str]) -> str | None:
+    match [parse(addition) for addition in additions]:
+        case []:
+            return None
+        case [ast.Call(ast.Name(id="trials"), [count], [])]:
+            return checked_text(count)
+    raise InputError("Only trials(n) can follow | on the left, as in successes | trials(n) ~ x.")
+
+
+def _right_side(tree: ast.expr) -> tuple[TermSpec, ...]:
+    has_intercept = True
+    terms: list[TermSpec] = []
+    for added, node in _summands(tree):
+        if isinstance(node, ast.Constant) and node.value in (0, 1):
+            has_intercept = bool(node.value) == added
+        elif added:
+            terms = _union(terms, _expand(node))
+        else:
+            removed = {_identity(term) for term in _expand(node)}
+            terms = [term for term in terms if _identity(term) not in removed]
+    return (*([INTERCEPT] if has_intercept else []), *terms)
+
+
+def _summands(node: ast.expr) -> list[tuple[bool, ast.expr]]:
+    """The parts of a sum, each with whether it is added. A loop, as sums can be long."""
+    parts = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        parts.append((isinstance(node.op, ast.Add), node.right))
+        node = node.left
+    if isinstance(node, ast.UnaryOp):
+        parts.append((isinstance(node.op, ast.UAdd), node.operand))
+    else:
+        parts.append((True, node))
+    return parts[::-1]
+
+
+def _expand(node: ast.expr) -> list[TermSpec]:
+    match node:
+        case ast.BinOp(op=ast.Add() | ast.Sub()):
+            return [term for term in _right_side(node) if term is not INTERCEPT]
+        case ast.BinOp(left, ast.Mult(), right):
+            first, second = _expand(left), _expand(right)
+            return _union(_union(first, second), _interactions(first, second))
+        case ast.BinOp(left, ast.Pow(), right) if not isinstance(right, ast.Constant):
+            return _interactions(_expand(left), _expand(right))
+        case ast.Call(ast.Name(id=function)) if function in TERM_FUNCTIONS:
+            return [term_spec(function, node)]
+    text = checked_text(node)
+    if not columns_of(text):
+        raise InputError(f"{text} is not a term. Write 1 for an intercept, or 0 for none.")
+    if not isinstance(node, ast.Name | ast.Call):
+        raise InputError(f"Arithmetic in a formula goes inside I(): write I({shorten(text)}).")
+    return [TermSpec("linear", text, (Input(text, "either"),))]
+
+
+def _interactions(first: list[TermSpec], second: list[TermSpec]) -> list[TermSpec]:
+    _check_size(len(first) * len(second))
+    for term in (*first, *second):
+        if term.kind != "linear":
+            raise InputError(
+                f"{term.label} cannot enter : or *. For an interaction use by= or over=, "
+                "as in signal(x, by=z), or te(a, b)."
+            )
+    products = []
+    for left in first:
+        for right in second:
+            inputs = tuple(dict.fromkeys(left.inputs + right.inputs))
+            label = ":".join(term_input.expression for term_input in inputs)
+            products.append(TermSpec("linear", label, inputs))
+    return _union([], products)
+
+
+def _union(terms: list[TermSpec], more: list[TermSpec]) -> list[TermSpec]:
+    """A linear term that comes twice, as in `a + a*b`, counts once."""
+    merged = {_identity(term): term for term in terms}
+    for term in more:
+        if merged.setdefault(_identity(term), term) is not term and term.kind != "linear":
+            raise InputError(
+                f"Two terms have the label {term.label}. Keep one; options such as k= are not "
+                "part of a label."
+            )
+        if term.label == INTERCEPT.label:
+            raise InputError("A column named Intercept cannot be a term. Rename it.")
+    _check_size(len(merged))
+    return list(merged.values())
+
+
+def _identity(term: TermSpec) -> object:
+    return frozenset(term.inputs) if term.kind == "linear" else term.label
+
+
+def _check_size(count: int) -> None:
+    if count > limits.TERMS_IN_A_FORMULA:
+        raise InputError(
+            f"The formula expands to more than {limits.TERMS_IN_A_FORMULA:,} terms. "
+            "Use fewer interactions."
+        )

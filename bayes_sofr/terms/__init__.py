@@ -1,0 +1,1 @@
+"""Terms learn their state from the fitted rows once, and then evaluate any data from it."""

@@ -1,0 +1,95 @@
+"""How a curve is brought to its training grid, filled and differentiated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.data.curves import Curves
+from bayes_sofr.errors import InputError, InputWarning, listing, warn
+from bayes_sofr.terms.fpca import Decomposition
+from bayes_sofr.terms.grids import default_window, differentiate, interpolate
+
+# Grid points in headers are rounded, so grids this close (as a share of a step) are the same.
+_SAME_POINT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class CurveState:
+    """`takes_any_grid` marks sparse curves, whose points need not lie on `grid`."""
+
+    name: str
+    grid: Array
+    filler: Decomposition | None
+    derivative: int
+    window: int
+    takes_any_grid: bool
+
+    @classmethod
+    def learn(
+        cls, name: str, curves: Curves, weights: Array, fill: bool, derivative: int, window: int
+    ) -> "CurveState":
+        observed = ~np.isnan(curves.values).all(axis=0)
+        is_long = curves.ids is not None or np.isnan(curves.values).mean() > 0.5
+        grid = curves.grid[observed] if is_long else curves.grid
+        if len(grid) < max(2, derivative + 2):
+            raise InputError(f"{name} has only {len(grid)} grid points. Supply more.")
+        filler = None
+        if fill:
+            values = curves.values[:, observed] if is_long else curves.values
+            filler = Decomposition.learn(values, grid, weights)
+            grid = filler.grid
+        if window > len(grid):
+            raise InputError(f"window={window} is longer than the {len(grid)} points of {name}.")
+        window = window or default_window(len(grid), derivative)
+        return cls(name, grid, filler, derivative, window, is_long)
+
+    def prepare(self, curves: Curves) -> tuple[Array, Array]:
+        """Values and their grid, which is ours unless sparse curves stay as they came."""
+        values, grid = self._align(curves)
+        if self.filler is not None:
+            values, grid = self.filler.fill(values, grid), self.grid
+        if self.derivative:
+            values = differentiate(values, grid, self.derivative, self.window)
+        return values, grid
+
+    def _align(self, curves: Curves) -> tuple[Array, Array]:
+        grid, ours = curves.grid, self.grid
+        slack = _SAME_POINT * np.diff(ours).min()
+        if len(grid) == len(ours) and np.abs(grid - ours).max() <= slack:
+            return curves.values, ours
+        if self.takes_any_grid or (self.filler is not None and curves.ids is not None):
+            return self._within_domain(curves)
+        slack = _SAME_POINT * (ours[-1] - ours[0]) / len(ours)
+        uncovered = ours[(ours < grid[0] - slack) | (ours > grid[-1] + slack)]
+        if len(uncovered):
+            raise InputError(
+                f"the new curves run from {grid[0]:g} to {grid[-1]:g}, and the fit needs "
+                f"{ours[0]:g} to {ours[-1]:g}: {listing(f'{self.name}_{s:g}' for s in uncovered)} "
+                f"{'are' if len(uncovered) > 1 else 'is'} missing. Supply the whole range, or "
+                "refit on the shorter one."
+            )
+        warn(
+            f"{self.name}: the new curves are on another grid ({len(grid)} points, against "
+            f"{len(ours)} in training), and were interpolated linearly.",
+            InputWarning,
+        )
+        return interpolate(curves.values, grid, ours), ours
+
+    def _within_domain(self, curves: Curves) -> tuple[Array, Array]:
+        # Random observation times fall a little outside the range of the training times.
+        slack = 0.02 * (self.grid[-1] - self.grid[0])
+        inside = (curves.grid >= self.grid[0] - slack) & (curves.grid <= self.grid[-1] + slack)
+        values = curves.values[:, inside]
+        if np.isnan(values).all(axis=1).any():
+            raise InputError(
+                f"some curves have no point between {self.grid[0]:g} and {self.grid[-1]:g}, the "
+                f"domain of {self.name} in training. Check the grid's units, or remove those rows."
+            )
+        if not np.isnan(curves.values[:, ~inside]).all():
+            warn(
+                f"{self.name}: points outside the training domain, {self.grid[0]:g} to "
+                f"{self.grid[-1]:g}, were left out.",
+                InputWarning,
+            )
+        return values, curves.grid[inside]

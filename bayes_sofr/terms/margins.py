@@ -1,0 +1,228 @@
+"""The factors of a term. A term's matrix is the row-wise Kronecker product of its margins'.
+
+A margin turns one input into columns. Most also span an axis of the term's effect, on which
+`axis_values` evaluates the same coefficients.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.data.curves import Curves
+from bayes_sofr.data.table import Factor, Level
+from bayes_sofr.errors import InputError, InputWarning, listing, warn
+from bayes_sofr.terms.bases import BASES, Basis, CyclicSpline
+from bayes_sofr.terms.curve_state import CurveState
+from bayes_sofr.terms.fpca import Decomposition
+from bayes_sofr.terms.grids import interpolate, trapezoid_weights
+
+SCORE_PENALTIES = ("none", "identity", "eigenvalue")
+_DEFAULT_AXIS_POINTS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """A numeric column as it is. It multiplies the other margins and spans no axis."""
+
+    name: str
+    size = 1
+
+    def columns(self, values: Array) -> Array:
+        return values[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Lags:
+    name: str
+    size: int
+
+    def columns(self, values: Array) -> Array:
+        return values
+
+    def default_points(self) -> Array:
+        return np.arange(1, self.size + 1)
+
+    def axis_values(self, points: Array) -> Array:
+        return _indicators(Factor.of(points), tuple(self.default_points()), self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Indicators of a factor's levels, without the first if that is the reference."""
+
+    name: str
+    levels: tuple[Level, ...]
+    has_reference: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.levels) - self.has_reference
+
+    def columns(self, values: Factor) -> Array:
+        return _indicators(values, self.levels, self.name)[:, int(self.has_reference) :]
+
+    def default_points(self) -> Array:
+        return np.array(self.levels[int(self.has_reference) :], dtype=object)
+
+    def axis_values(self, points: Array) -> Array:
+        return self.columns(Factor.of(points))
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """A spline in a scalar. `constraint` maps its coefficients to those of the basis."""
+
+    name: str
+    low: float
+    high: float
+    basis: Basis
+    constraint: Array | None = None
+
+    @classmethod
+    def learn(cls, name: str, values: Array, basis: str, k: int, order: int) -> "Spline":
+        low, high = float(values.min()), float(values.max())
+        if low == high:
+            raise InputError(f"{name} is constant. Remove the term.")
+        return cls(name, low, high, BASES[basis].learn((values - low) / (high - low), k, order))
+
+    def centred(self, values: Array, weights: Array) -> "Spline":
+        """The splines that sum to zero over these rows."""
+        return replace(self, constraint=null_space((weights @ self.columns(values))[None]))
+
+    @property
+    def size(self) -> int:
+        return self.penalty_root().shape[1]
+
+    def columns(self, values: Array) -> Array:
+        slack = 1e-9 * (self.high - self.low)
+        outside = (values < self.low - slack) | (values > self.high + slack)
+        if outside.any() and not isinstance(self.basis, CyclicSpline):
+            warn(
+                f"{self.name} lies outside its training range, {self.low:g} to {self.high:g}, in "
+                f"{outside.sum()} of {len(values)} values. The effect is extrapolated linearly.",
+                InputWarning,
+            )
+        return self._constrained(self.basis.values((values - self.low) / (self.high - self.low)))
+
+    def penalty_root(self) -> Array:
+        return self._constrained(self.basis.penalty_root())
+
+    def default_points(self) -> Array:
+        return np.linspace(self.low, self.high, _DEFAULT_AXIS_POINTS)
+
+    def axis_values(self, points: Array) -> Array:
+        return self.columns(_numeric(points, self.name))
+
+    def _constrained(self, matrix: Array) -> Array:
+        return matrix if self.constraint is None else matrix @ self.constraint
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """The integrals of a centred curve against a spline basis.
+
+    `shrinks_null_space` gives the penalty's null space a tenth of its smallest positive
+    eigenvalue, for curves that cannot see it (Scheipl and Greven 2016).
+    """
+
+    name: str
+    curve: CurveState
+    mean: Array
+    spline: Spline
+    shrinks_null_space: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.spline.size
+
+    def columns(self, curves: Curves) -> Array:
+        return self.integrals(self.curve.prepare(curves)[0])
+
+    def integrals(self, prepared: Array) -> Array:
+        grid = self.curve.grid
+        weighted = trapezoid_weights(grid)[:, None] * self.spline.columns(grid)
+        return prepared @ weighted - self.mean @ weighted
+
+    def penalty_root(self) -> Array:
+        root = self.spline.penalty_root()
+        return with_null_space_penalty(root, null_space(root)) if self.shrinks_null_space else root
+
+    def default_points(self) -> Array:
+        return self.curve.grid
+
+    def axis_values(self, points: Array) -> Array:
+        return self.spline.columns(_within(points, self.curve))
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """A curve's leading principal component scores."""
+
+    name: str
+    curve: CurveState
+    decomposition: Decomposition
+    size: int
+    penalty: str
+
+    def columns(self, curves: Curves) -> Array:
+        return self.decomposition.scores(*self.curve.prepare(curves), self.size)
+
+    def penalty_root(self) -> Array:
+        if self.penalty == "none":
+            return np.zeros((0, self.size))
+        eigenvalues = self.decomposition.eigenvalues[: self.size]
+        exponent = 0.5 if self.penalty == "eigenvalue" else 0.0
+        return np.diag((eigenvalues[0] / eigenvalues) ** exponent)
+
+    def default_points(self) -> Array:
+        return self.decomposition.grid
+
+    def axis_values(self, points: Array) -> Array:
+        functions = self.decomposition.eigenfunctions[: self.size]
+        return interpolate(functions, self.decomposition.grid, _within(points, self.curve)).T
+
+
+Margin: TypeAlias = Numbers | Lags | Levels | Spline | Signal | Scores
+
+
+def null_space(matrix: Array) -> Array:
+    """An orthonormal basis of the vectors that `matrix` sends to zero."""
+    if len(matrix) == 0:
+        return np.eye(matrix.shape[1])
+    _, singular_values, rows = np.linalg.svd(matrix)
+    return rows[np.sum(singular_values > 1e-11 * singular_values[0]) :].T
+
+
+def with_null_space_penalty(root: Array, directions: Array) -> Array:
+    """A root that gives orthonormal `directions` 0.1 of the smallest positive eigenvalue."""
+    singular_values = np.linalg.svd(root, compute_uv=False)
+    smallest = singular_values[singular_values > 1e-11 * singular_values[0]][-1]
+    return np.vstack([root, np.sqrt(0.1) * smallest * directions.T])
+
+
+def _indicators(values: Factor, levels: tuple[Level, ...], name: str) -> Array:
+    codes = values.codes_among(levels)
+    if (codes < 0).any():
+        raise InputError(
+            f"{name} has the level {listing(map(repr, values[codes < 0].present_levels()))}, "
+            f"which the fit has not seen; it knows {listing(map(repr, levels), 12)}. "
+            "Correct the level, or model the factor with re(), which allows new ones."
+        )
+    return (codes[:, None] == np.arange(len(levels))).astype(float)
+
+
+def _numeric(points: Any, name: str) -> Array:
+    try:
+        return np.asarray_chkfinite(points, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"at= needs finite numbers for {name}.") from error
+
+
+def _within(points: Array, curve: CurveState) -> Array:
+    points, (low, high) = _numeric(points, curve.name), curve.grid[[0, -1]]
+    slack = (0.02 if curve.takes_any_grid else 1e-5) * (high - low)
+    if ((points < low - slack) | (points > high + slack)).any():
+        raise InputError(f"at= must lie in the domain of {curve.name}, {low:g} to {high:g}.")
+    return np.clip(points, low, high)

@@ -1,0 +1,85 @@
+"""A learned term: margins, constraint and penalties."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.terms.margins import Lags, Levels, Margin, Numbers, Scores, Signal, Spline
+from bayes_sofr.terms.penalties import Penalties
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """There is one margin for each input. Three sets of coefficients belong to a term: those of
+    the margins' product; the term's own, which `constraint` maps to the former and which users
+    see; and the engines' coordinates, which `penalties.transform` maps to the term's own.
+    """
+
+    label: str
+    margins: tuple[Margin, ...]
+    penalties: Penalties
+    constraint: Array | None = None
+    is_group: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.penalties.weights.shape[1]
+
+    @property
+    def axes(self) -> list[Lags | Levels | Spline | Signal | Scores]:
+        """The margins along which the effect varies."""
+        return [margin for margin in self.margins if not isinstance(margin, Numbers)]
+
+    @property
+    def curve_margin(self) -> Signal | Scores | None:
+        return next((m for m in self.margins if isinstance(m, Signal | Scores)), None)
+
+    @property
+    def shape(self) -> str:
+        """What the effect is: "coefficients", "groups", "function" or "surface"."""
+        if self.is_group:
+            return "groups"
+        smooth = sum(isinstance(margin, Spline | Signal | Scores) for margin in self.margins)
+        return ("coefficients", "function", "surface")[smooth]
+
+    def columns(self, inputs: Sequence[Any], rows: int) -> Array:
+        """The term's matrix, in the engines' coordinates."""
+        parts = [margin.columns(x) for margin, x in zip(self.margins, inputs, strict=True)]
+        return self.to_coordinates(row_kronecker(parts, rows))
+
+    def effect_columns(self, points: Sequence[Array], count: int) -> Array:
+        """The map from the engines' coordinates to the effect, at one point a row."""
+        parts = [margin.axis_values(at) for margin, at in zip(self.axes, points, strict=True)]
+        return self.to_coordinates(row_kronecker(parts, count))
+
+    def to_coordinates(self, product_columns: Array) -> Array:
+        for matrix in (self.constraint, self.penalties.transform):
+            if matrix is not None:
+                product_columns = product_columns @ matrix
+        return product_columns
+
+    def own_coefficients(self, coordinates: Array) -> Array:
+        """The term's own coefficients, along the last axis."""
+        transform = self.penalties.transform
+        return coordinates if transform is None else coordinates @ transform.T
+
+    def coefficient_names(self) -> list[Any]:
+        if self.shape in ("function", "surface") or self.constraint is not None:
+            return list(range(self.size))
+        cells = list(product(*(axis.default_points().tolist() for axis in self.axes)))
+        if len(self.axes) == 1:
+            return [cell[0] for cell in cells]
+        return [":".join(map(str, cell)) or self.label for cell in cells]
+
+
+def row_kronecker(parts: Sequence[Array], rows: int) -> Array:
+    if not parts:
+        return np.ones((rows, 1))
+    return reduce(
+        lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(rows, a.shape[1] * b.shape[1]), parts
+    )
