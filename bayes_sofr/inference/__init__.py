@@ -1,0 +1,1 @@
+"""Engines: functions from a Design to an Estimate."""

@@ -1,0 +1,77 @@
+"""The paper's mgcv route: flat priors, and standard deviations at the maximum of the LAML."""
+
+import numpy as np
+
+from bayes_sofr.design.structure import Design, Layout, Note
+from bayes_sofr.errors import FitError, listing
+from bayes_sofr.inference.estimate import Estimate, Settings
+from bayes_sofr.inference.gaussian import gaussian_estimate
+from bayes_sofr.inference.marginal import maximise
+from bayes_sofr.inference.mode import Mode, find_mode
+from bayes_sofr.inference.prior import JointPrior, joint_prior
+
+# Flat for all purposes, yet enough to stop a shape parameter on its way to infinity.
+NEARLY_FLAT = 1e-4
+
+
+def fit(design: Design, settings: Settings) -> Estimate:
+    notes = ignored_priors(design.layout, "laml")
+    shape_strength = NEARLY_FLAT
+    prior = joint_prior(design.layout, flat=True, shape_strength=shape_strength)
+    try:
+        maximum = maximise(design, prior, settings)
+        undetermined = undetermined_shapes(design.layout, prior, maximum.mode)
+    except FitError:
+        if not prior.linear_precision.any():
+            raise
+        undetermined = [d.name for d in design.family.definitions if d.role == "shape"]
+    if undetermined:
+        shape_strength = 1.0
+        prior = joint_prior(design.layout, flat=True)
+        maximum = maximise(design, prior, settings)
+        notes.append(shape_note(undetermined))
+    mode = maximum.mode
+    mode = find_mode(design, prior, mode.log_sd, mode.coefficients, 1e-12) or mode
+    if not maximum.converged:
+        notes.append(
+            Note(
+                "The search for the smoothing parameters did not converge, so the fit may be too "
+                'rough or too smooth. Use method="nuts", or a simpler model.'
+            )
+        )
+    details = {
+        "converged": maximum.converged,
+        "iterations": maximum.steps,
+        "shape_strength": shape_strength,
+    }
+    return gaussian_estimate("laml", prior, mode, settings, details, notes)
+
+
+def ignored_priors(layout: Layout, method: str) -> list[Note]:
+    ignored = [
+        f"{block.label} in {block.parameter}"
+        for block in layout.blocks
+        if block.has_user_prior and any(p.name not in ("Fixed", "Flat") for p in block.priors)
+    ]
+    if not ignored:
+        return []
+    return [
+        Note(
+            f'method="{method}" uses flat priors, and ignores yours for {listing(ignored)}. '
+            'Use "nuts" or "laplace" to apply them.'
+        )
+    ]
+
+
+def undetermined_shapes(layout: Layout, prior: JointPrior, mode: Mode) -> list[str]:
+    """Shape parameters about which the data say less than their default prior does."""
+    variance_ratio = mode.covariance.diagonal() * prior.linear_precision / NEARLY_FLAT
+    return [b.parameter for b in layout.blocks if np.any(variance_ratio[b.coefficients] > 4)]
+
+
+def shape_note(names: list[str]) -> Note:
+    return Note(
+        f"The data do not determine {listing(names)}: the likelihood is flat or has no maximum. "
+        "The intercepts of shape parameters were therefore given their proper priors. "
+        "A simpler family may do as well."
+    )
