@@ -1,0 +1,157 @@
+"""Plain data as JSON plus two flat arrays. Only the listed record types can be rebuilt."""
+
+import dataclasses
+import datetime
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.data.curves import Curves
+from bayes_sofr.data.table import Factor, Table
+from bayes_sofr.design.building import Reading
+from bayes_sofr.design.structure import Note
+from bayes_sofr.formula.priors import Prior
+from bayes_sofr.formula.term_specs import Input
+from bayes_sofr.inference.estimate import Estimate
+from bayes_sofr.terms import bases, margins
+from bayes_sofr.terms.curve_state import CurveState
+from bayes_sofr.terms.fpca import Decomposition
+from bayes_sofr.terms.penalties import Penalties
+from bayes_sofr.terms.term import Term
+
+# These tags and the records' field names are the file format. A new field needs a default;
+# any other change needs a new format version and a migration.
+RECORDS: dict[str, Any] = {
+    "CurveState": CurveState,
+    "CyclicSpline": bases.CyclicSpline,
+    "Decomposition": Decomposition,
+    "Estimate": Estimate,
+    "Factor": Factor,
+    "Input": Input,
+    "Lags": margins.Lags,
+    "Levels": margins.Levels,
+    "NaturalSpline": bases.NaturalSpline,
+    "Note": Note,
+    "Numbers": margins.Numbers,
+    "PSpline": bases.PSpline,
+    "Penalties": Penalties,
+    "Prior": Prior,
+    "Reading": Reading,
+    "Scores": margins.Scores,
+    "Signal": margins.Signal,
+    "Spline": margins.Spline,
+    "Table": Table,
+    "Term": Term,
+    "ThinPlateSpline": bases.ThinPlateSpline,
+}
+_TAGS = {record: tag for tag, record in RECORDS.items()}
+
+
+class Encoder:
+    """Collects arrays in `pools` while it turns a value into JSON."""
+
+    def __init__(self) -> None:
+        self.pools: dict[str, list[Array]] = {"floats": [], "integers": []}
+        self._sizes = dict.fromkeys(self.pools, 0)
+        self._seen: dict[int, tuple[Array, dict[str, Any]]] = {}
+
+    def encode(self, value: Any) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"type": "float", "value": str(value)}
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if isinstance(value, list):
+            return [self.encode(item) for item in value]
+        if isinstance(value, np.ndarray):
+            return self._array(value)
+        if isinstance(value, pd.Index):
+            return self._index(value)
+        if isinstance(value, tuple):
+            return self._node("tuple", items=list(value))
+        if isinstance(value, dict):
+            return self._node("dict", keys=list(value), values=list(value.values()))
+        if isinstance(value, Curves):
+            return self._node("Curves", values=value.values, grid=value.grid, ids=value.ids)
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return self._node(_TAGS[type(value)], **fields)
+
+    def _node(self, tag: str, /, **fields: Any) -> dict[str, Any]:
+        return {"type": tag} | {name: self.encode(value) for name, value in fields.items()}
+
+    def _array(self, array: Array) -> dict[str, Any]:
+        if id(array) not in self._seen:
+            pool = {"f": "floats", "i": "integers", "u": "integers", "b": "integers"}[
+                array.dtype.kind
+            ]
+            node = {"type": "array", "pool": pool, "start": self._sizes[pool]}
+            node |= {"shape": list(array.shape), "boolean": array.dtype.kind == "b"}
+            self.pools[pool].append(array.ravel())
+            self._sizes[pool] += array.size
+            self._seen[id(array)] = array, node
+        return self._seen[id(array)][1]
+
+    def _index(self, index: pd.Index) -> dict[str, Any]:
+        if isinstance(index, pd.MultiIndex):
+            levels = [index.get_level_values(j) for j in range(index.nlevels)]
+            return self._node("MultiIndex", levels=levels)
+        name = _label(index.name)
+        if isinstance(index, pd.RangeIndex):
+            return self._node("RangeIndex", name=name, range=[index.start, index.stop, index.step])
+        if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
+            return self._node("TimeIndex", name=name, dtype=str(index.dtype), ticks=index.asi8)
+        if len(index) and all(type(label) is datetime.date for label in index):
+            return self._node("DateIndex", name=name, days=[day.toordinal() for day in index])
+        if isinstance(index.dtype, np.dtype) and index.dtype.kind in "if":
+            return self._node("Index", name=name, labels=index.to_numpy())
+        return self._node("Index", name=name, labels=[_label(label) for label in index])
+
+
+def _label(value: Any) -> Any:
+    return (
+        value if value is None or isinstance(value, str | int | float | np.number) else str(value)
+    )
+
+
+def decode(node: Any, pools: dict[str, Array]) -> Any:
+    if isinstance(node, list):
+        return [decode(item, pools) for item in node]
+    if not isinstance(node, dict):
+        return node
+    fields = {name: decode(value, pools) for name, value in node.items() if name != "type"}
+    match node["type"]:
+        case "float":
+            return float(fields["value"])
+        case "tuple":
+            return tuple(fields["items"])
+        case "dict":
+            return dict(zip(fields["keys"], fields["values"], strict=True))
+        case "array":
+            flat = pools[fields["pool"]][fields["start"] :][: math.prod(fields["shape"])]
+            return (flat.astype(bool) if fields["boolean"] else flat).reshape(fields["shape"])
+        case "Curves":
+            return Curves(fields["values"], fields["grid"])._labelled(fields["ids"])
+        case "MultiIndex":
+            return pd.MultiIndex.from_arrays(fields["levels"])
+        case "RangeIndex":
+            return pd.RangeIndex(*fields["range"], name=fields["name"])
+        case "TimeIndex":
+            return _time_index(fields["ticks"], fields["dtype"]).rename(fields["name"])
+        case "DateIndex":
+            return pd.Index(map(datetime.date.fromordinal, fields["days"]), name=fields["name"])
+        case "Index":
+            return pd.Index(fields["labels"], name=fields["name"])
+    return RECORDS[node["type"]](**fields)
+
+
+def _time_index(ticks: Array, dtype_name: str) -> pd.Index:
+    dtype = pd.api.types.pandas_dtype(dtype_name)
+    if isinstance(dtype, pd.PeriodDtype):
+        return pd.PeriodIndex(pd.arrays.PeriodArray(ticks, dtype=dtype))
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return pd.DatetimeIndex(ticks.view(f"M8[{dtype.unit}]"), tz="UTC").tz_convert(dtype.tz)
+    return pd.Index(ticks.view(dtype))
