@@ -1,0 +1,119 @@
+"""Figures, colours and labels that all plots share. Nothing here changes rcParams."""
+
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayes_sofr.arrays import Array
+
+# Okabe and Ito's palette, which readers with a colour-vision deficiency can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, RED, GREEN, PURPLE, ORANGE = COLOURS[:5]
+GREY, LIGHT_GREY = "#555555", "#BBBBBB"
+SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
+PANEL_SIZE = (4.4, 3.2)
+
+
+class StandaloneFigure(Figure):
+    """A figure that pyplot does not hold, so it needs no screen and no closing, and a notebook
+    shows it once: when it is a cell's value."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self, dpi=100)
+
+    def show(self, warn: bool = True) -> None:
+        """Show the figure in a window, or in the notebook."""
+        from matplotlib import pyplot
+
+        # pyplot cannot adopt a figure in every version that we support, but it can "make" ours.
+        pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
+        pyplot.show()
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One plot, not yet drawn. `title` is plain text, and `reading` says how to read the plot."""
+
+    title: str
+    draw: Callable[[Axes], Any]
+    reading: str = ""
+
+
+def new_figure(
+    count: int = 1, columns: int | None = None, size: tuple[float, float] = PANEL_SIZE
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` axes, row by row, each of `size` inches."""
+    columns = min(count, columns or (2 if count in (2, 4) else 3))
+    rows = -(-count // columns)
+    figure = StandaloneFigure((size[0] * columns, size[1] * rows), layout="constrained")
+    grid = figure.add_gridspec(rows, columns)
+    axes = [figure.add_subplot(grid[divmod(position, columns)]) for position in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=9)
+        ax.ticklabel_format(scilimits=(-3, 5), useOffset=False)
+    return figure, axes
+
+
+def figure_of(panels: Sequence[Panel], columns: int | None = None) -> Figure:
+    figure, axes = new_figure(len(panels), columns)
+    for panel, ax in zip(panels, axes, strict=True):
+        panel.draw(ax)
+        label(ax, title=panel.title)
+    return figure
+
+
+def png(figure: Figure, dpi: float) -> bytes:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=dpi, facecolor="white", metadata={"Software": None})
+    return stream.getvalue()
+
+
+def plain(name: Any, most: int = 48) -> str:
+    """A name from the data, such that Matplotlib prints it as it is, on one line."""
+    text = " ".join(str(name).split())
+    if len(text) > most:
+        text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    return text.replace("$", r"\$")
+
+
+def label(ax: Axes, x: Any = None, y: Any = None, title: Any = None) -> None:
+    """Set those of the labels that are given, as plain text."""
+    if x is not None:
+        ax.set_xlabel(plain(x), fontsize=10)
+    if y is not None:
+        ax.set_ylabel(plain(y, 40), fontsize=10)
+    if title is not None:
+        ax.set_title(plain(title), fontsize=10.5)
+
+
+def legend(ax: Axes, entries: dict[Any, Any], title: Any = None, **options: Any) -> None:
+    """A legend of artists by name."""
+    defaults = {"fontsize": 8, "title_fontsize": 8, "framealpha": 0.8, "edgecolor": "none"}
+    box = ax.legend(
+        list(entries.values()),
+        ["?"] * len(entries),
+        title=None if title is None else plain(title, 28),
+        **(defaults | options),
+    )
+    # Set afterwards, because Matplotlib 3.9 drops the entries that start with an underscore.
+    for text, name in zip(box.get_texts(), entries, strict=True):
+        text.set_text(plain(name, 32))
+
+
+def colour(position: int) -> str:
+    return COLOURS[position % len(COLOURS)]
+
+
+def zero_line(ax: Axes, vertical: bool = False) -> None:
+    (ax.axvline if vertical else ax.axhline)(0, color=GREY, linewidth=0.8, linestyle=(0, (4, 3)))
+
+
+def evenly(count: int, most: int) -> Array:
+    """At most `most` of the positions below `count`, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
