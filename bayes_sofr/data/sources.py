@@ -198,7 +198,9 @@ def _align(curves: Curves, columns: dict[str, Any], indexes: list[pd.Index]) -> 
         return curves
     if curves.ids.name in columns:
         ids = columns[curves.ids.name]
-    elif (indexes and indexes[0].name == curves.ids.name) or (indexes and len(indexes[0]) == len(curves) and indexes[0].isin(curves.ids).all()):
+    elif (indexes and indexes[0].name == curves.ids.name) or (
+        indexes and len(indexes[0]) == len(curves) and indexes[0].isin(curves.ids).all()
+    ):
         ids = indexes[0]
     else:
         return curves

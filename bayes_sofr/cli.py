@@ -1,0 +1,30 @@
+"""The `bayes-sofr` command. Nothing heavy is imported until its arguments are parsed."""
+
+import sys
+from collections.abc import Sequence
+
+from bayes_sofr.command import console
+from bayes_sofr.command.arguments import parse
+from bayes_sofr.errors import FitError, InputError
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. The status is 2 for bad input, 1 for a failed fit and 130 for Ctrl-C."""
+    try:
+        name, arguments = parse(sys.argv[1:] if argv is None else argv)
+        from bayes_sofr.command import actions
+
+        with console.plain_warnings():
+            getattr(actions, name)(**arguments)
+    except (InputError, FitError) as error:
+        console.say(f"error: {error}")
+        return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        console.say("error: out of memory. Use fewer draws, smaller bases or fewer rows.")
+        return 1
+    except KeyboardInterrupt:
+        console.say("Stopped.")
+        return 130
+    return 0

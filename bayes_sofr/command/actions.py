@@ -1,0 +1,182 @@
+"""What `fit`, `predict` and `compare` do."""
+
+import os
+import tempfile
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayes_sofr as bs
+from bayes_sofr.command import console, spreadsheet
+from bayes_sofr.command.model_files import (
+    BOOST_KEYS,
+    FIT_KEYS,
+    MODEL_KEYS,
+    READING_KEYS,
+    read_model_file,
+)
+from bayes_sofr.data.reading import Located, read_located
+from bayes_sofr.errors import InputError, check_choice, unknown, warn
+from bayes_sofr.inference.engines import METHODS
+
+
+def fit(source: str, out: str = ".", report: bool = True, **flags: Any) -> None:
+    settings = _settings(source, flags)
+    method = check_choice("method", settings.get("method", "nuts"), (*METHODS, "boost"))
+    model = _model(settings)
+    saved, page = _writable(out, "fit.nc"), _writable(out, "report.html") if report else None
+    options = _only(settings, ("seed", "progress", *_options_of(method)))
+    result = bs.boost(model, **options) if method == "boost" else model.fit(method, **options)
+    try:
+        result.save(saved)
+    finally:
+        # Even if the disk is full, the user gets the numbers.
+        summary = result.summary()
+        console.show(repr(replace(summary, warnings=())))
+        for text in summary.warnings:
+            warn(text)
+    console.say(f"Wrote {saved}")
+    if page:
+        result.report(page)
+        console.say(f"Wrote {page}")
+    elif saved.with_name("report.html").exists():
+        console.say(f"{saved.with_name('report.html')} is from an earlier fit.")
+
+
+def predict(
+    saved: str,
+    data: str,
+    level: float = 0.95,
+    keep: Iterable[str] = (),
+    continues: bool = False,
+    model_file: str | None = None,
+    **flags: Any,
+) -> None:
+    result = bs.load(saved)
+    settings = _merge(read_model_file(model_file) if model_file else {}, flags)
+    new = read_located(data, **_only(settings, READING_KEYS))
+    for name in keep:
+        if name not in new.table.columns:
+            raise unknown("column", name, new.table.columns, "--keep")
+    predictions = result.predict(new.labelled_by_place(), level=level, continues=continues)
+    kept = new.table[list(keep)]
+    if not isinstance(kept.index, pd.RangeIndex):
+        kept = kept.reset_index(names="row", allow_duplicates=True)
+    kept = kept.rename(columns={name: f"{name}_data" for name in predictions.columns})
+    parts = [part.reset_index(drop=True) for part in (kept, predictions)]
+    console.show(spreadsheet.to_csv(pd.concat(parts, axis=1)))
+
+
+def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
+    if len(saved) < 2:
+        raise InputError("Give at least two saved fits, such as a/fit.nc b/fit.nc.")
+    fits = {name: bs.load(path) for name, path in zip(_names(saved), saved, strict=True)}
+    page = _writable(out, "comparison.html") if report else None
+    table = bs.compare(fits)
+    console.show(table.to_string(float_format="{:.2f}".format))
+    if page:
+        from bayes_sofr.report.pages import write_comparison_report
+
+        write_comparison_report(fits, table, page)
+        console.say(f"Wrote {page}")
+
+
+def _settings(source: str, flags: dict[str, Any]) -> dict[str, Any]:
+    # Notepad saves model.toml as model.toml.txt.
+    if source.lower().removesuffix(".txt").endswith(".toml"):
+        given = read_model_file(source)
+    elif "data" in flags:
+        raise InputError(f"--data goes with a model file (.toml), and {source} is not one.")
+    else:
+        given = {"data": source}
+    settings = _merge(given, flags)
+    if "formulas" not in settings:
+        raise InputError(
+            f'No formula for {source}. Give one with -f "y ~ signal(x)", or under formulas in a '
+            "model file (.toml)."
+        )
+    if "data" not in settings and "dataset" not in settings:
+        raise InputError(f'{source} names no data. Add data = "file.csv", or give --data.')
+    # A file's options may serve its own method, and rest while --method tries another.
+    for layer, method in ((given, given.get("method")), (flags, None)):
+        allowed = {*_options_of(method or "nuts")} if layer is given else set()
+        allowed |= {*_options_of(settings.get("method", "nuts"))}
+        for key in layer:
+            if key in FIT_KEYS | BOOST_KEYS and key not in allowed:
+                takers = [name for name in (*METHODS, "boost") if key in _options_of(name)]
+                raise InputError(f"{key} is an option of the method {' or '.join(takers)} only.")
+    return settings
+
+
+def _options_of(method: str) -> list[str]:
+    if method == "boost":
+        return [*BOOST_KEYS]
+    return [key for key in FIT_KEYS if key != "algorithm" or method == "backfit"]
+
+
+def _merge(given: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """Flags replace a file's settings; links, priors and curves one by one."""
+    settings = given | flags
+    for key in ("links", "curves"):
+        if key in flags:
+            settings[key] = given.get(key, {}) | dict(flags[key])
+    if "priors" in flags:
+        priors = settings["priors"] = dict(given.get("priors", {}))
+        for parameter, term, prior in flags["priors"]:
+            with suppress(ValueError):
+                prior = float(prior)
+            before = priors.get(parameter)
+            priors[parameter] = (before if isinstance(before, dict) else {}) | {term: prior}
+    return settings
+
+
+def _model(settings: dict[str, Any]) -> "bs.Model":
+    reading = _only(settings, READING_KEYS)
+    if "data" in settings:
+        data = read_located(settings["data"], **reading)
+    elif reading:
+        raise InputError(f"{next(iter(reading))} applies to a data file, not to a bundled dataset.")
+    else:
+        data = Located(bs.datasets.load(settings["dataset"]))
+    model = bs.Model(data=data.labelled_by_place(), **_only(settings, MODEL_KEYS))
+    # The checks have spoken. The fit gets the row labels that it would have in Python.
+    model._table = replace(model._table, index=data.table.index)
+    return model
+
+
+def _only(settings: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    return {key: settings[key] for key in keys if key in settings}
+
+
+def _writable(folder: str, name: str) -> Path:
+    path = Path(folder).expanduser() / name
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path.parent, buffering=0) as probe:
+            probe.write(b" ")
+        reason = "a folder has that name" if path.is_dir() else None
+    except FileExistsError:
+        reason = f"{folder} is a file"
+    except OSError as error:
+        reason = error.strerror
+    if reason:
+        raise InputError(f"Cannot write {path}: {reason}. Choose another folder with --out.")
+    return path
+
+
+def _names(saved: list[str]) -> list[str]:
+    """The shortest of file name, folder name and both that tells the fits apart."""
+    paths = [Path(os.path.abspath(path)) for path in saved]
+    for names in (
+        [path.stem for path in paths],
+        [path.parent.name if path.stem == "fit" else path.stem for path in paths],
+        [f"{path.parent.name}/{path.stem}" for path in paths],
+        [str(path) for path in paths],
+    ):
+        if len(set(names)) == len(names):
+            return names
+    raise InputError("The same file is given twice. Compare different fits.")

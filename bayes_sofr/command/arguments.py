@@ -1,0 +1,177 @@
+"""The command's arguments. A flag that is not given is absent, so a model file can supply it."""
+
+import argparse
+import difflib
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from bayes_sofr import __version__
+from bayes_sofr.errors import InputError, unknown
+
+_EXAMPLES = """examples:
+  bayes-sofr fit models/tecator.toml
+  bayes-sofr fit data.csv -f "y ~ signal(x)" -f "sigma ~ z" --method laplace --out varying
+  bayes-sofr predict varying/fit.nc new.csv > predictions.csv
+  bayes-sofr compare varying/fit.nc constant/fit.nc"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
+    """The name of the command, and its arguments."""
+    parser = _Parser(
+        prog="bayes-sofr",
+        description="Bayesian regression of a scalar on curves, for location, scale and shape.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"bayes-sofr {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add, purpose in (
+        ("fit", _add_fit, "fit a model, print its summary, and write fit.nc and report.html"),
+        ("predict", _add_predict, "print a saved fit's predictions for new data, as CSV"),
+        ("compare", _add_compare, "compare saved fits by LOO, and write comparison.html"),
+    ):
+        add(commands.add_parser(name, help=purpose, description=purpose))
+    if argv and not argv[0].startswith("-") and argv[0] not in commands.choices:
+        raise unknown("command", argv[0], commands.choices)
+    namespace, extra = parser.parse_known_args(argv or ["--help"])
+    arguments = vars(namespace)
+    name = arguments.pop("command")
+    if extra:
+        _refuse(extra, commands.choices[name])
+    return name, arguments
+
+
+def _refuse(extra: list[str], parser: argparse.ArgumentParser) -> NoReturn:
+    for word in extra:
+        if word.startswith("-"):
+            flag = word.partition("=")[0]
+            nearest = difflib.get_close_matches(flag, parser._option_string_actions, n=1)
+            parser.error(
+                f"unknown option {flag}" + "".join(f"; the nearest is {x}" for x in nearest)
+            )
+    parser.error(f"unexpected {' '.join(extra)!r}; put quotes around anything with spaces")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="FILE", help="a model file (.toml), or a data file together with -f")
+    add("--out", metavar="DIR", help="the folder to write to (default: the current one)")
+    add("--no-report", dest="report", action="store_false", help="skip report.html")
+
+    add = parser.add_argument_group("the model (flags override a model file)").add_argument
+    add(
+        "-f",
+        "--formula",
+        dest="formulas",
+        action="append",
+        metavar="FORMULA",
+        help='such as "y ~ signal(x)"; repeat it for other parameters, such as "sigma ~ z"',
+    )
+    add("--family", help="the response distribution (default: normal)")
+    add("--data", metavar="FILE", help="a data file, in place of the model file's")
+    add(
+        "--link",
+        dest="links",
+        nargs=2,
+        action="append",
+        metavar=("PARAMETER", "LINK"),
+        help="such as: sigma identity",
+    )
+    add(
+        "--prior",
+        dest="priors",
+        nargs=3,
+        action="append",
+        metavar=("PARAMETER", "TERM", "PRIOR"),
+        help='such as: sigma "signal(x)" "HalfNormal(0.5)"',
+    )
+    add("--weights", metavar="COLUMN", help="a column of frequency weights")
+    add("--missing", help="drop (the default), impute or error")
+
+    add = parser.add_argument_group("fitting").add_argument
+    add("--method", help="nuts (the default), laplace, laml, backfit or boost")
+    add("--seed", type=int, metavar="N", help="the same seed repeats a result")
+    add("--draws", type=int, metavar="N", help="draws kept in each chain (default: 1000)")
+    add("--tune", type=int, metavar="N", help="tuning steps in each chain (default: 400)")
+    add("--chains", type=int, metavar="N", help="chains (default: 4)")
+    add("--algorithm", help="for backfit: rs (the default) or cg")
+    switch = argparse.BooleanOptionalAction
+    add("--progress", action=switch, help="show a bar (default: in a terminal)")
+
+    add = parser.add_argument_group("boosting").add_argument
+    add("--mstop", type=_mstop, metavar="N", help="100, or mu=100,sigma=20 (default: resampling)")
+    add("--step", type=float, help="the step length")
+    add("--df", type=float, help="degrees of freedom of a penalised term (default: 2)")
+    add("--max-iterations", type=int, metavar="N", help="how far resampling looks")
+    add("--cyclic", action=switch, help="update the parameters in turn (the default)")
+    _add_reading(parser)
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("saved", metavar="FIT", help="a saved fit, such as fit.nc")
+    add("data", metavar="DATA", help="the new data, which need no response")
+    add("--level", type=float, help="the probability of the interval (default: 0.95)")
+    add(
+        "--keep", action="append", metavar="COLUMN", help="copy a column, such as an id; repeatable"
+    )
+    add("--continues", action="store_true", help="lags reach back into the training data")
+    add("--model-file", metavar="FILE", help="read the data with this model file's options")
+    _add_reading(parser)
+
+
+def _add_compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("saved", metavar="FIT", nargs="+", help="two or more saved fits of the same rows")
+    add("--out", metavar="DIR", help="the folder to write to (default: the current one)")
+    add("--no-report", dest="report", action="store_false", help="skip comparison.html")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the data (default: as the file shows)").add_argument
+    add("--encoding", metavar="NAME", help="such as cp1252 or cp1251")
+    add("--sep", metavar="MARK", help='between columns, such as ";", tab or space')
+    add("--decimal", metavar="MARK", help='"." or ","')
+    add("--skiprows", type=int, metavar="N", help="the number of lines above the header")
+    add(
+        "--na-values",
+        action="append",
+        metavar="TEXT",
+        help="marks a missing value, in place of the usual spellings; repeatable",
+    )
+    add(
+        "--curve",
+        dest="curves",
+        type=_curve,
+        action="append",
+        metavar="NAME=FIRST:LAST[@FROM:TO]",
+        help="a curve's columns and even grid, such as nir=V1:V401@900:1700; repeatable",
+    )
+    add("--transpose", action=argparse.BooleanOptionalAction, help="one spectrum a column")
+    add("--sheet", metavar="NAME", help="the sheet of an Excel workbook")
+
+
+def _mstop(text: str) -> int | dict[str, int]:
+    try:
+        if "=" not in text:
+            return int(text)
+        pairs = (part.split("=") for part in text.split(","))
+        return {name.strip(): int(count) for name, count in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write 100 or mu=100,sigma=20, not {text!r}") from None
+
+
+def _curve(text: str) -> tuple[str, dict[str, str]]:
+    match = re.fullmatch(r"([^=]+)=([^@]+)(?:@(.+))?", text)
+    if not match:
+        raise argparse.ArgumentTypeError(f"write nir=V1:V401@900:1700, not {text!r}")
+    return match[1].strip(), {"columns": match[2]} | ({"grid": match[3]} if match[3] else {})

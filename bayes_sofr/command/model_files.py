@@ -1,0 +1,114 @@
+"""Model files: TOML, as editors on any system save it."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from bayes_sofr.data.decoding import read_bytes, to_utf8
+from bayes_sofr.errors import InputError, unknown
+
+_TEXT = (str,), "text in quotes"
+_TEXTS = (str, list), "text in quotes, or a list of such"
+_COUNT = (int,), "a whole number"
+_NUMBER = (int, float), "a number"
+_SWITCH = (bool,), "true or false"
+_TABLE = (dict,), "a table"
+
+MODEL_KEYS = {
+    "formulas": _TEXTS,
+    "family": _TEXT,
+    "links": _TABLE,
+    "priors": _TABLE,
+    "weights": _TEXT,
+    "missing": _TEXT,
+}
+FIT_KEYS = {"draws": _COUNT, "tune": _COUNT, "chains": _COUNT, "algorithm": _TEXT}
+BOOST_KEYS = {
+    "mstop": ((int, dict), "a whole number, or a table of them by parameter"),
+    "step": _NUMBER,
+    "df": _NUMBER,
+    "cyclic": _SWITCH,
+    "max_iterations": _COUNT,
+}
+READING_KEYS = {
+    "encoding": _TEXT,
+    "sep": _TEXT,
+    "decimal": _TEXT,
+    "skiprows": _COUNT,
+    "na_values": _TEXTS,
+    "curves": _TABLE,
+    "transpose": _SWITCH,
+    "sheet": _TEXT,
+}
+_KEYS: dict[str, tuple[tuple[type, ...], str]] = {
+    "data": _TEXT, "dataset": _TEXT, "method": _TEXT, "seed": _COUNT,
+    **MODEL_KEYS,
+    **FIT_KEYS,
+    **BOOST_KEYS,
+    **READING_KEYS,
+}
+
+_DATA_LINE = re.compile(r"""^([ \t]*["']?data["']?[ \t]*=[ \t]*")([^"\n]*)""", re.MULTILINE)
+_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0", '"""\'\' ')
+
+
+def read_model_file(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The checked settings, with `data` as a path from the current folder."""
+    try:
+        text = to_utf8(read_bytes(path), None, "Save the file as UTF-8.").decode()
+        settings = _parse(text)
+        _check(settings)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    if "data" in settings:
+        data = os.path.expanduser(settings["data"].strip().replace("\\", "/"))
+        settings["data"] = Path(path).expanduser().parent / data
+    return settings
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(_DATA_LINE.sub(_literal_backslashes, text))
+    except RecursionError:
+        raise InputError("its lists are nested too deeply for a model file.") from None
+    except ValueError as error:
+        # Word processors and mail programs curl the quotes.
+        if (plain := text.translate(_TYPOGRAPHY)) != text:
+            return _parse(plain)
+        raise InputError(
+            f"this is not valid TOML: {error}. Write one key = value a line, with text in "
+            'quotes, such as formulas = ["y ~ signal(x)"].'
+        ) from error
+
+
+def _literal_backslashes(line: re.Match[str]) -> str:
+    r"""In "C:\new\table.csv" nobody means a line break and a tab."""
+    if re.fullmatch(r"(?:[^\\]|\\\\|\\u[0-9a-fA-F]{4})*", line[2]):
+        return line[0]
+    return line[1] + line[2].replace("\\", "/")
+
+
+def _check(settings: dict[str, Any]) -> None:
+    for key, value in settings.items():
+        if key not in _KEYS:
+            raise unknown("key", key, _KEYS)
+        types, description = _KEYS[key]
+        if type(value) not in types:
+            raise InputError(f"{key} must be {description}, not {value!r}.")
+        if isinstance(value, dict) and key != "curves":
+            _check_not_swallowed(key, value)
+    if "data" in settings and "dataset" in settings:
+        raise InputError("it gives both data and dataset. Keep one.")
+
+
+def _check_not_swallowed(header: str, table: dict[str, Any]) -> None:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            _check_not_swallowed(f"{header}.{key}", value)
+        elif key in ("formulas", "data", "dataset", "family", "method", "seed", "draws"):
+            if not (header.startswith("priors.") and str(value).endswith(")")):
+                raise InputError(
+                    f"{key} stands below [{header}], and so belongs to it. Move it up."
+                )
