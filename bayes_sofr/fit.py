@@ -11,16 +11,17 @@ import pandas as pd
 from bayes_sofr.arrays import Array
 from bayes_sofr.design.new_data import design_for
 from bayes_sofr.design.structure import Design
-from bayes_sofr.errors import InputError, check_share
+from bayes_sofr.errors import InputError, check_share, warn
 from bayes_sofr.families.base import Family
 from bayes_sofr.inference.degrees_of_freedom import corrected_edf
 from bayes_sofr.inference.estimate import Estimate
 from bayes_sofr.inference.pymc_model import response_name, row_dim, row_labels
 from bayes_sofr.posterior import effects, predictive
 from bayes_sofr.posterior.idata import build_idata
-from bayes_sofr.posterior.loo import Loo, psis_loo
+from bayes_sofr.posterior.loo import Loo, Smoothed, loo_record, smooth
 from bayes_sofr.posterior.summary import Summary, diagnostics, summarise
-from bayes_sofr.runtime import resolve_seed
+from bayes_sofr.refits.exact_loo import refit_rows
+from bayes_sofr.runtime import one_blas_thread, resolve_seed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,6 +41,7 @@ class Fit:
     def __init__(self, model: "Model", estimate: Estimate) -> None:
         self.model = model
         self._estimate = estimate
+        self._loos: dict[int | None, Loo] = {}  # by the seed of their refits
 
     @property
     def _design(self) -> Design:
@@ -110,9 +112,58 @@ class Fit:
         """The draws in the installed ArviZ's own container, with the log-likelihood."""
         return build_idata(self._design, self._estimate, self.model._index)
 
-    def loo(self) -> Loo:
-        """Leave-one-out cross-validation by Pareto-smoothed importance sampling."""
-        return psis_loo(self._design, self._estimate, self.model._index)
+    def loo(
+        self,
+        refit: bool = False,
+        *,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Loo:
+        """Leave-one-out cross-validation by Pareto-smoothed importance sampling.
+
+        Parameters
+        ----------
+        refit : bool
+            Refit the model, by the same method, once for each row whose Pareto k is too high.
+        seed : int, optional
+            For the refits; by default the fit's own.
+        n_jobs, progress
+            As in `bs.cross_validate`.
+        """
+        result = self._loo(refit, seed, n_jobs, progress)
+        for text in result.warnings:
+            warn(text)
+        return result
+
+    def _loo(
+        self,
+        refit: bool = False,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Loo:
+        """The cached record, without its warnings being issued."""
+        if self.method == "boost":
+            raise InputError(
+                "A boosted fit has no posterior, and so no LOO. "
+                'Use bs.cross_validate(model, method="boost").'
+            )
+        design, estimate, index = self._design, self._estimate, self.model._index
+        key = (estimate.seed if seed is None else resolve_seed(seed)) if refit else None
+        if key not in self._loos:
+            smoothed = self._smoothed
+            refits: tuple[Any, ...] = ()
+            if key is not None:
+                rows = smoothed.unreliable
+                refits = refit_rows(design, estimate, index, rows, key, n_jobs, progress)
+            self._loos[key] = loo_record(design, estimate, index, smoothed, *refits)
+        return self._loos[key]
+
+    @cached_property
+    def _smoothed(self) -> Smoothed:
+        with one_blas_thread():
+            return smooth(self._design, self._estimate)
 
     # Predictions
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.arrays import Array
+from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import InputError, check_count
 
 Split = tuple[Array, Array]
@@ -103,4 +104,49 @@ def make_splits(resampling: Any, y: Array, seed: int, groups: Any = None) -> lis
             "resampling must be bs.KFold(10), bs.Bootstrap(25), bs.BlockBootstrap(100, length=20) "
             f"or a scikit-learn splitter, not {resampling!r}."
         )
-    return [(np.asarray(training), np.asarray(test)) for training, test in resampling]
+    return [_checked(split, number, len(y)) for number, split in enumerate(resampling, 1)]
+
+
+def _checked(split: Any, number: int, count: int) -> Split:
+    if not isinstance(split, list | tuple) or len(split) != 2:
+        raise InputError(f"Fold {number} must be a pair: training positions, then test positions.")
+    training, test = map(np.asarray, split)
+    for rows in (training, test):
+        is_list = rows.ndim == 1 and len(rows) > 0 and rows.dtype.kind in "iu"
+        if not is_list or rows.min() < 0 or rows.max() >= count:
+            raise InputError(
+                f"Fold {number} needs training and test rows, given as positions from 0 to "
+                f"{count - 1} among the rows that the model uses."
+            )
+    if np.isin(test, training).any():
+        raise InputError(f"Fold {number} tests on rows that it trains on. Keep the two apart.")
+    return training, test
+
+
+def twin_groups(design: Design) -> Array | None:
+    """A code for each row, shared by rows with the same response, curves and other covariates.
+
+    None if there are no such twins. Without curves, equal rows are taken for a coincidence.
+    """
+    if not any(block.term.curve_margin is not None for block in design.layout.blocks):
+        return None
+    columns = [design.response.y[:, None]]
+    for matrix in design.matrices:
+        columns += [matrix.dense, matrix.codes.T, matrix.values.T]
+    # Equal rows may differ by rounding, so they are found as neighbours along a projection.
+    rng = np.random.default_rng(0)
+    sizes = [np.maximum(part.max(axis=0), -part.min(axis=0)) for part in columns]
+    projection = sum(
+        part @ (rng.random(len(size)) / np.where(size > 0, size, 1))
+        for part, size in zip(columns, sizes, strict=True)
+    )
+    order = np.argsort(projection, kind="stable")
+    repeats = np.flatnonzero(np.diff(np.asarray(projection)[order]) < 1e-7)
+    for part, size in zip(columns, sizes, strict=True):
+        gaps = np.abs(part[order[repeats]] - part[order[repeats + 1]])
+        repeats = repeats[(gaps <= 1e-9 * size).all(axis=1)]
+    if len(repeats) == 0:
+        return None
+    codes = np.empty(len(design), dtype=np.intp)
+    codes[order] = np.cumsum(~np.isin(np.arange(len(design)), repeats + 1))
+    return pd.factorize(codes)[0]

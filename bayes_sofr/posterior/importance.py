@@ -1,0 +1,63 @@
+"""The weights that take an estimate's draws to the exact posterior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.design.structure import Design
+from bayes_sofr.errors import FitError
+from bayes_sofr.inference import stacks
+from bayes_sofr.inference.estimate import Estimate
+from bayes_sofr.posterior.draws import log_likelihood_chunks
+
+_HIGHEST_K = 0.7
+# With this share of the draws still effective, a high k is noise in a few nearly equal weights.
+_AMPLE_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Importance:
+    """`log_ratios`, and their smoothed and normalised `log_weights`, belong to the `kept` draws.
+    `failed_k` is the Pareto k of a correction that had to be given up."""
+
+    kept: Array
+    log_ratios: Array
+    log_weights: Array
+    efficiency: float
+    failed_k: float | None = None
+
+    @property
+    def threshold(self) -> float:
+        """The highest Pareto k at which this many draws give a reliable average."""
+        return float(np.clip(1 - 1 / np.log10(max(len(self.kept), 2)), 0, _HIGHEST_K))
+
+
+def importance_of(design: Design, estimate: Estimate) -> Importance:
+    """Draws from a Gaussian approximation q are weighted by p(y, theta) / q(theta) (Magnusson,
+    Andersen, Jonasson and Vehtari 2019), and those of a sampler equally."""
+    count = len(estimate.draws)
+    if "log_ratio_offset" not in estimate.details:
+        sizes = np.asarray(estimate.details["ess_bulk"], dtype=float)
+        sizes = sizes[np.isfinite(sizes)]
+        return _equal(np.arange(count), float(sizes.mean()) / count if len(sizes) else 1.0)
+    log_ratios = np.array(estimate.details["log_ratio_offset"], dtype=float)
+    for rows, values in log_likelihood_chunks(design, estimate):
+        log_ratios += values @ design.response.weights[rows]
+    # A draw outside a parameter's domain has no posterior mass.
+    kept = np.flatnonzero(np.isfinite(log_ratios))
+    if len(kept) == 0:
+        raise FitError(
+            "Every draw of the approximation lies outside a parameter's domain, so it has no LOO. "
+            'Use the default links, or method="nuts".'
+        )
+    log_ratios = log_ratios[kept] - log_ratios[kept].max()
+    (log_weights,), (k,) = stacks.smoothed_log_weights(log_ratios[None], 1.0)
+    if k > _HIGHEST_K and 1 / np.sum(np.exp(2 * log_weights)) < _AMPLE_SHARE * len(kept):
+        return _equal(kept, 1.0, float(k))
+    return Importance(kept, log_ratios, log_weights, 1.0)
+
+
+def _equal(kept: Array, efficiency: float, failed_k: float | None = None) -> Importance:
+    zeros = np.zeros(len(kept))
+    return Importance(kept, zeros, zeros - np.log(len(kept)), efficiency, failed_k)

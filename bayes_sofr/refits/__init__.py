@@ -1,0 +1,1 @@
+"""A specification, data and an engine in; held-out scores out."""

@@ -1,0 +1,73 @@
+"""Leave-one-out by refitting, for the rows where importance sampling fails."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.design.structure import Design
+from bayes_sofr.inference import engines
+from bayes_sofr.inference.estimate import Estimate, Settings
+from bayes_sofr.parallel import run_jobs
+from bayes_sofr.posterior.draws import log_likelihood_chunks, parameter_chunks
+from bayes_sofr.posterior.importance import importance_of
+from bayes_sofr.posterior.loo import Exact, left_out_weights, weighted_tails
+from bayes_sofr.refits.outcomes import Failure, attempt, gather, seed_for
+
+
+def refit_rows(
+    design: Design,
+    estimate: Estimate,
+    index: pd.Index,
+    rows: Array,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[dict[int, Exact], list[str]]:
+    """The results by position, and the warnings that the fit itself did not give.
+
+    The bases and priors stay those of the whole fit, as they do under importance sampling.
+    """
+    settings = Settings(
+        draws=len(estimate.draws) // estimate.chains,
+        chains=estimate.chains,
+        algorithm=str(estimate.details.get("algorithm", "rs")),
+        progress=False,
+        start=(estimate.point, estimate.log_sd),
+    )
+    jobs = [
+        (_without_row, design, row, estimate.method, replace(settings, seed=seed_for(seed, row)))
+        for row in rows.tolist()
+    ]
+    known = {note.text for note in estimate.notes}
+    exact, failures, doubts = {}, [], []
+    outcomes = run_jobs(attempt, jobs, "LOO refits", n_jobs, progress)
+    for row, outcome in zip(rows.tolist(), outcomes, strict=True):
+        if isinstance(outcome, Failure):
+            failures.append((index[row], outcome.reason))
+        else:
+            exact[row], texts = outcome
+            doubts += [(index[row], text) for text in texts if text not in known]
+    failed = gather("row", failures, "could not be refitted")
+    return exact, failed + gather("row", doubts, "gave a doubtful refit")
+
+
+def _without_row(
+    design: Design, row: int, method: str, settings: Settings
+) -> tuple[Exact, list[str]]:
+    weights = design.response.weights.copy()
+    weights[row] -= left_out_weights(design)[row]
+    training = replace(design, response=replace(design.response, weights=weights)).take(weights > 0)
+    estimate = engines.run(method, training, settings)
+    importance = importance_of(training, estimate)
+    held_out = design.take([row])
+    ((_, values),) = log_likelihood_chunks(held_out, estimate)
+    log_density = special.logsumexp(importance.log_weights + values[importance.kept, 0])
+    below = mass = np.full(1, np.nan)
+    if design.family.has_cdf:
+        ((_, _, parameters),) = parameter_chunks(held_out, estimate)
+        below, mass = weighted_tails(held_out, parameters, importance.kept, importance.log_weights)
+    warnings = [note.text for note in estimate.notes if note.is_warning]
+    return Exact(float(log_density), float(below[0]), float(mass[0])), warnings
