@@ -1,12 +1,19 @@
 """Independent jobs through joblib, which also runs them on a Dask cluster."""
 
-from collections.abc import Callable, Sequence
+import numbers
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from bayes_sofr.errors import InputError
+from bayes_sofr.errors import FitError, InputError
 from bayes_sofr.runtime import one_blas_thread, progress_bar
 
 Result = TypeVar("Result")
+
+_MOST_ATTEMPTS = 3
 
 
 def run_jobs(
@@ -16,20 +23,78 @@ def run_jobs(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> list[Result]:
-    """`function(*job)` for each job, in order. Each job must carry its own seed."""
-    from joblib import Parallel, delayed
+    """`function(*job)` for each job, in order. Each job must carry its own seed.
 
-    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
-        raise InputError(f"n_jobs must be a positive number, or -1 for all cores, not {n_jobs!r}.")
-    results = []
+    Dask repeats the jobs of a worker that dies. A local pool dies whole, and is started again.
+    """
+    n_jobs = check_jobs(n_jobs)
+    results: list[Result] = []
     with progress_bar(description, len(jobs), progress) as bar:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-        for result in parallel(delayed(_single_threaded)(function, job) for job in jobs):
-            results.append(result)
-            bar.update()
-    return results
+        for _ in range(_MOST_ATTEMPTS):
+            try:
+                for result in _results(function, jobs[len(results) :], n_jobs):
+                    results.append(result)
+                    bar.update()
+                return results
+            except BrokenProcessPool as error:
+                cause = error
+    raise FitError(
+        f"Worker processes died {_MOST_ATTEMPTS} times, with {len(results)} of {len(jobs)} jobs "
+        "done. They may have run out of memory, or be unable to import your own family: "
+        "lower n_jobs, or use n_jobs=1."
+    ) from cause
 
 
-def _single_threaded(function: Callable[..., Result], job: tuple[Any, ...]) -> Result:
-    with one_blas_thread():
-        return function(*job)
+def check_jobs(n_jobs: Any) -> int | None:
+    if n_jobs is None:
+        return None
+    if not isinstance(n_jobs, numbers.Integral) or isinstance(n_jobs, bool) or n_jobs == 0:
+        raise InputError(f"n_jobs must be a positive number, or -1 for all cores, not {n_jobs!r}.")
+    return int(n_jobs)
+
+
+def _results(
+    function: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], n_jobs: int | None
+) -> Iterator[Result]:
+    from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
+
+    streams = get_active_backend()[0].supports_return_generator
+    parallel = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+    return iter(parallel(delayed(_run)(_Job(function, job)) for job in jobs))
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """Hides large arguments from joblib, which would place them on one Dask worker, to be lost
+    with it. Inside the task they stay with the scheduler."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+class _SharedLimit:
+    """BLAS threads belong to the process, so the limit stays until its last job has ended."""
+
+    def __init__(self) -> None:
+        self._lock, self._jobs, self._stack = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._jobs == 0:
+                self._stack.enter_context(one_blas_thread())
+            self._jobs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._jobs -= 1
+            if self._jobs == 0:
+                self._stack.close()
+
+
+_limit = _SharedLimit()
+
+
+def _run(job: _Job) -> Any:
+    with _limit:
+        return job.function(*job.arguments)

@@ -1,15 +1,28 @@
 """What became of each refit, and its warnings, gathered so that the user hears each once."""
 
 import re
-from collections.abc import Callable, Sequence
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bayes_sofr.errors import FitError, InputError, listing
+from bayes_sofr.errors import FitError, FitWarning, InputError, InputWarning, listing
 
-_NUMBERS = re.compile(r"(?<![\w.])\d[\d.,e+-]*")
+_NUMBERS = re.compile(r"(?<![\w.])-?\d[\d.e+-]*((, | and )\d+)*( more)?")
+# Warning filters belong to the process, so only one thread at a time may swap them.
+_filters_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A warning on its way from a worker to the user."""
+
+    text: str
+    category: type[Warning] = FitWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +41,30 @@ def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return Failure(f"A matrix could not be factorised ({error}). Simplify the model.")
 
 
+@contextmanager
+def recorded_doubts() -> Iterator[list[Doubt]]:
+    """A list that, after the block, holds the warnings issued in it."""
+    doubts: list[Doubt] = []
+    with _filters_lock, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        warnings.simplefilter("always", FitWarning)
+        yield doubts
+    doubts += [Doubt(str(warning.message), warning.category) for warning in caught]
+
+
 def gather(unit: str, messages: Sequence[tuple[Any, str]], verb: str = "warned") -> list[str]:
     """One sentence for each kind of (label, message), with the labels of all that gave it.
     Messages that differ only in their numbers are of one kind."""
-    kinds: dict[str, tuple[str, list[Any]]] = {}
+    kinds: dict[str, dict[Any, str]] = {}
     for label, text in messages:
-        kinds.setdefault(_NUMBERS.sub("#", text), (text, []))[1].append(label)
-    return [
-        f"{unit.capitalize()}{'s' * (len(labels) > 1)} {listing(labels, 25)} {verb}: {text}"
-        for text, labels in kinds.values()
-    ]
+        kinds.setdefault(_NUMBERS.sub("#", text), {}).setdefault(label, text)
+    sentences = []
+    for texts in kinds.values():
+        first, text = next(iter(texts.items()))
+        who = f"{unit.capitalize()}{'s' * (len(texts) > 1)} {listing(texts, 25)} {verb}"
+        example = f", {unit} {first} thus" if len(set(texts.values())) > 1 else ""
+        sentences.append(f"{who}{example}: {text}")
+    return sentences
 
 
 def seed_for(seed: int, number: int) -> int:

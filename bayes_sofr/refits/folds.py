@@ -1,0 +1,88 @@
+"""Learning a model from some rows alone, and scoring it on others."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.data.table import Table
+from bayes_sofr.design.building import build_design
+from bayes_sofr.design.evaluation import evaluate
+from bayes_sofr.design.specification import Specification
+from bayes_sofr.design.structure import Design, Layout
+from bayes_sofr.errors import InputError, name_rows
+from bayes_sofr.inference.estimate import Estimate
+from bayes_sofr.posterior import predictive
+from bayes_sofr.posterior.draws import parameter_chunks, point_parameters
+from bayes_sofr.posterior.scores import crps
+from bayes_sofr.refits import recipes
+from bayes_sofr.refits.outcomes import Doubt, recorded_doubts
+
+# The family's arguments on a few rows: their draws, and their values at the point estimate.
+Mixture = tuple[dict[str, Array], dict[str, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What all folds share. With `keeps_mixtures`, any quantile can be found afterwards."""
+
+    specification: Specification
+    table: Table
+    recipe: recipes.Recipe
+    level: float
+    keeps_mixtures: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    layout: Layout
+    estimate: Estimate
+    doubts: tuple[Doubt, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    columns: dict[str, Array]
+    mixtures: tuple[Mixture, ...]
+    doubts: tuple[Doubt, ...]
+
+
+def run_fold(task: Task, training: Array, test: Array) -> Scored:
+    """Both are positions in the table."""
+    return score(task, train(task, training), test)
+
+
+def train(task: Task, rows: Array) -> Trained:
+    with recorded_doubts() as doubts:
+        design, _ = build_design(task.specification, task.table, rows)
+    estimate = recipes.fit(task.recipe, design)
+    doubts += [Doubt(note.text) for note in estimate.notes if note.is_warning]
+    return Trained(design.layout, estimate, tuple(doubts))
+
+
+def score(task: Task, trained: Trained, rows: Array) -> Scored:
+    with recorded_doubts() as doubts:
+        design = evaluate(trained.layout, task.table, rows)
+    if len(design) < len(rows):
+        lost = task.table.index[np.setdiff1d(rows, design.rows)]
+        raise InputError(f"The fit cannot predict {name_rows(lost)}: a covariate is missing.")
+    estimate = trained.estimate
+    columns = predictive.prediction_columns(design, estimate, task.level) | {
+        "log_density": predictive.log_density(design, estimate),
+        "deviance": predictive.deviance(design, estimate),
+        "crps": crps(design, estimate),
+    }
+    mixtures = _mixtures(design, estimate) if task.keeps_mixtures else ()
+    return Scored(columns, mixtures, (*trained.doubts, *doubts))
+
+
+def warmed(task: Task, trained: Trained) -> Task:
+    return replace(task, recipe=recipes.warmed(task.recipe, trained.layout, trained.estimate))
+
+
+def _mixtures(design: Design, estimate: Estimate) -> tuple[Mixture, ...]:
+    # Copies, since a view would keep the predictors of every parameter alive.
+    return tuple(
+        ({name: x.copy() for name, x in draws.items()}, point_parameters(part, estimate))
+        for _, part, draws in parameter_chunks(design, estimate, predictive.MIXTURE_DRAWS)
+    )

@@ -1,0 +1,116 @@
+"""Which rows each refit sees and predicts: folds, and a forecast's growing window."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.data.table import Factor, Table
+from bayes_sofr.design.structure import Design
+from bayes_sofr.errors import InputError, name_rows
+from bayes_sofr.parallel import run_jobs
+from bayes_sofr.refits import folds
+from bayes_sofr.refits.outcomes import Failure, attempt
+from bayes_sofr.resampling import Bootstrap, KFold, Split, make_splits, twin_groups
+
+Outcome = folds.Scored | Failure
+
+
+def fold_splits(
+    design: Design, table: Table, resampling: Any, groups: Any, seed: int
+) -> tuple[list[Split], list[str]]:
+    """Positions among the design's rows, and notes on what became of duplicated rows."""
+    twins = twin_groups(design)
+    if groups is not None:
+        groups = _read_groups(groups, table, design.rows)
+    elif isinstance(resampling, KFold | Bootstrap):
+        groups = twins
+    splits = make_splits(resampling, design.response.y, seed, groups)
+    if twins is None:
+        return splits, []
+    note = f"{len(twins) - twins.max() - 1} row(s) are duplicates of another row"
+    if any(np.isin(twins[test], twins[training]).any() for training, test in splits):
+        return splits, [
+            f"{note}, and these folds part some from their twins, which flatters flexible models. "
+            "Drop the duplicates, or use bs.KFold with no groups."
+        ]
+    return splits, [f"{note}, and stayed with their twins."]
+
+
+def _read_groups(groups: Any, table: Table, rows: Array) -> Array:
+    """Codes for the used rows, from a column's name or from one label for each row."""
+    if isinstance(groups, str):
+        if groups not in table.columns:
+            raise InputError(
+                f"The model keeps only the columns in its formulas, and {groups!r} is not one. "
+                f"Pass the column itself: groups=data[{groups!r}]."
+            )
+        groups = table.columns[groups]
+    if isinstance(groups, Factor):
+        groups = np.where(groups.codes < 0, np.nan, groups.codes)
+    is_labelled = isinstance(groups, pd.Series) and groups.index.is_unique and table.index.is_unique
+    if is_labelled and table.index.isin(groups.index).all():
+        groups = groups.loc[table.index]
+    labels = np.asarray(groups)
+    if labels.shape not in ((len(table),), (len(rows),)):
+        raise InputError(
+            f"groups needs one label for each of the {len(table)} rows of the data, and has the "
+            f"shape {labels.shape}."
+        )
+    codes = pd.factorize(labels[rows] if len(labels) == len(table) else labels, sort=True)[0]
+    if (codes < 0).any():
+        raise InputError(
+            f"groups is missing in {name_rows(table.index[rows[codes < 0]])}. Give every row one."
+        )
+    return codes
+
+
+def run_folds(
+    task: folds.Task,
+    rows: Array,
+    splits: list[Split],
+    description: str,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[Outcome]:
+    """`splits` are positions among `rows`."""
+    jobs = [(folds.run_fold, task, rows[training], rows[test]) for training, test in splits]
+    return run_jobs(attempt, jobs, description, n_jobs, progress)
+
+
+def first_forecast(start: float, count: int) -> int:
+    """How many of `count` rows come before the first forecast."""
+    first = min(int(start * count + 1e-9), count - 1)
+    if first < 2:
+        raise InputError(
+            f"start={start:g} leaves {first} of the {count} usable rows to fit on. Start later."
+        )
+    return first
+
+
+def run_forecasts(
+    task: folds.Task,
+    rows: Array,
+    first: int,
+    refit: bool,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[list[Array], list[Outcome]]:
+    """The positions that each fit predicts, and what came of it.
+
+    Every refit starts from the fit to the first window. Starting from the step before would tie
+    the result to how the steps are shared among workers.
+    """
+    ahead = np.arange(first, len(rows))
+    if not refit:
+        whole = [(np.arange(first), ahead)]
+        return [ahead], run_folds(task, rows, whole, "Forecasts", 1, progress)
+    (anchor,) = run_jobs(attempt, [(folds.train, task, rows[:first])], "First window", 1, progress)
+    outcomes: list[Outcome] = [anchor]
+    if not isinstance(anchor, Failure):
+        outcomes = run_jobs(attempt, [(folds.score, task, anchor, rows[ahead[:1]])], "", 1, False)
+        task = folds.warmed(task, anchor)
+    splits = [(np.arange(step), np.array([step])) for step in ahead[1:]]
+    outcomes += run_folds(task, rows, splits, "Forecasts", n_jobs, progress)
+    return list(ahead[:, None]), outcomes
