@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from bayes_sofr.arrays import Array
@@ -14,7 +15,7 @@ from bayes_sofr.arrays import Array
 # Okabe and Ito's palette, which readers with a colour-vision deficiency can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED, GREEN, PURPLE, ORANGE = COLOURS[:5]
-GREY, LIGHT_GREY = "#555555", "#BBBBBB"
+GREY, LIGHT_GREY, PALE = "#555555", "#BBBBBB", "#E6E6E6"
 SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 PANEL_SIZE = (4.4, 3.2)
 
@@ -43,6 +44,19 @@ class Panel:
     draw: Callable[[Axes], Any]
     reading: str = ""
 
+    @classmethod
+    def of(
+        cls,
+        title: str,
+        draw: Callable[..., Any],
+        *tables: Any,
+        x: Any = None,
+        y: Any = None,
+        reading: str = "",
+    ) -> "Panel":
+        """The panel that calls `draw(ax, *tables)` and labels the axes."""
+        return cls(title, lambda ax: label(draw(ax, *tables), x, y), reading)
+
 
 def new_figure(
     count: int = 1, columns: int | None = None, size: tuple[float, float] = PANEL_SIZE
@@ -57,6 +71,7 @@ def new_figure(
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=9)
         ax.ticklabel_format(scilimits=(-3, 5), useOffset=False)
+        ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
     return figure, axes
 
 
@@ -69,8 +84,14 @@ def figure_of(panels: Sequence[Panel], columns: int | None = None) -> Figure:
 
 
 def png(figure: Figure, dpi: float) -> bytes:
-    stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=dpi, facecolor="white", metadata={"Software": None})
+    """Drawn once, where `savefig` would draw twice."""
+    stream, canvas, own_dpi = io.BytesIO(), figure.canvas, figure.dpi
+    try:
+        figure.set_dpi(dpi)
+        FigureCanvasAgg(figure).print_png(stream, metadata={"Software": None})
+    finally:
+        figure.set_canvas(canvas)
+        figure.set_dpi(own_dpi)
     return stream.getvalue()
 
 
@@ -89,12 +110,17 @@ def label(ax: Axes, x: Any = None, y: Any = None, title: Any = None) -> None:
     if y is not None:
         ax.set_ylabel(plain(y, 40), fontsize=10)
     if title is not None:
-        ax.set_title(plain(title), fontsize=10.5)
+        ax.title.set(text=plain(title), fontsize=10.5)
 
 
 def legend(ax: Axes, entries: dict[Any, Any], title: Any = None, **options: Any) -> None:
     """A legend of artists by name."""
-    defaults = {"fontsize": 8, "title_fontsize": 8, "framealpha": 0.8, "edgecolor": "none"}
+    defaults: dict[str, Any] = {
+        "fontsize": 8,
+        "title_fontsize": 8,
+        "framealpha": 0.8,
+        "edgecolor": "none",
+    }
     box = ax.legend(
         list(entries.values()),
         ["?"] * len(entries),
@@ -104,6 +130,15 @@ def legend(ax: Axes, entries: dict[Any, Any], title: Any = None, **options: Any)
     # Set afterwards, because Matplotlib 3.9 drops the entries that start with an underscore.
     for text, name in zip(box.get_texts(), entries, strict=True):
         text.set_text(plain(name, 32))
+
+
+def key(ax: Axes, entries: dict[str, Any]) -> None:
+    """A legend in one line under the title, where it hides nothing."""
+    if entries:
+        spacing = {"columnspacing": 1, "handlelength": 1.3, "handletextpad": 0.4}
+        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+        legend(ax, entries, ncols=len(entries), frameon=False, **spacing, **place)
+        ax.set_title(ax.get_title(), pad=19, y=1)
 
 
 def colour(position: int) -> str:

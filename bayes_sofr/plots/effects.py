@@ -1,0 +1,305 @@
+"""The panels that show a fit's effects, by the shape of each term."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayes_sofr.arrays import Array
+from bayes_sofr.design.structure import Block, same_label
+from bayes_sofr.errors import InputError, check_choice, unknown
+from bayes_sofr.plots import drawing, style
+from bayes_sofr.plots.style import Panel
+from bayes_sofr.posterior.effects import effect_columns, effect_index, prior_share
+from bayes_sofr.terms.margins import Levels, Scores, Signal, Spline
+
+if TYPE_CHECKING:
+    from bayes_sofr.fit import Fit
+
+MOST_TERMS = 24
+_MOST_POINTS = 500
+_SURFACE_POINTS = (41, 21)
+_SLICES = 3
+_MOST_LEVEL_PANELS = 8
+_MOST_GROUPS = 500
+
+
+def plot_effects(fit: "Fit", label: str | None = None, parameter: str | None = None) -> Figure:
+    blocks = find_blocks(fit, label, parameter)
+    remark = ""
+    if label is None:
+        blocks, remark = worth_drawing(fit, blocks)
+    figure = style.figure_of(effect_panels(fit, blocks))
+    if remark:
+        figure.supxlabel(remark, fontsize=9, color=style.GREY, wrap=True)
+    return figure
+
+
+def find_blocks(fit: "Fit", label: str | None, parameter: str | None) -> list[Block]:
+    """A label without a parameter means that term in every parameter that has it."""
+    layout = fit._design.layout
+    if parameter is not None:
+        check_choice("parameter", parameter, layout.family.parameters)
+        if label is not None:
+            return [layout.find(label, parameter)]
+        if not layout.blocks_of(parameter):
+            raise InputError(f"{parameter} has no terms to plot.")
+        return layout.blocks_of(parameter)
+    found = [b for b in layout.blocks if label is None or same_label(b.label, label)]
+    if not found:
+        raise unknown("term", label, [block.label for block in layout.blocks])
+    return found
+
+
+def worth_drawing(fit: "Fit", blocks: Sequence[Block]) -> tuple[list[Block], str]:
+    """The blocks for an overview, and a remark on any that it leaves out."""
+    terms = [block for block in blocks if block.label != "Intercept"]
+    point = fit._estimate.point
+    active = [block for block in terms if point[block.coefficients].any()] or terms
+    remarks = []
+    if len(active) < len(terms):
+        remarks.append(f"Terms that were never selected ({len(terms) - len(active)}) are left out.")
+    large = [block for block in active if not _is_single(block)]
+    if len(large) > MOST_TERMS:
+        kept = strongest(fit, large, MOST_TERMS)
+        active = [block for block in active if block in kept or _is_single(block)]
+        remarks.append(
+            f"Of {len(large)} terms, the {MOST_TERMS} that move their predictor most are drawn; "
+            "fit.plot(label) draws any other."
+        )
+    return active or list(blocks), " ".join(remarks)
+
+
+def strongest(fit: "Fit", blocks: Sequence[Block], most: int) -> list[Block]:
+    """Those that move their predictor most, in their own order."""
+    kept = sorted(blocks, key=partial(_strength, fit), reverse=True)[:most]
+    return [block for block in blocks if block in kept]
+
+
+def effect_panels(fit: "Fit", blocks: Sequence[Block]) -> list[Panel]:
+    """In the order of the parameters, whose single coefficients share a panel."""
+    panels = []
+    for parameter in dict.fromkeys(block.parameter for block in blocks):
+        own = [block for block in blocks if block.parameter == parameter]
+        singles = [block for block in own if _is_single(block)]
+        for start in range(0, len(singles), drawing.MOST_NAMED_ROWS):
+            panels.append(_singles_panel(fit, singles[start : start + drawing.MOST_NAMED_ROWS]))
+        for block in own:
+            if block not in singles:
+                panels += _PANELS[block.term.shape](fit, block)
+    return panels
+
+
+def band_table(fit: "Fit", block: Block, at: Any = None) -> pd.DataFrame:
+    """The effect with both bands, or for a boosted fit with its bootstrap quantiles."""
+    table = fit.effect(block.label, block.parameter, at=at)
+    if fit.method == "boost" or len(table) == 1:
+        return table
+    outer = fit.effect(block.label, block.parameter, at=at, band="simultaneous")
+    return table.assign(outer_lower=outer["lower"], outer_upper=outer["upper"])
+
+
+def function_points(block: Block) -> Array | None:
+    """None, for the default points, unless a curve's grid is finer than a picture can show."""
+    margin = block.term.curve_margin
+    if margin is None or len(grid := margin.default_points()) <= _MOST_POINTS:
+        return None
+    return grid[style.evenly(len(grid), _MOST_POINTS)]
+
+
+def slice_points(block: Block) -> dict[str, Array]:
+    """A fine grid along a surface's first axis, at a few values of its second."""
+    (along, x), (across, z) = _surface_points(block).items()
+    shares = (np.arange(_SLICES) + 0.5) / _SLICES
+    digits = 1 - int(np.floor(np.log10((z[-1] - z[0]) / 2)))
+    values = np.round(z[0] + shares * (z[-1] - z[0]), digits)
+    return {along: np.linspace(x[0], x[-1], 100), across: values}
+
+
+def predictor_name(fit: "Fit", parameter: str) -> str:
+    link = fit.model.family.links[parameter]
+    return parameter if link == "identity" else f"{link} {parameter}"
+
+
+def axis_labels(fit: "Fit", block: Block) -> tuple[str, str]:
+    """For a function, or for the slices of a surface."""
+    axis = next(a for a in block.term.axes if not isinstance(a, Levels))
+    target = predictor_name(fit, block.parameter)
+    if isinstance(axis, Signal | Scores):
+        return f"s (grid of {axis.curve.name})", f"β(s), on {target}"
+    return axis.name, f"effect on {target}"
+
+
+def title_of(block: Block) -> str:
+    return f"{block.parameter}: {block.label}"
+
+
+def _is_single(block: Block) -> bool:
+    return block.term.shape == "coefficients" and not block.term.axes
+
+
+def _strength(fit: "Fit", block: Block) -> float:
+    design = fit._design
+    values = design.matrix_of(block) @ fit._estimate.point[block.coefficients]
+    return np.std(values) / design.layout.scales[design.family.parameters.index(block.parameter)]
+
+
+def _interval_reading(fit: "Fit") -> str:
+    if fit.method != "boost":
+        return "Estimates with 95% intervals."
+    if _resampled(fit) is None:
+        return "Boosted estimates, which are shrunk towards zero."
+    return "Boosted estimates, with the 2.5 and 97.5% quantiles of a bootstrap."
+
+
+def _singles_panel(fit: "Fit", blocks: Sequence[Block]) -> Panel:
+    parameter = blocks[0].parameter
+    return Panel.of(
+        title_of(blocks[0]) if len(blocks) == 1 else f"{parameter}: linear terms",
+        drawing.draw_intervals,
+        pd.concat([band_table(fit, block) for block in blocks]),
+        x=_coefficient_label(fit, parameter),
+        reading=f"{_interval_reading(fit)} Each is per unit of its own covariate.",
+    )
+
+
+def _coefficient_label(fit: "Fit", parameter: str) -> str:
+    bootstrap = " (bootstrap intervals)" if _resampled(fit) is not None else ""
+    return f"effect on {predictor_name(fit, parameter)}{bootstrap}"
+
+
+def _coefficient_panels(fit: "Fit", block: Block) -> list[Panel]:
+    names = ":".join(axis.name for axis in block.term.axes)
+    reading, count = _interval_reading(fit), len(effect_index(block))
+    if block.term.is_group and count > _MOST_GROUPS:
+        order = np.argsort(fit._estimate.point[block.coefficients])
+        at = effect_index(block)[order[style.evenly(count, _MOST_GROUPS)]]
+        table = fit.effect(block.label, block.parameter, at=at)
+        names += f" ({_MOST_GROUPS} of {count} levels, by size)"
+    else:
+        table = band_table(fit, block)
+        if count > drawing.MOST_NAMED_ROWS:
+            names += f" ({count} values, by size)"
+    if "outer_lower" in table:
+        reading += " The grey, simultaneous ones hold all the values at once."
+    if block.term.is_group:
+        reading += " Each group's deviation is shrunk towards zero."
+    x = _coefficient_label(fit, block.parameter)
+    return [Panel.of(title_of(block), drawing.draw_intervals, table, x=x, y=names, reading=reading)]
+
+
+def _function_panels(fit: "Fit", block: Block) -> list[Panel]:
+    table = band_table(fit, block, function_points(block))
+    x, y = axis_labels(fit, block)
+    parts = {"": np.arange(len(table))}
+    points = table.index.get_level_values(-1)
+    if table.index.nlevels > 1:
+        levels = table.index.get_level_values(0)
+        parts = {str(level): np.flatnonzero(levels == level) for level in levels.unique()}
+    tables = {name: table.iloc[rows].set_axis(points[rows]) for name, rows in parts.items()}
+    if len(tables) > _MOST_LEVEL_PANELS:
+        reading = f"One line for each of the {len(tables)} levels; fit.effect() has their bands."
+        return [
+            Panel.of(title_of(block), drawing.draw_functions, tables, x=x, y=y, reading=reading)
+        ]
+    panels = []
+    resampled, share = _resampled(fit), _prior_share(fit, block)
+    for position, (name, part) in enumerate(tables.items()):
+        title = title_of(block) + (f" [{name}]" if table.index.nlevels > 1 else "")
+        reading = _function_reading(fit, block, part)
+        if resampled is None:
+            own = None if share is None else share.iloc[:, position]
+            panel = Panel.of(title, drawing.draw_function, part, own, x=x, y=y, reading=reading)
+        else:
+            columns = effect_columns(block, table.index[parts[name]])
+            curves = resampled[:, block.coefficients] @ columns.T
+            panel = Panel.of(
+                title, drawing.draw_resampled, part["mean"], curves, x=x, y=y, reading=reading
+            )
+        panels.append(panel)
+    return panels
+
+
+def _function_reading(fit: "Fit", block: Block, table: pd.DataFrame) -> str:
+    target = predictor_name(fit, block.parameter)
+    text = f"What the term adds to {target}."
+    if block.term.curve_margin is not None:
+        text = f"Where β(s) is above zero, a higher curve at s goes with a higher {target}."
+    if "outer_lower" not in table:
+        return text
+    clear = (table["outer_lower"] > 0) | (table["outer_upper"] < 0)
+    if not clear.any():
+        return f"{text} The simultaneous band includes zero everywhere."
+    return f"{text} The simultaneous band excludes zero at {clear.sum()} of {len(clear)} points."
+
+
+def _surface_points(block: Block) -> dict[str, Array]:
+    points = {}
+    names = effect_index(block).names
+    for name, axis, count in zip(names, block.term.axes, _SURFACE_POINTS, strict=True):
+        assert isinstance(axis, Spline | Signal | Scores)
+        low, high = axis.default_points()[[0, -1]]
+        points[str(name)] = np.linspace(low, high, count)
+    return points
+
+
+def _surface_panels(fit: "Fit", block: Block) -> list[Panel]:
+    table = band_table(fit, block, _surface_points(block))
+    x, y = axis_labels(fit, block)
+    across = block.term.axes[1].name
+    share = _prior_share(fit, block)
+    reading = f"Red raises {predictor_name(fit, block.parameter)}, and blue lowers it."
+    if "outer_lower" in table:
+        reading += (
+            " The pointwise band excludes zero inside the outline, and the simultaneous one where "
+            "the map is hatched. Corners without data are extrapolated."
+        )
+    along_curve = None if share is None else share.mean(axis=1)
+    sliced = fit.effect(block.label, block.parameter, at=slice_points(block))
+    slices = {f"{z:.12g}": part.droplevel(1) for z, part in sliced.groupby(level=1)}
+    return [
+        Panel.of(
+            title_of(block),
+            drawing.draw_surface,
+            table,
+            along_curve,
+            x=x,
+            y=across,
+            reading=reading,
+        ),
+        Panel.of(
+            f"{title_of(block)}, slices",
+            partial(drawing.draw_functions, title=across, ordered=True),
+            slices,
+            x=x,
+            y=y,
+            reading=f"The same surface at {_SLICES} values of {across}.",
+        ),
+    ]
+
+
+def _resampled(fit: "Fit") -> Array | None:
+    return getattr(fit, "_resampled_coefficients", None)
+
+
+def _prior_share(fit: "Fit", block: Block) -> pd.DataFrame | None:
+    """By point of the curve, with a column for each level or value of the other axis."""
+    margin, estimate = block.term.curve_margin, fit._estimate
+    if margin is None or not block.is_penalised or estimate.covariance is None:
+        return None
+    share = prior_share(fit._design.layout, block, estimate)
+    grid = margin.default_points()
+    if block.term.axes[0] is margin:
+        return pd.DataFrame(share.to_numpy().reshape(len(grid), -1), index=grid)
+    return pd.DataFrame(share.to_numpy().reshape(-1, len(grid)).T, index=grid)
+
+
+_PANELS = {
+    "coefficients": _coefficient_panels,
+    "groups": _coefficient_panels,
+    "function": _function_panels,
+    "surface": _surface_panels,
+}

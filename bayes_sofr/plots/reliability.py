@@ -1,0 +1,73 @@
+"""Whether the sampler and the importance weights of LOO can be trusted."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayes_sofr.inference.variables import variable_draws
+from bayes_sofr.plots import style
+from bayes_sofr.plots.style import Panel
+
+if TYPE_CHECKING:
+    from bayes_sofr.fit import Fit
+    from bayes_sofr.posterior.loo import Loo
+
+_MOST_TRACED_DRAWS = 400
+
+
+def trace_panels(fit: "Fit") -> list[Panel]:
+    """The trace of the variable with the smallest effective sample size, if there are chains."""
+    estimate = fit._estimate
+    if "ess_bulk" not in estimate.details:
+        return []
+    name = estimate.details["variables"][np.argmin(np.nan_to_num(estimate.details["ess_bulk"]))]
+    by_chain = np.arange(len(estimate.draws)).reshape(estimate.chains, -1)
+    shown = style.evenly(by_chain.shape[1], _MOST_TRACED_DRAWS)
+    draws, log_sds = estimate.draws[by_chain[:, shown]], estimate.log_sd_draws[by_chain[:, shown]]
+    values = next(
+        own[..., variable.element_names().index(name)]
+        for variable, own in variable_draws(fit._design.layout, draws, log_sds)
+        if name in variable.element_names()
+    )
+    panel = Panel.of(
+        "The slowest variable, by chain",
+        draw_trace,
+        pd.DataFrame(values.T, index=shown),
+        x="draw",
+        y=name,
+        reading="This variable has the smallest effective sample size. The chains should "
+        "overlap, with no trends and no flat stretches.",
+    )
+    return [panel]
+
+
+def pareto_panel(loo: "Loo") -> Panel:
+    return Panel.of(
+        "Pareto k of each row",
+        draw_pareto,
+        loo.pareto_k,
+        loo.threshold,
+        x="position among the fitted rows",
+        y="Pareto k",
+        reading="A row above the line is so influential that LOO cannot tell how the fit would "
+        "look without it.",
+    )
+
+
+def draw_trace(ax: Axes, chains: pd.DataFrame) -> Axes:
+    for position, (_, chain) in enumerate(chains.items()):
+        ax.plot(chain.index, chain, color=style.colour(position), linewidth=0.5, alpha=0.7)
+    ax.margins(x=0)
+    return ax
+
+
+def draw_pareto(ax: Axes, pareto_k: pd.Series, threshold: float) -> Axes:
+    k = pareto_k.to_numpy()
+    # An infinite k is the worst case, and must not vanish from the picture.
+    k = np.minimum(k, k[np.isfinite(k)].max(initial=threshold) + 0.1)
+    for chosen, colour in ((k <= threshold, style.BLUE), (k > threshold, style.RED)):
+        ax.plot(np.flatnonzero(chosen), k[chosen], ".", color=colour, markersize=4)
+    ax.axhline(threshold, color=style.RED, linewidth=0.8)
+    return ax

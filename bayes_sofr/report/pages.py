@@ -1,0 +1,53 @@
+"""Writing a report: one HTML file that holds its images, with no scripts and no network."""
+
+import os
+from collections.abc import Mapping, Sequence
+from importlib.resources import files
+from typing import TYPE_CHECKING
+
+import jinja2
+import pandas as pd
+
+from bayes_sofr import __version__
+from bayes_sofr.plots.rows import response_label
+from bayes_sofr.report.comparison_sections import comparison_sections
+from bayes_sofr.report.fit_sections import fit_sections
+from bayes_sofr.report.parts import Section
+from bayes_sofr.runtime import one_blas_thread
+from bayes_sofr.storage.files import replacing
+
+if TYPE_CHECKING:
+    from bayes_sofr.fit import Fit
+
+
+def write_fit_report(fit: "Fit", path: str | os.PathLike[str]) -> None:
+    title = f"Regression of {response_label(fit._design)}"
+    with replacing(path) as temporary, one_blas_thread():
+        temporary.write_bytes(_page(title, *fit_sections(fit)))
+
+
+def write_comparison_report(
+    fits: Mapping[str, "Fit"], table: pd.DataFrame, path: str | os.PathLike[str]
+) -> None:
+    """`table` is what `bs.compare(fits)` returned."""
+    title = f"Comparison of models for {response_label(next(iter(fits.values()))._design)}"
+    with replacing(path) as temporary, one_blas_thread():
+        temporary.write_bytes(_page(title, *comparison_sections(fits, table)))
+
+
+def _page(title: str, sections: Sequence[Section], warnings: Sequence[str]) -> bytes:
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(_template),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("page.html").render(
+        title=title, sections=sections, warnings=warnings, version=__version__
+    )
+    return page.encode("utf-8", errors="replace")
+
+
+def _template(name: str) -> str:
+    return (files("bayes_sofr.report") / name).read_text(encoding="utf-8")
