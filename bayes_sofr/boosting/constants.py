@@ -57,7 +57,7 @@ def _interpolate(folds: Folds, coefficients: Array, parameters: Sequence[int]) -
                 loss = loss.moved(q, centre.eta[q] + half_width * _NODES[k])
             for j, q in enumerate(parameters):
                 mean = loss.descent(q).sum(axis=-1) / loss.total
-                values[(j, *node, *part)] = problem.rates[q] * mean / half_widths[j]
+                values[j][node][part] = problem.rates[q] * mean / half_widths[j]
     for axis in range(1, count + 1):
         values = np.moveaxis(np.tensordot(_TO_POWERS, values, (1, axis)), 0, axis)
     return np.ascontiguousarray(values)

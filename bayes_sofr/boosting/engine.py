@@ -40,8 +40,6 @@ def run(
     The estimate's notes include the design's.
     """
     seed = resolve_seed(0 if seed is None else seed)
-    if mstop is not None and max_iterations is not None:
-        raise InputError("Give mstop to run that far, or max_iterations to search, not both.")
     with one_blas_thread():
         problem = make_problem(design, step, df, cyclic)
         check_start(problem)
@@ -83,16 +81,14 @@ def run(
 
 def _given_stops(problem: Problem, mstop: Any) -> list[int]:
     names = problem.family.parameters
-    if not problem.cyclic and isinstance(mstop, Mapping):
-        raise InputError(
-            "With cyclic=False, mstop is one number: the updates of all parameters together."
-        )
     given = {
         name: check_count("mstop", value, least=0, most=MOST_ITERATIONS)
         for name, value in by_parameter("mstop", mstop, names).items()
     }
     if absent := [names[q] for q in problem.updatable if names[q] not in given]:
         raise InputError(f"mstop has no value for {listing(absent)}. Give one for each parameter.")
+    if not problem.cyclic and isinstance(mstop, Mapping):  # such as an earlier fit's
+        given = dict.fromkeys(names, sum(given.values()))
     return [given[name] if q in problem.updatable else 0 for q, name in enumerate(names)]
 
 

@@ -30,8 +30,8 @@ class Path:
 def trace(problem: Problem, mstop: Sequence[int], progress: bool | None = None) -> Path:
     """`mstop` is by parameter; without cycles, its largest value counts all updates."""
     folds, last = Folds.of(problem, problem.response.weights[None]), max(mstop)
-    spaced = [np.linspace(0, last, _SNAPSHOTS), np.geomspace(1, last + 1, _SNAPSHOTS) - 1, mstop]
-    kept = set(np.rint(np.concatenate(spaced)).astype(int).tolist())
+    spaced = np.append(np.linspace(0, last, _SNAPSHOTS), np.geomspace(1, last + 1, _SNAPSHOTS) - 1)
+    kept = {*np.rint(spaced).astype(int).tolist(), *mstop}
     updates: list[tuple[int, int]] = []
     with np.errstate(all="ignore"), progress_bar("Boosting", last, progress) as bar:
         walk = Walk(folds, folds.zeros())
