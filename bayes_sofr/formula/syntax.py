@@ -57,8 +57,9 @@ def parse(text: str) -> ast.expr:
     """The tree of `text`. The interaction `a:b` comes out as the power `a ** b`, which binds
     as tightly. Callers must not change the tree."""
     names: list[str] = []
+    masked = _mask(text, names)
     try:
-        tree = ast.parse(_mask(text, names), mode="eval").body
+        tree = ast.parse(masked, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise InputError(
             f"Cannot read {shorten(text)!r}. Check its brackets, commas and operators; "

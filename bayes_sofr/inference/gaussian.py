@@ -26,7 +26,14 @@ def antithetic_draws(
     draws = np.empty((2 * pairs, len(mean)))
     np.add(mean, deviations, out=draws[0::2])
     np.subtract(mean, deviations, out=draws[1::2])
-    log_prior = prior.kernel(draws, prior.penalty(mode.log_sd))[0]
+    penalty = prior.penalty(mode.log_sd)
+    if prior.is_heavy.any():
+        log_prior = prior.kernel(draws, penalty)[0]
+    else:  # a quadratic, which is cheaper by pairs
+        at_mean, precision = prior.kernel(mean, penalty)
+        odd = deviations @ (precision * (mean - prior.location))
+        even = at_mean - np.square(deviations, out=deviations) @ precision / 2
+        log_prior = np.column_stack([even - odd, even + odd]).ravel()
     log_evidence = mode.objective - mode.half_log_determinant
     return draws, log_prior - log_evidence - np.repeat(log_proposal, 2)
 

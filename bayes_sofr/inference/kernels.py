@@ -15,7 +15,7 @@ WORK_ROWS = 8
 _VALUE, _TARGET, _PRECISION, _PENALTY, _GRADIENT, _PENALTY_GRADIENT, _FIRST, _SECOND = range(8)
 _SHIFT, _BASE, _GAIN, _LOCATION, _LINEAR_PRECISION, _TAIL_DF = range(6)
 
-_compile = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_compile = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 _log_sd_density = _compile(prior.log_sd_density)
 
 
@@ -50,7 +50,7 @@ def _inverse_factor(data: Array, diagonal: Array, size: int, result: Array) -> N
 
 
 @_compile
-def forward(
+def to_coefficients(
     position: Array,
     stages: Array,
     store: Array,
@@ -155,7 +155,7 @@ def _factored_backward(
 
 
 @_compile
-def backward(
+def _to_position(
     position: Array,
     stages: Array,
     store: Array,
@@ -168,13 +168,13 @@ def backward(
     free: Array,
     work: Array,
     factors: Array,
-    likelihood_gradient: Array,
     gradient: Array,
 ) -> float:
-    """After `forward`: fill the log posterior's `gradient`, and return the log prior."""
+    """After `to_coefficients`: turn the likelihood's `gradient` in the coefficients into the
+    log posterior's in the position, and return the log prior."""
     count = len(order)
     for i in range(count):
-        work[_GRADIENT, i] = likelihood_gradient[order[i]]
+        work[_GRADIENT, i] = gradient[order[i]]
     log_prior = _log_prior(by_coefficient, work)
     for j in range(len(free)):
         density, slope, _ = _log_sd_density(log_sd[free[j]], forms[free[j]])
@@ -212,3 +212,65 @@ def backward(
         through_penalty = _dot(work[_PENALTY_GRADIENT], weights[free[j]], count)
         gradient[count + j] -= 2 * np.exp(-2 * log_sd[free[j]]) * through_penalty
     return log_prior
+
+
+@_compile
+def forward(
+    position: Array, transport: tuple, matrices: tuple, coefficients: Array, eta: Array
+) -> float:
+    """Fill `coefficients`, the predictors `eta` and the transport's log sds, and return the log
+    Jacobian. `transport` and `matrices` are laid out by `Target`."""
+    log_jacobian = to_coefficients(position, *transport, coefficients)
+    spans, dense, groups, values, offsets = matrices
+    for q in range(len(spans)):
+        start, first, last = spans[q, 0], spans[q, 1], spans[q, 2]
+        eta[q] = 0.0
+        if last > first:
+            np.dot(coefficients[start : start + last - first], dense[first:last], eta[q])
+        _add(eta[q], 1.0, offsets[q], eta.shape[1])
+        for term in range(spans[q, 3], spans[q, 4]):
+            for i in range(eta.shape[1]):
+                eta[q, i] += coefficients[groups[term, i]] * values[term, i]
+    return log_jacobian
+
+
+@_compile
+def backward(
+    position: Array, transport: tuple, matrices: tuple, score: Array, gradient: Array
+) -> float:
+    """After `forward`: from the weighted `score` in the predictors, fill the log posterior's
+    `gradient`, and return the log prior."""
+    spans, dense, groups, values, _ = matrices
+    gradient[:] = 0.0
+    for q in range(len(spans)):
+        start, first, last = spans[q, 0], spans[q, 1], spans[q, 2]
+        if last > first:
+            np.dot(dense[first:last], score[q], gradient[start : start + last - first])
+        for term in range(spans[q, 3], spans[q, 4]):
+            for i in range(score.shape[1]):
+                gradient[groups[term, i]] += score[q, i] * values[term, i]
+    return _to_position(position, *transport, gradient)
+
+
+@_compile
+def normal_posterior(
+    position: Array,
+    transport: tuple,
+    matrices: tuple,
+    coefficients: Array,
+    eta: Array,
+    y: Array,
+    weights: Array,
+    gradient: Array,
+) -> float:
+    """Both passes in one call for the normal family, which then runs outside Python's lock."""
+    total = forward(position, transport, matrices, coefficients, eta)
+    log_sigma, precision = np.nan, 0.0
+    for i in range(len(y)):
+        if eta[1, i] != log_sigma:
+            log_sigma = eta[1, i]
+            precision = np.exp(-log_sigma)
+        z = (y[i] - eta[0, i]) * precision
+        total -= weights[i] * (z * z / 2 + log_sigma)
+        eta[0, i], eta[1, i] = weights[i] * z * precision, weights[i] * (z * z - 1)
+    return total + backward(position, transport, matrices, eta, gradient)

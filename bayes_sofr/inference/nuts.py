@@ -97,16 +97,16 @@ def sample(
     nutpie = stacks.import_quietly("nutpie")
     size = design.layout.size
     centre = np.append(np.zeros(size), transport.log_sd[transport.free])
-    checker = Target(design, transport)
-    checker(centre)  # compiles here, where Ctrl-C works, and not in the sampler's threads
+    original = Target(design, transport)
+    # Compiles here, where Ctrl-C works, and not in the sampler's threads.
+    floor = original(centre)[0] - 5 * len(centre)
     finished = [0] * settings.chains
 
     def initial_point(seed: int) -> Array:
         # Dispersed enough for R-hat to mean something, and pulled in if that leaves the support.
         offset = np.random.default_rng(seed).uniform(-1, 1, len(centre))
         offset[size:] /= 2
-        target = Target(design, transport)
-        floor = target(centre)[0] - 5 * len(centre)
+        target = original.clone()
         for _ in range(20):
             if target(centre + offset)[0] > floor:
                 break
@@ -114,7 +114,7 @@ def sample(
         return centre + offset
 
     def recorder(_: int, __: int, chain: int) -> Callable[[Array], dict[str, Array]]:
-        target = Target(design, transport)
+        target = original.clone()
 
         def record(position: Array) -> dict[str, Array]:
             finished[chain % settings.chains] += 1
@@ -124,7 +124,7 @@ def sample(
 
     model = stacks.import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
         len(centre),
-        lambda: Target(design, transport),
+        original.clone,
         recorder,
         [np.dtype(float)],
         [(size + len(transport.log_sd),)],
