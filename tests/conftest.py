@@ -2,6 +2,7 @@ import json
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -44,3 +45,17 @@ def laml_fit(example_model):
 @pytest.fixture(scope="session")
 def nuts_fit(example_model):
     return example_model.fit(seed=1)
+
+
+@pytest.fixture(scope="session")
+def mixed_data(example):
+    """The example with more covariates: a number, factors with 3, 8 and 70 levels, and weights."""
+    rng = np.random.default_rng(2)
+    extra = {
+        "a": rng.uniform(size=300),
+        "g": rng.choice(list("pqr"), 300),
+        "site": rng.integers(8, size=300),
+        "id": rng.permutation(300) % 70,
+        "copies": rng.integers(1, 4, size=300),
+    }
+    return pd.concat([example.data, pd.DataFrame(extra)], axis=1)

@@ -1,0 +1,33 @@
+"""The command, in new processes."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from cases import in_new_process
+
+import bayes_sofr as bs
+
+MODEL_FILE = Path(__file__).resolve().parents[1] / "models" / "tecator.toml"
+
+
+def measure(folder=None):
+    command = ["-m", "bayes_sofr"]
+    with tempfile.TemporaryDirectory() as scratch:
+        bs.datasets.load("tecator").to_csv(Path(scratch) / "new.csv", index=False)
+        caches = {name: f"{scratch}/{name}" for name in ("NUMBA_CACHE_DIR", "MPLCONFIGDIR")}
+        runs = {
+            "the Tecator command, cold caches": [*command, "fit", MODEL_FILE],
+            "the Tecator command, warm caches": [*command, "fit", MODEL_FILE],
+            "`bayes-sofr predict`, 215 rows": [*command, "predict", "fit.nc", "new.csv"],
+            "`bayes-sofr --help`": [*command, "--help"],
+            "`import bayes_sofr`": ["-c", "import bayes_sofr"],
+            "`from bayes_sofr import Model`": ["-c", "from bayes_sofr import Model"],
+        }
+        rows = []
+        for work, arguments in runs.items():
+            elapsed, peak, _ = in_new_process(arguments, cwd=scratch, env=os.environ | caches)
+            rows.append(
+                {"work": work, "ours": f"{elapsed:.2f} s, {peak:.2f} GB", "peer": "", "reach": ""}
+            )
+    return rows
