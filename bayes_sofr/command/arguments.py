@@ -146,7 +146,14 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "--na-values",
         action="append",
         metavar="TEXT",
-        help="marks a missing value, in place of the usual spellings; repeatable",
+        help="one more way to write a missing value, such as n.d.; repeatable",
+    )
+    add(
+        "--text-column",
+        dest="text_columns",
+        action="append",
+        metavar="COLUMN",
+        help="keep a column as written; repeatable",
     )
     add(
         "--curve",

@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from bayes_sofr.data.decoding import read_bytes, to_utf8
+from bayes_sofr.data.decoding import read_bytes, to_utf8, unicode_form
 from bayes_sofr.errors import InputError, unknown
 
 _TEXT = (str,), "text in quotes"
@@ -37,13 +37,17 @@ READING_KEYS = {
     "sep": _TEXT,
     "decimal": _TEXT,
     "skiprows": _COUNT,
-    "na_values": _TEXTS,
+    "na_values": ((str, int, float, list), "text, a number, or a list of such"),
+    "text_columns": _TEXTS,
     "curves": _TABLE,
     "transpose": _SWITCH,
     "sheet": _TEXT,
 }
 _KEYS: dict[str, tuple[tuple[type, ...], str]] = {
-    "data": _TEXT, "dataset": _TEXT, "method": _TEXT, "seed": _COUNT,
+    "data": _TEXT,
+    "dataset": _TEXT,
+    "method": _TEXT,
+    "seed": _COUNT,
     **MODEL_KEYS,
     **FIT_KEYS,
     **BOOST_KEYS,
@@ -57,8 +61,11 @@ _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0", '"""\'\' ')
 def read_model_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The checked settings, with `data` as a path from the current folder."""
     try:
-        text = to_utf8(read_bytes(path), None, "Save the file as UTF-8.").decode()
-        settings = _parse(text)
+        raw = read_bytes(path)
+        if unicode_form(raw) is None:
+            # The code page of a comment does not matter.
+            raw = re.sub(rb"(?m)^[ \t]*#[^\r\n]*", b"", raw)
+        settings = _parse(to_utf8(raw, None, "Save the file as UTF-8.").decode())
         _check(settings)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -107,8 +114,10 @@ def _check_not_swallowed(header: str, table: dict[str, Any]) -> None:
     for key, value in table.items():
         if isinstance(value, dict):
             _check_not_swallowed(f"{header}.{key}", value)
-        elif key in ("formulas", "data", "dataset", "family", "method", "seed", "draws"):
-            if not (header.startswith("priors.") and str(value).endswith(")")):
-                raise InputError(
-                    f"{key} stands below [{header}], and so belongs to it. Move it up."
-                )
+        elif key in _KEYS and not _may_be_a_prior(header, value):
+            raise InputError(f"{key} stands below [{header}], and so belongs to it. Move it up.")
+
+
+def _may_be_a_prior(header: str, value: Any) -> bool:
+    """A column may be called `step` or `family`, and have a prior."""
+    return header.startswith("priors.") and bool(re.fullmatch(r"\w+\(.*\)|Flat", str(value)))

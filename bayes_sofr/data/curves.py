@@ -113,7 +113,7 @@ def _is_polars(table: Any) -> bool:
 def _as_numbers(values: Any, name: str) -> Array:
     try:
         if np.ma.isMaskedArray(values):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"Curves: {name} must hold numbers only ({error}).") from error

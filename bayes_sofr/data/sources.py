@@ -1,5 +1,6 @@
 """From the containers that users hold to a `Table`."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,10 +9,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.data.curves import Curves
-from bayes_sofr.data.headers import LEAST_GRID_POINTS, curve_columns
+from bayes_sofr.data.headers import (
+    LEAST_GRID_POINTS,
+    curve_columns,
+    grid_of,
+    loose_curve,
+    parse_header,
+)
 from bayes_sofr.data.table import Column, Factor, Table
 from bayes_sofr.data.values import as_numbers, check_finite
-from bayes_sofr.errors import InputError, listing, unknown
+from bayes_sofr.errors import InputError, InputWarning, listing, unknown, warn
 
 
 def extract(
@@ -39,10 +46,21 @@ class _Source:
         self.stems = curve_columns(self.names)
 
     def has_column(self, name: str) -> bool:
-        return _match(name, self.names) is not None
+        return self._find_column(name) is not None
+
+    def _find_column(self, name: str) -> str | None:
+        """A column keeps the name that it had in its file, too: nir.900 finds nir_900."""
+        found = _match(name, self.names)
+        if found is None and (header := parse_header(name)):
+            return (
+                _match(f"{header.stem}_{header.point.replace(',', '.')}", self.names)
+                if header.joint
+                else None
+            )
+        return found
 
     def column(self, name: str) -> Column:
-        found = _match(name, self.names)
+        found = self._find_column(name)
         if found is None:
             if _match(name, self._curve_names()):
                 raise InputError(
@@ -56,12 +74,21 @@ class _Source:
 
     def curve(self, name: str) -> Curves:
         found = _match(name, [*self.whole_curves, *self.stems])
+        if found not in self._curve_names():
+            members = loose_curve(self.names, name)
+            if len(members) >= LEAST_GRID_POINTS:
+                found, self.stems[name] = name, members
         if found is None:
             if self.has_column(name) or not self._curve_names():
                 raise InputError(
                     f"There is no curve {name!r}. A curve is {LEAST_GRID_POINTS} or more columns "
                     f"named like {name}_900, {name}_902, ..., or a bs.Curves."
-                    + (f" Curves found: {listing(self._curve_names())}." * bool(self.stems))
+                    + (
+                        f" Curves found: {listing(self._curve_names())}."
+                        * bool(self._curve_names())
+                    )
+                    + " Read a file with one spectrum a column with transpose=True (--transpose)."
+                    * (not self._curve_names())
                 )
             raise unknown("curve", name, self._curve_names())
         if found in self.whole_curves:
@@ -75,8 +102,10 @@ class _Source:
         return curves
 
     def _wide_curve(self, stem: str) -> tuple[Curves, list[str]]:
-        members = sorted(self.stems[stem], key=lambda member: member[1])
-        positions, grid = (list(part) for part in zip(*members, strict=True))
+        members = self.stems[stem]
+        points = grid_of([point for _, point in members], stem)
+        order = sorted(range(len(members)), key=points.__getitem__)
+        positions, grid = [members[j][0] for j in order], [points[j] for j in order]
         labels = [self.names[position] for position in positions]
         if len(members) < LEAST_GRID_POINTS:
             raise InputError(
@@ -90,6 +119,7 @@ class _Source:
                 f"The curve {stem!r} repeats a grid point in the columns {listing(twins)}. "
                 "Keep one column for each point."
             )
+        _check_not_renamed_twin(labels, grid)
         block = self.frame.take(positions, axis=1)
         if all(dtype.kind in "fiu" for dtype in set(block.dtypes)):
             # `take` has copied already.
@@ -111,11 +141,29 @@ class _Source:
         return [name for position, name in enumerate(self.names) if position not in in_curves]
 
 
+def _check_not_renamed_twin(labels: list[str], grid: list[float]) -> None:
+    """pandas and R rename a second nir_900 to nir_900.1, which then passes for a grid point."""
+    for j in range(1, len(labels)):
+        if labels[j].endswith(".1") and labels[j][:-2] == labels[j - 1] and grid[j] > 1:
+            if np.median(np.diff(grid)) >= 0.5:
+                warn(
+                    f"The column {labels[j]!r} is read as the grid point {grid[j]:g}. If it is a "
+                    f"renamed duplicate of {labels[j - 1]!r}, remove it.",
+                    InputWarning,
+                )
+            return
+
+
+def _folded(name: str) -> str:
+    return (name if name.isascii() else unicodedata.normalize("NFKC", name)).casefold()
+
+
 def _match(name: str, candidates: list[str]) -> str | None:
     """The candidate that is `name`, or the only one that differs from it in case alone."""
     if name in candidates:
         return name
-    alike = sorted({other for other in candidates if other.casefold() == name.casefold()})
+    folded = _folded(name)
+    alike = sorted({other for other in candidates if _folded(other) == folded})
     if len(alike) > 1:
         raise InputError(f"{name!r} could mean {listing(alike)}. Write it in the right case.")
     return alike[0] if alike else None
@@ -198,8 +246,9 @@ def _align(curves: Curves, columns: dict[str, Any], indexes: list[pd.Index]) -> 
         return curves
     if curves.ids.name in columns:
         ids = columns[curves.ids.name]
-    elif (indexes and indexes[0].name == curves.ids.name) or (
-        indexes and len(indexes[0]) == len(curves) and indexes[0].isin(curves.ids).all()
+    elif indexes and (
+        indexes[0].name == curves.ids.name
+        or (len(indexes[0]) == len(curves) and indexes[0].isin(curves.ids).all())
     ):
         ids = indexes[0]
     else:
