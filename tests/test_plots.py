@@ -220,3 +220,19 @@ def test_figures_leave_pyplot_and_rcparams_alone_until_shown(laml_fit, monkeypat
     figure.show()
     pyplot.close(figure)
     assert shown == [figure]
+
+
+def test_a_bootstrap_is_drawn_as_resampled_curves_with_their_quantiles(example_model):
+    fit = bs.boost(example_model, mstop=40, resampling=bs.Bootstrap(12), seed=1)
+    (ax,) = fit.plot("signal(x)", "mu").axes
+    assert len(ax.collections[0].get_segments()) == 12
+    drawn = np.transpose([line.get_ydata() for line in ax.lines[:4]])
+    np.testing.assert_allclose(drawn, fit.effect("signal(x)")[["lower", "upper", "median", "mean"]])
+    assert "bootstrap" in ax.get_legend().get_texts()[1].get_text()
+
+
+def test_boosting_without_a_bootstrap_draws_no_bands_and_no_unselected_terms(example_model):
+    figure = bs.boost(example_model, mstop={"mu": 3, "sigma": 0}).plot()
+    assert titles(figure) == ["mu: signal(x)"]
+    assert not figure.axes[0].collections
+    assert "3 term(s) that were never selected" in figure.get_supxlabel()

@@ -171,3 +171,42 @@ def test_a_comparison_report_ranks_the_fits_and_overlays_shared_effects(
     assert page.images[:3] == ["Leave-one-out comparison", "mu: signal(x)", "Normal QQ plot"]
     assert page.text.index("Model: varying") < page.text.index("Model: <u>constant</u>")
     assert f"{table['elpd_diff'].min():.1f}" in page.text
+
+
+@pytest.mark.usefixtures("unrendered")
+@pytest.mark.parametrize("options", [{"mstop": 30}, {"resampling": bs.Bootstrap(5)}])
+def test_a_boosted_fit_has_paths_in_place_of_loo(report, example_model, options):
+    page = report(bs.boost(example_model, seed=1, **options))
+    assert {"Paths of the selected terms", "PIT of the fitted rows"} <= set(page.images)
+    assert ("Held-out risk" in page.images) == ("resampling" in options)
+    assert "cross_validate" in page.text
+
+
+@pytest.mark.usefixtures("unrendered")
+@pytest.mark.parametrize(
+    ("family", "response"),
+    [
+        ("poisson", "count"),
+        ("bernoulli", "yes"),
+        ("binomial", "count | trials(n)"),
+        ("zero_one_inflated_beta", "share"),
+        ("ordered", "grade"),
+        ("multinomial", "grade"),
+    ],
+)
+def test_each_kind_of_response_gets_the_checks_that_apply(report, family, response):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(150, 6))
+    latent = x.mean(axis=1) + rng.logistic(size=150)
+    data = {
+        "x": bs.Curves(x, range(6)),
+        "count": rng.binomial(9, 1 / (1 + np.exp(-x.mean(axis=1)))),
+        "n": np.full(150, 9),
+        "yes": latent > 0,
+        "share": np.clip(0.5 + latent / 4, 0, 1),
+        "grade": pd.cut(latent, [-np.inf, -1, 1, np.inf], labels=["low", "$mid", "high"]),
+    }
+    fit = bs.Model(f"{response} ~ signal(x, k=4)", data, family).fit("laml", seed=1, draws=100)
+    images = report(fit).images
+    assert {"Curves: x", "Observed against predicted", "Posterior predictive check"} <= set(images)
+    assert ("Worm plot" in images) == ("LOO-PIT" in images) == (family != "multinomial")

@@ -61,7 +61,7 @@ def worth_drawing(fit: "Fit", blocks: Sequence[Block]) -> tuple[list[Block], str
     active = [block for block in terms if point[block.coefficients].any()] or terms
     remarks = []
     if len(active) < len(terms):
-        remarks.append(f"Terms that were never selected ({len(terms) - len(active)}) are left out.")
+        remarks.append(f"Left out: {len(terms) - len(active)} term(s) that were never selected.")
     large = [block for block in active if not _is_single(block)]
     if len(large) > MOST_TERMS:
         kept = strongest(fit, large, MOST_TERMS)

@@ -1,6 +1,6 @@
 """The sections of the report on one fit."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
@@ -11,9 +11,10 @@ from bayes_sofr.plots.components import component_panels
 from bayes_sofr.posterior.identifiability import prior_share_notes
 from bayes_sofr.posterior.summary import Summary
 from bayes_sofr.report.equations import equations
-from bayes_sofr.report.parts import Section, pictures, text_table
+from bayes_sofr.report.parts import Section, picture, pictures, text_table
 
 if TYPE_CHECKING:
+    from bayes_sofr.boosted_fit import BoostedFit
     from bayes_sofr.fit import Fit
     from bayes_sofr.posterior.loo import Loo
 
@@ -23,6 +24,7 @@ _TABLE_READINGS = {
     "Coefficients": "The change in the predictor for one unit of a covariate, or for a level "
     "against the reference.",
     "Constant": "Parameters that are the same in every row, on their own scale.",
+    "Selected": "The terms that boosting updated, the most important first in each parameter.",
     "Smooth": "edf is the number of coefficients that a term uses in effect, and prior_sd the "
     "typical size of its penalised part, in the predictor's units.",
 }
@@ -33,6 +35,7 @@ def fit_sections(fit: "Fit") -> tuple[list[Section], list[str]]:
     summary, loo = fit.summary(), checks.affordable_loo(fit)
     blocks, remark = effects.worth_drawing(fit, fit._design.layout.blocks)
     on_priors = prior_share_notes(fit._design.layout, fit._estimate)
+    is_boosted = fit.method == "boost"
     sections = [
         _model(fit, summary),
         _data(fit, summary, blocks),
@@ -40,7 +43,7 @@ def fit_sections(fit: "Fit") -> tuple[list[Section], list[str]]:
         _estimates(summary, [note for note in summary.notes if note not in on_priors]),
         _checks(fit, loo),
         _identifiability(fit, on_priors),
-        None if fit.method == "boost" else _convergence(fit, summary),
+        _boosting(cast("BoostedFit", fit)) if is_boosted else _convergence(fit, summary),
         _loo(fit, loo),
     ]
     warnings = [*summary.warnings, *(loo.warnings if loo else ())]
@@ -108,15 +111,10 @@ def _effects(fit: "Fit", blocks: list[Block], remark: str) -> Section:
 
 def _estimates(summary: Summary, notes: list[str]) -> Section:
     tables = [
-        text_table(title, table, _table_reading(title, table))
+        text_table(title, table, _TABLE_READINGS.get(title.split()[0].rstrip(","), ""))
         for title, table in summary.tables.items()
     ]
     return Section("Estimates", tables=tables, notes=notes)
-
-
-def _table_reading(title: str, table: pd.DataFrame) -> str:
-    kind = "Smooth" if "edf" in table else title.split()[0].rstrip(",")
-    return _TABLE_READINGS.get(kind, "")
 
 
 def _checks(fit: "Fit", loo: "Loo | None") -> Section:
@@ -157,6 +155,18 @@ def _convergence(fit: "Fit", summary: Summary) -> Section:
         )
     facts = {"Outcome": summary.facts["Convergence"]}
     return Section("Convergence", text=text, facts=facts, pictures=pictures(panels))
+
+
+def _boosting(fit: "BoostedFit") -> Section:
+    text = "Terms enter as they lower the loss. One that enters early and grows large matters most."
+    figures = [picture(fit.plot_paths(), "Paths of the selected terms", text)]
+    if (search := fit._estimate.details["search"]) and search["axes"]:
+        text = (
+            "The star marks the stopping iterations with the least risk. Fewer underfit and more "
+            "overfit; a star on the edge means that the search was too short."
+        )
+        figures.append(picture(fit.plot_risk(), "Held-out risk", text))
+    return Section("Boosting", pictures=figures)
 
 
 def _loo(fit: "Fit", loo: "Loo | None") -> Section:
