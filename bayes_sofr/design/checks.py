@@ -3,8 +3,10 @@
 import numpy as np
 
 from bayes_sofr import limits
-from bayes_sofr.design.structure import Design, Note
-from bayes_sofr.errors import InputError, listing
+from bayes_sofr.arrays import Array
+from bayes_sofr.design.separation import separated_rows
+from bayes_sofr.design.structure import Block, Design, Note
+from bayes_sofr.errors import FitError, InputError, listing
 
 
 def check_fittable(design: Design) -> list[Note]:
@@ -23,14 +25,72 @@ def check_fittable(design: Design) -> list[Note]:
         )
     for parameter in design.family.parameters:
         _check_linear_terms(design, parameter)
+    notes = _separation_notes(design)
     ungrouped = sum(block.term.size for block in layout.blocks if not block.term.is_group)
     if ungrouped > rows:
         text = (
             f"The model has more coefficients ({ungrouped}) than rows ({rows:g}), so the priors "
             "carry much of the fit. Lower k, or select terms with bs.boost()."
         )
-        return [Note(text)]
-    return []
+        notes.append(Note(text))
+    return notes
+
+
+def _separation_notes(design: Design) -> list[Note]:
+    if (separation := find_separation(design)) is None:
+        return []
+    if improper := find_separation(design, only_flat=True):
+        raise FitError(
+            f"{improper} Under flat priors the posterior is improper. Give linear terms Normal "
+            "priors, and other terms shrink=True."
+        )
+    return [
+        Note(
+            f"{separation} The size of the effect therefore comes from the prior, and only its "
+            "direction from the data. Merge or remove what separates, or choose the prior with care."
+        )
+    ]
+
+
+def find_separation(design: Design, only_flat: bool = False) -> str | None:
+    """A sentence that names the terms, if unpenalised coefficients (or only those with flat
+    priors) can raise the likelihood for ever."""
+    family = design.family
+    if not (pulls := family.pulls(design.response)):
+        return None
+    free = {block: _free_columns(design, block, only_flat) for block in design.layout.blocks}
+
+    def count(blocks: list[Block]) -> int:
+        nothing = np.empty((len(design), 0))
+        matrices = [
+            np.hstack([nothing, *(free[block] for block in blocks if block.parameter == name)])
+            for name in family.parameters
+        ]
+        return len(separated_rows(pulls, matrices))
+
+    needed = [block for block, columns in free.items() if columns.size]
+    if (found := count(needed)) == 0:
+        return None
+    for block in needed[::-1]:
+        rest = [other for other in needed if other is not block]
+        if block.label != "Intercept" and count(rest) == found:
+            needed = rest
+    terms = [
+        f"{block.label} in {block.parameter}" for block in needed if block.label != "Intercept"
+    ]
+    if not terms:
+        return "Perfect separation: an outcome that the model allows occurs in no fitted row."
+    return (
+        f"Perfect separation: {listing(terms)} can rule out an outcome with certainty in "
+        f"{found} of {len(design)} rows."
+    )
+
+
+def _free_columns(design: Design, block: Block, only_flat: bool) -> Array:
+    is_free = ~design.layout.penalty_weights[:, block.coefficients].any(axis=0)
+    if only_flat and not block.is_penalised:
+        is_free = np.array([prior.name == "Flat" for prior in block.priors])
+    return design.matrix_of(block)[:, is_free] if is_free.any() else np.empty((len(design), 0))
 
 
 def _check_linear_terms(design: Design, parameter: str) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 
 from bayes_sofr import families
 from bayes_sofr.data.sources import extract
-from bayes_sofr.data.table import Table
-from bayes_sofr.errors import InputError, check_choice, unknown
+from bayes_sofr.data.table import Factor, Table
+from bayes_sofr.errors import InputError, InputWarning, check_choice, listing, unknown, warn
 from bayes_sofr.families.base import Family
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.formula.parser import Formula, parse_formula
@@ -86,8 +86,23 @@ class Specification:
             required += columns_of(expression)
         observed = columns_of(self.response) + ([self.weights] if self.weights else [])
         if training:
-            return extract(data, observed + required, curves)
+            table = extract(data, observed + required, curves)
+            self._check_order(table)
+            return table
         return extract(data, required, curves, optional + observed * outcome)
+
+    def _check_order(self, table: Table) -> None:
+        """Plain text has only the alphabet's order, which is seldom the one that is meant."""
+        column = table.columns.get(self.response.strip("`"))
+        if self.family.name != "ordered" or not isinstance(column, Factor) or column.declared:
+            return
+        if any(isinstance(level, str) for level in column.levels):
+            warn(
+                f"The classes of {self.response} were put in alphabetical order: "
+                f"{listing(column.present_levels())}. To set their order, number them or make the "
+                "column a pandas Categorical.",
+                InputWarning,
+            )
 
 
 def specify(
@@ -103,6 +118,8 @@ def specify(
     if not texts:
         raise InputError('Give at least one formula, such as "y ~ signal(x)".')
     parsed = tuple(parse_formula(text) for text in texts)  # type: ignore[arg-type]
+    if family == "BI" and parsed[0].trials:  # gamlss has one code for both
+        family = "binomial"
     family = families.get(family)
     if not columns_of(parsed[0].left):
         raise InputError(f"The response, {parsed[0].left}, must come from a column.")

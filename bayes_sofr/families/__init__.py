@@ -1,12 +1,40 @@
 """Response distributions."""
 
 from bayes_sofr.errors import unknown
+from bayes_sofr.families import classes, counts, positive, proportions, skewed, symmetric
 from bayes_sofr.families.base import Family
-from bayes_sofr.families.symmetric import Normal, StudentT
+from bayes_sofr.families.user import custom
 
-__all__ = ["get", "names"]
+__all__ = ["custom", "get", "names"]
 
-_FAMILIES: tuple[Family, ...] = (Normal(), StudentT())
+_FAMILIES: tuple[Family, ...] = (
+    symmetric.Normal(),
+    symmetric.StudentT(),
+    symmetric.Logistic(),
+    symmetric.PowerExponential(),
+    skewed.Gumbel(),
+    skewed.SkewNormal(),
+    skewed.SkewT(),
+    skewed.SinhArcsinh(),
+    skewed.JohnsonSU(),
+    positive.LogNormal(),
+    positive.Gamma(),
+    positive.InverseGaussian(),
+    positive.Weibull(),
+    positive.BoxCoxNormal(),
+    positive.BoxCoxT(),
+    proportions.Beta(),
+    proportions.ZeroOneInflatedBeta(),
+    counts.Poisson(),
+    counts.NegativeBinomial(),
+    counts.ZeroInflatedPoisson(),
+    counts.HurdlePoisson(),
+    counts.ZeroInflatedNegativeBinomial(),
+    classes.Bernoulli(),
+    classes.Binomial(),
+    classes.Multinomial(),
+    classes.Ordered(),
+)
 
 
 def names() -> list[str]:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,20 +11,21 @@ import pandas as pd
 
 from bayes_sofr.arrays import Array
 from bayes_sofr.data.table import Level
-from bayes_sofr.errors import InputError, check_choice, listing, unknown
+from bayes_sofr.errors import InputError, check_choice, listing, name_rows, unknown
 from bayes_sofr.families import derivatives
 from bayes_sofr.families.backends import NUMPY, Math
 from bayes_sofr.families.links import LINKS
+from bayes_sofr.families.support import SUPPORTS, fitting_families
 
 
 @dataclass(frozen=True)
 class Parameter:
     """A distribution parameter.
 
-    `role` is "location", "scale" or "shape", and `domain` is "real", "positive" or "unit".
-    `has_units` says that it is in the response's units. A shape parameter's likelihood can be
-    flat, so its intercept gets a proper prior: normal around its start value on the link scale,
-    with the standard deviation `prior_sd`.
+    `role` is "location", "scale", "precision" (an inverse scale) or "shape", and `domain` is
+    "real", "positive" or "unit". `has_units` says that it is in the response's units. A shape
+    parameter's likelihood can be flat, so its intercept gets a proper prior: normal around its
+    start value on the link scale, with the standard deviation `prior_sd`.
     """
 
     name: str
@@ -58,6 +60,20 @@ class Response:
         total = self.weights.sum()
         return float(np.sqrt(self.weights @ (self.y - self.mean) ** 2 / max(total - 1, total / 2)))
 
+    def with_y(self, y: Array) -> "Response":
+        return replace(self, y=y)
+
+
+@dataclass(frozen=True, eq=False)
+class Pull:
+    """How the likelihood of the `rows` answers a sum of predictors, given by position with their
+    factors. By `signs`, a row's likelihood never falls as the sum rises (1), never falls as it
+    drops (-1), or vanishes at both ends (0)."""
+
+    factors: dict[int, float]
+    rows: Array
+    signs: Array
+
 
 class Family:
     """A response distribution, in the parameterisation of R's gamlss.
@@ -71,6 +87,8 @@ class Family:
     aliases: tuple[str, ...] = ()
     # "continuous", "discrete", "mixed" (continuous with point masses) or "categorical"
     kind = "continuous"
+    # A key of SUPPORTS.
+    support = "real"
     # Quantities that come with the data, and go to the methods below as parameters do.
     known: tuple[str, ...] = ()
     # The classes of a categorical response, which is coded by position.
@@ -78,6 +96,12 @@ class Family:
     # Where a mixed distribution has its point masses.
     atoms: tuple[float, ...] = ()
     has_cdf = True
+    # The mean or the cdf comes from quadrature, so predictions average fewer draws.
+    has_costly_mean = has_costly_cdf = False
+    # The gradient jumps or is unbounded, so it need not vanish at the mode.
+    has_cusp = False
+    # The likelihood has a false summit, so a fit starts from a regression's residuals.
+    starts_from_residuals = False
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -111,6 +135,18 @@ class Family:
 
     def check_response(self, response: Response, name: str, index: pd.Index) -> None:
         """Refuse values outside the support."""
+        support = SUPPORTS[self.support]
+        if (outside := ~support.contains(response.y)).any():
+            raise InputError(
+                f"The family {self.name} needs a response that is {support.description}, but "
+                f"{name} is {listing((f'{y:.10g}' for y in np.unique(response.y[outside])), 3)} in "
+                f"{name_rows(index[outside])}. Correct the data, or use a family that allows "
+                f"such values: {fitting_families(response.y)}."
+            )
+
+    def pulls(self, response: Response) -> list[Pull]:
+        """The ways in which the likelihood can rise for ever, for finding separation."""
+        return []
 
     def with_levels(self, levels: tuple[Level, ...]) -> Self:
         """A categorical family, for these classes."""
@@ -119,9 +155,25 @@ class Family:
     # The distribution
 
     def log_density(self, y: Any, **parameters: Any) -> Array:
-        with np.errstate(divide="ignore", over="ignore"):
-            y = np.asarray(y, dtype=float)
-            return self.log_density_in(NUMPY, y, **self._checked(parameters))
+        """-inf outside the support, and NaN for parameters outside their range."""
+        y, parameters = np.asarray(y, dtype=float), self._checked(parameters)
+        with np.errstate(all="ignore"):  # the values that would warn are replaced below
+            values = self.log_density_in(NUMPY, y, **parameters)
+        if not (inside := SUPPORTS[self.support].contains(y)).all():
+            values = np.where(inside, values, np.where(np.isnan(y), np.nan, -np.inf))
+        if not np.all(is_valid := self.accepts(parameters)):
+            values = np.where(is_valid, values, np.nan)
+        return values[()]
+
+    def accepts(self, parameters: Mapping[str, Array]) -> Any:
+        """Where the parameters are in their ranges."""
+        is_valid = True
+        for definition in self.definitions:
+            if definition.domain != "real":
+                is_valid = is_valid & (parameters[definition.name] >= 0)
+            if definition.domain == "unit":
+                is_valid = is_valid & (parameters[definition.name] <= 1)
+        return is_valid
 
     def cdf(self, y: Any, **parameters: Any) -> Array:
         return self.scipy_distribution(**self._checked(parameters)).cdf(y)
@@ -133,10 +185,12 @@ class Family:
             below = distribution.cdf(y)
             return below, np.zeros_like(below), distribution.sf(y)
         mass = np.exp(self.log_density(y, **parameters))
-        return distribution.cdf(np.asarray(y) - 1), mass, distribution.sf(y)
+        return distribution.cdf(np.ceil(y) - 1), mass, distribution.sf(y)
 
     def quantile(self, probability: Any, **parameters: Any) -> Array:
-        return self.scipy_distribution(**self._checked(parameters)).ppf(probability)
+        quantile = self.scipy_distribution(**self._checked(parameters)).ppf(probability)
+        # SciPy puts a count's quantile for the probability 0 at -1.
+        return np.maximum(quantile, 0) if self.kind == "discrete" else quantile
 
     def mean(self, **parameters: Any) -> Array:
         """NaN where the distribution has none."""
@@ -147,7 +201,13 @@ class Family:
         """Random values, in the shape `size` or else in that of the parameters."""
         if size is None:
             size = np.broadcast_shapes(*(np.shape(value) for value in parameters.values()))
-        return self.quantile(np.random.default_rng(seed).random(size), **parameters)
+        rng = np.random.default_rng(seed)
+        distribution = self.scipy_distribution(**self._checked(parameters))
+        if hasattr(distribution, "rvs"):
+            # It is faster than the quantile, which gives NaN where this refuses a parameter.
+            with suppress(ValueError):
+                return np.asarray(distribution.rvs(size=size, random_state=rng), dtype=float)
+        return self.quantile(rng.random(size), **parameters)
 
     def _checked(self, parameters: dict[str, Any]) -> dict[str, Array]:
         names = (*self.parameters, *self.known)
@@ -226,7 +286,9 @@ class Family:
         """Closed forms of the derivatives hold only then."""
         return self.definitions is type(self).definitions
 
-    @property
-    def identity(self) -> Any:
-        """Families with equal identities can share compiled code."""
-        return type(self), self.definitions
+
+def scipy_stats() -> Any:
+    """Imported on first use, because that takes about a second."""
+    from scipy import stats
+
+    return stats

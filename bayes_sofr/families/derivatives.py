@@ -1,17 +1,12 @@
-"""Derivatives of any family: the gradient by PyTensor, and higher ones from its differences.
+"""Derivatives of any family: an exact gradient, and higher ones from its differences."""
 
-Differencing one compiled gradient keeps compilation short, and works where PyTensor has no
-second derivative (the incomplete beta function) or only a slow one (trigamma).
-"""
-
-import threading
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_sofr.arrays import Array
-from bayes_sofr.families.backends import symbolic
+from bayes_sofr.families.backends import DUAL
+from bayes_sofr.families.dual import Dual
 
 if TYPE_CHECKING:
     from bayes_sofr.families.base import Family, Response
@@ -19,40 +14,21 @@ if TYPE_CHECKING:
 _CURVATURE_STEP = 2e-5
 _SKEW_STEP = 0.02
 
-_compiled: dict[Any, Callable[..., list[Array]]] = {}
-# A PyTensor function keeps its buffers, so two threads must not call it at once.
-_lock = threading.Lock()
-
 
 def score(family: "Family", response: "Response", eta: Array) -> tuple[Array, Array]:
-    with _lock:
-        if (function := _compiled.get(family.identity)) is None:
-            function = _compiled[family.identity] = _compile(family)
-        log_density, *gradient = function(
-            response.y, *(response.known[name] for name in family.known), *eta
-        )
-    return log_density, np.array(gradient)
-
-
-def _compile(family: "Family") -> Callable[..., list[Array]]:
-    import pytensor
-    import pytensor.tensor as pt
-    from pytensor.graph import rewrite_graph
-
-    y = pt.dvector("y")
-    known = {name: pt.dvector(name) for name in family.known}
-    eta = [pt.dvector(f"eta_{name}") for name in family.parameters]
-    parameters = family.from_predictors(symbolic(), eta)
-    log_density = family.log_density_in(symbolic(), y, **parameters, **known)
-    # Simplify log(sigmoid(x)) and its kin first, so that their gradients are stable too.
-    log_density = rewrite_graph(log_density, include=("canonicalize", "stabilize"))
-    gradient = pytensor.grad(log_density.sum(), eta, disconnected_inputs="ignore")
-    return pytensor.function(
-        [y, *known.values(), *eta],
-        [log_density, *gradient],
-        on_unused_input="ignore",
-        trust_input=True,
-    )
+    is_constant = (eta == eta[:, :1]).all(axis=1)
+    predictors = [
+        Dual(row[0] if is_constant[q] and len(row) else row, {q: 1.0}) for q, row in enumerate(eta)
+    ]
+    parameters = family.from_predictors(DUAL, predictors)
+    result = family.log_density_in(DUAL, response.y, **parameters, **response.known)
+    gradient = np.zeros(eta.shape)
+    for q, slope in result.slopes.items():
+        gradient[q] = slope
+    if family.has_default_links:
+        return result.value, gradient
+    is_valid = family.accepts({name: x.value for name, x in parameters.items()})
+    return np.where(is_valid, result.value, -np.inf), gradient
 
 
 def curvature(family: "Family", response: "Response", eta: Array, score: Array) -> Array:
@@ -84,3 +60,20 @@ def skew(family: "Family", response: "Response", eta: Array, covariance: Array) 
             both = family.score(response, eta + step)[1] + family.score(response, eta - step)[1]
             total += sign * both
     return total / (4 * _SKEW_STEP**2)
+
+
+def skew_from_curvature(
+    family: "Family", response: "Response", eta: Array, covariance: Array
+) -> Array:
+    """For a density with a kink, whose curvature is a smooth stand-in for the observed one."""
+
+    def contracted(moved: Array) -> Array:
+        curvature = family.curvature(response, moved, family.score(response, moved)[1])
+        return np.einsum("abn,abn->n", curvature, covariance)
+
+    total = np.empty_like(eta)
+    for c in range(len(eta)):
+        step = np.zeros((len(eta), 1))
+        step[c] = _SKEW_STEP * np.sqrt(max(covariance[c, c].mean(), 1e-300))
+        total[c] = (contracted(eta - step) - contracted(eta + step)) / (2 * step[c])
+    return total

@@ -6,15 +6,16 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.arrays import Array
-from bayes_sofr.families.backends import Math
-from bayes_sofr.families.base import Family, Parameter, Response
+from bayes_sofr.families import derivatives
+from bayes_sofr.families.backends import DUAL, HALF_LOG_TWO_PI, NUMPY, Math, log_t_density
+from bayes_sofr.families.base import Family, Parameter, Response, scipy_stats
+from bayes_sofr.families.dual import Dual
 
 LOCATION = Parameter("mu", "identity", "real", "location", has_units=True, prior_sd=10.0)
 SCALE = Parameter("sigma", "log", "positive", "scale", has_units=True)
-HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
-class _Symmetric:
+class Symmetric:
     """A location-scale distribution straight from `scipy.special`, for the two families that
     predictions must serve without the second that importing `scipy.stats` takes."""
 
@@ -48,7 +49,7 @@ class Normal(Family):
         return -0.5 * ((y - mu) / sigma) ** 2 - m.log(sigma) - HALF_LOG_TWO_PI
 
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
-        return _Symmetric(mu, sigma)
+        return Symmetric(mu, sigma)
 
     def pymc_distribution(self, mu: Any, sigma: Any) -> tuple[str, dict[str, Any]]:
         return "Normal", {"mu": mu, "sigma": sigma}
@@ -56,7 +57,7 @@ class Normal(Family):
     def start(self, response: Response) -> dict[str, float]:
         return {"mu": response.mean, "sigma": response.sd}
 
-    # Closed forms spare the most common models all compilation.
+    # Closed forms make the most common models faster.
 
     def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
         if not self.has_default_links:
@@ -88,11 +89,10 @@ class StudentT(Family):
     definitions = (LOCATION, SCALE, Parameter("nu", "log", "positive", "shape", prior_sd=1.0))
 
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any, nu: Any) -> Any:
-        normaliser = m.betaln(0.5, nu / 2) + 0.5 * m.log(nu)
-        return -(nu + 1) / 2 * m.log1p(((y - mu) / sigma) ** 2 / nu) - m.log(sigma) - normaliser
+        return log_t_density(m, (y - mu) / sigma, nu) - m.log(sigma)
 
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array) -> Any:
-        return _Symmetric(mu, sigma, nu)
+        return Symmetric(mu, sigma, nu)
 
     def pymc_distribution(self, mu: Any, sigma: Any, nu: Any) -> tuple[str, dict[str, Any]]:
         return "StudentT", {"nu": nu, "mu": mu, "sigma": sigma}
@@ -116,3 +116,71 @@ class StudentT(Family):
         spread = pull * z
         gradient = [pull * precision, spread - 1, (spread - nu * log_kernel) / 2 - normaliser_slope]
         return -(nu + 1) / 2 * log_kernel - eta[1] - normaliser, np.array(gradient)
+
+
+class Logistic(Family):
+    name = "logistic"
+    aliases = ("LO",)
+    definitions = (LOCATION, SCALE)
+
+    def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any) -> Any:
+        z = (y - mu) / sigma
+        return z - 2 * m.softplus(z) - m.log(sigma)
+
+    def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
+        return scipy_stats().logistic(mu, sigma)
+
+    def pymc_distribution(self, mu: Any, sigma: Any) -> tuple[str, dict[str, Any]]:
+        return "Logistic", {"mu": mu, "s": sigma}
+
+    def start(self, response: Response) -> dict[str, float]:
+        return {"mu": response.mean, "sigma": response.sd * np.sqrt(3) / np.pi}
+
+
+class PowerExponential(Family):
+    """sigma is the standard deviation; nu is 1 for the Laplace and 2 for the normal."""
+
+    name = "power_exponential"
+    aliases = ("PE", "generalised_normal", "generalized_normal", "exponential_power")
+    definitions = (LOCATION, SCALE, Parameter("nu", "log", "positive", "shape", prior_sd=1.0))
+    has_cusp = True
+
+    def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any, nu: Any) -> Any:
+        log_width = m.log(sigma) + self._log_unit_width(m, nu)
+        log_distance = m.log(m.maximum(m.abs(y - mu), 1e-300))
+        normaliser = log_width + m.gammaln(1 + 1 / nu) + np.log(2)
+        return -m.exp(nu * (log_distance - log_width)) - normaliser
+
+    @staticmethod
+    def _log_unit_width(m: Math, nu: Any) -> Any:
+        return (m.gammaln(1 / nu) - m.gammaln(3 / nu)) / 2
+
+    def scipy_distribution(self, mu: Array, sigma: Array, nu: Array) -> Any:
+        return scipy_stats().gennorm(nu, mu, sigma * np.exp(self._log_unit_width(NUMPY, nu)))
+
+    def start(self, response: Response) -> dict[str, float]:
+        return {"mu": response.mean, "sigma": response.sd, "nu": 2.0}
+
+    def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
+        """Below nu = 1 the gradient in mu has a pole at each observation, which would trap any
+        search, so it is damped close to them. The log-density, and so NUTS, stays exact."""
+        log_density, gradient = super().score(response, eta)
+        mu, sigma, nu = self.from_predictors(NUMPY, eta).values()
+        if (nu < 1).any():
+            closeness = np.minimum(np.abs(response.y - mu) / (0.05 * sigma), 1)
+            gradient[0] *= closeness ** np.maximum(1 - nu, 0)
+        return log_density, gradient
+
+    def curvature(self, response: Response, eta: Array, score: Array) -> Array:
+        """With the expected information for mu: below nu = 2 the observed one is unbounded."""
+        curvature = super().curvature(response, eta, score)
+        mu, sigma, nu = self.from_predictors(DUAL, [Dual(eta[0], {0: 1.0}), *eta[1:]]).values()
+        inverse = 1 / np.maximum(nu, 0.6)  # the expectation is infinite from nu = 1/2 down
+        log_ratio = special.gammaln(3 * inverse) + special.gammaln(2 - inverse)
+        log_ratio -= 2 * special.gammaln(1 + inverse)
+        curvature[0] = curvature[:, 0] = 0
+        curvature[0, 0] = np.exp(log_ratio) * (mu.slopes[0] / sigma) ** 2
+        return curvature
+
+    def skew(self, response: Response, eta: Array, covariance: Array) -> Array:
+        return derivatives.skew_from_curvature(self, response, eta, covariance)

@@ -1,12 +1,15 @@
 """The paper's mgcv route: flat priors, and standard deviations at the maximum of the LAML."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from bayes_sofr.design.checks import find_separation
 from bayes_sofr.design.structure import Design, Layout, Note
 from bayes_sofr.errors import FitError, listing
 from bayes_sofr.inference.estimate import Estimate, Settings
 from bayes_sofr.inference.gaussian import gaussian_estimate
-from bayes_sofr.inference.marginal import maximise
+from bayes_sofr.inference.marginal import Maximum, maximise
 from bayes_sofr.inference.mode import Mode, find_mode
 from bayes_sofr.inference.prior import JointPrior, joint_prior
 
@@ -15,11 +18,26 @@ NEARLY_FLAT = 1e-4
 
 
 def fit(design: Design, settings: Settings) -> Estimate:
-    notes = ignored_priors(design.layout, "laml")
+    return fit_with_flat_priors("laml", maximise, design, settings)
+
+
+def fit_with_flat_priors(
+    method: str,
+    search: Callable[[Design, JointPrior, Settings], Maximum],
+    design: Design,
+    settings: Settings,
+) -> Estimate:
+    """`search` finds the standard deviations and the mode under them."""
+    if separation := find_separation(design):
+        raise FitError(
+            f'{separation} With the flat priors of method="{method}" the effect is infinite. Use '
+            '"nuts" or "laplace", whose priors keep it finite, or merge or remove what separates.'
+        )
+    notes = ignored_priors(design.layout, method)
     shape_strength = NEARLY_FLAT
     prior = joint_prior(design.layout, flat=True, shape_strength=shape_strength)
     try:
-        maximum = maximise(design, prior, settings)
+        maximum = search(design, prior, settings)
         undetermined = undetermined_shapes(design.layout, prior, maximum.mode)
     except FitError:
         if not prior.linear_precision.any():
@@ -28,10 +46,11 @@ def fit(design: Design, settings: Settings) -> Estimate:
     if undetermined:
         shape_strength = 1.0
         prior = joint_prior(design.layout, flat=True)
-        maximum = maximise(design, prior, settings)
+        maximum = search(design, prior, settings)
         notes.append(shape_note(undetermined))
     mode = maximum.mode
-    mode = find_mode(design, prior, mode.log_sd, mode.coefficients, 1e-12) or mode
+    polished = find_mode(design, prior, mode.log_sd, mode.coefficients, 1e-12)
+    mode = polished if polished is not None and polished.converged else mode
     if not maximum.converged:
         notes.append(
             Note(
@@ -44,7 +63,7 @@ def fit(design: Design, settings: Settings) -> Estimate:
         "iterations": maximum.steps,
         "shape_strength": shape_strength,
     }
-    return gaussian_estimate("laml", prior, mode, settings, details, notes)
+    return gaussian_estimate(method, prior, mode, settings, details, notes)
 
 
 def ignored_priors(layout: Layout, method: str) -> list[Note]:

@@ -9,10 +9,33 @@ from bayes_sofr.design.structure import Design
 
 
 def start_coefficients(design: Design) -> Array:
-    """The constant model."""
+    """The constant model, unless the family must start from a regression."""
+    if design.family.starts_from_residuals and design.family.has_default_links:
+        return _regression_start(design)
+    return _constants(design, design.layout.starts)
+
+
+def _regression_start(design: Design) -> Array:
+    """A ridge regression for the location, and the constant model of its residuals."""
+    layout, response, matrix = design.layout, design.response, design.matrices[0]
+    span, y = layout.spans[0], response.y - design.offsets[0]
+    gram = matrix.cross(response.weights, matrix)
+    gram += np.diag(layout.penalty_weights[:, span].sum(axis=0) + 1e-12 * gram.diagonal() + 1e-300)
+    fitted = np.linalg.solve(gram, matrix.transposed_times(response.weights * y))
+    residuals = response.with_y(y - matrix.times(fitted))
+    if not residuals.sd > 0:
+        return _constants(design, layout.starts)
+    starts = design.family.start_predictors(residuals)
+    starts[1:] -= design.offsets[1:].mean(axis=1)
+    coefficients = _constants(design, starts)
+    coefficients[span] += fitted
+    return coefficients
+
+
+def _constants(design: Design, starts: Array) -> Array:
     layout = design.layout
     coefficients = np.zeros(layout.size)
-    for parameter, start in zip(layout.family.parameters, layout.starts, strict=True):
+    for parameter, start in zip(layout.family.parameters, starts, strict=True):
         linear = [block for block in layout.blocks_of(parameter) if not block.is_penalised]
         intercepts = [block for block in linear if block.label == "Intercept"]
         if intercepts:

@@ -13,6 +13,10 @@ from bayes_sofr.inference.prior import JointPrior
 
 _MOST_STEPS = 200
 _MOST_HALVINGS = 40
+# A mode on a cusp has a gradient that is not zero. The search ends when steps gain next to nothing,
+# and has converged if the gradient puts each coefficient within this many sds, on average.
+_LEAST_GAIN_AT_A_CUSP = 1e-3
+_DISTANCE_AT_A_CUSP = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,69 @@ def invert(factor: Array) -> Array:
     return inverse_factor.T @ inverse_factor
 
 
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Some coefficients, with the penalised log-likelihood `objective` (-inf where undefined),
+    each row's log-density and score, and the prior's precision."""
+
+    coefficients: Array
+    eta: Array
+    log_density: Array
+    score: Array
+    objective: float
+    precision: Array
+
+    def gradient(self, design: Design, prior: JointPrior) -> Array:
+        by_prior = self.precision * (self.coefficients - prior.location)
+        return likelihood.to_coefficients(design, self.score) - by_prior
+
+    def under(self, design: Design, prior: JointPrior, penalty: Array) -> "Point":
+        """The same coefficients with another penalty."""
+        rows = (self.eta, self.log_density, self.score)
+        return _point(design, prior, penalty, self.coefficients, *rows)
+
+
+def evaluate(design: Design, prior: JointPrior, penalty: Array, coefficients: Array) -> Point:
+    eta = design.predictors(coefficients)
+    log_density, score = design.family.score(design.response, eta)
+    return _point(design, prior, penalty, coefficients, eta, log_density, score)
+
+
+def _point(
+    design: Design,
+    prior: JointPrior,
+    penalty: Array,
+    coefficients: Array,
+    eta: Array,
+    log_density: Array,
+    score: Array,
+) -> Point:
+    log_prior, precision = prior.kernel(coefficients, penalty)
+    objective = float(design.response.weights @ log_density + log_prior)
+    if not np.isfinite(objective + score.sum()):
+        objective = -np.inf
+    return Point(coefficients, eta, log_density, score, objective, precision)
+
+
+def line_search(
+    design: Design, prior: JointPrior, penalty: Array, point: Point, step: Array, gradient: Array
+) -> Point | None:
+    """Halve `step` until it gains enough. None means that it never does."""
+    # At a cusp the gradient promises too much, and a full step can leap to and fro for ever.
+    share = 0.2 if design.family.has_cusp else 1e-4
+    least = point.objective - _rounding(design, point)
+    for _ in range(_MOST_HALVINGS):
+        trial = evaluate(design, prior, penalty, point.coefficients + step)
+        if trial.objective > least + share * (gradient @ step):
+            return trial
+        step = step / 2
+    return None
+
+
+def _rounding(design: Design, point: Point) -> float:
+    return 1e-12 * (abs(point.objective) + len(design))
+
+
 @np.errstate(all="ignore")  # trial steps may overflow, and are then rejected
 def find_mode(
     design: Design, prior: JointPrior, log_sd: Array, start: Array, tolerance: float = 1e-10
@@ -68,47 +135,45 @@ def find_mode(
 
     None means that the likelihood is not finite at `start`.
     """
-    family, response = design.family, design.response
-    penalty = prior.penalty(log_sd)
-
-    def evaluate(coefficients: Array) -> tuple[float, Array, Array, Array, Array]:
-        eta = design.predictors(coefficients)
-        log_density, score = family.score(response, eta)
-        log_prior, precision = prior.kernel(coefficients, penalty)
-        objective = float(response.weights @ log_density + log_prior)
-        if not np.isfinite(objective + score.sum()):
-            objective = -np.inf
-        return objective, coefficients, eta, score, precision
-
-    state = evaluate(start)
-    if not np.isfinite(state[0]):
+    family, penalty = design.family, prior.penalty(log_sd)
+    point = evaluate(design, prior, penalty, start)
+    if not np.isfinite(point.objective):
         return None
+    enough = max(tolerance, 1e-6)
     for steps in range(_MOST_STEPS + 1):
-        objective, coefficients, eta, score, precision = state
-        gradient = likelihood.to_coefficients(design, score)
-        gradient -= precision * (coefficients - prior.location)
-        curvature = family.curvature(response, eta, score)
-        information = likelihood.information(design, curvature)
-        factor = cholesky(information, precision)
-        is_concave = factor is not None
-        if factor is None:
-            information, factor = _cautious_information(design, curvature, score, precision)
+        gradient = point.gradient(design, prior)
+        curvature = family.curvature(design.response, point.eta, point.score)
+        information, factor, is_concave = usable_information(
+            design, curvature, point.score, point.precision
+        )
         step = solve(factor, gradient)
         decrement = float(gradient @ step)
         if decrement < tolerance or steps == _MOST_STEPS:
             break
-        rounding = 1e-12 * (abs(objective) + len(design))
-        for _ in range(_MOST_HALVINGS):
-            state = evaluate(coefficients + step)
-            if state[0] > objective + 1e-4 * (gradient @ step) - rounding:
-                break
-            step /= 2
-        else:
+        trial = line_search(design, prior, penalty, point, step, gradient)
+        gain = 0.0 if trial is None else trial.objective - point.objective
+        if family.has_cusp and gain < _LEAST_GAIN_AT_A_CUSP * min(decrement, 1):
+            enough = _DISTANCE_AT_A_CUSP**2 * len(start)
             break
-        if state[0] <= objective + rounding and decrement < 1e-6 and steps > 20:
+        if trial is None or (gain <= _rounding(design, point) and decrement < 1e-6 and steps > 20):
             break  # rounding in the gradient stops all progress
-    converged = is_concave and decrement < max(tolerance, 1e-6)
-    return Mode(log_sd, coefficients, eta, objective, information, precision, factor, converged)
+        point = trial
+    converged = is_concave and decrement < enough
+    coefficients, eta, objective = point.coefficients, point.eta, point.objective
+    return Mode(
+        log_sd, coefficients, eta, objective, information, point.precision, factor, converged
+    )
+
+
+def usable_information(
+    design: Design, curvature: Array, score: Array, precision: Array
+) -> tuple[Array, Array, bool]:
+    """An information matrix, the Cholesky factor of it plus the prior's precision, and whether
+    it is the observed one."""
+    information = likelihood.information(design, curvature)
+    if (factor := cholesky(information, precision)) is not None:
+        return information, factor, True
+    return *_cautious_information(design, curvature, score, precision), False
 
 
 def _cautious_information(

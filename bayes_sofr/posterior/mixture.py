@@ -31,11 +31,13 @@ def mixture_quantile(
         spread = np.maximum(quartiles[1] - quartiles[0], 1e-12 * np.abs(start) + 1e-300)
         if family.kind == "mixed":
             spread[:] = 0.1
-        quantile = _solve(family, draws, probability, start, spread)
+        at_atoms = np.full(len(start), np.nan)
         for atom in family.atoms:
             below, mass, _ = map(average, family.tails(np.full(len(start), atom), **draws))
-            quantile[(below < probability) & (probability <= below + mass)] = atom
-        return quantile
+            at_atoms[(below < probability) & (probability <= below + mass)] = atom
+        is_open = np.isnan(at_atoms)
+        solved = _solve(family, draws, probability, np.where(is_open, start, np.nan), spread)
+        return np.where(is_open, solved, at_atoms)
 
 
 def _solve(
@@ -51,6 +53,7 @@ def _solve(
         x, parameters = value[active], select(draws, active)
         cdf = average(family.cdf(x, **parameters))
         density = average(np.exp(family.log_density(x, **parameters)))
+        density[np.isin(x, family.atoms)] = np.nan  # a mass is no slope
         too_low = cdf < probability
         lower[active[too_low]], upper[active[~too_low]] = x[too_low], x[~too_low]
         low, high = lower[active], upper[active]

@@ -17,6 +17,8 @@ from bayes_sofr.posterior.mixture import average, mixture_quantile
 # The mixture's quantiles are smooth in the draws, so more would change them by about 0.1% of
 # an interval's width, at several evaluations of the cdf for each.
 MIXTURE_DRAWS = 1000
+# Where each draw needs a quadrature. Draws come in mirrored pairs, so few go far.
+_COSTLY_DRAWS = 100
 
 
 def prediction_columns(design: Design, estimate: Estimate, level: float) -> dict[str, Array]:
@@ -25,14 +27,16 @@ def prediction_columns(design: Design, estimate: Estimate, level: float) -> dict
     columns = {name: point[name] for name in family.parameters}
     columns["mean"] = np.full(len(design), np.nan)
     probabilities = np.empty((len(family.levels), len(design)))
-    for rows, _, parameters in parameter_chunks(design, estimate):
+    most_draws = _COSTLY_DRAWS if family.has_costly_mean else None
+    for rows, _, parameters in parameter_chunks(design, estimate, most_draws):
         with np.errstate(all="ignore"):  # a draw may have no mean
             if family.kind != "categorical":
                 columns["mean"][rows] = average(family.mean(**parameters))
             for code in range(len(family.levels)):
                 probabilities[code, rows] = average(np.exp(family.log_density(code, **parameters)))
     if family.kind != "categorical":
-        columns["mean"][np.isnan(family.mean(**point))] = np.nan
+        with np.errstate(all="ignore"):
+            columns["mean"][np.isnan(family.mean(**point))] = np.nan
     bounds = np.full((3, len(design)), np.nan)
     if family.has_cdf:
         bounds = quantiles(design, estimate, [0.5, (1 - level) / 2, (1 + level) / 2])
@@ -44,7 +48,8 @@ def quantiles(design: Design, estimate: Estimate, probabilities: Sequence[float]
     """Of shape (probabilities, rows). Classes are given by their positions."""
     require_cdf(design.family, "quantiles")
     result = np.empty((len(probabilities), len(design)))
-    for rows, part, parameters in parameter_chunks(design, estimate, MIXTURE_DRAWS):
+    most_draws = _COSTLY_DRAWS if design.family.has_costly_cdf else MIXTURE_DRAWS
+    for rows, part, parameters in parameter_chunks(design, estimate, most_draws):
         point = point_parameters(part, estimate)
         for position, probability in enumerate(probabilities):
             result[position, rows] = mixture_quantile(design.family, parameters, point, probability)
