@@ -73,6 +73,8 @@ def smoothed_log_weights(log_ratios: Array, efficiency: float) -> tuple[Array, A
     largest = np.partition(log_ratios, draws - tail, axis=1)[:, draws - tail :]
     varies = np.ptp(largest, axis=1) > 1e-12
     if varies.any():
+        # A sampler repeats draws, and the versions treat ties at the tail's start differently.
+        log_ratios = log_weights + np.linspace(0, 1e-9, draws)
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):  # gives k = inf
             if _is_old():
                 smooth = import_quietly("arviz").psislw

@@ -1,6 +1,7 @@
 """The weights that take an estimate's draws to the exact posterior."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from bayes_sofr.inference.estimate import Estimate
 from bayes_sofr.posterior.draws import log_likelihood_chunks
 
 _HIGHEST_K = 0.7
-# With this share of the draws still effective, a high k is noise in a few nearly equal weights.
-_AMPLE_SHARE = 0.1
+# k measures a tail's shape and not its size. The ratios of a nearly exact approximation are all
+# but equal, yet often have a high k, so it counts only if fewer of the draws than this are left.
+_AMPLE_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,20 @@ class Importance:
     def threshold(self) -> float:
         """The highest Pareto k at which this many draws give a reliable average."""
         return float(np.clip(1 - 1 / np.log10(max(len(self.kept), 2)), 0, _HIGHEST_K))
+
+    def leaving_out(self, log_likelihood: Array) -> tuple[Array, Array]:
+        """Log weights and Pareto k without each row of a (rows, kept draws) log-likelihood."""
+        smooth = partial(stacks.smoothed_log_weights, efficiency=self.efficiency)
+        log_weights, k = smooth(self.log_ratios - log_likelihood)
+        if self.log_ratios.any():
+            # Where a harmless correction may have raised k, the row answers for its own part.
+            doubted = (k > self.threshold) & _is_ample(log_weights)
+            k[doubted] = np.minimum(k[doubted], smooth(-log_likelihood[doubted])[1])
+        return log_weights, k
+
+
+def _is_ample(log_weights: Array) -> Array:
+    return 1 / np.sum(np.exp(2 * log_weights), axis=-1) >= _AMPLE_SHARE * log_weights.shape[-1]
 
 
 def importance_of(design: Design, estimate: Estimate) -> Importance:
@@ -53,7 +69,7 @@ def importance_of(design: Design, estimate: Estimate) -> Importance:
         )
     log_ratios = log_ratios[kept] - log_ratios[kept].max()
     (log_weights,), (k,) = stacks.smoothed_log_weights(log_ratios[None], 1.0)
-    if k > _HIGHEST_K and 1 / np.sum(np.exp(2 * log_weights)) < _AMPLE_SHARE * len(kept):
+    if k > _HIGHEST_K and not _is_ample(log_weights):
         return _equal(kept, 1.0, float(k))
     return Importance(kept, log_ratios, log_weights, 1.0)
 

@@ -12,7 +12,6 @@ from scipy import special
 from bayes_sofr.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import name_rows
-from bayes_sofr.inference import stacks
 from bayes_sofr.inference.estimate import Estimate
 from bayes_sofr.posterior.draws import log_likelihood_chunks, parameter_chunks
 from bayes_sofr.posterior.importance import Importance, importance_of
@@ -125,8 +124,7 @@ def _weighted_chunks(
     copies = left_out_weights(design)[:, None]
     for rows, values in log_likelihood_chunks(design, estimate):
         values = np.ascontiguousarray(values[importance.kept].T)
-        log_ratios = importance.log_ratios - copies[rows] * values
-        yield rows, values, *stacks.smoothed_log_weights(log_ratios, importance.efficiency)
+        yield rows, values, *importance.leaving_out(copies[rows] * values)
 
 
 def loo_record(
