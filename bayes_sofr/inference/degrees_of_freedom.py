@@ -1,6 +1,7 @@
 """Effective degrees of freedom that allow for uncertain smoothing parameters."""
 
 import numpy as np
+from scipy import linalg
 
 from bayes_sofr.design.structure import Design
 from bayes_sofr.inference import marginal
@@ -23,13 +24,18 @@ def corrected_edf(design: Design, estimate: Estimate) -> float:
     _, hessian, movement = marginal.derivatives(design, prior, mode)
     free = prior.is_free
     precisions, axes = np.linalg.eigh(-hessian[np.ix_(free, free)])
-    covariance, smoother = mode.covariance, mode.covariance @ mode.information
+    smoother = mode.covariance @ mode.information
+    root = linalg.solve_triangular(mode.factor, np.eye(len(smoother)), lower=True).T
+    whitened_information = root.T @ mode.information @ root
     slopes = -2 * np.exp(-2 * mode.log_sd[free])[:, None] * prior.weights[free]
     total = np.trace(smoother)
     for precision, axis in zip(precisions, axes.T, strict=True):
         shift, slope = axis @ movement[free], axis @ slopes
         if precision > 1e-9:
             total += shift @ mode.information @ shift / precision
-        spread = slope @ (covariance * (smoother @ covariance)) @ slope / 4
+        # The derivative of the covariance's triangular root, in its own coordinates.
+        change = np.triu((root.T * slope) @ root)
+        change[np.diag_indices_from(change)] /= 2
+        spread = np.sum(change * (whitened_information @ change))
         total += spread / (max(precision, 0) + _LEAST_PRECISION)
     return float(min(total, 2 * np.trace(smoother) - np.sum(smoother * smoother.T)))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from importlib import import_module
 
+from bayes_sofr import limits
 from bayes_sofr.design.checks import check_fittable
 from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import InputError, check_choice, check_count
@@ -39,6 +40,8 @@ def settings_for(
 def run(method: str, design: Design, settings: Settings) -> Estimate:
     """The estimate's notes include the design's."""
     engine = import_module(f"bayes_sofr.inference.{method}")
+    cells = settings.chains * settings.draws * design.layout.size
+    limits.check_memory("The draws", cells, "Ask for fewer draws.")
     with one_blas_thread():
         notes = [*design.notes, *check_fittable(design)]
         estimate: Estimate = engine.fit(design, settings)

@@ -32,16 +32,19 @@ def log_marginal(prior: JointPrior, mode: Mode) -> float:
 
 
 def derivatives(design: Design, prior: JointPrior, mode: Mode) -> tuple[Array, Array, Array]:
-    """The exact gradient in log t; the Hessian, without the terms in which the information
-    moves with the mode; and the derivative of the mode, one row for each t."""
+    """The exact gradient in log t; the Hessian, without the costly terms in which the
+    information moves with the mode; and the derivative of the mode, one row for each t."""
     coefficients, covariance = mode.coefficients, mode.covariance
     slopes = -2 * np.exp(-2 * mode.log_sd)[:, None] * prior.weights
     shares = slopes / np.where(prior.is_penalised, prior.penalty(mode.log_sd), 1)
     pulls = slopes * coefficients
     movement = -pulls @ covariance
     gradient = (shares.sum(axis=1) - pulls @ coefficients - slopes @ covariance.diagonal()) / 2
-    gradient += movement @ likelihood.skew_gradient(design, mode.eta, covariance)
+    skew = likelihood.skew_gradient(design, mode.eta, covariance)
+    gradient += movement @ skew
     hessian = -pulls @ movement.T + (slopes @ covariance**2 @ slopes.T - shares @ shares.T) / 2
+    bending = slopes * (covariance @ skew) @ movement.T
+    hessian -= bending + bending.T
     _, hyper_gradient, hyper_curvature = log_sd_density(mode.log_sd, prior.forms)
     return gradient + hyper_gradient, hessian + np.diag(hyper_curvature - 2 * gradient), movement
 
