@@ -155,8 +155,7 @@ class Fit:
             smoothed = self._smoothed
             refits: tuple[Any, ...] = ()
             if key is not None:
-                rows = smoothed.unreliable
-                refits = refit_rows(design, estimate, index, rows, key, n_jobs, progress)
+                refits = refit_rows(design, estimate, index, smoothed, key, n_jobs, progress)
             self._loos[key] = loo_record(design, estimate, index, smoothed, *refits)
         return self._loos[key]
 

@@ -1,10 +1,8 @@
 """Independent jobs through joblib, which also runs them on a Dask cluster."""
 
 import numbers
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -29,7 +27,8 @@ def run_jobs(
     """
     n_jobs = check_jobs(n_jobs)
     results: list[Result] = []
-    with progress_bar(description, len(jobs), progress) as bar:
+    # The limit is held here too: threads share it, and one that ends would lift it for the rest.
+    with one_blas_thread(), progress_bar(description, len(jobs), progress) as bar:
         for _ in range(_MOST_ATTEMPTS):
             try:
                 for result in _results(function, jobs[len(results) :], n_jobs):
@@ -73,28 +72,6 @@ class _Job:
     arguments: tuple[Any, ...]
 
 
-class _SharedLimit:
-    """BLAS threads belong to the process, so the limit stays until its last job has ended."""
-
-    def __init__(self) -> None:
-        self._lock, self._jobs, self._stack = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._jobs == 0:
-                self._stack.enter_context(one_blas_thread())
-            self._jobs += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._jobs -= 1
-            if self._jobs == 0:
-                self._stack.close()
-
-
-_limit = _SharedLimit()
-
-
 def _run(job: _Job) -> Any:
-    with _limit:
+    with one_blas_thread():
         return job.function(*job.arguments)

@@ -1,6 +1,6 @@
 """The facade for scoring a model on rows that it has not seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -197,7 +197,8 @@ def cross_validate(
     task = _task(model, method, level, seed, n_jobs, options, keeps_mixtures=False)
     design = model._design
     resampling = KFold() if resampling is None else resampling
-    splits, notes = schemes.fold_splits(design, task.table, resampling, groups, seed)
+    splits, groups, notes = schemes.fold_splits(design, task.table, resampling, groups, seed)
+    task = replace(task, groups=groups)
     leaks = []
     if task.specification.has_response_lags and any(a.max() > b.min() for a, b in splits):
         leaks.append(LAG_WARNING)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from bayes_sofr.arrays import Array
 from bayes_sofr.design.structure import Design
@@ -77,3 +78,23 @@ def importance_of(design: Design, estimate: Estimate) -> Importance:
 def _equal(kept: Array, efficiency: float, failed_k: float | None = None) -> Importance:
     zeros = np.zeros(len(kept))
     return Importance(kept, zeros, zeros - np.log(len(kept)), efficiency, failed_k)
+
+
+def bridge(without: Array, log_weights: Array, within: Array, within_log_weights: Array) -> float:
+    """The log predictive density r of a row, from its log-likelihoods under the posteriors
+    `without` and with it, by bridge sampling (Meng and Wong 1996).
+
+    The mean of f over the first alone is noisy for just the rows that need a refit, since few of
+    its draws come near them. r solves E_without f / (f + r) = E_with r / (f + r).
+    """
+    from scipy.optimize import brentq
+
+    def balance(log_r: float) -> float:
+        left = special.logsumexp(log_weights + special.log_expit(without - log_r))
+        return left - special.logsumexp(within_log_weights + special.log_expit(log_r - within))
+
+    both = np.append(without, within)
+    if not np.isfinite(without).any():
+        return -np.inf
+    low, high = both[np.isfinite(both)].min() - 50, both.max() + 50
+    return float(brentq(balance, low, high, maxiter=2000))

@@ -42,7 +42,8 @@ def _knots(family: Family, draws: dict[str, Array]) -> Array:
         name: x[:: 1 + len(x) // _DRAWS_FOR_KNOTS] if x.ndim == 2 else x
         for name, x in draws.items()
     }
-    pooled = np.ravel(family.quantile(_LEVELS, **few))
+    medians = np.ravel(family.quantile(0.5, **draws))  # the draws may lie far apart
+    pooled = np.append(family.quantile(_LEVELS, **few), np.sort(medians)[[0, -1]])
     pooled = pooled[np.isfinite(pooled)]
     return np.quantile(pooled, np.linspace(0, 1, _PANELS + 1)) if len(pooled) else pooled
 

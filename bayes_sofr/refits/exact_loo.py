@@ -12,8 +12,8 @@ from bayes_sofr.inference import engines
 from bayes_sofr.inference.estimate import Estimate, Settings
 from bayes_sofr.parallel import run_jobs
 from bayes_sofr.posterior.draws import log_likelihood_chunks, parameter_chunks
-from bayes_sofr.posterior.importance import importance_of
-from bayes_sofr.posterior.loo import Exact, left_out_weights, weighted_tails
+from bayes_sofr.posterior.importance import Importance, bridge, importance_of
+from bayes_sofr.posterior.loo import Exact, Smoothed, left_out_weights, weighted_tails
 from bayes_sofr.refits.outcomes import Failure, attempt, gather, seed_for
 
 
@@ -21,12 +21,12 @@ def refit_rows(
     design: Design,
     estimate: Estimate,
     index: pd.Index,
-    rows: Array,
+    smoothed: Smoothed,
     seed: int,
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[dict[int, Exact], list[str]]:
-    """The results by position, and the warnings that the fit itself did not give.
+    """The results of the unreliable rows by position, and the warnings that the fit itself did not give.
 
     The bases and priors stay those of the whole fit, as they do under importance sampling.
     """
@@ -37,10 +37,11 @@ def refit_rows(
         progress=False,
         start=(estimate.point, estimate.log_sd),
     )
-    jobs = [
-        (_without_row, design, row, estimate.method, replace(settings, seed=seed_for(seed, row)))
-        for row in rows.tolist()
-    ]
+    rows, jobs = smoothed.unreliable, []
+    for row in rows.tolist():
+        own = replace(settings, seed=seed_for(seed, row))
+        whole = _whole_fit(design, estimate, smoothed.importance, row)
+        jobs.append((_without_row, design, row, estimate.method, own, whole))
     known = {note.text for note in estimate.notes}
     exact, failures, doubts = {}, [], []
     outcomes = run_jobs(attempt, jobs, "LOO refits", n_jobs, progress)
@@ -54,8 +55,20 @@ def refit_rows(
     return exact, failed + gather("row", doubts, "gave a doubtful refit")
 
 
+def _whole_fit(
+    design: Design, estimate: Estimate, importance: Importance, row: int
+) -> tuple[Array, Array] | None:
+    """The row's log-likelihoods and their log weights, if the two posteriors differ by that
+    likelihood alone. They do not where each is conditional on its own smoothing parameters."""
+    is_conditional = estimate.is_gaussian and len(estimate.log_sd) > 0
+    if is_conditional or importance.failed_k is not None or design.response.weights[row] < 1:
+        return None
+    ((_, values),) = log_likelihood_chunks(design.take([row]), estimate)
+    return values[importance.kept, 0], importance.log_weights
+
+
 def _without_row(
-    design: Design, row: int, method: str, settings: Settings
+    design: Design, row: int, method: str, settings: Settings, whole: tuple[Array, Array] | None
 ) -> tuple[Exact, list[str]]:
     weights = design.response.weights.copy()
     weights[row] -= left_out_weights(design)[row]
@@ -64,7 +77,10 @@ def _without_row(
     importance = importance_of(training, estimate)
     held_out = design.take([row])
     ((_, values),) = log_likelihood_chunks(held_out, estimate)
-    log_density = special.logsumexp(importance.log_weights + values[importance.kept, 0])
+    values = values[importance.kept, 0]
+    log_density = special.logsumexp(importance.log_weights + values)
+    if whole is not None and importance.failed_k is None:
+        log_density = bridge(values, importance.log_weights, *whole)
     below = mass = np.full(1, np.nan)
     if design.family.has_cdf:
         ((_, _, parameters),) = parameter_chunks(held_out, estimate)

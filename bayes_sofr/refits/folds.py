@@ -24,13 +24,15 @@ Mixture = tuple[dict[str, Array], dict[str, Array]]
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """What all folds share. With `keeps_mixtures`, any quantile can be found afterwards."""
+    """What all folds share. With `keeps_mixtures`, any quantile can be found afterwards.
+    `groups` has a code for each row of the table."""
 
     specification: Specification
     table: Table
     recipe: recipes.Recipe
     level: float
     keeps_mixtures: bool = False
+    groups: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,8 @@ def run_fold(task: Task, training: Array, test: Array) -> Scored:
 def train(task: Task, rows: Array) -> Trained:
     with recorded_doubts() as doubts:
         design, _ = build_design(task.specification, task.table, rows)
-    estimate = recipes.fit(task.recipe, design)
+    groups = None if task.groups is None else task.groups[design.rows]
+    estimate = recipes.fit(task.recipe, design, groups)
     doubts += [Doubt(note.text) for note in estimate.notes if note.is_warning]
     return Trained(design.layout, estimate, tuple(doubts))
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from bayes_sofr.arrays import Array
 from bayes_sofr.design.structure import Design, Layout
 from bayes_sofr.errors import check_choice
 from bayes_sofr.inference import engines
@@ -33,12 +34,15 @@ def recipe_for(method: str, seed: int | None, options: dict[str, Any]) -> Recipe
     return Recipe(method, engines.settings_for(method, seed, progress=False), boosting)
 
 
-def fit(recipe: Recipe, design: Design) -> Estimate:
+def fit(recipe: Recipe, design: Design, groups: Array | None = None) -> Estimate:
+    """The folds with which boosting chooses mstop keep `groups` whole."""
     settings = recipe.settings
     if recipe.method == "boost":
         from bayes_sofr.boosting import engine
 
-        return engine.run(design, **recipe.boosting, seed=settings.seed, n_jobs=1, progress=False)
+        return engine.run(
+            design, **recipe.boosting, seed=settings.seed, n_jobs=1, progress=False, groups=groups
+        )
     # More rows can bring another level or component, and the start then means nothing.
     if _shape(design.layout) != recipe.shape:
         settings = replace(settings, start=None)
@@ -48,8 +52,10 @@ def fit(recipe: Recipe, design: Design) -> Estimate:
 def warmed(recipe: Recipe, layout: Layout, estimate: Estimate) -> Recipe:
     """The recipe, starting from this fit. Boosting keeps the stopping iterations it chose."""
     if recipe.method == "boost":
-        options = {k: v for k, v in recipe.boosting.items() if k != "resampling"}
-        return replace(recipe, boosting=options | {"mstop": estimate.details["mstop"]})
+        stops = estimate.details["mstop"]
+        mstop = stops if estimate.details["cyclic"] else sum(stops.values())
+        chosen = {"mstop": mstop, "resampling": None, "max_iterations": None}
+        return replace(recipe, boosting=recipe.boosting | chosen)
     settings = replace(recipe.settings, start=(estimate.point, estimate.log_sd))
     return replace(recipe, settings=settings, shape=_shape(layout))
 

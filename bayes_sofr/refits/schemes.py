@@ -19,23 +19,35 @@ Outcome = folds.Scored | Failure
 
 def fold_splits(
     design: Design, table: Table, resampling: Any, groups: Any, seed: int
-) -> tuple[list[Split], list[str]]:
-    """Positions among the design's rows, and notes on what became of duplicated rows."""
+) -> tuple[list[Split], Array | None, list[str]]:
+    """Positions among the design's rows; the group of each row of the table; and notes on what
+    became of duplicated rows."""
     twins = twin_groups(design)
     if groups is not None:
         groups = _read_groups(groups, table, design.rows)
-    elif isinstance(resampling, KFold | Bootstrap):
+    elif twins is not None and isinstance(resampling, KFold | Bootstrap):
         groups = twins
+        if isinstance(resampling, KFold) and resampling.folds > twins.max() + 1:
+            raise InputError(
+                f"Duplicated rows stay together, and only {twins.max() + 1} rows are distinct. "
+                f"Use at most that many folds, not {resampling.folds}."
+            )
     splits = make_splits(resampling, design.response.y, seed, groups)
-    if twins is None:
-        return splits, []
+    by_table_row = None
+    if groups is not None:
+        by_table_row = np.full(len(table), -1)
+        by_table_row[design.rows] = groups
+    return splits, by_table_row, [] if twins is None else [_twin_note(twins, splits)]
+
+
+def _twin_note(twins: Array, splits: list[Split]) -> str:
     note = f"{len(twins) - twins.max() - 1} row(s) are duplicates of another row"
     if any(np.isin(twins[test], twins[training]).any() for training, test in splits):
-        return splits, [
+        return (
             f"{note}, and these folds part some from their twins, which flatters flexible models. "
             "Drop the duplicates, or use bs.KFold with no groups."
-        ]
-    return splits, [f"{note}, and stayed with their twins."]
+        )
+    return f"{note}, and stayed with their twins."
 
 
 def _read_groups(groups: Any, table: Table, rows: Array) -> Array:
