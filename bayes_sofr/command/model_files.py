@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from bayes_sofr.data.decoding import read_bytes, to_utf8, unicode_form
+from bayes_sofr.data.decoding import read_bytes, to_utf8, unicode_form, unix_line_ends
 from bayes_sofr.errors import InputError, unknown
 
 _TEXT = (str,), "text in quotes"
@@ -65,7 +65,7 @@ def read_model_file(path: str | os.PathLike[str]) -> dict[str, Any]:
         if unicode_form(raw) is None:
             # The code page of a comment does not matter.
             raw = re.sub(rb"(?m)^[ \t]*#[^\r\n]*", b"", raw)
-        settings = _parse(to_utf8(raw, None, "Save the file as UTF-8.").decode())
+        settings = _parse(unix_line_ends(to_utf8(raw, None, "Save the file as UTF-8.")).decode())
         _check(settings)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

@@ -12,8 +12,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from bayes_sofr.arrays import Array
+from bayes_sofr.data.decoding import unix_line_ends
 from bayes_sofr.data.options import Options, option
-from bayes_sofr.data.titles import Record, extent, find_header, is_number
+from bayes_sofr.data.spellings import is_number
+from bayes_sofr.data.titles import Record, extent, find_header
 from bayes_sofr.errors import InputError
 
 _HEAD_BYTES = 2**17
@@ -47,7 +49,10 @@ def split_text(text: bytes, options: Options) -> Cells:
     if b"\0" in text:
         raise InputError("this is not a text file, or it is damaged. Export the table as CSV.")
     head = _head(text, options.skiprows or 0)
-    lines = head.decode().split("\n")
+    # Arrow reads CRLF as it is, which saves a copy of the file.
+    if re.search(rb"\r[^\n]", head):
+        return split_text(unix_line_ends(text), options)
+    lines = unix_line_ends(head).decode().split("\n")
     skipped = options.skiprows or 0
     sep = options.sep
     if hint := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
@@ -56,11 +61,10 @@ def split_text(text: bytes, options: Options) -> Cells:
     records = list(_records((f"{line}\n" for line in lines[skipped:]), sep, skipped, whole=False))
     header_line, names = find_header(records, options)
     above = header_line + sum(name.count("\n") for name in names)
-    start = min(len("\n".join(lines[:above]).encode()) + 1, len(text))
+    start = min(len(b"\n".join(head.split(b"\n", above)[:above])) + 1, len(text))
     cells = _split_regular(text, start, sep, names, above)
     if cells is None:
-        stream = io.BytesIO(text)
-        stream.seek(start)
+        stream = io.BytesIO(unix_line_ends(text[start:]))
         body = _records(map(bytes.decode, stream), sep, above)
         first = list(islice((record for record in body if extent(record[1])), 50))
         if _lacks_name_for_row_names(names, first, lines):
@@ -81,7 +85,7 @@ def _head(text: bytes, skipped: int) -> bytes:
 
 def _separator(lines: list[str]) -> str:
     """The mark that leaves the most digits in cells that are whole numbers by themselves."""
-    sample = [line[:2000] for line in lines if line.strip(" \t,;")][-20:]
+    sample = [line[:1000] for line in lines if line.strip(" \t,;")][-20:]
 
     def merit(sep: str) -> tuple[int, int]:
         rows = [next(csv.reader([line], delimiter=sep, skipinitialspace=True)) for line in sample]
@@ -125,7 +129,7 @@ def _records(lines: Iterable[str], sep: str, above: int, whole: bool = True) -> 
 def _split_regular(text: bytes, start: int, sep: str, names: list[str], above: int) -> Cells | None:
     """Arrow's quick parser, where each line is one row as wide as the header."""
     end = len(text)
-    while end > start and text[end - 1] == ord("\n"):
+    while end > start and text[end - 1] in b"\r\n":
         end -= 1
     if end == start or sep == " ":
         return None
@@ -134,10 +138,12 @@ def _split_regular(text: bytes, start: int, sep: str, names: list[str], above: i
         if last_line.count(b'"') % 2 or text.find(b' "', start) >= 0:
             return None
     keys = [str(position) for position in range(len(names))]
+    # Blocks that fit in the processor's cache parse twice as fast, if they hold enough rows.
+    block = min(max(2**21, 1000 * len(names)), 2**28)
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(text).slice(start, min(end + 1, len(text)) - start)),
-            pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=2**27),
+            pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=block),
             pyarrow.csv.ParseOptions(
                 delimiter=sep, ignore_empty_lines=False, newlines_in_values=True
             ),
@@ -150,10 +156,13 @@ def _split_regular(text: bytes, start: int, sep: str, names: list[str], above: i
         )
     except pa.ArrowInvalid:
         return None
-    if len(table) != text.count(b"\n", start, end) + 1:
+    count, columns = len(table), table.columns
+    if count != text.count(b"\n", start, end) + 1:
         return None
-    columns = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
-    return Cells(names, columns, np.arange(len(table)) + above + 1)
+    del table  # so that each column's blocks are freed as it is joined
+    for position, column in enumerate(columns):
+        columns[position] = column.combine_chunks()
+    return Cells(names, columns, np.arange(count) + above + 1)
 
 
 def _lacks_name_for_row_names(names: list[str], rows: list[Record], lines: list[str]) -> bool:

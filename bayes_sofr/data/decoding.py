@@ -1,4 +1,4 @@
-"""From a path to UTF-8 text with Unix line ends."""
+"""From a path to UTF-8 text."""
 
 import bz2
 import codecs
@@ -79,12 +79,16 @@ def to_utf8(raw: bytes, encoding: str | None, remedy: str) -> bytes:
         except UnicodeError as error:
             line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(f"line {line} is not valid {encoding}. {remedy}") from error
-    if b"\r" in raw:
-        lines = (line.rstrip(b"\r") for line in raw.split(b"\n"))
-        raw = b"\n".join(lines).replace(b"\r", b"\n")
     # Fixed-width exports pad with NUL, and DOS ends a file with Ctrl-Z.
     raw = raw.rstrip(b"\x1a")
-    return re.sub(rb'\x00+(?=[,;\t\n"]|\Z)', b"", raw) if b"\0" in raw else raw
+    return re.sub(rb'\x00+(?=[,;\t\r\n"]|\Z)', b"", raw) if b"\0" in raw else raw
+
+
+def unix_line_ends(text: bytes) -> bytes:
+    """CR CR LF, which a careless CSV writer leaves on Windows, is one line end too."""
+    if b"\r" not in text:
+        return text
+    return b"\n".join(line.rstrip(b"\r") for line in text.split(b"\n")).replace(b"\r", b"\n")
 
 
 def unicode_form(raw: bytes) -> str | None:

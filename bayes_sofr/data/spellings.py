@@ -41,6 +41,11 @@ def ascii_number(text: str) -> str:
     return text.strip() if text.isascii() else clean(text).translate(_ASCII)
 
 
+def is_number(cell: str) -> bool:
+    text = ascii_number(cell)
+    return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
+
+
 def parse_number(text: str, mark: str) -> float | None:
     """The number that `text` spells with this decimal mark, in groups of three or not."""
     match = _NUMBER[mark].fullmatch(text)

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from bayes_sofr.arrays import Array
 from bayes_sofr.data.cells import Cells, ragged
 from bayes_sofr.data.options import option
-from bayes_sofr.data.spellings import clean
-from bayes_sofr.data.titles import are_words, extent, is_number, is_units, numeric_positions
+from bayes_sofr.data.spellings import clean, is_number
+from bayes_sofr.data.titles import are_words, extent, is_units, numeric_positions
 from bayes_sofr.errors import InputError, InputWarning, warn
 
 _AXIS = re.compile(r"wave|lambda|λ|grid|freq|shift|time|\b(nm|cm|wl|x|s)\b|^$", re.IGNORECASE)
@@ -27,7 +27,7 @@ def tidy(cells: Cells, transpose: bool) -> Cells:
     """Cells with one row for each sample, and nothing else."""
     cells = _without_blanks(replace(cells, names=[clean(name) for name in cells.names]))
     if len(cells.places) > 1:
-        cells = _without_units(cells)
+        cells = _without_units(cells, transpose)
     if transpose and len(cells.places):
         cells = _without_blanks(_transposed(cells))
     if len(cells.places) == 0:
@@ -58,14 +58,14 @@ def _without_blanks(cells: Cells) -> Cells:
     return cells.take(np.delete(np.arange(len(cells.places)), blank_rows))
 
 
-def _without_units(cells: Cells) -> Cells:
+def _without_units(cells: Cells, transpose: bool) -> Cells:
     count = len(cells.places)
     few = replace(cells, columns=cells.columns[:200])
     numeric = numeric_positions([few.row(position) for position in range(1, min(count, 6))])
     first = few.row(0)
     if is_units(first, numeric):
         return cells.take(np.arange(1, count))
-    if len(numeric) > 1 and are_words(first, numeric):
+    if len(numeric) > 1 and are_words(first, numeric) and not transpose:
         place = cells.places[0]
         raise InputError(
             f"{cells.unit} {place} has words such as {first[numeric[0]]!r} in the column "
@@ -104,7 +104,7 @@ def rows_before_totals(cells: Cells, columns: list[Any]) -> int:
     if count < 4 or not numbers:
         return count
     end = count
-    while end > max(count - 8, 3) and any(_STATISTIC.fullmatch(str(x[end - 1])) for x in texts):
+    while end > max(count - 8, 3) and any(_is_label(column, end - 1) for column in texts):
         end -= 1
     block = np.column_stack(numbers).astype(float)
     for start in range(end, count):
@@ -115,15 +115,19 @@ def rows_before_totals(cells: Cells, columns: list[Any]) -> int:
                 InputWarning,
             )
             return start
-    is_labelled = any(re.match("total|gesamt", str(x[-1]), re.IGNORECASE) for x in texts)
-    is_lone = is_labelled and not any((x[:-1] == x[-1]).any() for x in texts)
-    if is_lone or (count > 8 and _sums_up(block[:-1], block[-1], means=False)):
+    is_labelled = any(_is_label(x, count - 1) and "total" in x[-1].lower() for x in texts)
+    if is_labelled or (count > 8 and _sums_up(block[:-1], block[-1], means=False)):
         warn(
             f"The last row, in {cells.unit} {cells.places[-1]}, looks like totals, and was read "
             "as data. Remove it if it is not.",
             InputWarning,
         )
     return count
+
+
+def _is_label(column: Any, row: int) -> bool:
+    """A "max" that occurs twice is a level."""
+    return bool(_STATISTIC.fullmatch(str(column[row]))) and (column == column[row]).sum() == 1
 
 
 def _sums_up(above: Array, row: Array, means: bool) -> bool:

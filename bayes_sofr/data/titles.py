@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import TypeAlias
 
 from bayes_sofr.data.options import Options, option
-from bayes_sofr.data.spellings import MISSING, ascii_number, parse_number
+from bayes_sofr.data.spellings import MISSING, ascii_number, is_number, parse_number
 from bayes_sofr.errors import InputError
 
 # A row's line in the file, and its cells.
@@ -19,11 +19,6 @@ _UNIT = re.compile(
 )
 # Enough to tell names from numbers.
 _COLUMNS_SEEN = 200
-
-
-def is_number(cell: str) -> bool:
-    cell = ascii_number(cell)
-    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
 def extent(row: list[str]) -> int:

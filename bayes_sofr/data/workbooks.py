@@ -8,8 +8,8 @@ from typing import Any
 
 from bayes_sofr.data.cells import Cells, from_records
 from bayes_sofr.data.options import Options, option
-from bayes_sofr.data.spellings import spell
-from bayes_sofr.data.titles import find_header, is_number
+from bayes_sofr.data.spellings import is_number, spell
+from bayes_sofr.data.titles import find_header
 from bayes_sofr.errors import InputError, listing, unknown
 
 

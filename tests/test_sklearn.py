@@ -1,0 +1,65 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import bayes_sofr as bs
+from bayes_sofr.sklearn import SignalRegressor
+
+RNG = np.random.default_rng(1)
+GRID = np.geomspace(900, 1700, 25)
+X = RNG.normal(size=(150, 25)).cumsum(axis=1)
+Y = X @ np.sin(np.linspace(0, 6, 25)) + RNG.standard_t(6, size=150)
+
+
+# The checks fit a few rows of a few columns, far fewer than a basis of 20 functions needs.
+@pytest.mark.filterwarnings("ignore:.*(more than the .* grid points|more coefficients)")
+@parametrize_with_checks([SignalRegressor()])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_it_predicts_as_the_model_does():
+    data = {"y": Y, "x": bs.Curves(X, GRID)}
+    expected = bs.Model(["y ~ signal(x)", "sigma ~ signal(x, k=5)"], data).fit("laml").predict()
+    estimator = SignalRegressor(GRID, sigma="signal(x, k=5)").fit(X, Y)
+    np.testing.assert_allclose(estimator.predict(X), expected["mean"], atol=1e-9)
+
+
+# Far from the data, the coefficients' uncertainty counts as much as the noise.
+FAR = 4 * X[:40]
+
+
+def test_the_standard_deviation_is_that_of_predictive_draws():
+    estimator = SignalRegressor(GRID).fit(X, Y)
+    draws = estimator.fit_.predict_draws({"x": bs.Curves(FAR, GRID)}, seed=1)["y"].to_numpy()
+    _, std = estimator.predict(FAR, return_std=True)
+    assert np.median(std / draws.std(axis=0)) == pytest.approx(1, abs=0.03)
+
+
+def test_the_standard_deviation_of_t_counts_its_tails():
+    estimator = SignalRegressor(GRID, family="t").fit(X, Y)
+    new = {"x": bs.Curves(FAR, GRID)}
+    point = estimator.fit_.predict(new)
+    noise = stats.t.var(point["nu"], scale=point["sigma"])
+    spread = estimator.fit_.predict_draws(new, seed=1)["mu"].var("draw").to_numpy()
+    _, std = estimator.predict(FAR, return_std=True)
+    np.testing.assert_allclose(std**2, noise + spread, rtol=1e-3)
+
+
+def test_the_grid_comes_from_a_frames_headers():
+    frame = pd.DataFrame(X, columns=[f"nir_{point}" for point in GRID])
+    np.testing.assert_array_equal(SignalRegressor().fit(frame, Y).grid_, GRID)
+    with pytest.raises(bs.InputError, match="25 columns"):
+        SignalRegressor(GRID[1:]).fit(X, Y)
+
+
+def test_a_search_over_a_pipeline_finds_the_spectra_useful():
+    pipeline = make_pipeline(StandardScaler(), SignalRegressor(GRID))
+    search = GridSearchCV(pipeline, {"signalregressor__mu": ["1", "signal(x)"]}, cv=3).fit(X, Y)
+    assert search.best_params_ == {"signalregressor__mu": "signal(x)"}
+    assert search.predict(X[:2]).shape == (2,)
