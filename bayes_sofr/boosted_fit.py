@@ -171,7 +171,8 @@ def boost(
         If false, each iteration updates only the parameter that gains most (Thomas et al. 2018).
         `mstop` then counts the updates of all parameters; a dict stands for its sum.
     groups : array, optional
-        A label for each row of the data. Rows with one label are resampled together.
+        A label for each row of the data. Rows with one label are resampled together; by
+        default, duplicated rows are.
     seed : int, optional
         For the folds. The same seed, or none, repeats a result for any `n_jobs`.
 

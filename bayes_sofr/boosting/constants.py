@@ -15,11 +15,12 @@ from bayes_sofr.arrays import Array
 from bayes_sofr.boosting.problem import Folds
 from bayes_sofr.boosting.updates import advance, loss_of
 
+MOST_INTERPOLATED = 2
 _NODES = chebyshev.chebpts1(9)
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
-# In the predictor's units. It leaves an error near 1e-10 in the gradient of a log scale.
+# In the predictor's units. Together these keep an update's relative error below about 1e-8.
 _HALF_WIDTH = 0.3
-_LARGEST_LAST_COEFFICIENT = 1e-6
+_LARGEST_LAST_COEFFICIENT = 1e-5
 
 
 def advance_constants(
@@ -29,32 +30,46 @@ def advance_constants(
     problem, count = folds.problem, len(parameters)
     places = [problem.spans[q].start for q in parameters]
     columns = np.array([problem.learners[q].times(np.ones(1))[0] for q in parameters])
-    widths = _HALF_WIDTH * problem.scales[list(parameters)] / columns
-    while count <= 2 and iterations * count > 2 * len(_NODES) ** count:
-        polynomials = _interpolate(folds, coefficients, parameters)
+    half_widths, narrowings = _HALF_WIDTH * problem.scales[list(parameters)], 0
+    while count <= MOST_INTERPOLATED and iterations > 2 * len(_NODES) ** count and narrowings < 3:
+        polynomials = _interpolate(folds, coefficients, parameters, half_widths)
         if not _is_reliable(polynomials):
-            break
+            half_widths, narrowings = half_widths / 2, narrowings + 1
+            continue
         position = np.zeros((count, *coefficients.shape[:2]))
         while iterations and not (np.abs(position) > 0.9).any():
             for j, polynomial in enumerate(polynomials):
                 position[j] += _evaluate(polynomial, position)
             iterations -= 1
-        coefficients[..., places] += np.moveaxis(position, 0, -1) * widths
+        coefficients[..., places] += np.moveaxis(position, 0, -1) * half_widths / columns
     if iterations:
         advance(folds, coefficients, parameters, iterations)
 
 
-def _interpolate(folds: Folds, coefficients: Array, parameters: Sequence[int]) -> Array:
+def pending_gains(folds: Folds, coefficients: Array, iterations: dict[int, int]) -> Array:
+    """By fold, path and constant: how far the training loss per observation would fall in that
+    constant's `iterations`, at its present pace."""
+    gains = np.empty((*coefficients.shape[:2], len(iterations)))
+    for batch, part in folds.batches(coefficients.shape[1]) if iterations else ():
+        loss = loss_of(batch, coefficients[part], batch.weights)
+        for j, (q, count) in enumerate(iterations.items()):
+            mean = loss.descent(q).sum(axis=-1) / loss.total
+            gains[..., j][part] = count * folds.problem.rates[q] * mean**2
+    return gains
+
+
+def _interpolate(
+    folds: Folds, coefficients: Array, parameters: Sequence[int], half_widths: Array
+) -> Array:
     """Each constant's update, in half-widths: by constant, one power for each, fold and path."""
     problem, count = folds.problem, len(parameters)
     values = np.empty((count, *[len(_NODES)] * count, *coefficients.shape[:2]))
     for batch, part in folds.batches(coefficients.shape[1]):
-        centre = loss_of(batch, coefficients[part], batch.weights)
-        half_widths = _HALF_WIDTH * problem.scales[list(parameters)]
+        loss = centre = loss_of(batch, coefficients[part], batch.weights)
         for node in product(range(len(_NODES)), repeat=count):
-            loss = centre
-            for q, half_width, k in zip(parameters, half_widths, node, strict=True):
-                loss = loss.moved(q, centre.eta[q] + half_width * _NODES[k])
+            for j, q in enumerate(parameters):
+                if not any(node[j + 1 :]):  # otherwise it is where the last node left it
+                    loss = loss.moved(q, centre.eta[q] + half_widths[j] * _NODES[node[j]])
             for j, q in enumerate(parameters):
                 mean = loss.descent(q).sum(axis=-1) / loss.total
                 values[j][node][part] = problem.rates[q] * mean / half_widths[j]

@@ -15,7 +15,7 @@ from bayes_sofr.design.structure import Design, Note
 from bayes_sofr.errors import FitError, InputError, check_count, listing
 from bayes_sofr.inference.estimate import Estimate
 from bayes_sofr.inference.failures import check_fitted
-from bayes_sofr.resampling import BlockBootstrap, Bootstrap, KFold, make_splits
+from bayes_sofr.resampling import BlockBootstrap, Bootstrap, KFold, make_splits, twin_groups
 from bayes_sofr.runtime import one_blas_thread, resolve_seed
 
 _DEFAULT_SAMPLES = 25
@@ -116,16 +116,10 @@ def _describe(resampling: Any) -> str:
 def _fold_weights(design: Design, resampling: Any, seed: int, groups: Any) -> tuple[Array, Array]:
     """The weights of the training rows and of the held-out rows, by fold and row."""
     count = len(design)
-    if groups is None and _is_bootstrap(resampling) and len(np.unique(design.rows)) < count:
-        groups = design.rows  # inside another bootstrap, a row must not be tested on its copy
+    if groups is None and isinstance(resampling, KFold | Bootstrap):
+        groups = twin_groups(design)  # a row must not be tested on its copy
     splits = make_splits(resampling, design.response.y, seed, groups)
     limits.check_memory("The folds", 2 * len(splits) * count, "Use fewer samples.")
-    for rows in (rows for split in splits for rows in split):
-        if rows.dtype.kind not in "iu" or not rows.size or rows.min() < 0 or rows.max() >= count:
-            raise InputError(
-                "resampling: every split needs training rows and test rows, given as positions "
-                f"among the {count} fitted rows."
-            )
     copies = np.array([[np.bincount(rows, minlength=count) for rows in split] for split in splits])
     return copies[:, 0] * design.response.weights, copies[:, 1] * design.response.weights
 
@@ -152,11 +146,12 @@ def _judge(problem: Problem, found: Search) -> list[Note]:
         where = f"at {found.diverged.sum()} of {len(found.points)} grid points, which were left out"
         notes.append(Note(str(divergence(problem, where))))
     if found.on_edge:
-        names = [problem.family.parameters[q] for a in found.on_edge for q in found.grid.axes[a]]
+        names = problem.family.parameters
+        stops = found.grid.mstop(found.points[found.best], len(names))
         text = (
-            f"The best mstop of {listing(names)} is on the edge of the grid "
-            f"({found.points[found.best, found.on_edge].max()}), so the fit may be shrunk too "
-            "much. Raise max_iterations, df or step."
+            f"The best mstop of {listing(names[q] for q in found.on_edge)} is on the edge of the "
+            f"grid ({max(stops[q] for q in found.on_edge)}), so the fit may have stopped too "
+            "early. Raise max_iterations, df or step."
         )
         notes.append(Note(text))
     return notes

@@ -86,7 +86,9 @@ class Learners:
         return product.reshape(*coefficients.shape[:-1], -1)
 
     def transposed_times(self, values: Array) -> Array:
-        """B'v along the last axis."""
+        """B'v along the last axis. For a constant, v may be summed already."""
+        if self.is_constant:
+            return values.sum(axis=-1, keepdims=True) * self._dense[0, 0]
         flat = values.reshape(-1, values.shape[-1])
         product = flat @ self._dense
         if self._sparse is not None:
@@ -116,24 +118,25 @@ class Learners:
             panels.append((slice(start, stop), inverse))
         return panels
 
-    def to_predictor(self, coefficients: Array, start: Array) -> Array:
-        """The design's coefficients of the predictor `start + B b`."""
+    def to_terms(self, coefficients: Array) -> tuple[Array, Array]:
+        """B b as the design's coefficients, and a constant that is still to be added."""
         result = np.zeros((*coefficients.shape[:-1], len(self.unit)))
-        constant = np.zeros(coefficients.shape[:-1]) + start
+        constant = np.zeros(coefficients.shape[:-1])
         for member, first, stop in zip(self.members, self.edges, self.edges[1:], strict=False):
             own = coefficients[..., first:stop]
             constant += own @ member.to_intercept
             result[..., member.block.columns] += (
                 own if member.to_term is None else own @ member.to_term.T
             )
-        return result + constant[..., None] * self.unit
+        return result, constant
 
 
-def make_learners(design: Design, parameter: str, df: float | None) -> Learners:
-    """A term that is constant in the fitted rows gets no learner."""
+def make_learners(design: Design, parameter: str, df: float | None, has_stand_in: bool) -> Learners:
+    """A term that is constant in the fitted rows gets no learner. Linear terms are centred if
+    there is an intercept, or if another parameter's stands in for it."""
     blocks = sorted(design.layout.blocks_of(parameter), key=lambda block: block.columns.start)
     weights = design.response.weights
-    has_intercept = any(block.label == INTERCEPT.label for block in blocks)
+    has_intercept = has_stand_in or any(block.label == INTERCEPT.label for block in blocks)
     members = []
     for block in blocks:
         columns = design.matrix_of(block)

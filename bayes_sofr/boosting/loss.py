@@ -12,8 +12,10 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.arrays import Array
+from bayes_sofr.families.backends import DUAL, HALF_LOG_TWO_PI
 from bayes_sofr.families.base import Family, Response
-from bayes_sofr.families.symmetric import HALF_LOG_TWO_PI, Normal, StudentT
+from bayes_sofr.families.dual import Dual
+from bayes_sofr.families.symmetric import Normal, StudentT
 
 
 class Loss:
@@ -65,6 +67,34 @@ class Loss:
         return np.vecdot(values, self.weights)
 
 
+class _DualLoss(Loss):
+    """By forward differentiation in one predictor, where a constant parameter stays one number a
+    fit. The pass that finds the value also finds the gradient that followed it last time."""
+
+    def _evaluate(self, changed: int | None) -> None:
+        if changed is None:
+            self._follows: dict[int | None, int] = {}
+        self._changed, self._known = changed, self._follows.get(changed, 0)
+        self._log_density = self._differentiate(self._known)
+        self.value = -self._weighted(self._log_density.value).sum(axis=-1)
+
+    def descent(self, q: int) -> Array:
+        self._follows[self._changed] = q
+        log_density = self._log_density if q == self._known else self._differentiate(q)
+        return self._weighted(log_density.slopes[q])
+
+    def _differentiate(self, q: int) -> Dual:
+        eta = [Dual(x, {q: 1.0}) if j == q else x for j, x in enumerate(self.eta)]
+        arguments = self.family.from_predictors(DUAL, eta) | self.response.known
+        return self.family.log_density_in(DUAL, self.response.y, **arguments)
+
+    def _weighted(self, values: Array) -> Array:
+        product = values * self.weights
+        if np.isnan(product.sum()):  # a row without weight may be impossible under the fit
+            product = np.where(self.weights > 0, product, 0.0)
+        return product
+
+
 class _NormalLoss(Loss):
     def _evaluate(self, changed: int | None) -> None:
         if changed != 1:
@@ -98,21 +128,22 @@ class _StudentLoss(Loss):
         if changed != 2:
             self._pull = self._residual * self._precision
             self._square = self._pull * self._residual
-        self._log_kernel = self._sum(np.log1p(self._square * (1 / self._nu)))
-        kernel = (self._nu[..., 0] + 1) / 2 * self._log_kernel
-        self.value = kernel + self._log_scale + self._normaliser
+        self._kernel = self._square + self._nu
+        self._log_kernel = self._sum(np.log(self._kernel)) - self._sum(self.eta[2])
+        tails = (self._nu[..., 0] + 1) / 2 * self._log_kernel
+        self.value = tails + self._log_scale + self._normaliser
 
     def descent(self, q: int) -> Array:
         nu = self._nu
-        result = self._square + nu
-        np.divide(self._square if q else self._pull, result, out=result)
-        result *= (nu + 1) / 2 if q == 2 else nu + 1
+        result = (self._square if q else self._pull) / self._kernel
+        if q == 2:  # only an intercept is fitted to this, so the sum over the rows serves
+            nu = nu[..., 0]
+            slope = 0.5 + nu / 2 * (special.digamma(nu / 2) - special.digamma(nu / 2 + 0.5))
+            tails = ((nu + 1) * self._sum(result) - nu * self._log_kernel) / 2
+            return (tails - slope * self.total)[..., None]
+        result *= nu + 1
         if q == 1:
             result -= 1
-        if q == 2:
-            # Only an intercept is fitted to this, so the rows' mean serves for their own values.
-            slope = 0.5 + nu / 2 * (special.digamma(nu / 2) - special.digamma(nu / 2 + 0.5))
-            result -= slope + nu / 2 * (self._log_kernel / self.total)[..., None]
         result *= self.weights
         return result
 
@@ -123,4 +154,6 @@ def loss_at(family: Family, response: Response, weights: Array, eta: Sequence[Ar
         kind = _NormalLoss
     elif type(family) is StudentT and family.has_default_links and eta[2].shape[-1] == 1:
         kind = _StudentLoss
+    elif type(family).score is Family.score and family.has_default_links:
+        kind = _DualLoss
     return kind(family, response, weights, eta)

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, permutations
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from bayes_sofr.errors import InputError, check_choice
 from bayes_sofr.families.base import Family, Response
 
 # Fits are updated together in batches whose predictors stay in the processor's cache.
-_CELLS_AT_ONCE = 24_000
+_CELLS_AT_ONCE = 50_000
 # Fixed, so that rounding, and with it the result, does not depend on n_jobs.
 FOLDS_IN_A_JOB = 25
 
@@ -26,7 +26,8 @@ class Problem:
     """`steps` are the step lengths as users give them, and `scales` the predictors' units.
 
     With default steps (`is_standardised`), gradients are those of the standardised response,
-    and an update that would raise the loss is shortened.
+    and an update that would raise the loss is shortened. `stand_ins` names, for a predictor
+    without an intercept, the one in which a constant has the opposite effect.
     """
 
     family: Family
@@ -37,6 +38,7 @@ class Problem:
     scales: Array
     is_standardised: bool
     cyclic: bool
+    stand_ins: dict[int, int]
 
     @cached_property
     def rates(self) -> Array:
@@ -65,14 +67,20 @@ class Problem:
         mean_offsets = self.offsets @ weights / weights.sum()
         if response is not self.response:
             mean_offsets[0] = 0
-        return (starts - mean_offsets) * [learners.unit.any() for learners in self.learners]
+        has_constant = [x.unit.any() or q in self.stand_ins for q, x in enumerate(self.learners)]
+        return (starts - mean_offsets) * has_constant
 
     def to_design(self, coefficients: Array, starts: Array) -> Array:
         """The design's coefficients, from the learners' and the starts, along the last axis."""
-        parts = [
-            learners.to_predictor(coefficients[..., span], starts[..., q])
-            for q, (learners, span) in enumerate(zip(self.learners, self.spans, strict=True))
-        ]
+        parts, constants = [], []
+        for q, (learners, span) in enumerate(zip(self.learners, self.spans, strict=True)):
+            terms, constant = learners.to_terms(coefficients[..., span])
+            parts.append(terms)
+            constants.append(constant + starts[..., q])
+        for q, other in self.stand_ins.items():
+            constants[other] -= constants[q]
+        for part, constant, learners in zip(parts, constants, self.learners, strict=True):
+            part += constant[..., None] * learners.unit
         return np.concatenate(parts, axis=-1)
 
 
@@ -124,15 +132,17 @@ def make_problem(design: Design, step: Any, df: Any, cyclic: Any) -> Problem:
         if not (_is_number(value) and 0 < value <= 1):
             raise InputError(f"step must lie in (0, 1], such as 0.1, but is {value!r} for {name}.")
         steps[name] = float(value)
+    stand_ins = _stand_ins(design)
     problem = Problem(
         family,
         design.response,
         design.offsets,
-        tuple(make_learners(design, name, df) for name in names),
+        tuple(make_learners(design, name, df, q in stand_ins) for q, name in enumerate(names)),
         np.array(list(steps.values())),
         family.predictor_scales(_without_offset(family, design.response, design.offsets)),
         step is None,
         bool(cyclic),
+        stand_ins,
     )
     if not problem.updatable:
         raise InputError("Every term is zero in the fitted rows. Add an intercept or other terms.")
@@ -148,6 +158,21 @@ def by_parameter(what: str, value: Any, names: Sequence[str]) -> dict[str, Any]:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _stand_ins(design: Design) -> dict[int, int]:
+    """Such as the first cutpoint for the mu of ordered classes: their gradients cancel."""
+    definitions = design.family.definitions
+    if all(definition.has_intercept for definition in definitions):
+        return {}
+    _, gradient = design.family.score(
+        design.response, design.layout.starts[:, None] + design.offsets
+    )
+    return {
+        q: other
+        for q, other in permutations(range(len(definitions)), 2)
+        if not definitions[q].has_intercept and np.allclose(gradient[q], -gradient[other])
+    }
 
 
 def _without_offset(family: Family, response: Response, offsets: Array) -> Response:

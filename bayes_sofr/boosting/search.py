@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.arrays import Array
-from bayes_sofr.boosting.constants import advance_constants
+from bayes_sofr.boosting.constants import MOST_INTERPOLATED, advance_constants, pending_gains
 from bayes_sofr.boosting.problem import Folds, Problem, by_parameter, jobs_of
 from bayes_sofr.boosting.updates import advance, has_diverged, mean_loss
 from bayes_sofr.errors import InputError, check_count, listing
@@ -24,6 +24,8 @@ _POINTS = {0: 0, 1: 10, 2: 10, 3: 5, 4: 4}
 _NON_CYCLIC_POINTS = 50
 # A gain in risk, per observation, that is not worth doubling the grid for.
 _NEGLIGIBLE = 2e-4
+# A constant that would gain this much in as many iterations again is far from its estimate.
+_UNSETTLED = 0.02
 _RUNNING = -1
 
 
@@ -55,7 +57,7 @@ class Grid:
 class Search:
     """`risks` is the held-out loss per observation, by fold and point; `diverged` is by point.
     `coefficients` are the design's, for each fold's fit at the `best` point, and `on_edge`
-    names the axes along which the risk was still falling."""
+    names the parameters that would gain from running past the grid's end."""
 
     grid: Grid
     points: Array
@@ -125,21 +127,26 @@ def search(
         ]
         description = f"Boosting to {grid.checkpoints[-1]}"
         states, *parts = zip(*run_jobs(_explore, work, description, n_jobs, progress), strict=True)
-        risks, diverged, starts = map(np.concatenate, parts)
+        risks, diverged, pending, starts = map(np.concatenate, parts)
         stopped = np.flatnonzero(states[0].has_stopped)
         points, risk = states[0].stops[stopped], risks.mean(axis=0)
         best = int(risk.argmin())
         on_edge = [
-            axis
+            q
             for axis, values in enumerate(grid.values)
             if risk[best] + tolerance < risk[points[:, axis] < values[-1]].min(initial=np.inf)
+            for q in grid.axes[axis]
         ]
+        gains = pending[:, best].mean(axis=0)
+        on_edge += [q for q, gain in zip(grid.constants, gains, strict=True) if gain > _UNSETTLED]
         if not on_edge or not grid.extensions:
             break
         # Running on where a parameter stopped far too early would be most of the work.
         stops = states[0].stops
         hopeless = ((stops != _RUNNING) & (stops < points[best] / 4.5)).any(axis=1)
-        states = [state.take(state.has_stopped | ~hopeless) for state in states]
+        if len(grid.constants) <= MOST_INTERPOLATED:  # then a stopped path costs next to nothing
+            hopeless &= ~states[0].has_stopped
+        states = [state.take(~hopeless) for state in states]
         grid = grid.doubled()
     chosen = np.concatenate([state.coefficients[:, stopped[best]] for state in states])
     coefficients = problem.to_design(chosen, starts)
@@ -148,9 +155,9 @@ def search(
 
 def _explore(
     problem: Problem, grid: Grid, training: Array, held_out: Array, paths: _Paths | None
-) -> tuple[_Paths, Array, Array, Array]:
-    """Run some folds to the end of the grid: their paths, the risks and divergences of those
-    that have stopped, and their starts."""
+) -> tuple[_Paths, Array, Array, Array, Array]:
+    """Run some folds to the end of the grid: their paths, the risks, divergences and pending
+    gains of those that have stopped, and their starts."""
     folds = Folds.of(problem, training)
     paths = paths or _Paths(0, np.full((1, len(grid.axes)), _RUNNING), folds.zeros())
     with np.errstate(all="ignore"):
@@ -159,7 +166,9 @@ def _explore(
                 paths = _fork(grid, _run_to(folds, grid, paths, iteration))
         stopped = paths.coefficients[:, paths.has_stopped]
         risks, diverged = mean_loss(folds, stopped, held_out), has_diverged(folds, stopped)
-    return paths, np.where(diverged | np.isnan(risks), np.inf, risks), diverged, folds.starts
+        pending = pending_gains(folds, stopped, grid.constants)
+    risks = np.where(diverged | np.isnan(risks), np.inf, risks)
+    return paths, risks, diverged, pending, folds.starts
 
 
 def _run_to(folds: Folds, grid: Grid, paths: _Paths, iteration: int) -> _Paths:

@@ -21,6 +21,7 @@ from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.errors import InputError, check_count
 from bayes_sofr.formula.term_specs import INTERCEPT
 from bayes_sofr.parallel import run_jobs
+from bayes_sofr.resampling import twin_groups
 
 
 def select(
@@ -93,8 +94,8 @@ def _quotas(problem: Problem, candidates: list[list[Block]], q: Any, margin: flo
 
 def _halves(design: Design, count: int, seed: int, groups: Array | None) -> Array:
     """Which rows each subsample has. They come in disjoint pairs (Shah and Samworth 2013)."""
-    units = design.rows if groups is None else groups
-    codes, distinct = pd.factorize(units, use_na_sentinel=False)
+    units = twin_groups(design) if groups is None else groups
+    codes, distinct = pd.factorize(design.rows if units is None else units, use_na_sentinel=False)
     if len(distinct) < 4:
         raise InputError("Stability selection needs at least four rows or groups.")
     rng, half = np.random.default_rng(seed), len(distinct) // 2

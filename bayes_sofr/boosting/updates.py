@@ -75,11 +75,14 @@ class Walk:
         after = before.moved(q, before.eta[q] + learners.times(change))
         for attempt in range(_MOST_SHORTENINGS + 1 if self.problem.is_standardised else 0):
             rise = after.value - before.value
-            fine = rise <= self._rounding
+            if (fine := rise <= self._rounding).all():
+                break
+            slope = np.vecdot(change, products)
+            # The density of a large count has rounding errors that no shortening would cure.
+            fine |= (slope <= self._rounding) & (rise <= 1e5 * self._rounding)
             if fine.all():
                 break
             # The minimum of the parabola with the loss's slope and its two values.
-            slope = np.vecdot(change, products)
             share = np.fmin(np.fmax(slope / (2 * (slope + rise)), 0.01), 0.5)
             change *= np.where(fine, 1, share * (attempt < _MOST_SHORTENINGS))[..., None]
             after = before.moved(q, before.eta[q] + learners.times(change))
