@@ -47,7 +47,7 @@ def _separation_notes(design: Design) -> list[Note]:
     return [
         Note(
             f"{separation} The size of the effect therefore comes from the prior, and only its "
-            "direction from the data. Merge or remove what separates, or choose the prior with care."
+            "direction from the data. Merge or remove what separates, or choose its prior."
         )
     ]
 

@@ -78,7 +78,8 @@ class Specification:
         read only for `outcome`, and a column that is only lagged may be absent if they continue
         the training data."""
         curves = [x.expression for _, x in self.inputs() if x.kind == "curve"]
-        required, optional = [], []
+        required: list[str] = []
+        optional: list[str] = []
         for _, x in self.inputs():
             if x.kind != "curve":
                 (optional if x.lags and continues else required).extend(columns_of(x.expression))

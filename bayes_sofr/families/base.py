@@ -117,7 +117,7 @@ class Family:
 
     # What a subclass writes
 
-    def log_density_in(self, m: Math, y: Any, *args: Any, **parameters: Any) -> Any:
+    def log_density_in(self, m: Math, y: Any, /, *args: Any, **parameters: Any) -> Any:
         """The log-density inside the support, in the functions of `m`."""
         raise NotImplementedError
 
@@ -148,6 +148,10 @@ class Family:
         """The ways in which the likelihood can rise for ever, for finding separation."""
         return []
 
+    def doubt_about_mode(self, parameters: Mapping[str, Array]) -> str | None:
+        """Why a fit that rests on one mode is unreliable at these parameters, if it is."""
+        return None
+
     def with_levels(self, levels: tuple[Level, ...]) -> Self:
         """A categorical family, for these classes."""
         return self
@@ -167,7 +171,7 @@ class Family:
 
     def accepts(self, parameters: Mapping[str, Array]) -> Any:
         """Where the parameters are in their ranges."""
-        is_valid = True
+        is_valid: Any = True
         for definition in self.definitions:
             if definition.domain != "real":
                 is_valid = is_valid & (parameters[definition.name] >= 0)

@@ -1,6 +1,6 @@
 """The cdf, quantiles and mean of a distribution that is known only by its log-density."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from scipy import special
 from bayes_sofr.arrays import Array
 
 _MOST_COUNTS = 100_000
+_MOST_SECTIONS = 100
 
 # For each support: the map from the real line, its log slope, and its inverse.
 _MAPS: dict[str, tuple[Any, Any, Any]] = {
@@ -35,10 +36,15 @@ def half_line_rule() -> tuple[Array, Array]:
 
 class Integrated:
     """A continuous distribution with one mode, mapped to the real line. Every integral runs
-    away from the mode, so that tails are accurate and a kink at the mode does no harm."""
+    away from the mode, so that tails are accurate and a kink at the mode does no harm.
 
-    def __init__(self, log_density: Callable[[Any], Array], support: str) -> None:
-        self._log_density = log_density
+    `hints` are values that may lie near the mode, for a density that underflows elsewhere.
+    """
+
+    def __init__(
+        self, log_density: Callable[[Any], Array], support: str, hints: Iterable[Array] = ()
+    ) -> None:
+        self._log_density, self._hints = log_density, list(hints)
         self._to_support, self._log_slope, self._to_line = _MAPS[support]
 
     def _height(self, x: Any) -> Array:
@@ -48,26 +54,26 @@ class Integrated:
     @cached_property
     def _peak(self) -> tuple[Array, Array]:
         """The mode, by a coarse grid and then golden sections, and the width there."""
-        grid = np.sinh(np.linspace(-36, 36, 37))
-        best = self._height(grid[0])
-        position = np.zeros(best.shape, dtype=int)
-        for j in range(1, len(grid)):
-            height = self._height(grid[j])
-            position, best = np.where(height > best, j, position), np.maximum(height, best)
-        low, mode, high = (grid[np.clip(position + j, 0, len(grid) - 1)] for j in (-1, 0, 1))
-        for _ in range(120):
-            if not np.any((high - low) * np.exp(best) > 1e-5) and np.all(
-                (high - low < 1e-5 * np.abs(mode)) | (best > -40)
-            ):
-                break
+        grid = np.sinh(np.linspace(-36, 36, 25))
+        mode, best = np.zeros(()), np.array(-np.inf)
+        for trial in (*grid[1:-1], *map(self._to_line, self._hints)):
+            height = self._height(trial)
+            mode, best = np.where(height > best, trial, mode), np.maximum(height, best)
+        low = grid[np.maximum(np.searchsorted(grid, mode) - 1, 0)]
+        high = grid[np.minimum(np.searchsorted(grid, mode, "right"), len(grid) - 1)]
+        at_low = at_high = np.array(-np.inf)
+        for _ in range(_MOST_SECTIONS):
             rightwards = high - mode > mode - low
             trial = mode + 0.382 * (np.where(rightwards, high, low) - mode)
             height = self._height(trial)
             is_better = height > best
-            end = np.where(is_better, mode, trial)
-            low = np.where(is_better == rightwards, end, low)
-            high = np.where(is_better == rightwards, high, end)
+            end, at_end = np.where(is_better, mode, trial), np.minimum(height, best)
+            is_low = is_better == rightwards
+            low, at_low = np.where(is_low, end, low), np.where(is_low, at_end, at_low)
+            high, at_high = np.where(is_low, high, end), np.where(is_low, at_high, at_end)
             mode, best = np.where(is_better, trial, mode), np.maximum(height, best)
+            if not np.any(best - np.minimum(at_low, at_high) > 1e-4):
+                break
         return mode, np.exp(-best) / 2
 
     def _terms(self, x: Any, side: Any) -> Iterator[tuple[Array, Array]]:

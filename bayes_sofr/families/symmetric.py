@@ -1,5 +1,6 @@
 """Symmetric families on the real line."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -160,6 +161,14 @@ class PowerExponential(Family):
 
     def start(self, response: Response) -> dict[str, float]:
         return {"mu": response.mean, "sigma": response.sd, "nu": 2.0}
+
+    def doubt_about_mode(self, parameters: Mapping[str, Array]) -> str | None:
+        if np.median(parameters["nu"]) > 0.85:
+            return None
+        return (
+            "nu is well below 1, where the likelihood has a local maximum at every observation, "
+            'so this fit is one of many. Use method="nuts", or the family t.'
+        )
 
     def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
         """Below nu = 1 the gradient in mu has a pole at each observation, which would trap any

@@ -3,6 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from itertools import product
 from typing import Any
@@ -83,8 +84,7 @@ def _definitions(links: dict[str, str], support: str) -> tuple[Parameter, ...]:
     """The first is taken for the location, and a positive second one for the scale."""
     definitions = []
     for q, (name, link) in enumerate(links.items()):
-        domain = "positive" if link == "log" else LINKS[link].domains[0]
-        domain = "positive" if link == "inverse" else domain
+        domain = "positive" if link in ("log", "inverse") else LINKS[link].domains[0]
         is_scale = q == 1 and domain == "positive" and support != "count"
         role = "location" if q == 0 else "scale" if is_scale else "shape"
         has_units = role != "shape" and domain != "unit" and (q == 0 or support == "real")
@@ -154,7 +154,22 @@ class UserFamily(Family):
 
         if self.support == "count":
             return Summed(log_density)
-        return Integrated(log_density, self.support)
+        return Integrated(log_density, self.support, parameters.values())
+
+    def sample(self, size: Any = None, *, seed: Any = None, **parameters: Any) -> Array:
+        distribution, given = self._source[0], self._checked(parameters)
+        if distribution is not None:
+            import pymc as pm
+
+            shape = np.broadcast_shapes(
+                () if size is None else size, *map(np.shape, given.values())
+            )
+            full = {name: np.broadcast_to(value, shape).copy() for name, value in given.items()}
+            variable, rng = _variable(distribution, full), np.random.default_rng(seed)
+            # NumPy's samplers need no compiler. They refuse what the quantile turns into NaN.
+            with suppress(ValueError):
+                return np.asarray(pm.draw(variable, random_seed=rng, mode="FAST_COMPILE"), float)
+        return super().sample(size, seed=seed, **parameters)
 
     def start(self, response: Response) -> dict[str, float]:
         """The constant model, by a simplex search from the best of some guesses."""
@@ -215,8 +230,12 @@ def _graph(source: tuple[Any, Any], y: Any, parameters: dict[str, Any]) -> Any:
         return log_density(pt.as_tensor(y), **parameters)
     import pymc as pm
 
-    variable = getattr(distribution, "dist", distribution)(**parameters)
+    variable = _variable(distribution, parameters)
     return pm.logp(variable, pt.cast(y, variable.dtype))
+
+
+def _variable(distribution: Any, parameters: dict[str, Any]) -> Any:
+    return getattr(distribution, "dist", distribution)(**parameters)
 
 
 @lru_cache(maxsize=64)
@@ -236,8 +255,8 @@ def _score_function(source: tuple[Any, Any], links: tuple[tuple[str, str], ...])
     y, eta = pt.dvector("y"), {name: pt.dvector(name) for name, _ in links}
     parameters = {name: LINKS[link].inverse(symbolic(), eta[name]) for name, link in links}
     # Simplify log(sigmoid(x)) and its kin first, so that their gradients are stable too.
-    graph = rewrite_graph(_graph(source, y, parameters), include=("canonicalize", "stabilize"))
-    gradient = pytensor.grad(graph.sum(), list(eta.values()), disconnected_inputs="ignore")
+    graph: Any = rewrite_graph(_graph(source, y, parameters), include=("canonicalize", "stabilize"))
+    gradient = [pytensor.grad(graph.sum(), x, disconnected_inputs="ignore") for x in eta.values()]
     return _compile([y, *eta.values()], [graph, *gradient])
 
 

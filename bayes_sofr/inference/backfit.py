@@ -58,12 +58,13 @@ def _backfit(design: Design, prior: JointPrior, settings: Settings) -> Maximum:
             bar.update()
             before = state.log_sd.copy()
             gain = cycle()
-            converged = gain < tolerance and np.all((state.log_sd - before) ** 2 < tolerance)
+            converged = max([gain, *(state.log_sd - before) ** 2]) < tolerance
     # The standard errors need the joint information, which RS never forms.
     mode = find_mode(design, prior, state.log_sd, state.point.coefficients)
     if mode is None or not mode.converged:
         raise failures.no_mode(design, mode)
-    return Maximum(mode, log_marginal(prior, mode), cycles, bool(converged))
+    has_stalled = not design.family.has_cusp and mode.objective > state.point.objective + 0.01
+    return Maximum(mode, log_marginal(prior, mode), cycles, bool(converged) and not has_stalled)
 
 
 def _first_state(design: Design, prior: JointPrior, settings: Settings) -> "_State":

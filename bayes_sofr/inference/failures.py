@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayes_sofr.arrays import Array
+from bayes_sofr.design.checks import find_separation
 from bayes_sofr.design.structure import Design, Note
 from bayes_sofr.errors import FitError
 from bayes_sofr.inference.mode import Mode
@@ -41,7 +42,8 @@ def check_fitted(design: Design, eta: Array) -> list[Note]:
     if collapse := _collapse(design, eta, 1e-9):
         raise FitError(collapse)
     notes = []
-    if _classifies_all(design, eta):
+    # Separation by unpenalised terms has been noted before the fit.
+    if _classifies_all(design, eta) and not find_separation(design):
         text = "The data then set no upper limit on the size of the effects."
         notes.append(Note(f"{_SEPARATION} {text} {_SEPARATION_ADVICE}"))
     for name, values in _scales(design, eta).items():

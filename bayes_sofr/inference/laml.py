@@ -51,6 +51,8 @@ def fit_with_flat_priors(
     mode = maximum.mode
     polished = find_mode(design, prior, mode.log_sd, mode.coefficients, 1e-12)
     mode = polished if polished is not None and polished.converged else mode
+    if doubt := design.family.doubt_about_mode(design.parameters(mode.eta)):
+        notes.append(Note(doubt))
     if not maximum.converged:
         notes.append(
             Note(

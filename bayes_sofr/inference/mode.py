@@ -155,7 +155,7 @@ def find_mode(
         if family.has_cusp and gain < _LEAST_GAIN_AT_A_CUSP * min(decrement, 1):
             enough = _DISTANCE_AT_A_CUSP**2 * len(start)
             break
-        if trial is None or (gain <= _rounding(design, point) and decrement < 1e-6 and steps > 20):
+        if trial is None or (gain <= _rounding(design, point) and steps > 20):
             break  # rounding in the gradient stops all progress
         point = trial
     converged = is_concave and decrement < enough
