@@ -256,13 +256,12 @@ def rolling_forecast(
     design = model._design
     first = schemes.first_forecast(check_share("start", start), len(design))
     tests, outcomes = schemes.run_forecasts(task, design.rows, first, refit, n_jobs, progress)
-    unit = "step" if refit else "fit"
-    failures = tables.failures_of(unit, outcomes)
+    failures = tables.failures_of("step", outcomes)
     steps, _, scores = tables.held_out_table(design, model._index, tests, outcomes)
     return Forecast(
         scores=scores,
         failures=failures,
-        warnings=_issue(tables.doubts_of(unit, outcomes, failures)),
+        warnings=_issue(tables.doubts_of("step", outcomes, failures)),
         method=method,
         level=task.level,
         seed=task.recipe.settings.seed,

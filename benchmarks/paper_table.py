@@ -9,12 +9,14 @@ A CSV file has the column ret and the curves ask and bid. Without one, they are 
 import argparse
 import sys
 import warnings
+from contextlib import contextmanager
 from itertools import product
 
 import pandas as pd
 
 import bayes_sofr as bs
 
+LAGS = 10
 TERMS = {
     "lags only": "",
     "P-splines": " + signal(ask) + signal(bid)",
@@ -25,33 +27,46 @@ EVALUATIONS = {"one-step": True, "fixed": False}
 STEPS = {"mu": 0.1, "sigma": 0.01, "nu": 0.1}
 
 
-def options_for(method, model, samples):
-    if method != "boost":
-        return {"draws": 2, "chains": 1}  # the plug-in deviance needs no draws
-    return {
-        "step": {name: STEPS[name] for name in model.family.parameters},
-        "mstop_resampling": bs.BlockBootstrap(samples, length=20),
-    }
+@contextmanager
+def labelled_warnings(*label):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", bs.FitWarning)
+        yield
+    for warning in caught:
+        print(f"{', '.join(label)}: {warning.message}", file=sys.stderr)
+
+
+def boosting_options(model, samples, n_jobs):
+    """The paper's steps, and the stopping iterations that its block bootstrap chooses."""
+    step = {name: STEPS[name] for name in model.family.parameters}
+    resampling = bs.BlockBootstrap(samples, length=20)
+    fit = bs.boost(model, step=step, resampling=resampling, seed=1, n_jobs=n_jobs)
+    return {"step": step, "mstop": fit.mstop}
 
 
 def paper_table(data, *, offset=0.0, samples=100, start=0.9, n_jobs=None):
     """Rows by family and method, and columns by evaluation and terms."""
     square = f"ret**2 + {offset!r}" if offset else "ret**2"
+    first_window = data.iloc[: LAGS + int(start * (len(data) - LAGS))]
     rows = pd.MultiIndex.from_product([("normal", "t"), METHODS], names=["family", "method"])
     table = pd.DataFrame(index=rows, columns=pd.MultiIndex.from_product([EVALUATIONS, TERMS]))
     for (family, name), (terms, curves) in product(rows, TERMS.items()):
-        formulas = [f"ret ~ lags(ret, 10){curves}", f"sigma ~ lags(log({square}), 10){curves}"]
-        model, method = bs.Model(formulas, data, family), METHODS[name]
-        options = options_for(method, model, samples)
-        for evaluation, refit in EVALUATIONS.items():
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", bs.FitWarning)
-                forecast = bs.rolling_forecast(
-                    model, start, refit, method=method, seed=1, n_jobs=n_jobs, **options
+        formulas = [
+            f"ret ~ lags(ret, {LAGS}){curves}",
+            f"sigma ~ lags(log({square}), {LAGS}){curves}",
+        ]
+        model = bs.Model(formulas, data, family, missing="error")
+        options = {"draws": 2, "chains": 1}  # the plug-in deviance needs no draws
+        if name == "boosting":  # one search serves both evaluations
+            with labelled_warnings(family, name, terms):
+                options = boosting_options(
+                    bs.Model(formulas, first_window, family), samples, n_jobs
                 )
-            for warning in caught:
-                cell = f"{family}, {name}, {terms}, {evaluation}"
-                print(f"{cell}: {warning.message}", file=sys.stderr)
+        for evaluation, refit in EVALUATIONS.items():
+            with labelled_warnings(family, name, terms, evaluation):
+                forecast = bs.rolling_forecast(
+                    model, start, refit, method=METHODS[name], n_jobs=n_jobs, **options
+                )
             table.loc[(family, name), (evaluation, terms)] = forecast.scores["deviance"]
     return table.astype(float)
 

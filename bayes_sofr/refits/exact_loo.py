@@ -26,14 +26,13 @@ def refit_rows(
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[dict[int, Exact], list[str]]:
-    """The results of the unreliable rows by position, and the warnings that the fit itself did not give.
+    """Results for the unreliable rows, by position, and warnings that the fit did not give.
 
     The bases and priors stay those of the whole fit, as they do under importance sampling.
     """
     settings = Settings(
         draws=len(estimate.draws) // estimate.chains,
         chains=estimate.chains,
-        algorithm=str(estimate.details.get("algorithm", "rs")),
         progress=False,
         start=(estimate.point, estimate.log_sd),
     )

@@ -58,6 +58,8 @@ def train(task: Task, rows: Array) -> Trained:
     with recorded_doubts() as doubts:
         design, _ = build_design(task.specification, task.table, rows)
     groups = None if task.groups is None else task.groups[design.rows]
+    if groups is None and len(np.unique(rows)) < len(rows):
+        groups = design.rows  # boosting must not choose mstop on a bootstrap's copies
     estimate = recipes.fit(task.recipe, design, groups)
     doubts += [Doubt(note.text) for note in estimate.notes if note.is_warning]
     return Trained(design.layout, estimate, tuple(doubts))

@@ -61,10 +61,16 @@ def gather(unit: str, messages: Sequence[tuple[Any, str]], verb: str = "warned")
     sentences = []
     for texts in kinds.values():
         first, text = next(iter(texts.items()))
-        who = f"{unit.capitalize()}{'s' * (len(texts) > 1)} {listing(texts, 25)} {verb}"
+        who = f"{unit.capitalize()}{'s' * (len(texts) > 1)} {_labels(list(texts))} {verb}"
         example = f", {unit} {first} thus" if len(set(texts.values())) > 1 else ""
         sentences.append(f"{who}{example}: {text}")
     return sentences
+
+
+def _labels(labels: list[Any]) -> str:
+    first, last = labels[0], labels[-1]
+    is_run = isinstance(first, int) and labels == list(range(first, first + len(labels)))
+    return f"{first} to {last}" if is_run and len(labels) > 4 else listing(labels, 25)
 
 
 def seed_for(seed: int, number: int) -> int:

@@ -38,7 +38,8 @@ def doubts_of(unit: str, outcomes: Sequence[Outcome], failures: dict[int, str]) 
     heard = [(n, d) for n, x in enumerate(outcomes, 1) if isinstance(x, Scored) for d in x.doubts]
     for category in dict.fromkeys(doubt.category for _, doubt in heard):
         messages = [(n, doubt.text) for n, doubt in heard if doubt.category is category]
-        doubts += [Doubt(text, category) for text in gather(unit, messages)]
+        texts = gather(unit, messages) if len(outcomes) > 1 else [text for _, text in messages]
+        doubts += [Doubt(text, category) for text in dict.fromkeys(texts)]
     return doubts
 
 
