@@ -282,3 +282,10 @@ def test_a_diverging_loss_is_an_error(scalars, options):
     model = bs.Model(["y ~ a", "sigma ~ b"], scalars.assign(y=scalars["y"] * 1e-6))
     with pytest.raises(bs.FitError, match=r"loss diverged.*step=None"):
         bs.boost(model, step=0.1, **options)
+
+
+def test_plain_gradients_that_stall_give_a_warning(scalars):
+    model = bs.Model("y ~ a", scalars.assign(y=scalars["y"] * 1e6))
+    with pytest.warns(bs.FitWarning, match="mu has hardly moved"):
+        fit = bs.boost(model, mstop=50, step=0.1)
+    assert abs(fit.effect("a")["mean"].item()) < 1

@@ -65,7 +65,8 @@ def run(
                 resampled = refit(problem, stops, training, n_jobs, progress)
         path = trace(problem, stops, progress)
         point = path.coefficients[-1]
-        notes += [*_overshooting(path), *check_fitted(design, design.predictors(point))]
+        notes += _stalling(problem, stops) + _overshooting(path)
+        notes += check_fitted(design, design.predictors(point))
     details = _history(design, problem, path) | {
         "df": None if df is None else float(df),
         "resampling": None if resampling is None else _describe(resampling),
@@ -155,6 +156,19 @@ def _judge(problem: Problem, found: Search) -> list[Note]:
         )
         notes.append(Note(text))
     return notes
+
+
+def _stalling(problem: Problem, stops: list[int]) -> list[Note]:
+    """A plain step moves a predictor of scale s about step / s^2 of the way."""
+    reach = problem.rates * stops / problem.scales**2
+    return [
+        Note(
+            f"{name} has hardly moved: a given step multiplies plain gradients, which are tiny "
+            f"for a response with a spread of {scale:.3g}. Use step=None, which works in any units."
+        )
+        for name, scale, own in zip(problem.family.parameters, problem.scales, reach, strict=True)
+        if not problem.is_standardised and scale > 10 and 0 < own < 0.1
+    ]
 
 
 def _overshooting(path: Path) -> list[Note]:

@@ -22,8 +22,8 @@ _EXTENSIONS = 4
 # Points on each axis, by the number of axes. With more axes, all parameters stop together.
 _POINTS = {0: 0, 1: 10, 2: 10, 3: 5, 4: 4}
 _NON_CYCLIC_POINTS = 50
-# A gain in risk, per observation, that is not worth doubling the grid for.
-_NEGLIGIBLE = 2e-4
+# Gains in log-likelihood that are not worth doubling the grid for.
+_NEGLIGIBLE_IN_ALL, _NEGLIGIBLE_PER_ROW = 0.25, 2e-4
 # A constant that would gain this much in as many iterations again is far from its estimate.
 _UNSETTLED = 0.02
 _RUNNING = -1
@@ -118,7 +118,9 @@ def search(
     progress: bool | None = None,
 ) -> Search:
     """`training` and `held_out` are weights by fold and row."""
-    jobs, tolerance = jobs_of(len(training)), _NEGLIGIBLE if grid.extensions else 0.0
+    jobs, tolerance = jobs_of(len(training)), 0.0
+    if grid.extensions:
+        tolerance = max(_NEGLIGIBLE_IN_ALL / len(problem.response.y), _NEGLIGIBLE_PER_ROW)
     states: Any = [None] * len(jobs)
     while True:
         work = [

@@ -15,8 +15,8 @@ _MOST_TICKS = 8
 
 
 def plot_risk(risk: pd.Series, resampling: str) -> Figure:
-    """A curve for one stopping iteration. For more, a surface for each pair, through the best
-    values of the others."""
+    """A curve for one stopping iteration. For more, a surface for each pair, with the least risk
+    over the others."""
     risk = risk.where(np.isfinite(risk))
     pairs = list(combinations(risk.index.names, 2))
     figure, axes = style.new_figure(max(len(pairs), 1), size=(5.4, 4.0))
@@ -24,8 +24,7 @@ def plot_risk(risk: pd.Series, resampling: str) -> Figure:
         _draw_curve(axes[0], risk)
     best = dict(zip(risk.index.names, np.ravel(risk.idxmin()), strict=True))
     for ax, pair in zip(axes, pairs, strict=False):
-        others = [name for name in best if name not in pair]
-        part = risk.xs(tuple(best[name] for name in others), level=others) if others else risk
+        part = risk.groupby(list(pair)).min()
         _draw_surface(ax, part.unstack(pair[0]), best[pair[0]], best[pair[1]])
         style.label(ax, f"iterations of {pair[0]}", f"iterations of {pair[1]}")
     figure.suptitle(style.plain(f"Held-out risk, from {resampling}", 80), fontsize=10.5)
