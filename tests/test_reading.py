@@ -67,7 +67,9 @@ SAME = {
     "trailing separator in the header": lines(HEADER + ",", *ROWS),
     "empty first column": lines(*("," + row for row in (HEADER, *ROWS))),
     "R's write.csv": lines(f'"",{HEADER}', *(f'"{j + 1}",{row}' for j, row in enumerate(ROWS))),
-    "R's write.table": lines(HEADER, *(f'"{j + 1}",{row}' for j, row in enumerate(ROWS))),
+    "R's write.table": lines(
+        '"' + HEADER.replace(",", '","') + '"', *(f'"{j + 1}",{row}' for j, row in enumerate(ROWS))
+    ),
     "pandas' index": TABLE.to_csv(),
 }
 
@@ -90,6 +92,7 @@ REFUSED = {
     ),
     "a name lost": (CLEAN.replace("site,", ""), "line 2 has 6 cells"),
     "unquoted decimal commas": (CLEAN.replace("2.5,nir", "2,nir").replace(".", ","), "cells"),
+    "a name lost beside a count": (lines("day,z", "1,5,2", "2,7,3", "3,5,4"), "line 2 has 3 cells"),
     "open quote": (lines("y,g", "1,a", '2,"b', "3,c"), "line 3 opens a quotation"),
     "open quote at the end": (lines("y,g", "1,a", '2,"b'), "line 3 opens a quotation"),
     "ditto marks": (lines("y,z,g", "1,1,a", '2,2,"', "3,3,c", '4,4,"'), "line 3 opens a quot"),

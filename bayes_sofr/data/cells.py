@@ -55,7 +55,7 @@ def split_text(text: bytes, options: Options) -> Cells:
     lines = unix_line_ends(head).decode().split("\n")
     skipped = options.skiprows or 0
     sep = options.sep
-    if hint := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
+    if hint := re.fullmatch(r'"?sep=([,;|:\t ])"?[,;\t ]*', lines[0], re.IGNORECASE):
         sep, skipped = sep or hint[1], max(skipped, 1)
     sep = sep or _separator(lines[skipped:])
     records = list(_records((f"{line}\n" for line in lines[skipped:]), sep, skipped, whole=False))
@@ -67,7 +67,8 @@ def split_text(text: bytes, options: Options) -> Cells:
         stream = io.BytesIO(unix_line_ends(text[start:]))
         body = _records(map(bytes.decode, stream), sep, above)
         first = list(islice((record for record in body if extent(record[1])), 50))
-        if _lacks_name_for_row_names(names, first, lines):
+        below = next(filter(str.strip, lines[above:]), "")
+        if _lacks_name_for_row_names(names, first, lines[header_line - 1], below, sep):
             names = ["", *names]
         cells = from_records(names, chain(first, body))
     return replace(cells, sep=sep, text=text)
@@ -139,7 +140,7 @@ def _split_regular(text: bytes, start: int, sep: str, names: list[str], above: i
             return None
     keys = [str(position) for position in range(len(names))]
     # Blocks that fit in the processor's cache parse twice as fast, if they hold enough rows.
-    block = min(max(2**21, 1000 * len(names)), 2**28)
+    block = min(max(2**21, 3000 * len(names)), 2**28)
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(text).slice(start, min(end + 1, len(text)) - start)),
@@ -165,19 +166,21 @@ def _split_regular(text: bytes, start: int, sep: str, names: list[str], above: i
     return Cells(names, columns, np.arange(count) + above + 1)
 
 
-def _lacks_name_for_row_names(names: list[str], rows: list[Record], lines: list[str]) -> bool:
+def _lacks_name_for_row_names(
+    names: list[str], rows: list[Record], header: str, first: str, sep: str
+) -> bool:
     """R's write.table leaves the header one cell short. So does a lost name, which would shift
-    every column, so the first cells must look as R writes them."""
-    if not rows or any(len(row) != len(names) + 1 for _, row in rows):
+    every column, so the header and the `first` line must look as R writes them."""
+    if any(len(row) != len(names) + 1 for _, row in rows):
         return False
     labels = [row[0] for _, row in rows]
     if not any(row[-1].strip() for _, row in rows) or len(set(labels)) < len(labels):
         return False
+    is_counted = labels == [str(j + 1) for j in range(len(labels))]
+    if header.startswith('"') and first.startswith('"'):
+        return is_counted or first.count('"') < 2 * (len(names) + 1)
     is_named = re.search(r"id$|^(no|nr|n|sample|row|index|obs)\b", names[0], re.IGNORECASE)
-    if len(labels) > 2 and labels == [str(j + 1) for j in range(len(labels))] and not is_named:
-        return True
-    line = lines[min(rows[0][0], len(lines)) - 1]
-    return line.startswith('"') and line.count('"') < 2 * (len(names) + 1)
+    return is_counted and len(labels) > 2 and sep in "\t " and not is_named
 
 
 def from_records(names: list[str], records: Iterable[Record], unit: str = "line") -> Cells:

@@ -27,6 +27,7 @@ from bayes_sofr.errors import InputError
 _AMBIGUOUS = re.compile(AMBIGUOUS)
 _COMMON_MISSING = pa.array(["", "NA", "NaN", "nan", "N/A", "#N/A"])
 _COMMA_TO_POINT = bytes.maketrans(b",", b".")
+_CAST, _TO_FLOAT = pc.get_function("cast"), pc.CastOptions(pa.float64())
 _TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 
 
@@ -101,7 +102,7 @@ def _scan_plain(column: pa.Array) -> _Scan | None:
         buffers = [*column.buffers()[:2], pa.py_buffer(data.translate(_COMMA_TO_POINT))]
         column = pa.Array.from_buffers(pa.string(), len(column), buffers, offset=column.offset)
     try:
-        values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        values = _CAST.call([column], _TO_FLOAT).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:
         return None
     if not marks and b"e" not in data and b"E" not in data:

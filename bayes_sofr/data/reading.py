@@ -182,4 +182,10 @@ def _check_curve(positions: list[int], columns: list[Any], cells: Cells, options
 
 
 def _frame(names: list[str], columns: list[Any], index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame(dict(zip(names, columns, strict=True))).set_axis(index)
+    """Floats go in as one block, which is much quicker than thousands of columns."""
+    floats, others = {}, {}
+    for name, column in zip(names, columns, strict=True):
+        (floats if column.dtype.kind == "f" else others)[name] = column
+    block = np.array(list(floats.values())).reshape(len(floats), len(index)).T
+    parts = [pd.DataFrame(others), pd.DataFrame(block, columns=list(floats), copy=False)]
+    return pd.concat(parts, axis=1)[names].set_axis(index)

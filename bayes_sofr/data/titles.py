@@ -55,7 +55,7 @@ def find_header(records: list[Record], options: Options) -> Record:
             header = record
     if not options.transpose and _is_data(chosen[1], typical[-1], numeric):
         above = [(line, row) for line, row in records if line < chosen[0]][-1:]
-        if above and extent(above[0][1]) > 1:
+        if above and (extent(above[0][1]) > 1 or above[0][0] == 1 == chosen[0] - 1):
             return above[0]
         raise InputError(
             f"line {chosen[0]} holds numbers where the column names should be. Add a header, or "
