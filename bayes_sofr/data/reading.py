@@ -183,7 +183,8 @@ def _check_curve(positions: list[int], columns: list[Any], cells: Cells, options
 
 def _frame(names: list[str], columns: list[Any], index: pd.Index) -> pd.DataFrame:
     """Floats go in as one block, which is much quicker than thousands of columns."""
-    floats, others = {}, {}
+    floats: dict[str, Array] = {}
+    others: dict[str, Any] = {}
     for name, column in zip(names, columns, strict=True):
         (floats if column.dtype.kind == "f" else others)[name] = column
     block = np.array(list(floats.values())).reshape(len(floats), len(index)).T
