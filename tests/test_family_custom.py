@@ -36,7 +36,7 @@ def models(own):
     ("method", "tolerance"), [("laml", 1e-3), ("backfit", 1e-3), ("laplace", 0.05), ("nuts", 0.2)]
 )
 def test_every_engine_gives_the_fit_of_the_same_built_in_family(models, method, tolerance):
-    custom, built_in = (model.fit(method, seed=1, draws=600) for model in models[:2])
+    custom, built_in = (model.fit(method, seed=1) for model in models[:2])
     for parameter in LINKS:
         effect, expected = (fit.effect("signal(x)", parameter) for fit in (custom, built_in))
         assert np.max(np.abs(effect["mean"] - expected["mean"]) / expected["sd"]) < tolerance

@@ -29,11 +29,16 @@ def check_recovery(fit, truth):
 
 
 @pytest.mark.slow
+# These chains are too short for the limits at which users are warned, so the test has its own.
+@pytest.mark.filterwarnings("ignore:R-hat is", "ignore:.*effective sample size")
 @pytest.mark.parametrize("method", ["laml", "laplace", "backfit", "nuts"])
 @pytest.mark.parametrize("name", NAMES)
 def test_every_engine_recovers_signal_effects(name, method):
     data, formulas, truth = simulate(name, n=800)
-    check_recovery(bs.Model(formulas, data, name).fit(method, seed=1, draws=500), truth)
+    fit = bs.Model(formulas, data, name).fit(method, seed=1, chains=2, draws=400, tune=250)
+    check_recovery(fit, truth)
+    assert fit.diagnostics.get("max_r_hat", 1) < 1.05
+    assert fit.diagnostics.get("min_ess_bulk", np.inf) > 100
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -182,7 +182,7 @@ class SinhArcsinh(Family):
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any, nu: Any, tau: Any) -> Any:
         z = (y - mu) / sigma
         square = m.sinh(tau * m.arcsinh(z) - nu) ** 2
-        jacobian = m.log1p(m.minimum(square, 1e300)) - m.log1p(z**2)
+        jacobian = m.log1p(m.minimum(square, np.float64(1e300))) - m.log1p(z**2)
         return (jacobian - square) / 2 + m.log(tau / sigma) - HALF_LOG_TWO_PI
 
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array, tau: Array) -> Any:
