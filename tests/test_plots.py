@@ -229,6 +229,8 @@ def test_a_bootstrap_is_drawn_as_resampled_curves_with_their_quantiles(example_m
     drawn = np.transpose([line.get_ydata() for line in ax.lines[:4]])
     np.testing.assert_allclose(drawn, fit.effect("signal(x)")[["lower", "upper", "median", "mean"]])
     assert "bootstrap" in ax.get_legend().get_texts()[1].get_text()
+    (ax,) = bs.plot_effects({"boosted": fit}, "signal(x)").axes
+    assert ax.get_legend().get_texts()[0].get_text() == "boosted (bootstrap)"
 
 
 def test_boosting_without_a_bootstrap_draws_no_bands_and_no_unselected_terms(example_model):

@@ -143,6 +143,7 @@ def test_of_many_terms_the_strongest_are_drawn_and_the_report_says_so(report, mo
         "mu: signal(x3)",
     ]
     assert "Of 4 terms, the 2 that" in page.text
+    assert {name for name in page.images if "Curves" in name} == {"Curves: x1", "Curves: x3"}
 
 
 def test_a_failed_report_leaves_the_old_file(laml_fit, tmp_path, monkeypatch):

@@ -76,9 +76,10 @@ def overlay_panels(fits: Mapping[Any, "Fit"], owners: dict[Any, Block]) -> list[
         name: fits[name].effect(own.label, own.parameter, at=slices or effects.function_points(own))
         for name, own in owners.items()
     }
+    for name in owners:
+        if fits[name].method == "boost" and tables[name]["lower"].notna().any():
+            tables[f"{name} (bootstrap)"] = tables.pop(name)
     reading = "Each fit's estimate with its pointwise 95% interval."
-    if any(fits[name].method == "boost" for name in owners):
-        reading += " Those of a boosted fit, if any, are from a bootstrap."
     if shape in ("coefficients", "groups"):
         x = f"effect on {effects.predictor_name(fit, block.parameter)}"
         y = ":".join(axis.name for axis in block.term.axes)

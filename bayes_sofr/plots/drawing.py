@@ -40,7 +40,7 @@ def draw_resampled(ax: Axes, estimate: pd.Series, resampled: Array) -> Axes:
     x = estimate.index.to_numpy(float)
     shown = resampled[style.evenly(len(resampled), _MOST_RESAMPLED_CURVES)]
     lines = [np.column_stack([x, curve]) for curve in shown]
-    curves = LineCollection(lines, colors=style.LIGHT_GREY, linewidths=0.5, alpha=0.6)
+    curves = LineCollection(lines, colors="#999999", linewidths=0.5, alpha=0.5)
     ax.add_collection(curves)
     lower, median, upper = np.quantile(resampled, [0.025, 0.5, 0.975], axis=0)
     outer = ax.plot(x, np.column_stack([lower, upper]), "k--", linewidth=1)[0]

@@ -64,7 +64,7 @@ def worth_drawing(fit: "Fit", blocks: Sequence[Block]) -> tuple[list[Block], str
         remarks.append(f"Left out: {len(terms) - len(active)} term(s) that were never selected.")
     large = [block for block in active if not _is_single(block)]
     if len(large) > MOST_TERMS:
-        kept = strongest(fit, large, MOST_TERMS)
+        kept = by_strength(fit, large)[:MOST_TERMS]
         active = [block for block in active if block in kept or _is_single(block)]
         remarks.append(
             f"Of {len(large)} terms, the {MOST_TERMS} that move their predictor most are drawn; "
@@ -73,10 +73,9 @@ def worth_drawing(fit: "Fit", blocks: Sequence[Block]) -> tuple[list[Block], str
     return active or list(blocks), " ".join(remarks)
 
 
-def strongest(fit: "Fit", blocks: Sequence[Block], most: int) -> list[Block]:
-    """Those that move their predictor most, in their own order."""
-    kept = sorted(blocks, key=partial(_strength, fit), reverse=True)[:most]
-    return [block for block in blocks if block in kept]
+def by_strength(fit: "Fit", blocks: Sequence[Block]) -> list[Block]:
+    """Those that move their predictor most come first."""
+    return sorted(blocks, key=partial(_strength, fit), reverse=True)
 
 
 def effect_panels(fit: "Fit", blocks: Sequence[Block]) -> list[Panel]:

@@ -80,10 +80,11 @@ def _priors(blocks: tuple[Block, ...]) -> list[str]:
 
 
 def _data(fit: "Fit", summary: Summary, blocks: list[Block]) -> Section:
-    first_of_curve = {m.name: b for b in blocks if (m := b.term.curve_margin) is not None}
-    drawn = effects.strongest(fit, list(first_of_curve.values()), _MOST_CURVE_PANELS)
+    ranked = [(m, b) for b in effects.by_strength(fit, blocks) if (m := b.term.curve_margin)]
+    names = list(dict.fromkeys(margin.curve.name for margin, _ in ranked))[:_MOST_CURVE_PANELS]
+    drawn = [block for margin, block in ranked if margin.curve.name in names]
     text = "Check that this is what you meant to supply."
-    if len(drawn) < len(first_of_curve) or len(drawn) < len(fit.model._table.curves):
+    if len(names) < len(fit.model._table.curves):
         text += " Only the curves with the largest effects are drawn."
     return Section(
         "What was read",
