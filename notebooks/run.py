@@ -36,8 +36,8 @@ def is_progress_bar(output: nbformat.NotebookNode) -> bool:
 
 def with_palette(encoded: str) -> str:
     """256 colours are plenty for a plot, and take about a third of the space."""
-    image, stream = Image.open(io.BytesIO(base64.b64decode(encoded))), io.BytesIO()
-    image = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    image, stream = Image.open(io.BytesIO(base64.b64decode(encoded))).convert("RGB"), io.BytesIO()
+    image = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     image.save(stream, "PNG", optimize=True)
     return base64.b64encode(stream.getvalue()).decode("ascii")
 
