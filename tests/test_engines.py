@@ -122,6 +122,14 @@ def test_default_priors_do_not_bend_an_uncentred_quadratic():
     assert effect["mean"].item() == pytest.approx(np.polyfit(year, data["y"], 2)[0], abs=1e-3)
 
 
+def test_laplace_follows_nuts_with_few_rows_for_the_terms_of_sigma():
+    """The observed information is then indefinite, and the mode vanishes as t grows."""
+    meat = bs.datasets.load("tecator")[:60]
+    model = bs.Model(["fat ~ signal(absorbance)", "sigma ~ signal(absorbance)"], meat)
+    ours, exact = (model.fit(m, seed=1).effect("signal(absorbance)") for m in ("laplace", "nuts"))
+    assert np.max(np.abs(ours["mean"] - exact["mean"]) / exact["sd"]) < 0.3
+
+
 def test_a_short_run_gives_one_warning_of_each_kind(example_model):
     with pytest.warns(bs.FitWarning) as caught:
         fit = example_model.fit(seed=1, draws=20, tune=100)

@@ -24,7 +24,7 @@ _POINTS = 64
 _LEAST_EFFECTIVE_POINTS = 10
 _MOST_ROUNDS = 4
 # Beyond this many posterior sds, a first-order correction of the mean cannot be trusted.
-_LARGEST_SHIFT = 3.0
+LARGEST_SHIFT = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ def fit(design: Design, settings: Settings) -> Estimate:
     prior = joint_prior(design.layout)
     maximum = marginal.maximise(design, prior, settings, tolerance=1e-2)
     rng = np.random.default_rng(settings.seed)
-    points, starts, weights = _integration_points(design, prior, maximum.mode, settings, rng)
+    points, starts, weights = _integration_points(design, prior, maximum, settings, rng)
 
     # Systematic allocation gives each point its share of the draws, to within one pair.
     pairs = pair_count(settings)
@@ -70,7 +70,7 @@ def fit(design: Design, settings: Settings) -> Estimate:
 
     typical = typical_mode(design, prior, maximum.mode, log_sd_draws)
     effective_points = float(1 / np.sum(weights**2))
-    notes = _doubts(len(points), effective_points, float(weights @ shifts))
+    notes = _doubts(maximum.converged, len(points), effective_points, float(weights @ shifts))
     return Estimate(
         method="laplace",
         seed=settings.seed,
@@ -102,8 +102,8 @@ def corrected_gaussian(design: Design, prior: JointPrior, mode: Mode) -> tuple[A
     shift = mode.covariance @ likelihood.skew_gradient(design, mode.eta, mode.covariance)
     distance = float(np.max(np.abs(shift) / np.sqrt(mode.covariance.diagonal())))
     if not np.isfinite(distance):
-        return mode.coefficients, mode.factor, 2 * _LARGEST_SHIFT
-    mean = mode.coefficients + shift * min(1, 2 * _LARGEST_SHIFT / max(distance, 1e-300))
+        return mode.coefficients, mode.factor, 2 * LARGEST_SHIFT
+    mean = mode.coefficients + shift * min(1, 2 * LARGEST_SHIFT / max(distance, 1e-300))
     eta = design.predictors(mean)
     score = design.family.score(design.response, eta)[1]
     curvature = design.family.curvature(design.response, eta, score)
@@ -112,23 +112,31 @@ def corrected_gaussian(design: Design, prior: JointPrior, mode: Mode) -> tuple[A
 
 
 def _integration_points(
-    design: Design, prior: JointPrior, centre: Mode, settings: Settings, rng: np.random.Generator
+    design: Design,
+    prior: JointPrior,
+    maximum: marginal.Maximum,
+    settings: Settings,
+    rng: np.random.Generator,
 ) -> tuple[Array, list[Mode | None], Array]:
     """The points, their modes (unless those are too large to keep) and their weights."""
-    free = int(prior.is_free.sum())
+    centre, free = maximum.mode, int(prior.is_free.sum())
     if free == 0:
         mode = marginal.mode_near(design, prior, centre, centre.log_sd)
         return centre.log_sd[None], [mode or centre], np.ones(1)
     proposal = _proposal(prior, centre)
     count = _POINTS_FOR_ONE_SD if free == 1 else _POINTS
     keep = count * (3 * design.layout.size**2 + centre.eta.size) < 2e7
+    # A mode that is about to vanish has a singular Hessian, and with it a spurious weight.
+    ceiling = maximum.value + 1
     points, modes, log_weights = [], [], []
-    for _ in range(_MOST_ROUNDS):
+    # More points cannot mend an approximation whose maximum is itself in doubt.
+    for _ in range(_MOST_ROUNDS if maximum.converged else 1):
         batch, log_density = proposal.sample(_lattice(count, free, rng))
         with progress_bar("Laplace points", count, settings.progress) as bar:
             for point, log_proposal in zip(batch, log_density, strict=True):
                 mode = marginal.mode_near(design, prior, centre, point, 1e-3)
                 value = -np.inf if mode is None else marginal.log_marginal(prior, mode)
+                value = min(value, ceiling)
                 points.append(point)
                 modes.append(mode if keep else None)
                 log_weights.append(value - log_proposal)
@@ -150,7 +158,12 @@ def _proposal(prior: JointPrior, centre: Mode) -> _Proposal:
     edges, masses = {}, {}
     for j in np.flatnonzero(prior.is_free):
         edges[j] = np.unique(np.clip(centre.log_sd[j] + offsets, prior.lower[j], prior.upper[j]))
-        gains = marginal.profile_on(prior, centre, j, (edges[j][1:] + edges[j][:-1]) / 2)
+        middles = (edges[j][1:] + edges[j][:-1]) / 2
+        gains = marginal.profile(prior, centre, j, middles)
+        # Well above the maximum the posterior falls, whatever a nearly singular quadratic says.
+        above = middles > centre.log_sd[j] + 1
+        fall = (middles[above] - centre.log_sd[j] - 1) / 2
+        gains[above] = np.minimum.accumulate(np.minimum(gains[above] + fall, 0)) - fall
         masses[j] = special.softmax(temper * gains + np.log(np.diff(edges[j])))
     return _Proposal(centre.log_sd, edges, masses)
 
@@ -165,7 +178,13 @@ def _lattice(count: int, dimension: int, rng: np.random.Generator) -> Array:
     return (ranks + 0.5) / count
 
 
-def _doubts(points: int, effective_points: float, shift: float) -> list[Note]:
+def _doubts(converged: bool, points: int, effective_points: float, shift: float) -> list[Note]:
+    if not converged:
+        text = (
+            "The Laplace approximation did not converge: the posterior is far from Gaussian, as "
+            'it can be with small groups or few rows for the terms of a scale. Use method="nuts".'
+        )
+        return [Note(text)]
     notes = []
     if points > 1 and effective_points < _LEAST_EFFECTIVE_POINTS:
         notes.append(
@@ -174,7 +193,7 @@ def _doubts(points: int, effective_points: float, shift: float) -> list[Note]:
                 'of the smoothing parameters, so its bands may be too narrow. Use method="nuts".'
             )
         )
-    if shift > _LARGEST_SHIFT:
+    if shift > LARGEST_SHIFT:
         notes.append(
             Note(
                 "The posterior is too skewed for the Laplace approximation: a mean lies "

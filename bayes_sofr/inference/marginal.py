@@ -15,7 +15,8 @@ from bayes_sofr.runtime import progress_bar
 
 _MOST_STEPS = 100
 _LONGEST_STEP = 2.0
-_PROFILE_POINTS = 161
+_LONGEST_JUMP_DOWN, _LONGEST_JUMP_UP = 6.0, 4.0
+_PROFILE_POINTS = 121
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,23 +50,18 @@ def derivatives(design: Design, prior: JointPrior, mode: Mode) -> tuple[Array, A
     return gradient + hyper_gradient, hessian + np.diag(hyper_curvature - 2 * gradient), movement
 
 
-def profile(prior: JointPrior, mode: Mode, j: int) -> tuple[Array, Array]:
-    """A grid over the whole range of log t_j, and the change in the log marginal on it if the
-    likelihood stays the quadratic that it is at `mode`. That needs one eigendecomposition."""
-    grid = np.linspace(prior.lower[j], prior.upper[j], _PROFILE_POINTS)
-    return grid, profile_on(prior, mode, j, grid)
-
-
-def profile_on(prior: JointPrior, mode: Mode, j: int, grid: Array) -> Array:
+def profile(prior: JointPrior, mode: Mode, j: int, grid: Array) -> Array:
+    """The change in the log marginal on a `grid` of log t_j, if the likelihood stays the quadratic
+    that it is at `mode`. That needs one eigendecomposition, but says little of much larger t."""
     support = np.flatnonzero(prior.weights[j])
     root = np.sqrt(prior.weights[j, support]) * np.exp(-mode.log_sd[j])
     whitened = root[:, None] * mode.covariance[np.ix_(support, support)] * root
     prior_shares, directions = np.linalg.eigh(whitened)
-    prior_shares = np.clip(prior_shares, 0, 1)
     squares = ((root * mode.coefficients[support]) @ directions) ** 2
     ratio = np.exp(-2 * (grid - mode.log_sd[j]))[:, None]
     # The floor keeps rounding in directions that the data cannot see from posing as evidence.
-    change = np.maximum(1 - prior_shares, 1e-13) + ratio * prior_shares
+    data_shares = np.clip(np.abs(1 - prior_shares), 1e-13, 1)
+    change = data_shares + ratio * (1 - data_shares)
     own_shares = np.minimum(root**2 / prior.penalty(mode.log_sd)[support], 1)
     determinant = np.log(1 - own_shares + ratio * own_shares).sum(axis=1)
     gain = (determinant - (np.log(change) + (ratio - 1) * squares / change).sum(axis=1)) / 2
@@ -135,11 +131,13 @@ class _Search:
         """Move each t to the peak of its profile, where that promises enough."""
         moves = []
         for j in np.flatnonzero(self.prior.is_free):
-            grid, gains = profile(self.prior, self.mode, j)
+            highest = min(self.prior.upper[j], self.mode.log_sd[j] + _LONGEST_JUMP_UP)
+            grid = np.linspace(self.prior.lower[j], highest, _PROFILE_POINTS)
+            gains = profile(self.prior, self.mode, j, grid)
             # Of points that tie, the nearest: a t far out on a plateau could not come back.
             tied = np.flatnonzero(gains >= gains.max() - 1e-3 * least_gain)
             step = grid[tied] - self.mode.log_sd[j]
-            step = float(np.clip(step[np.argmin(np.abs(step))], -6, 4))
+            step = max(float(step[np.argmin(np.abs(step))]), -_LONGEST_JUMP_DOWN)
             if gains.max() > least_gain and (abs(step) > 0.5 or not one_at_a_time):
                 moves.append(step * (np.arange(len(self.mode.log_sd)) == j))
         if not one_at_a_time and moves:

@@ -21,7 +21,7 @@ from scipy import linalg
 from bayes_sofr.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.inference import likelihood
-from bayes_sofr.inference.laplace import corrected_gaussian
+from bayes_sofr.inference.laplace import LARGEST_SHIFT, corrected_gaussian
 from bayes_sofr.inference.mode import Mode
 from bayes_sofr.inference.prior import JointPrior
 
@@ -126,7 +126,8 @@ def _reference_gaussian(design: Design, prior: JointPrior, mode: Mode) -> tuple[
     """A mean and precision whose data part is positive semi-definite, whatever t becomes."""
     response = design.response
     with np.errstate(all="ignore"):
-        for mean in (corrected_gaussian(design, prior, mode)[0], mode.coefficients):
+        corrected, _, distance = corrected_gaussian(design, prior, mode)
+        for mean in (*[corrected] * (distance < LARGEST_SHIFT), mode.coefficients):
             eta = design.predictors(mean)
             log_density, score = design.family.score(response, eta)
             curvature = design.family.curvature(response, eta, score)

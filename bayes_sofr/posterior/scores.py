@@ -8,7 +8,7 @@ from bayes_sofr.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.families.base import Family
 from bayes_sofr.inference.estimate import Estimate
-from bayes_sofr.posterior.draws import parameter_chunks, select
+from bayes_sofr.posterior.draws import parameter_chunks, point_parameters, select
 from bayes_sofr.posterior.mixture import average
 
 # Each draw costs some fifty evaluations of the cdf, and more would change a mean score by 0.1%.
@@ -21,7 +21,8 @@ _COUNTS_IN_A_PANEL = 16
 
 
 def crps(design: Design, estimate: Estimate) -> Array:
-    """NaN for a family with no cdf. Ordered classes are scored by their positions."""
+    """NaN for a family with no cdf, and where the distribution has no mean, which the score
+    needs. Ordered classes are scored by their positions."""
     family = design.family
     result = np.full(len(design), np.nan)
     if not family.has_cdf:
@@ -33,6 +34,8 @@ def crps(design: Design, estimate: Estimate) -> Array:
             with np.errstate(all="ignore"):  # a draw may lie outside a parameter's domain
                 if len(knots := _knots(family, draws)):
                     result[rows.start + row] = integral(family, draws, y, knots)
+    if family.kind != "categorical":
+        result[np.isnan(family.mean(**point_parameters(design, estimate)))] = np.nan
     return result
 
 

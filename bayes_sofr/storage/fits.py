@@ -24,7 +24,9 @@ def save_fit(
     contents = {
         "formulas": spec.formulas,
         "family": spec.family.name,
-        "family_is_built_in": any(spec.family is families.get(name) for name in families.names()),
+        "family_is_built_in": any(
+            type(spec.family) is type(families.get(name)) for name in families.names()
+        ),
         "parameters": layout.family.parameters,
         "levels": layout.family.levels,
         "links": spec.links,

@@ -1,0 +1,58 @@
+"""Writes the fits of the current format version, and what they gave when they were saved.
+
+Run it once for each new version. The files of earlier versions must never be written again.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayes_sofr as bs
+from bayes_sofr.storage.netcdf import FORMAT_VERSION
+
+
+def results(fit):
+    """All that a fit must still give after it is loaded."""
+    found = {"predict": fit.predict()[:5], "log_density": fit.log_density()[:5]}
+    for parameter, labels in fit.model.terms.items():
+        found |= {f"{parameter} {x}": fit.effect(x, parameter)["mean"][:5] for x in labels}
+    return {name: table.to_numpy(dtype=float).ravel().tolist() for name, table in found.items()}
+
+
+def fits():
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, 12)
+    values = np.cumsum(rng.normal(size=(90, 12)), axis=1)
+    gappy = np.where(rng.uniform(size=values.shape) < 0.3, np.nan, values[::-1])
+    data = {name: rng.uniform(size=90) for name in "abcd"} | {
+        "y": pd.Series(values[:, 5] + rng.normal(size=90), pd.date_range("2020", periods=90)),
+        "g": rng.choice(["p", "q"], 90),
+        "id": rng.integers(5, size=90),
+        "x": bs.Curves(values, grid),
+        "w": bs.Curves(gappy, grid),
+    }
+    every_term = [
+        'y ~ g + lags(y, 2) + s(a, k=4, basis="natural") + s(b, k=4, basis="thinplate") + re(id)'
+        ' + s(c, k=4, basis="cyclic", by=g) + signal(deriv(x, 1), k=4, over=d) + fpc(w, k=2)',
+        "sigma ~ a + offset(b)",
+    ]
+    simple = bs.Model(["y ~ a + signal(x, k=5)", "sigma ~ b"], data, "t")
+    classes = data | {"y": pd.qcut(data["y"], 3, ["low", "middle", "high"])}
+    return {
+        "laplace": bs.Model(every_term, data).fit("laplace", draws=10),
+        "nuts": simple.fit(seed=1, draws=20),
+        "laml": bs.Model("y ~ signal(w, k=5)", classes, "ordered", missing="impute").fit(
+            "laml", draws=10
+        ),
+        "boost": bs.boost(simple, resampling=bs.Bootstrap(3), max_iterations=30, seed=1),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("default", bs.FitWarning)  # the runs are short, to keep the files small
+    for method, fit in fits().items():
+        path = Path(__file__).with_name(f"version_{FORMAT_VERSION}_{method}.nc")
+        fit.save(path)
+        path.with_suffix(".json").write_text(json.dumps(results(fit)))
