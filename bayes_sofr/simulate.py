@@ -69,10 +69,8 @@ def paper_design(
         values -= values.mean(axis=0)
         curves[name] = values / values.std(ddof=1)
     # Four clamped cubic B-splines are the Bernstein polynomials.
-    beta = sum(
-        weight * special.comb(3, j) * grid**j * (1 - grid) ** (3 - j)
-        for j, weight in enumerate(weights)
-    )
+    j = np.arange(4)[:, None]
+    beta = np.array(weights) @ (special.comb(3, j) * grid**j * (1 - grid) ** (3 - j))
     effects = {parameter: dict.fromkeys(curves, beta) for parameter in ("mu", "sigma")}
     mu, log_sigma = _signals(curves, grid, effects)
     scalars = {"y": rng.normal(mu, np.exp(log_sigma))}

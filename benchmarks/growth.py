@@ -104,7 +104,7 @@ def measure(folder=None):
         *rows,
         {
             "work": "laml, 100,000 rows, two curves of 200 points",
-            "ours": f"{ours['seconds']:.1f} s; peak {share:.1f} times the data, themselves included",
+            "ours": f"{ours['seconds']:.1f} s; peak {share:.1f} times the data, data included",
             "peer": f"mgcv {theirs:.0f} s",
             "reach": f"{theirs / ours['seconds']:.0f} times as fast",
         },

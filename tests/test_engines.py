@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import bayes_sofr as bs
-from bayes_sofr.inference import stacks
+from bayes_sofr.inference import marginal, stacks
 from bayes_sofr.inference.convergence import convergence_notes
+from bayes_sofr.inference.estimate import Settings
+from bayes_sofr.inference.prior import joint_prior
 
 FORMULAS = ["y ~ z + signal(x)", "sigma ~ z + signal(x)"]
 
@@ -128,6 +130,19 @@ def test_laplace_follows_nuts_with_few_rows_for_the_terms_of_sigma():
     model = bs.Model(["fat ~ signal(absorbance)", "sigma ~ signal(absorbance)"], meat)
     ours, exact = (model.fit(m, seed=1).effect("signal(absorbance)") for m in ("laplace", "nuts"))
     assert np.max(np.abs(ours["mean"] - exact["mean"]) / exact["sd"]) < 0.3
+
+
+def test_laplace_finds_both_modes_of_a_standard_deviation():
+    """With k=40, Tecator is explained about as well by a smooth curve as by a rough one."""
+    model = bs.Model("fat ~ signal(absorbance, k=40)", bs.datasets.load("tecator"))
+    design, grid = model._design, np.linspace(4, 13, 46)
+    prior = joint_prior(design.layout)
+    near = marginal.first_mode(design, prior, Settings())
+    modes = [marginal.mode_near(design, prior, near, np.array([x])) for x in grid]
+    weights = special.softmax([marginal.log_marginal(prior, mode) for mode in modes])
+    assert 0.2 < weights[grid < 8.3].sum() < 0.8
+    draws = model.fit("laplace")._estimate.log_sd_draws
+    assert np.mean(draws < 8.3) == pytest.approx(weights[grid < 8.3].sum(), abs=0.05)
 
 
 def test_a_short_run_gives_one_warning_of_each_kind(example_model):

@@ -149,3 +149,15 @@ def test_a_density_that_is_not_normalised_is_refused():
 def test_a_wrong_definition_is_refused_with_the_remedy(parameters, options, message):
     with pytest.raises(bs.InputError, match=message):
         bs.families.custom("mine", parameters, **options)
+
+
+@pytest.mark.parametrize("method", ["laml", "laplace", "backfit", "nuts"])
+def test_a_density_with_a_cusp_gives_the_median_regression(method):
+    """The median's standard error under Laplace noise of scale 1 is 1 / sqrt(n var(z))."""
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=400)
+    data = {"z": z, "y": rng.laplace(1 + 2 * z)}
+    family = bs.families.custom("laplace", {"mu": "identity", "b": "log"}, distribution=pm.Laplace)
+    slope = bs.Model("y ~ z", data, family).fit(method, seed=1).effect("z")
+    assert slope["sd"].item() == pytest.approx(0.05, rel=0.3)
+    assert slope["mean"].item() == pytest.approx(2, abs=0.15)

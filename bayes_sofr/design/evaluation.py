@@ -37,7 +37,7 @@ def evaluate(
 
     matrices, unseen = [], []
     for parameter in layout.family.parameters:
-        pieces = {}
+        pieces: dict[Block, Any] = {}
         for block in layout.blocks_of(parameter):
             kept = [inputs.take(value, rows) for value in values[block]]
             if block.term.is_group:

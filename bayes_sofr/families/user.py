@@ -12,6 +12,7 @@ import numpy as np
 
 from bayes_sofr.arrays import Array
 from bayes_sofr.errors import InputError, check_choice, listing
+from bayes_sofr.families import derivatives
 from bayes_sofr.families.backends import NUMPY, Math, symbolic
 from bayes_sofr.families.base import Family, Parameter, Response
 from bayes_sofr.families.links import LINKS
@@ -148,6 +149,26 @@ class UserFamily(Family):
             log_density, *gradient = function(*map(np.ascontiguousarray, (response.y, *eta)))
         return log_density, np.array(gradient)
 
+    def curvature(self, response: Response, eta: Array, score: Array) -> Array:
+        """At a cusp the location has no second derivative, and its squared score stands in."""
+        curvature = super().curvature(response, eta, score)
+        if self.has_cusp:
+            curvature[0] = curvature[:, 0] = 0
+            curvature[0, 0] = score[0] ** 2
+        return curvature
+
+    def skew(self, response: Response, eta: Array, covariance: Array) -> Array:
+        method = derivatives.skew_from_curvature if self.has_cusp else derivatives.skew
+        return method(self, response, eta, covariance)
+
+    def _score_jumps(self, response: Response, eta: Array) -> bool:
+        """A smooth score's largest step shrinks with the spacing of y, and a jump does not."""
+        low, high = np.quantile(response.y, [0.02, 0.98])
+        y = np.linspace(low, high, 4001)
+        score = self.score(Response(y, np.ones(len(y)), {}), np.repeat(eta[:, None], len(y), 1))
+        fine, coarse = (np.abs(np.diff(score[1][0, ::step])).max() for step in (1, 10))
+        return bool(fine > 0.4 * coarse)
+
     def scipy_distribution(self, **parameters: Array) -> Any:
         def log_density(y: Any) -> Array:
             return self.log_density(y, **parameters)
@@ -172,7 +193,8 @@ class UserFamily(Family):
         return super().sample(size, seed=seed, **parameters)
 
     def start(self, response: Response) -> dict[str, float]:
-        """The constant model, by a simplex search from the best of some guesses."""
+        """The constant model, by a simplex search from the best of some guesses. A cusp, such
+        as the Laplace density's, shows only at actual parameters, and so is looked for here."""
         from scipy.optimize import minimize
 
         order = np.argsort(response.y, kind="stable")
@@ -210,6 +232,8 @@ class UserFamily(Family):
                 f'{self.support}", and not 1. Give the right support=, and keep all constants in '
                 "the log-density."
             )
+        if self.support != "count":
+            self.has_cusp = self._score_jumps(response, guess + steps * found.x)
         return {name: float(value) for name, value in start.items()}
 
     def _guesses(self, definition: Parameter, response: Response) -> list[float]:

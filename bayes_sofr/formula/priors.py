@@ -53,9 +53,11 @@ def sd_prior(text: Any, where: str) -> Prior:
 
 
 def _parse(text: Any, choices: dict[str, dict[str, float | None]], where: str) -> Prior:
+    positional: list[ast.expr] = []
+    keywords: list[ast.keyword] = []
     match parse(text) if isinstance(text, str) else None:
         case ast.Name(id=name):
-            positional, keywords = [], []
+            pass
         case ast.Call(ast.Name(id=name), positional, keywords):
             pass
         case _:
@@ -88,7 +90,7 @@ def _parse(text: Any, choices: dict[str, dict[str, float | None]], where: str) -
 
 
 def _number(value: Any, argument: str, where: str) -> float:
-    if not isinstance(value, numbers.Real) or isinstance(value, bool) or not abs(value) < 1e300:
+    if not isinstance(value, int | float) or isinstance(value, bool) or not -1e300 < value < 1e300:
         raise InputError(f"{where}: {argument} must be a finite number, not {value!r}.")
     if argument != "mu" and not 0 < float(value) < math.inf:
         raise InputError(f"{where}: {argument} must be positive, not {value!r}.")

@@ -3,6 +3,8 @@
 Plain loops compile several times faster than array expressions, and the result is cached on disk.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -15,7 +17,7 @@ WORK_ROWS = 8
 _VALUE, _TARGET, _PRECISION, _PENALTY, _GRADIENT, _PENALTY_GRADIENT, _FIRST, _SECOND = range(8)
 _SHIFT, _BASE, _GAIN, _LOCATION, _LINEAR_PRECISION, _TAIL_DF = range(6)
 
-_compile = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_compile: Any = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 _log_sd_density = _compile(prior.log_sd_density)
 
 

@@ -23,6 +23,7 @@ _POINTS_FOR_ONE_SD = 32
 _POINTS = 64
 _LEAST_EFFECTIVE_POINTS = 10
 _MOST_ROUNDS = 4
+_MOST_SDS_PROBED, _MOST_PROBES = 8, 8
 # Beyond this many posterior sds, a first-order correction of the mean cannot be trusted.
 LARGEST_SHIFT = 3.0
 
@@ -123,7 +124,7 @@ def _integration_points(
     if free == 0:
         mode = marginal.mode_near(design, prior, centre, centre.log_sd)
         return centre.log_sd[None], [mode or centre], np.ones(1)
-    proposal = _proposal(prior, centre)
+    proposal = _proposal(design, prior, maximum)
     count = _POINTS_FOR_ONE_SD if free == 1 else _POINTS
     keep = count * (3 * design.layout.size**2 + centre.eta.size) < 2e7
     # A mode that is about to vanish has a singular Hessian, and with it a spurious weight.
@@ -150,13 +151,14 @@ def _integration_points(
     return np.array(points), modes, weights
 
 
-def _proposal(prior: JointPrior, centre: Mode) -> _Proposal:
+def _proposal(design: Design, prior: JointPrior, maximum: marginal.Maximum) -> _Proposal:
+    centre = maximum.mode
     # Slightly wider than the profiles, which ignore the dependence between the sds.
     temper = 1 - 0.3 / np.sqrt(prior.is_free.sum())
     # Fine cells near the centre serve sharp posteriors, and coarse ones the long tails.
     offsets = 0.05 * np.sinh(np.linspace(-6.2, 6.2, 249))
     edges, masses = {}, {}
-    for j in np.flatnonzero(prior.is_free):
+    for j in np.flatnonzero(prior.is_free).tolist():
         edges[j] = np.unique(np.clip(centre.log_sd[j] + offsets, prior.lower[j], prior.upper[j]))
         middles = (edges[j][1:] + edges[j][:-1]) / 2
         gains = marginal.profile(prior, centre, j, middles)
@@ -164,8 +166,33 @@ def _proposal(prior: JointPrior, centre: Mode) -> _Proposal:
         above = middles > centre.log_sd[j] + 1
         fall = (middles[above] - centre.log_sd[j] - 1) / 2
         gains[above] = np.minimum.accumulate(np.minimum(gains[above] + fall, 0)) - fall
+        if prior.is_free.sum() <= _MOST_SDS_PROBED:
+            gains += _profile_errors(design, prior, maximum, j, middles, gains)
         masses[j] = special.softmax(temper * gains + np.log(np.diff(edges[j])))
     return _Proposal(centre.log_sd, edges, masses)
+
+
+def _profile_errors(
+    design: Design, prior: JointPrior, maximum: marginal.Maximum, j: int, grid: Array, gains: Array
+) -> Array:
+    """The true log marginal less its profile, from a few fits down each slope. The profile holds
+    the noise level fixed, and so can miss a second mode: a smoother curve with more noise."""
+    centre = maximum.mode.log_sd
+    errors = {centre[j]: 0.0}
+    for direction in (-1, 1):
+        distances = direction * (grid - centre[j])
+        first = distances[(distances > 0) & (gains < -2)].min(initial=np.inf)
+        for distance in first + min(first, 1.0) * np.arange(_MOST_PROBES if first < 4 else 0):
+            point = centre.copy()
+            point[j] = np.clip(centre[j] + direction * distance, grid[0], grid[-1])
+            mode = marginal.mode_near(design, prior, maximum.mode, point, 1e-3)
+            if mode is None:
+                break
+            gain = min(marginal.log_marginal(prior, mode) - maximum.value, 1)
+            errors[point[j]] = gain - np.interp(point[j], grid, gains)
+            if gain < -7:
+                break
+    return np.interp(grid, sorted(errors), [errors[point] for point in sorted(errors)])
 
 
 def _lattice(count: int, dimension: int, rng: np.random.Generator) -> Array:

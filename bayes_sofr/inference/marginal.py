@@ -130,7 +130,7 @@ class _Search:
     def jump(self, least_gain: float, one_at_a_time: bool = False) -> bool:
         """Move each t to the peak of its profile, where that promises enough."""
         moves = []
-        for j in np.flatnonzero(self.prior.is_free):
+        for j in np.flatnonzero(self.prior.is_free).tolist():
             highest = min(self.prior.upper[j], self.mode.log_sd[j] + _LONGEST_JUMP_UP)
             grid = np.linspace(self.prior.lower[j], highest, _PROFILE_POINTS)
             gains = profile(self.prior, self.mode, j, grid)

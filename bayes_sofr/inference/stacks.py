@@ -36,7 +36,7 @@ def container(groups: "dict[str, xr.Dataset]") -> Any:
 
 
 def group(idata: Any, name: str) -> "xr.Dataset | None":
-    found = getattr(idata, name, None)
+    found: Any = getattr(idata, name, None)
     return found.to_dataset() if hasattr(found, "to_dataset") else found
 
 

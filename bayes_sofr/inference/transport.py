@@ -12,6 +12,7 @@ A stage with one t is diagonalised once, which leaves O(p^2). Any such map is ex
 Jacobian is known; a poor quadratic costs only speed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -106,17 +107,18 @@ def _stages(design: Design, prior: JointPrior) -> list[_Stage]:
         sds = np.arange(block.sds.start, block.sds.stop)
         supports = prior.weights[sds] > 0
         shared = supports[:, supports.sum(axis=0) > 1].any(axis=1)
-        for members in [*([sd] for sd in sds[~shared]), sds[shared]]:
+        memberships: list[Array] = [*sds[~shared, None], sds[shared]]
+        for members in memberships:
             if not prior.is_free[members].any():
                 continue
             coefficients = np.flatnonzero(prior.weights[members].any(axis=0))
             staged[coefficients] = True
             if block.term.is_group and len(coefficients) > _MOST_ROTATED_GROUPS:
-                groups.append(_Stage(DIAGONAL, coefficients, np.array(members)))
+                groups.append(_Stage(DIAGONAL, coefficients, members))
             else:
                 factored = len(members) > 1 and len(coefficients) <= _MOST_FACTORED
                 kind = FACTORED if factored else ROTATED
-                smooth.append(_Stage(kind, coefficients, np.array(members)))
+                smooth.append(_Stage(kind, coefficients, members))
     fixed = _Stage(ROTATED, np.flatnonzero(~staged), np.array([], dtype=int))
     groups.sort(key=lambda stage: len(stage.coefficients))
     return [*smooth, *([] if staged.all() else [fixed]), *groups]
@@ -140,7 +142,9 @@ def _reference_gaussian(design: Design, prior: JointPrior, mode: Mode) -> tuple[
     return mean, information + np.diag(mode.precision + ridge)
 
 
-def _stage_form(kind: int, upper: Array, varying: Array):  # type: ignore[no-untyped-def]
+def _stage_form(
+    kind: int, upper: Array, varying: Array
+) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
     """The stage's square matrix, `base` and `gain`, and the function that multiplies by its
     reference precision in its own coordinates."""
     size = len(upper)

@@ -48,9 +48,9 @@ class Summary:
                 lines.append(_wrapped(f"{label + ':' if position == 0 else '':<13}", text))
         for title, table in self.tables.items():
             lines += ["", title, _formatted(table).to_string(index=False)]
-        for heading, texts in (("Notes", self.notes), ("Warnings", self.warnings)):
-            if texts:
-                lines += ["", heading, *(_wrapped("- ", text) for text in texts)]
+        for heading, remarks in (("Notes", self.notes), ("Warnings", self.warnings)):
+            if remarks:
+                lines += ["", heading, *(_wrapped("- ", text) for text in remarks)]
         return "\n".join(lines)
 
     def to_html(self) -> str:
@@ -61,9 +61,9 @@ class Summary:
         parts.append("</dl>")
         for title, table in self.tables.items():
             parts += [f"<h4>{html.escape(title)}</h4>", table_html(table)]
-        for heading, texts in (("Notes", self.notes), ("Warnings", self.warnings)):
-            if texts:
-                items = "".join(f"<li>{html.escape(text)}</li>" for text in texts)
+        for heading, remarks in (("Notes", self.notes), ("Warnings", self.warnings)):
+            if remarks:
+                items = "".join(f"<li>{html.escape(text)}</li>" for text in remarks)
                 parts.append(f"<h4>{heading}</h4><ul>{items}</ul>")
         return "\n".join(parts)
 

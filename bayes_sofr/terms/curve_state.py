@@ -30,7 +30,7 @@ class CurveState:
         cls, name: str, curves: Curves, weights: Array, fill: bool, derivative: int, window: int
     ) -> "CurveState":
         observed = ~np.isnan(curves.values).all(axis=0)
-        is_long = curves.ids is not None or np.isnan(curves.values).mean() > 0.5
+        is_long = curves.ids is not None or bool(np.isnan(curves.values).mean() > 0.5)
         grid = curves.grid[observed] if is_long else curves.grid
         if len(grid) < max(2, derivative + 2):
             raise InputError(f"{name} has only {len(grid)} grid points. Supply more.")
