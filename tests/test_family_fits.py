@@ -139,7 +139,7 @@ def test_classes_without_covariates_get_their_observed_shares():
     order = ["low", "middle", "high"]
     data = pd.DataFrame({"y": pd.Categorical(np.repeat(order, [200, 500, 300]), order)})
     ordered = bs.Model("y ~ 1", data, "ordered").fit("laml")
-    cutpoints = ordered.summary().tables["Constant parameters, with 95% intervals"]["estimate"]
+    cutpoints = ordered.summary().tables["Constant parameters"]["estimate"]
     assert cutpoints.to_dict() == pytest.approx({"cut_1": np.log(2 / 8), "cut_2": np.log(7 / 3)})
     for fit in (ordered, bs.Model("y ~ 1", data, "multinomial").fit("backfit")):
         shares = fit.predict(data.head(1))[[f"p_{level}" for level in order]]

@@ -111,3 +111,15 @@ def test_the_summary_says_where_the_curves_are_silent():
     start, end = map(float, note[note.index("domain (") + 8 : note.index("), most")].split(" to "))
     assert 0.58 < start < 0.68
     assert end == 1
+
+
+def test_few_differentiated_spectra_get_a_note_and_no_warning(shared):
+    fit = bs.Model("octane ~ signal(deriv(nir, 2))", shared("data/gasoline.csv")).fit("laml")
+    assert fit.diagnostics["warnings"] == []
+    assert any("not identifiable" in note for note in fit.summary().notes)
+
+
+def test_groups_of_one_row_are_named():
+    data = {"y": np.random.default_rng(0).normal(size=30), "g": np.arange(30)}
+    with pytest.warns(bs.FitWarning, match="one row in each group"):
+        bs.Model("y ~ re(g)", data).fit("laml")

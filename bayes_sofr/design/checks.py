@@ -25,7 +25,7 @@ def check_fittable(design: Design) -> list[Note]:
         )
     for parameter in design.family.parameters:
         _check_linear_terms(design, parameter)
-    notes = _separation_notes(design)
+    notes = _separation_notes(design) + _lone_group_notes(design)
     ungrouped = sum(block.term.size for block in layout.blocks if not block.term.is_group)
     if ungrouped > rows:
         text = (
@@ -34,6 +34,21 @@ def check_fittable(design: Design) -> list[Note]:
         )
         notes.append(Note(text))
     return notes
+
+
+def _lone_group_notes(design: Design) -> list[Note]:
+    if not any(definition.role == "scale" for definition in design.family.definitions):
+        return []
+    return [
+        Note(
+            f"{block.label} in {block.parameter} has one row in each group, so its effects cannot "
+            "be told from noise. Remove the term, or check the grouping column."
+        )
+        for block in design.layout.blocks
+        if block.term.is_group
+        and len(block.inputs) == 1
+        and block.term.size >= design.response.weights.sum()
+    ]
 
 
 def _separation_notes(design: Design) -> list[Note]:

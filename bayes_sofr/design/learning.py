@@ -129,20 +129,22 @@ class Learner:
         margin = Signal(name, state, mean, Spline.learn(name, grid, *options))
         integrals = margin.integrals(prepared)
         if margin.size > len(grid):
-            self._warn(
+            self._note(
                 f"{label}: k={margin.size} is more than the {len(grid)} grid points of {name}, so "
                 f"the prior alone sets the detail between them. Use k={max(len(grid), 4)} or less."
             )
         if hides_null_space(margin, prepared, integrals, self.weights):
             margin = replace(margin, shrinks_null_space=True)
-            self._warn(
+            self._note(
                 f"{label}: the curves cannot see the part of the coefficient function that the "
                 "penalty leaves free (spectra normalised to one area hide a constant), so it is "
-                "not identifiable and was shrunk towards zero. Read the shape, not the level."
+                "not identifiable and was shrunk towards zero. Read the shape, not the level.",
+                # Derivatives are taken in order to lose the level, so that is no surprise.
+                is_warning=not state.derivative,
             )
         visible = visible_directions(integrals, self.weights)
         if visible <= options[2] + 1 and visible < margin.size:
-            self._warn(
+            self._note(
                 f"{label}: the curves have rank {visible}, so the data identify only {visible} "
                 "feature(s) of the coefficient function and the prior supplies the rest. Its "
                 f"posterior has no variance: read quantiles, not mean and sd, or use fpc({name})."
@@ -158,13 +160,13 @@ class Learner:
         decomposition = Decomposition.learn(prepared, grid, self.weights)
         available = len(decomposition.eigenvalues)
         if count > available:
-            self._warn(f"{label}: the curves have only {available} components, not k={count}.")
+            self._note(f"{label}: the curves have only {available} components, not k={count}.")
         count = min(count, available) or decomposition.count_for(share)
         margin = Scores(name, state, decomposition, count, penalty)
         return margin, decomposition.scores(prepared, grid, count)
 
-    def _warn(self, text: str) -> None:
-        self.notes.append(Note(text))
+    def _note(self, text: str, is_warning: bool = True) -> None:
+        self.notes.append(Note(text, is_warning))
 
 
 @contextmanager

@@ -33,20 +33,25 @@ _ZERO_LEGEND = (
 class Summary:
     """Prints as text, and shows as HTML in a notebook.
 
-    `facts` are labelled lines and `tables` are DataFrames by title.
+    `facts` are labelled lines. `tables` holds DataFrames under the start of their titles:
+    "Coefficients", "Constant parameters", "Smooth terms" or "Selected terms".
     """
 
     facts: dict[str, list[str]]
-    tables: dict[str, pd.DataFrame]
+    _titled: dict[str, pd.DataFrame]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {title.partition(",")[0]: table for title, table in self._titled.items()}
 
     def __repr__(self) -> str:
         lines = []
         for label, texts in self.facts.items():
             for position, text in enumerate(texts):
                 lines.append(_wrapped(f"{label + ':' if position == 0 else '':<13}", text))
-        for title, table in self.tables.items():
+        for title, table in self._titled.items():
             lines += ["", title, _formatted(table).to_string(index=False)]
         for heading, remarks in (("Notes", self.notes), ("Warnings", self.warnings)):
             if remarks:
@@ -59,7 +64,7 @@ class Summary:
             parts += [f"<dt>{html.escape(label)}</dt>"]
             parts += [f"<dd>{html.escape(text)}</dd>" for text in texts]
         parts.append("</dl>")
-        for title, table in self.tables.items():
+        for title, table in self._titled.items():
             parts += [f"<h4>{html.escape(title)}</h4>", table_html(table)]
         for heading, remarks in (("Notes", self.notes), ("Warnings", self.warnings)):
             if remarks:

@@ -113,7 +113,7 @@ def _effects(fit: "Fit", blocks: list[Block], remark: str) -> Section:
 def _estimates(summary: Summary, notes: list[str]) -> Section:
     tables = [
         text_table(title, table, _TABLE_READINGS.get(title.split()[0].rstrip(","), ""))
-        for title, table in summary.tables.items()
+        for title, table in summary._titled.items()
     ]
     return Section("Estimates", tables=tables, notes=notes)
 
