@@ -41,7 +41,7 @@ def timed(read, path, **options):
 
 def measure(folder=None):
     results = []
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+    with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / "table.csv"
         for work, (points, sep, decimal, line_end) in FILES.items():
             write(path, points, sep, decimal, line_end)
