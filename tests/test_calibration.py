@@ -74,6 +74,10 @@ def test_ranks_of_the_truth_are_uniform(family):
 
 def test_the_check_fails_when_the_jacobian_is_left_out(monkeypatch):
     class WithoutJacobian(Target):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.is_compiled_whole = False  # or the sampler would not come through Python
+
         def log_jacobian(self, position):
             """Of the map from z to the coefficients, which is affine."""
             size = len(position) - 2

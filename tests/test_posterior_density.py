@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_sofr as bs
-from bayes_sofr.inference import marginal, stacks
+from bayes_sofr.inference import callbacks, marginal, stacks
 from bayes_sofr.inference.estimate import Settings
 from bayes_sofr.inference.mode import find_mode
 from bayes_sofr.inference.prior import joint_prior
@@ -88,6 +88,21 @@ def test_the_fast_gradient_matches_finite_differences(mixed_data, name):
     position = centre + np.random.default_rng(0).normal(size=len(centre))
     expected = differences(lambda x: target(x)[0], position)
     assert_allclose(target(position)[1], expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if "family" not in MODELS[name]])
+def test_the_c_callbacks_give_the_same_density_and_draw(mixed_data, name):
+    target, centre, _ = target_of(bs.Model(data=mixed_data, **MODELS[name]))
+    position = centre + np.random.default_rng(0).normal(size=len(centre))
+    expected, buffer = np.concatenate(target.unpack(position)), callbacks.pack(target.arrays)
+    gradient, density, values = np.empty_like(position), np.empty(1), np.empty_like(expected)
+    at, *outputs = map(np.ctypeslib.as_ctypes, (position, gradient, density, values))
+    assert callbacks.log_density.ctypes(len(position), at, *outputs[:2], buffer.ctypes.data) == 0
+    callbacks.record.ctypes(len(position), len(values), at, outputs[2], buffer.ctypes.data)
+    assert_allclose(
+        np.append(density, gradient), np.append(*target(position)), rtol=1e-9, atol=1e-9
+    )
+    assert_allclose(values, expected)
 
 
 @pytest.mark.parametrize("name", ["signals", "t with weights", "surfaces", "groups"])

@@ -1,7 +1,5 @@
 """The exact posterior, by nutpie's NUTS."""
 
-import os
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,14 +14,13 @@ from bayes_sofr.inference.estimate import Estimate, Settings
 from bayes_sofr.inference.laplace import typical_mode
 from bayes_sofr.inference.mode import Mode
 from bayes_sofr.inference.prior import JointPrior, joint_prior
+from bayes_sofr.inference.samplers import DRAW_VALUES, for_nutpie
 from bayes_sofr.inference.target import Target
 from bayes_sofr.inference.transport import Transport, build_transport
 from bayes_sofr.runtime import progress_bar
 
 # After divergences the whole run is repeated with shorter steps, as a user would be told to.
 _TARGET_ACCEPTANCE = (0.85, 0.95, 0.99)
-# Chains share Python's lock, so threads pay only when a gradient spends long outside it.
-_LEAST_CELLS_FOR_THREADS = 400_000
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -100,7 +97,6 @@ def sample(
     original = Target(design, transport)
     # Compiles here, where Ctrl-C works, and not in the sampler's threads.
     floor = original(centre)[0] - 5 * len(centre)
-    finished = [0] * settings.chains
 
     def initial_point(seed: int) -> Array:
         # Dispersed enough for R-hat to mean something, and pulled in if that leaves the support.
@@ -113,47 +109,28 @@ def sample(
             offset /= 2
         return centre + offset
 
-    def recorder(_: int, __: int, chain: int) -> Callable[[Array], dict[str, Array]]:
-        target = original.clone()
-
-        def record(position: Array) -> dict[str, Array]:
-            finished[chain % settings.chains] += 1
-            return {"draw_values": np.concatenate(target.unpack(position))}
-
-        return record
-
-    model = stacks.import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
-        len(centre),
-        original.clone,
-        recorder,
-        [np.dtype(float)],
-        [(size + len(transport.log_sd),)],
-        ["draw_values"],
-        make_initial_point_fn=initial_point,
-    )
-    cells = sum(matrix.dense.size for matrix in design.matrices)
-    threads = min(settings.chains, os.cpu_count() or 1) if cells > _LEAST_CELLS_FOR_THREADS else 1
+    sampled = for_nutpie(original, centre, initial_point)
     sampler = nutpie.sample(
-        model,
+        sampled.model,
         draws=settings.draws,
         tune=settings.tune,
         chains=settings.chains,
-        cores=threads,
+        cores=min(sampled.threads, settings.chains),
         seed=settings.seed,
         target_accept=acceptance,
         save_warmup=False,
         progress_bar=False,
         blocking=False,
     )
-    trace = _wait(sampler, finished, settings)
-    values = trace["posterior"]["draw_values"].to_numpy()
+    trace = _wait(sampler, sampled.finished, settings)
+    values = trace["posterior"][DRAW_VALUES].to_numpy()
     statistics = {
         ours: trace["sample_stats"][name].to_numpy() for name, ours in _STATISTICS.items()
     }
     return values[..., :size], values[..., size:], statistics
 
 
-def _wait(sampler: Any, finished: list[int], settings: Settings) -> Any:
+def _wait(sampler: Any, finished: Array, settings: Settings) -> Any:
     """nutpie's own wait would answer Ctrl-C with a partial trace that looks like a result."""
     total = settings.chains * (settings.tune + settings.draws)
     try:
@@ -162,7 +139,7 @@ def _wait(sampler: Any, finished: list[int], settings: Settings) -> Any:
                 try:
                     return sampler.wait(timeout=0.2)
                 except TimeoutError:
-                    bar.update(sum(finished) - bar.n)
+                    bar.update(int(finished[0]) - bar.n)
     except RuntimeError as error:
         raise FitError(f"NUTS could not run ({error}). Try a simpler model.") from error
     except BaseException:

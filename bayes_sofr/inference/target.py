@@ -20,7 +20,7 @@ class Target:
     def __init__(self, design: Design, transport: Transport) -> None:
         self._family, self._response = design.family, design.response
         self._transport, self._matrices = transport, _flat_matrices(design)
-        self._y, self._weights = np.array(design.response.y), np.array(design.response.weights)
+        self._y, self._weights = np.array([design.response.y, design.response.weights], dtype=float)
         self.is_compiled_whole = type(design.family) is Normal and design.family.has_default_links
         self._allocate()
 
@@ -35,6 +35,11 @@ class Target:
             np.zeros((kernels.WORK_ROWS, size)),
             np.zeros(2 * np.sum(factored**2)),
         )
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        """All that the kernels read, in the order that `callbacks` expects."""
+        return (*self._transport, *self._matrices, self._y, self._weights)
 
     def clone(self) -> "Target":
         twin = copy.copy(self)
