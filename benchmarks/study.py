@@ -57,8 +57,8 @@ def replicate(method, setting, number):
 
 def _by_us(method, training, test, seed):
     model = bs.Model(training.formulas, training.data)
-    if method == "boost":
-        fit = bs.boost(model, seed=seed, progress=False)
+    if method == "boost":  # with the five bootstrap samples of the paper's worked example
+        fit = bs.boost(model, resampling=bs.Bootstrap(5), seed=seed, progress=False)
     else:
         fit = model.fit(method, seed=seed, progress=False)
     effects = {}
