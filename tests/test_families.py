@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from family_cases import TYPICAL, family_of, typical_predictors
 from scipy import integrate, special, stats
 
 import bayes_sofr as bs
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.base import Response
 from bayes_sofr.families.links import LINKS
+from tests.family_cases import TYPICAL, family_of, typical_predictors
 
 # Values computed by gamlss.dist 6.1-1.
 GAMLSS = pd.read_csv(Path(__file__).parent / "reference" / "gamlss_families.csv")

@@ -6,11 +6,11 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from family_cases import simulate
 from scipy import special, stats
 
 import bayes_sofr as bs
 from bayes_sofr.families.quadrature import Integrated, Summed
+from tests.family_cases import simulate
 
 LINKS = {"mu": "identity", "sigma": "log"}
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from family_cases import TYPICAL, simulate
 from scipy import special, stats
 
 import bayes_sofr as bs
+from tests.family_cases import TYPICAL, simulate
 
 REFERENCE = Path(__file__).parent / "reference"
 NAMES = bs.families.names()

@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -20,7 +19,6 @@ from pandas.testing import assert_frame_equal
 import bayes_sofr as bs
 from bayes_sofr.storage import netcdf
 
-SAVED = Path(__file__).parent / "saved_fits"
 TERMS = [
     "z",
     "g",
@@ -78,18 +76,6 @@ def test_a_new_process_gets_the_same_results_without_heavy_imports(nuts_fit, tmp
     heavy, *numbers = json.loads(result.stdout)
     assert heavy == []
     assert_allclose(numbers, [nuts_fit.predict().upper.sum(), nuts_fit.loo().elpd, nuts_fit.aic()])
-
-
-@pytest.mark.parametrize("version", range(1, netcdf.FORMAT_VERSION + 1))
-@pytest.mark.parametrize("method", ["nuts", "laplace", "laml", "boost"])
-def test_fits_of_every_format_version_open_whole(version, method):
-    """The files were written under PyMC 5, and are read under whichever is installed."""
-    path = SAVED / f"version_{version}_{method}.nc"
-    fit = bs.load(path)
-    found = runpy.run_path(SAVED / "make.py")["results"](fit)
-    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
-        assert_allclose(found[name], expected, rtol=1e-6, atol=1e-9, err_msg=name)
-    assert fit.model.formulas[0][:40] in str(fit.summary())
 
 
 def test_a_fit_from_another_process_saves_under_its_built_in_family(laml_fit, tmp_path):

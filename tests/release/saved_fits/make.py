@@ -1,6 +1,6 @@
 """Writes the fits of the current format version, and what they gave when they were saved.
 
-Run it once for each new version. The files of earlier versions must never be written again.
+It adds the files that are missing, and never writes one again.
 """
 
 import json
@@ -19,6 +19,9 @@ def results(fit):
     found = {"predict": fit.predict()[:5], "log_density": fit.log_density()[:5]}
     for parameter, labels in fit.model.terms.items():
         found |= {f"{parameter} {x}": fit.effect(x, parameter)["mean"][:5] for x in labels}
+        found |= {f"{parameter} {x} sd": fit.effect(x, parameter)["sd"][:5] for x in labels}
+    found["diagnostics"] = pd.Series(fit.diagnostics).drop("warnings")
+    found["own"] = fit.importance() if isinstance(fit, bs.BoostedFit) else pd.Series(fit.aic())
     return {name: table.to_numpy(dtype=float).ravel().tolist() for name, table in found.items()}
 
 
@@ -40,7 +43,23 @@ def fits():
     ]
     simple = bs.Model(["y ~ a + signal(x, k=5)", "sigma ~ b"], data, "t")
     classes = data | {"y": pd.qcut(data["y"], 3, ["low", "middle", "high"])}
+    visits = pd.DataFrame({"id": np.arange(90).repeat(6), "grid": rng.uniform(size=540)})
+    visits["grid"] = (np.tile(np.arange(6), 90) + visits["grid"].round(1) * 0.9) / 6
+    visits["value"] = np.repeat(values[:, 5], 6) * visits["grid"] + rng.normal(0, 0.3, 540)
+    more = data | {"v": bs.Curves.from_long(visits), "n": np.full(90, 9)}
+    more |= {"hits": rng.binomial(9, 0.4, 90), "copies": rng.integers(1, 3, 90)}
+    scalars = "y ~ g*a + te(b, c, k=4) + s(d, k=4, by=a, shrink=True) + re(id, by=b) + log(c)"
+    curves = [
+        "y ~ signal(x, by=g, k=4) + signal(deriv(w, 2, window=5), by=a, k=4) + fpc(v, k=1)",
+        'sigma ~ fpc(deriv(w, 1), k=(1, 4), over=b, penalty="eigenvalue")',
+    ]
+    counts = 'hits | trials(n) ~ fpc(x, by=g, k=2, penalty="identity") + signal(v, k=4)'
     return {
+        "scalars": bs.Model(scalars, more, weights="copies").fit("backfit", draws=4),
+        "curves": bs.Model(curves, more, missing="impute").fit("laml", draws=4),
+        "counts": bs.boost(
+            bs.Model(counts, more, "binomial", missing="impute"), mstop=20, df=1, cyclic=False
+        ),
         "laplace": bs.Model(every_term, data).fit("laplace", draws=10),
         "nuts": simple.fit(seed=1, draws=20),
         "laml": bs.Model("y ~ signal(w, k=5)", classes, "ordered", missing="impute").fit(
@@ -52,7 +71,8 @@ def fits():
 
 if __name__ == "__main__":
     warnings.simplefilter("default", bs.FitWarning)  # the runs are short, to keep the files small
-    for method, fit in fits().items():
-        path = Path(__file__).with_name(f"version_{FORMAT_VERSION}_{method}.nc")
-        fit.save(path)
-        path.with_suffix(".json").write_text(json.dumps(results(fit)))
+    for name, fit in fits().items():
+        path = Path(__file__).with_name(f"version_{FORMAT_VERSION}_{name}.nc")
+        if not path.exists():
+            fit.save(path)
+            path.with_suffix(".json").write_text(json.dumps(results(fit)))
