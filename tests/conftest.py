@@ -10,18 +10,23 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import bayes_sofr as bs
 
+REFERENCE = Path(__file__).parent / "reference"
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 @pytest.fixture(scope="session")
-def shared():
-    """Reads a CSV or JSON file from the folder of real data and R's numbers, or skips."""
+def reference():
+    """Reads a data set or R's numbers. Real data that we may not hand on come from a folder beside
+    the repository, and their tests skip without it."""
 
     def read(name):
-        path = SHARED / name
-        if not path.exists():
+        if name == "data/tecator.csv":
+            return bs.datasets.load("tecator")
+        stored = REFERENCE / Path(name).name
+        paths = [path for path in (stored, Path(f"{stored}.xz"), SHARED / name) if path.exists()]
+        if not paths:
             pytest.skip(f"needs {name} from the shared folder")
-        return json.loads(path.read_text()) if path.suffix == ".json" else pd.read_csv(path)
+        return json.loads(paths[0].read_text()) if ".json" in name else pd.read_csv(paths[0])
 
     return read
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from family_cases import simulate
 
 import bayes_sofr as bs
 from bayes_sofr.inference import backfit, engines
+from tests.family_cases import simulate
 
 
 def distance(fit, other):
@@ -31,9 +31,9 @@ def check_agreement(model):
 
 @pytest.mark.filterwarnings("ignore:48 of 382 rows have missing values")
 @pytest.mark.parametrize("name", ["smooth_curves", "tecator", "gasoline", "dti", "order_book"])
-def test_rs_cg_and_laml_agree_on_the_reference_models(name, shared):
-    formulas = shared(f"reference/mgcv_{name}.json")["formulas"]
-    check_agreement(bs.Model(formulas, shared(f"data/{name}.csv")))
+def test_rs_cg_and_laml_agree_on_the_reference_models(name, reference):
+    formulas = reference(f"reference/mgcv_{name}.json")["formulas"]
+    check_agreement(bs.Model(formulas, reference(f"data/{name}.csv")))
 
 
 @pytest.mark.parametrize("name", bs.families.names())

@@ -36,13 +36,13 @@ def rich(example):
     return pd.concat([example.data, pd.DataFrame(extra)], axis=1)
 
 
-def test_the_path_is_that_of_gamboostlss(shared):
-    reference = shared("reference/boosting_path.json")
-    model = bs.Model(reference["formulas"], shared("data/smooth_curves.csv"))
-    fit = bs.boost(model, mstop=reference["mstop"], step=reference["step"], df=reference["df"])
-    assert fit.selected == reference["selected"]
+def test_the_path_is_that_of_gamboostlss(reference):
+    theirs = reference("reference/boosting_path.json")
+    model = bs.Model(theirs["formulas"], reference("data/smooth_curves.csv"))
+    fit = bs.boost(model, mstop=theirs["mstop"], step=theirs["step"], df=theirs["df"])
+    assert fit.selected == theirs["selected"]
     for name in ("mu", "sigma"):
-        np.testing.assert_allclose(fit.predict()[name], reference[name], rtol=0, atol=1e-6)
+        np.testing.assert_allclose(fit.predict()[name], theirs[name], rtol=0, atol=1e-6)
 
 
 def smoother(columns, penalty, df):

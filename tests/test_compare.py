@@ -92,11 +92,11 @@ def test_a_boosted_fit_is_sent_to_cross_validation(data):
 
 
 @pytest.mark.parametrize("name", ["tecator", "smooth_curves"])
-def test_loo_prefers_a_varying_sigma(name, shared):
+def test_loo_prefers_a_varying_sigma(name, reference):
     if name == "tecator":
         data, response, terms = bs.datasets.load("tecator"), "fat", "signal(absorbance)"
     else:
-        data, response, terms = shared("data/smooth_curves.csv"), "y", "z + signal(x)"
+        data, response, terms = reference("data/smooth_curves.csv"), "y", "z + signal(x)"
     formulas = [f"{response} ~ {terms}", f"sigma ~ {terms}"]
     fits = {"constant": fit(formulas[0], data), "varying": fit(formulas, data)}
     table = bs.compare(fits, refit=True)

@@ -113,8 +113,8 @@ def test_the_summary_says_where_the_curves_are_silent():
     assert end == 1
 
 
-def test_few_differentiated_spectra_get_a_note_and_no_warning(shared):
-    fit = bs.Model("octane ~ signal(deriv(nir, 2))", shared("data/gasoline.csv")).fit("laml")
+def test_few_differentiated_spectra_get_a_note_and_no_warning(reference):
+    fit = bs.Model("octane ~ signal(deriv(nir, 2))", reference("data/gasoline.csv")).fit("laml")
     assert fit.diagnostics["warnings"] == []
     assert any("not identifiable" in note for note in fit.summary().notes)
 

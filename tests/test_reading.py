@@ -328,6 +328,6 @@ def test_a_missing_file_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["dti", "gasoline", "order_book", "tecator"])
-def test_real_files_read_as_in_pandas(shared, name):
-    expected = shared(f"data/{name}.csv")
+def test_real_files_read_as_in_pandas(reference, name):
+    expected = reference(f"data/{name}.csv")
     assert_frame_equal(read(expected.to_csv(index=False, na_rep="NA")), expected)

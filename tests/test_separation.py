@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from family_cases import simulate
 
 import bayes_sofr as bs
 from bayes_sofr.design.separation import separated_rows, separates
 from bayes_sofr.families.base import Response
+from tests.family_cases import simulate
 
 Z = np.linspace(-1, 1, 60)
 NOISE = np.random.default_rng(0).standard_normal(60)
