@@ -7,37 +7,37 @@ from bayes_sofr.errors import FitError, FitWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
     from bayes_sofr import datasets, families, simulate
-    from bayes_sofr.boosted_fit import BoostedFit, boost, stability_selection
-    from bayes_sofr.comparison import compare, plot_comparison, plot_effects
+    from bayes_sofr.api.boosting import BoostedFit, boost, stability_selection
+    from bayes_sofr.api.comparison import compare, plot_comparison, plot_effects
+    from bayes_sofr.api.fit import Fit, load
+    from bayes_sofr.api.model import Model
+    from bayes_sofr.api.validation import cross_validate, rolling_forecast
     from bayes_sofr.data.curves import Curves
-    from bayes_sofr.data.reading import read_csv, read_table
-    from bayes_sofr.fit import Fit, load
-    from bayes_sofr.model import Model
-    from bayes_sofr.resampling import BlockBootstrap, Bootstrap, KFold
-    from bayes_sofr.validation import cross_validate, rolling_forecast
+    from bayes_sofr.design.resampling import BlockBootstrap, Bootstrap, KFold
+    from bayes_sofr.io.reading import read_csv, read_table
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that importing the package and `--help` take no time.
 _SUBMODULES = ("datasets", "families", "simulate")
 _HOMES = {
-    "BlockBootstrap": "resampling",
-    "BoostedFit": "boosted_fit",
-    "Bootstrap": "resampling",
+    "BlockBootstrap": "design.resampling",
+    "BoostedFit": "api.boosting",
+    "Bootstrap": "design.resampling",
     "Curves": "data.curves",
-    "Fit": "fit",
-    "KFold": "resampling",
-    "Model": "model",
-    "boost": "boosted_fit",
-    "compare": "comparison",
-    "cross_validate": "validation",
-    "load": "fit",
-    "plot_comparison": "comparison",
-    "plot_effects": "comparison",
-    "read_csv": "data.reading",
-    "read_table": "data.reading",
-    "rolling_forecast": "validation",
-    "stability_selection": "boosted_fit",
+    "Fit": "api.fit",
+    "KFold": "design.resampling",
+    "Model": "api.model",
+    "boost": "api.boosting",
+    "compare": "api.comparison",
+    "cross_validate": "api.validation",
+    "load": "api.fit",
+    "plot_comparison": "api.comparison",
+    "plot_effects": "api.comparison",
+    "read_csv": "io.reading",
+    "read_table": "io.reading",
+    "rolling_forecast": "api.validation",
+    "stability_selection": "api.boosting",
 }
 
 __all__ = [

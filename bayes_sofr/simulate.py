@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.runtime import resolve_seed
 from bayes_sofr.errors import check_choice, check_count
-from bayes_sofr.runtime import resolve_seed
 from bayes_sofr.terms.grids import trapezoid_weights
 
 __all__ = ["Simulation", "appendix_example", "order_book", "paper_design"]

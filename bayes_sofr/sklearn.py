@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_sofr import families
-from bayes_sofr.arrays import Array
+from bayes_sofr.api.model import Model
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, grid_of, parse_header
 from bayes_sofr.errors import InputError, check_choice
-from bayes_sofr.model import Model
-from bayes_sofr.posterior.draws import parameter_chunks
-from bayes_sofr.posterior.mixture import average
+from bayes_sofr.results.draws import parameter_chunks
+from bayes_sofr.results.mixture import average
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

@@ -7,8 +7,10 @@ from unittest import mock
 import numpy as np
 from cases import data_sets, fit, seconds
 
-from bayes_sofr.inference import kernels, nuts, stacks
-from bayes_sofr.inference.variables import variable_draws
+from bayes_sofr.engines import stacks
+from bayes_sofr.engines.nuts import engine as nuts
+from bayes_sofr.engines.nuts import kernels
+from bayes_sofr.engines.variables import variable_draws
 
 pm, nutpie = stacks.import_quietly("pymc"), stacks.import_quietly("nutpie")
 

@@ -17,7 +17,7 @@ from peers import mgcv_fit
 from scipy import stats
 
 import bayes_sofr as bs
-from bayes_sofr.parallel import run_jobs
+from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.terms.grids import trapezoid_weights
 
 SETTINGS = list(

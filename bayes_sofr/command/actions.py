@@ -19,9 +19,9 @@ from bayes_sofr.command.model_files import (
     READING_KEYS,
     read_model_file,
 )
-from bayes_sofr.data.reading import Located, read_located
+from bayes_sofr.engines.table import METHODS
 from bayes_sofr.errors import InputError, check_choice, unknown, warn
-from bayes_sofr.inference.engines import METHODS
+from bayes_sofr.io.reading import Located, read_located
 
 
 def fit(source: str, out: str = ".", report: bool = True, **flags: Any) -> None:

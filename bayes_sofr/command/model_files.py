@@ -6,8 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from bayes_sofr.data.decoding import read_bytes, to_utf8, unicode_form, unix_line_ends
 from bayes_sofr.errors import InputError, unknown
+from bayes_sofr.io.decoding import read_bytes, to_utf8, unicode_form, unix_line_ends
 
 _TEXT = (str,), "text in quotes"
 _TEXTS = (str, list), "text in quotes, or a list of such"

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sofr import limits
-from bayes_sofr.arrays import Array
+from bayes_sofr.base import limits
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError, listing, name_rows, unknown
 
 

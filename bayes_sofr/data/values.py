@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Column, Factor, Level
 from bayes_sofr.errors import InputError, name_rows
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr import limits
-from bayes_sofr.arrays import Array
+from bayes_sofr.base import limits
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Table
 from bayes_sofr.data.values import as_factor
 from bayes_sofr.design import inputs
@@ -22,9 +22,9 @@ from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.errors import InputError, check_choice
 from bayes_sofr.families.base import Family, Parameter, Response
+from bayes_sofr.formula.calls import INTERCEPT, Input, TermSpec
 from bayes_sofr.formula.expressions import evaluate
 from bayes_sofr.formula.priors import Prior
-from bayes_sofr.formula.term_specs import INTERCEPT, Input, TermSpec
 from bayes_sofr.terms.term import Term
 
 # Simpler terms come first, so that a richer one gives way where two overlap.

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Note
 from bayes_sofr.errors import InputError
-from bayes_sofr.formula.term_specs import TermSpec
+from bayes_sofr.formula.calls import TermSpec
 from bayes_sofr.terms.margins import (
     Levels,
     Margin,

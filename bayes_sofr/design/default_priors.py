@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import same_label
 from bayes_sofr.errors import InputError, listing, unknown
 from bayes_sofr.families.base import Parameter
+from bayes_sofr.formula.calls import INTERCEPT
 from bayes_sofr.formula.priors import Prior, coefficient_prior, sd_prior
-from bayes_sofr.formula.term_specs import INTERCEPT
 from bayes_sofr.terms.term import Term
 
 

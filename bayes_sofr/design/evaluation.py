@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Table, level_key
 from bayes_sofr.design import inputs
 from bayes_sofr.design.learning import naming

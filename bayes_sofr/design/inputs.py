@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr import limits
-from bayes_sofr.arrays import Array
+from bayes_sofr.base import limits
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.data.values import as_factor, as_numbers, is_categorical
 from bayes_sofr.errors import InputError, name_rows
 from bayes_sofr.families.base import Family, Response
+from bayes_sofr.formula.calls import Input, TermSpec
 from bayes_sofr.formula.expressions import columns_of, evaluate
-from bayes_sofr.formula.term_specs import Input, TermSpec
 
 
 def read(term_input: Input, table: Table, past: Table | None = None, kind: str = "") -> Any:

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr import limits
-from bayes_sofr.arrays import Array
+from bayes_sofr.base import limits
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Factor
 from bayes_sofr.design.structure import Note
 from bayes_sofr.errors import InputError
-from bayes_sofr.formula.term_specs import Input, TermSpec
+from bayes_sofr.formula.calls import Input, TermSpec
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.fpca import Decomposition
 from bayes_sofr.terms.identifiability import hides_null_space, visible_directions

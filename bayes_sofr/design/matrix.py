@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Table
 from bayes_sofr.design import inputs
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.errors import InputError, listing, name_rows
 from bayes_sofr.families.base import Response
-from bayes_sofr.formula.term_specs import Input
+from bayes_sofr.formula.calls import Input
 
 
 def usable_rows(

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.base import Family, Pull, Response
 
 # Margins are in standard deviations of the predictor.

@@ -10,9 +10,9 @@ from bayes_sofr.data.sources import extract
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.errors import InputError, InputWarning, check_choice, listing, unknown, warn
 from bayes_sofr.families.base import Family
+from bayes_sofr.formula.calls import INTERCEPT, Input, TermSpec
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.formula.parser import Formula, parse_formula
-from bayes_sofr.formula.term_specs import INTERCEPT, Input, TermSpec
 
 
 @dataclass(frozen=True, eq=False)

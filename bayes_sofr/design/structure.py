@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.errors import InputError, check_choice, listing, unknown
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.base import Family, Response
+from bayes_sofr.formula.calls import Input
 from bayes_sofr.formula.priors import Prior
-from bayes_sofr.formula.term_specs import Input
 from bayes_sofr.terms.term import Term
 
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Level
 from bayes_sofr.errors import InputError, check_choice, listing, name_rows, unknown
 from bayes_sofr.families import derivatives

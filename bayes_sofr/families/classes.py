@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Level
 from bayes_sofr.errors import InputError, listing, name_rows
 from bayes_sofr.families.backends import NUMPY, Math, xlogy

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.backends import Math, stirling_error, xlogy
 from bayes_sofr.families.base import Family, Parameter, Pull, Response, scipy_stats
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError
 from bayes_sofr.families.backends import Math, xlogy
 from bayes_sofr.families.base import Family, Parameter, Pull, Response, scipy_stats

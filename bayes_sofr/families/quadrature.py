@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 
 _MOST_COUNTS = 100_000
 _MOST_SECTIONS = 100

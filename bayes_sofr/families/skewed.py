@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.families import derivatives
 from bayes_sofr.families.backends import DUAL, HALF_LOG_TWO_PI, NUMPY, Math, log_t_density
 from bayes_sofr.families.base import Family, Parameter, Response, scipy_stats

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 
 
 @dataclass(frozen=True)

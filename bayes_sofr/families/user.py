@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError, check_choice, listing
 from bayes_sofr.families import derivatives
 from bayes_sofr.families.backends import NUMPY, Math, symbolic

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_sofr import limits
-from bayes_sofr.arrays import Array
+from bayes_sofr.base import limits
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Column, Factor, Table
 from bayes_sofr.data.values import as_factor, as_numbers
 from bayes_sofr.errors import InputError, name_rows, unknown

@@ -3,11 +3,11 @@
 import ast
 from dataclasses import dataclass
 
-from bayes_sofr import limits
+from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError
+from bayes_sofr.formula.calls import INTERCEPT, Input, TermSpec, term_spec
 from bayes_sofr.formula.expressions import TERM_FUNCTIONS, checked_text, columns_of
 from bayes_sofr.formula.syntax import parse, shorten, split
-from bayes_sofr.formula.term_specs import INTERCEPT, Input, TermSpec, term_spec
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import re
 from functools import lru_cache
 from typing import Any
 
-from bayes_sofr import limits
+from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError
 
 _TOKEN = re.compile(

@@ -10,16 +10,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.base import Family
 from bayes_sofr.plots import style
 from bayes_sofr.plots.rows import representative_rows, response_label, sample_of, with_draws
 from bayes_sofr.plots.style import Panel
-from bayes_sofr.posterior.predictive import predictive_draws
+from bayes_sofr.results.predictive import predictive_draws
 
 if TYPE_CHECKING:
-    from bayes_sofr.fit import Fit
-    from bayes_sofr.posterior.loo import Loo
+    from bayes_sofr.api.fit import Fit
+    from bayes_sofr.results.loo import Loo
 
 # LOO costs a density and a cdf for every draw in every row.
 MOST_LOO_ROWS = 5000

@@ -14,7 +14,7 @@ from bayes_sofr.plots import drawing, effects, style
 from bayes_sofr.plots.style import Panel
 
 if TYPE_CHECKING:
-    from bayes_sofr.fit import Fit
+    from bayes_sofr.api.fit import Fit
 
 _MOST_LEVELS = 12
 

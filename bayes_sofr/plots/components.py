@@ -17,7 +17,7 @@ from bayes_sofr.plots.style import Panel
 from bayes_sofr.terms.margins import Scores
 
 if TYPE_CHECKING:
-    from bayes_sofr.fit import Fit
+    from bayes_sofr.api.fit import Fit
 
 _MOST_FUNCTIONS = 6
 

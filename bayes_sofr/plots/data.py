@@ -10,17 +10,17 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, Normalize
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.plots import style
 from bayes_sofr.plots.rows import fitted_values, response_label, sample_of, with_draws
 from bayes_sofr.plots.style import Panel
-from bayes_sofr.posterior import predictive
-from bayes_sofr.posterior.draws import point_parameters
+from bayes_sofr.results import predictive
+from bayes_sofr.results.draws import point_parameters
 
 if TYPE_CHECKING:
-    from bayes_sofr.fit import Fit
+    from bayes_sofr.api.fit import Fit
 
 _MOST_CURVES = 250
 _MOST_SPARSE_CURVES = 60

@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.plots import style
-from bayes_sofr.posterior.identifiability import MOSTLY_PRIOR
+from bayes_sofr.results.identifiability import MOSTLY_PRIOR
 
 MOST_NAMED_ROWS = 20
 _MOST_RESAMPLED_CURVES = 100

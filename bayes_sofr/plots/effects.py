@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Block, same_label
 from bayes_sofr.errors import InputError, check_choice, unknown
 from bayes_sofr.plots import drawing, style
 from bayes_sofr.plots.style import Panel
-from bayes_sofr.posterior.effects import effect_columns, effect_index, prior_share
+from bayes_sofr.results.effects import effect_columns, effect_index, prior_share
 from bayes_sofr.terms.margins import Levels, Scores, Signal, Spline
 
 if TYPE_CHECKING:
-    from bayes_sofr.fit import Fit
+    from bayes_sofr.api.fit import Fit
 
 MOST_TERMS = 24
 _MOST_POINTS = 500

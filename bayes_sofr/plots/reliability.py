@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_sofr.inference.variables import variable_draws
+from bayes_sofr.engines.variables import variable_draws
 from bayes_sofr.plots import style
 from bayes_sofr.plots.style import Panel
 
 if TYPE_CHECKING:
-    from bayes_sofr.fit import Fit
-    from bayes_sofr.posterior.loo import Loo
+    from bayes_sofr.api.fit import Fit
+    from bayes_sofr.results.loo import Loo
 
 _MOST_TRACED_DRAWS = 400
 

@@ -9,15 +9,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.plots import style
 from bayes_sofr.plots.rows import fitted_values, representative_rows
 from bayes_sofr.plots.style import Panel
-from bayes_sofr.posterior.draws import point_parameters
-from bayes_sofr.posterior.predictive import normal_scores, require_cdf
+from bayes_sofr.results.draws import point_parameters
+from bayes_sofr.results.predictive import normal_scores, require_cdf
 
 if TYPE_CHECKING:
-    from bayes_sofr.fit import Fit
+    from bayes_sofr.api.fit import Fit
 
 _MOST_POINTS = 2000
 _MOST_RESIDUALS = 200_000

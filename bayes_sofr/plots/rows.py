@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.families.base import Family
-from bayes_sofr.inference.estimate import Estimate
 from bayes_sofr.plots.style import evenly
 
 

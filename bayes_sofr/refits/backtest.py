@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 
 
 def coverage_tests(exceeded: Array, probability: float) -> pd.DataFrame:

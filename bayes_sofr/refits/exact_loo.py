@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.design.structure import Design
-from bayes_sofr.inference import engines
-from bayes_sofr.inference.estimate import Estimate, Settings
-from bayes_sofr.parallel import run_jobs
-from bayes_sofr.posterior.draws import log_likelihood_chunks, parameter_chunks
-from bayes_sofr.posterior.importance import Importance, bridge, importance_of
-from bayes_sofr.posterior.loo import Exact, Smoothed, left_out_weights, weighted_tails
+from bayes_sofr.engines import table as engines
+from bayes_sofr.engines.estimate import Estimate, Settings
 from bayes_sofr.refits.outcomes import Failure, attempt, gather, seed_for
+from bayes_sofr.results.draws import log_likelihood_chunks, parameter_chunks
+from bayes_sofr.results.importance import Importance, bridge, importance_of
+from bayes_sofr.results.loo import Exact, Smoothed, left_out_weights, weighted_tails
 
 
 def refit_rows(

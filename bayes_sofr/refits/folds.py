@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.building import build_design
 from bayes_sofr.design.evaluation import evaluate
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Design, Layout
+from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import InputError, name_rows
-from bayes_sofr.inference.estimate import Estimate
-from bayes_sofr.posterior import predictive
-from bayes_sofr.posterior.draws import parameter_chunks, point_parameters
-from bayes_sofr.posterior.scores import crps
-from bayes_sofr.refits import recipes
+from bayes_sofr.refits import methods as recipes
 from bayes_sofr.refits.outcomes import Doubt, recorded_doubts
+from bayes_sofr.results import predictive
+from bayes_sofr.results.draws import parameter_chunks, point_parameters
+from bayes_sofr.results.scores import crps
 
 # The family's arguments on a few rows: their draws, and their values at the point estimate.
 Mixture = tuple[dict[str, Array], dict[str, Array]]

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.data.table import Factor, Table
+from bayes_sofr.design.resampling import Bootstrap, KFold, Split, make_splits, twin_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import InputError, name_rows
-from bayes_sofr.parallel import run_jobs
 from bayes_sofr.refits import folds
 from bayes_sofr.refits.outcomes import Failure, attempt
-from bayes_sofr.resampling import Bootstrap, KFold, Split, make_splits, twin_groups
 
 Outcome = folds.Scored | Failure
 

@@ -8,12 +8,12 @@ import pandas as pd
 from bayes_sofr.errors import InputError
 from bayes_sofr.plots import comparison, effects, residuals
 from bayes_sofr.plots.style import Panel
-from bayes_sofr.posterior.summary import data_facts, model_facts
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.parts import Section, picture, pictures, text_table
+from bayes_sofr.results.summary import data_facts, model_facts
 
 if TYPE_CHECKING:
-    from bayes_sofr.fit import Fit
+    from bayes_sofr.api.fit import Fit
 
 _TABLE_READING = (
     "The best model comes first. elpd is the expected log predictive density of new rows, and "

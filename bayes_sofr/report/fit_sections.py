@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, cast
 import pandas as pd
 
 from bayes_sofr.design.structure import Block
-from bayes_sofr.inference.convergence import LARGEST_R_HAT, LEAST_ESS
+from bayes_sofr.engines.nuts.convergence import LARGEST_R_HAT, LEAST_ESS
 from bayes_sofr.plots import checks, data, effects, reliability, residuals
 from bayes_sofr.plots.components import component_panels
-from bayes_sofr.posterior.identifiability import prior_share_notes
-from bayes_sofr.posterior.summary import Summary
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.parts import Section, picture, pictures, text_table
+from bayes_sofr.results.identifiability import prior_share_notes
+from bayes_sofr.results.summary import Summary
 
 if TYPE_CHECKING:
-    from bayes_sofr.boosted_fit import BoostedFit
-    from bayes_sofr.fit import Fit
-    from bayes_sofr.posterior.loo import Loo
+    from bayes_sofr.api.boosting import BoostedFit
+    from bayes_sofr.api.fit import Fit
+    from bayes_sofr.results.loo import Loo
 
 _MOST_CURVE_PANELS = 6
 _DATA_FACTS = ("Data", "Curves")

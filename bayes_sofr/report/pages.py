@@ -9,15 +9,15 @@ import jinja2
 import pandas as pd
 
 from bayes_sofr import __version__
+from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.plots.rows import response_label
 from bayes_sofr.report.comparison_sections import comparison_sections
 from bayes_sofr.report.fit_sections import fit_sections
 from bayes_sofr.report.parts import Section
-from bayes_sofr.runtime import one_blas_thread
 from bayes_sofr.storage.files import replacing
 
 if TYPE_CHECKING:
-    from bayes_sofr.fit import Fit
+    from bayes_sofr.api.fit import Fit
 
 
 def write_fit_report(fit: "Fit", path: str | os.PathLike[str]) -> None:

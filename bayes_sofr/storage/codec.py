@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.design.building import Reading
 from bayes_sofr.design.structure import Note
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.formula.calls import Input
 from bayes_sofr.formula.priors import Prior
-from bayes_sofr.formula.term_specs import Input
-from bayes_sofr.inference.estimate import Estimate
 from bayes_sofr.terms import bases, margins
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.fpca import Decomposition

@@ -10,10 +10,10 @@ from bayes_sofr.design.building import Reading, place
 from bayes_sofr.design.evaluation import evaluate
 from bayes_sofr.design.specification import specify
 from bayes_sofr.design.structure import Block, Design, Layout
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.variables import variable_draws
 from bayes_sofr.errors import InputError, listing
 from bayes_sofr.families.base import Family
-from bayes_sofr.inference.estimate import Estimate
-from bayes_sofr.inference.variables import variable_draws
 from bayes_sofr.storage import netcdf
 
 

@@ -11,9 +11,9 @@ import h5py
 import numpy as np
 
 import bayes_sofr
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.engines.variables import Variable
 from bayes_sofr.errors import InputError
-from bayes_sofr.inference.variables import Variable
 from bayes_sofr.storage.codec import Encoder, decode
 from bayes_sofr.storage.files import replacing
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.errors import InputError, InputWarning, listing, warn
 from bayes_sofr.terms.fpca import Decomposition

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError
 from bayes_sofr.terms.bases import signed
 from bayes_sofr.terms.grids import interpolate, trapezoid_weights

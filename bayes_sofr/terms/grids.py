@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 
 
 def trapezoid_weights(grid: Array) -> Array:

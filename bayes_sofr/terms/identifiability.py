@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.terms.grids import trapezoid_weights
 from bayes_sofr.terms.margins import Signal, null_space
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError
 from bayes_sofr.terms.bases import signed
 from bayes_sofr.terms.margins import null_space

@@ -8,7 +8,7 @@ tuned by cross-validation over whole curves since the products of a curve are de
 import numpy as np
 from scipy import linalg
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError
 from bayes_sofr.terms.bases import PSpline
 from bayes_sofr.terms.grids import trapezoid_weights

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.arrays import Array
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.terms.margins import Lags, Levels, Margin, Numbers, Scores, Signal, Spline
 from bayes_sofr.terms.penalties import Penalties
 

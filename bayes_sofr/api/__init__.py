@@ -1,0 +1,1 @@
+"""The facades: the classes and functions that users hold."""

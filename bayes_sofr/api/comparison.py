@@ -1,0 +1,102 @@
+"""The facade for comparing fitted models."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.api.fit import Fit
+from bayes_sofr.errors import InputError, listing, warn
+from bayes_sofr.results.alignment import Observed, align
+from bayes_sofr.results.loo import standard_error
+from bayes_sofr.results.stacking import stacking_weights
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    *,
+    refit: bool = False,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Rank fits of the same responses by leave-one-out cross-validation, best first.
+
+    Parameters
+    ----------
+    fits : dict
+        Fits by name. They may differ in terms, family and method.
+    refit, seed, n_jobs, progress
+        As in `Fit.loo`.
+
+    Returns
+    -------
+    DataFrame
+        `elpd` and its `se`; `elpd_diff`, the loss against the best, and its `diff_se`; and the
+        stacking `weight` (Yao et al. 2018). `.attrs` has the `warnings` and `notes`.
+
+    Examples
+    --------
+    >>> table = bs.compare({"varying": varying.fit(seed=1), "constant": constant.fit(seed=1)})
+    >>> bs.plot_comparison(table)
+    """
+    _check_fits(fits)
+    orders = align({name: Observed(fit._design, fit.model._index) for name, fit in fits.items()})
+    loos = {name: fit._loo(refit, seed, n_jobs, progress) for name, fit in fits.items()}
+    pointwise = np.column_stack([loos[name].pointwise.to_numpy()[orders[name]] for name in fits])
+    weights = next(iter(fits.values()))._design.response.weights
+    elpd = np.array([loo.elpd for loo in loos.values()])
+    differences = pointwise - pointwise[:, [np.argmax(elpd)]]
+    table = pd.DataFrame(
+        {
+            "elpd": elpd,
+            "se": [loo.se for loo in loos.values()],
+            "elpd_diff": elpd - elpd.max(),
+            "diff_se": [standard_error(column, weights) for column in differences.T],
+            "weight": stacking_weights(pointwise, weights),
+        },
+        index=pd.Index(list(fits), name="model", tupleize_cols=False),
+    ).sort_values("elpd", ascending=False, kind="stable")
+    table.attrs["warnings"] = _by_text({name: loo.warnings for name, loo in loos.items()})
+    table.attrs["notes"] = _by_text({name: loo.notes for name, loo in loos.items()})
+    if table.attrs["warnings"]:
+        warn("\n".join(table.attrs["warnings"]))
+    return table
+
+
+def plot_comparison(table: pd.DataFrame) -> "Figure":
+    """Draw the table from `compare`: each model's loss against the best, with its error."""
+    from bayes_sofr.plots import comparison
+
+    return comparison.plot_comparison(table)
+
+
+def plot_effects(fits: Mapping[str, Fit], label: str, parameter: str | None = None) -> "Figure":
+    """Overlay one term's effect from several fits, given by name."""
+    from bayes_sofr.plots import comparison
+
+    return comparison.plot_effects(dict(_check_fits(fits)), label, parameter)
+
+
+def _check_fits(fits: Mapping[str, Fit]) -> Mapping[str, Fit]:
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError('Give the fits as a dict by name, such as {"normal": a, "t": b}.')
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"{name!r} is a {type(fit).__name__}, not a fit. Pass what model.fit() returns."
+            )
+    return fits
+
+
+def _by_text(texts: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
+    """Each text once, after the names of the models that have it."""
+    owners: dict[str, list[str]] = {}
+    for name, own in texts.items():
+        for text in own:
+            owners.setdefault(text, []).append(name)
+    return tuple(f"{listing(names)}: {text}" for text, names in owners.items())

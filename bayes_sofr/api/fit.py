@@ -1,0 +1,299 @@
+"""The facade for a fitted model."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
+from bayes_sofr.design.new_data import design_for
+from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
+from bayes_sofr.engines.pymc.model import response_name, row_dim, row_labels
+from bayes_sofr.errors import InputError, check_share, warn
+from bayes_sofr.families.base import Family
+from bayes_sofr.refits.exact_loo import refit_rows
+from bayes_sofr.results import effects, predictive
+from bayes_sofr.results.idata import build_idata
+from bayes_sofr.results.loo import Loo, Smoothed, loo_record, smooth
+from bayes_sofr.results.summary import Summary, diagnostics, summarise
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from bayes_sofr.api.model import Model
+
+
+class Fit:
+    """A fitted model, from `Model.fit`, `Model.from_idata` or `bs.load`.
+
+    Methods that take `new` use the fitted rows without it. With it they return one row for each
+    row of `new`, and NaN where a covariate is missing or lags have no past; `continues=True`
+    finds that past at the end of the training data.
+    """
+
+    def __init__(self, model: "Model", estimate: Estimate) -> None:
+        self.model = model
+        self._estimate = estimate
+        self._loos: dict[int | None, Loo] = {}  # by the seed of their refits
+
+    @property
+    def _design(self) -> Design:
+        return self.model._design
+
+    @property
+    def method(self) -> str:
+        return self._estimate.method
+
+    def __repr__(self) -> str:
+        formulas = "; ".join(self.model.formulas)
+        return f"<Fit by {self.method}: {formulas} ({self.model.family.name}); see .summary()>"
+
+    # What the model says
+
+    def summary(self) -> Summary:
+        """What was read, the coefficients and smooth terms, convergence, and any doubts."""
+        model = self.model
+        return summarise(self._design, self._estimate, model._table, model._reading.dropped)
+
+    def effect(
+        self,
+        label: str,
+        parameter: str | None = None,
+        *,
+        at: Any = None,
+        level: float = 0.95,
+        band: str = "pointwise",
+    ) -> pd.DataFrame:
+        """A term's effect on the link scale: `mean, median, sd, lower, upper`.
+
+        Parameters
+        ----------
+        label : str
+            Such as "signal(x)"; `model.terms` lists them.
+        parameter : str, optional
+            By default the family's first.
+        at : array, dict of arrays or DataFrame, optional
+            Where to evaluate it; by default a curve's own grid. For an effect with two axes, a
+            dict by axis gives all combinations, and a DataFrame gives one point a row.
+        band : {"pointwise", "simultaneous"}
+            A simultaneous band holds the whole effect with probability `level`.
+        """
+        block = self._design.layout.find(label, parameter)
+        return effects.effect_table(block, self._estimate, at, level, band)
+
+    @property
+    def edf(self) -> float:
+        """The total effective degrees of freedom, trace((H + P)^-1 H)."""
+        assert self._estimate.edf is not None
+        return float(self._estimate.edf.sum())
+
+    def aic(self, k: float = 2.0) -> float:
+        """The corrected AIC of Wood, Pya and Saefken (2016): the global deviance plus `k` for
+        each degree of freedom, counting the uncertainty of the smoothing parameters."""
+        if not isinstance(k, int | float | np.number) or not 0 <= k < np.inf:
+            raise InputError(f"k must be a number of at least 0, such as 2 or log(n), not {k!r}.")
+        return self.global_deviance() + float(k) * corrected_edf(self._design, self._estimate)
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """`converged` and `warnings`; for NUTS also `divergences`, `max_r_hat`, `min_ess_bulk`
+        and `min_ess_tail`."""
+        return diagnostics(self._estimate)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws in the installed ArviZ's own container, with the log-likelihood."""
+        return build_idata(self._design, self._estimate, self.model._index)
+
+    def loo(
+        self,
+        refit: bool = False,
+        *,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Loo:
+        """Leave-one-out cross-validation by Pareto-smoothed importance sampling.
+
+        Parameters
+        ----------
+        refit : bool
+            Refit the model, by the same method, once for each row whose Pareto k is too high.
+        seed : int, optional
+            For the refits; by default the fit's own.
+        n_jobs, progress
+            As in `bs.cross_validate`.
+        """
+        result = self._loo(refit, seed, n_jobs, progress)
+        for text in result.warnings:
+            warn(text)
+        return result
+
+    def _loo(
+        self,
+        refit: bool = False,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Loo:
+        """The cached record, without its warnings being issued."""
+        if self.method == "boost":
+            raise InputError(
+                "A boosted fit has no posterior, and so no LOO. "
+                'Use bs.cross_validate(model, method="boost").'
+            )
+        design, estimate, index = self._design, self._estimate, self.model._index
+        key = (estimate.seed if seed is None else resolve_seed(seed)) if refit else None
+        if key not in self._loos:
+            smoothed = self._smoothed
+            refits: tuple[Any, ...] = ()
+            if key is not None:
+                refits = refit_rows(design, estimate, index, smoothed, key, n_jobs, progress)
+            self._loos[key] = loo_record(design, estimate, index, smoothed, *refits)
+        return self._loos[key]
+
+    @cached_property
+    def _smoothed(self) -> Smoothed:
+        with one_blas_thread():
+            return smooth(self._design, self._estimate)
+
+    # Predictions
+
+    def predict(
+        self, new: Any = None, *, level: float = 0.95, continues: bool = False
+    ) -> pd.DataFrame:
+        """The distribution parameters at the point estimate, then the `mean, median, lower,
+        upper` of the predictive distribution, and for classes their probabilities `p_<class>`."""
+        design, index = self._design_for(new, continues)
+        columns = predictive.prediction_columns(design, self._estimate, check_share("level", level))
+        spread = {name: _spread(values, design, index) for name, values in columns.items()}
+        return pd.DataFrame(spread, index=index)
+
+    def predict_quantiles(
+        self,
+        new: Any = None,
+        probabilities: float | Sequence[float] = (0.025, 0.5, 0.975),
+        *,
+        continues: bool = False,
+    ) -> pd.DataFrame:
+        """Quantiles of the predictive distribution, one column for each probability."""
+        chosen = [check_share("probabilities", p) for p in np.ravel(probabilities).tolist()]
+        design, index = self._design_for(new, continues)
+        values = _spread(predictive.quantiles(design, self._estimate, chosen), design, index)
+        return pd.DataFrame(values.T, index=index, columns=chosen)
+
+    def predict_draws(
+        self, new: Any = None, seed: int | None = None, *, continues: bool = False
+    ) -> "xr.Dataset":
+        """Draws of each distribution parameter and of the response, by draw and row."""
+        import xarray as xr
+
+        design, index = self._design_for(new, continues)
+        rng = np.random.default_rng(resolve_seed(seed))
+        draws, response = predictive.predictive_draws(design, self._estimate, rng)
+        name = response_name(design)
+        draws[f"{name}_response" if name in draws else name] = response
+        dims = ("draw", row_dim(design))
+        variables = {key: (dims, _spread(values, design, index)) for key, values in draws.items()}
+        return xr.Dataset(variables, {dims[1]: row_labels(index)})
+
+    def log_density(self, new: Any = None, *, continues: bool = False) -> pd.Series:
+        """For each row, the log of the posterior mean of f(y)."""
+        design, index = self._design_for(new, continues, needs_response=True)
+        values = predictive.log_density(design, self._estimate)
+        return pd.Series(_spread(values, design, index), index=index, name="log_density")
+
+    def global_deviance(self, new: Any = None, *, continues: bool = False) -> float:
+        """-2 times the log-likelihood at the point estimate, over the rows that have one."""
+        design, _ = self._design_for(new, continues, needs_response=True)
+        if len(design) == 0:
+            raise InputError(
+                "No row of the new data is complete. If the model has lags, pass continues=True."
+            )
+        return float(design.response.weights @ predictive.deviance(design, self._estimate))
+
+    def residuals(
+        self, new: Any = None, seed: int | None = None, *, continues: bool = False
+    ) -> pd.Series:
+        """Quantile residuals: standard normal if the model is right. Those of a discrete
+        response are randomised, by default with the fit's seed."""
+        design, index = self._design_for(new, continues, needs_response=True)
+        rng = np.random.default_rng(self._estimate.seed if seed is None else resolve_seed(seed))
+        values = predictive.quantile_residuals(design, self._estimate, rng)
+        return pd.Series(_spread(values, design, index), index=index, name="residual")
+
+    def _design_for(
+        self, new: Any, continues: bool, needs_response: bool = False
+    ) -> tuple[Design, pd.Index]:
+        if new is None:
+            return self._design, self.model._index
+        past = self.model._table if continues else None
+        return design_for(self._design.layout, new, past, needs_response)
+
+    # Figures and files
+
+    def plot(self, label: str | None = None, parameter: str | None = None) -> "Figure":
+        """The effects with their bands: all of them, or one term's, or one parameter's."""
+        from bayes_sofr.plots.effects import plot_effects
+
+        return plot_effects(self, label, parameter)
+
+    def plot_components(self, label: str | None = None, parameter: str | None = None) -> "Figure":
+        """The eigenfunctions and the variance explained, for the `fpc` terms."""
+        from bayes_sofr.plots.components import plot_components
+
+        return plot_components(self, label, parameter)
+
+    def plot_residuals(self) -> "Figure":
+        """Quantile residuals: QQ and worm plots, against fitted values, and autocorrelation."""
+        from bayes_sofr.plots.residuals import plot_residuals
+
+        return plot_residuals(self)
+
+    def plot_checks(self) -> "Figure":
+        """A posterior predictive check, and LOO-PIT where there is a posterior."""
+        from bayes_sofr.plots.checks import plot_checks
+
+        return plot_checks(self)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page."""
+        from bayes_sofr.report.pages import write_fit_report
+
+        write_fit_report(self, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole fit, with the data that it used, to one netCDF file."""
+        from bayes_sofr.storage.fits import save_fit
+
+        save_fit(path, self.model._table, self._design, self.model._reading, self._estimate)
+
+
+def load(path: str | os.PathLike[str], family: Family | None = None) -> Fit:
+    """Open a saved fit. Loading runs no code, so a fit with your own family needs `family`."""
+    from bayes_sofr.api.model import Model
+    from bayes_sofr.storage.fits import load_fit
+
+    table, design, reading, estimate = load_fit(path, family)
+    model = Model._restore(table, design, reading)
+    if estimate.method == "boost":
+        from bayes_sofr.api.boosting import BoostedFit
+
+        return BoostedFit(model, estimate)
+    return Fit(model, estimate)
+
+
+def _spread(values: Array, design: Design, index: pd.Index) -> Array:
+    """Values of the design's rows, along the last axis, with NaN in the other rows of `index`."""
+    if len(index) == len(design):
+        return values
+    spread = np.full((*values.shape[:-1], len(index)), np.nan)
+    spread[..., design.rows] = values
+    return spread

@@ -1,0 +1,297 @@
+"""The facade for scoring a model on rows that it has not seen."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.api.model import Model
+from bayes_sofr.base.parallel import check_jobs
+from bayes_sofr.base.runtime import resolve_seed
+from bayes_sofr.design.resampling import KFold
+from bayes_sofr.errors import FitError, InputError, check_choice, check_share, listing, warn
+from bayes_sofr.families.base import Family
+from bayes_sofr.refits import schemes, tables
+from bayes_sofr.refits.backtest import coverage_tests
+from bayes_sofr.refits.folds import Mixture, Scored, Task
+from bayes_sofr.refits.methods import recipe_for
+from bayes_sofr.refits.outcomes import Doubt
+from bayes_sofr.results.loo import LAG_WARNING
+from bayes_sofr.results.mixture import mixture_quantile
+from bayes_sofr.results.summary import Summary
+
+
+class _Shown:
+    """Prints as text, and shows as HTML in a notebook."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return repr(self._summary())
+
+    def _repr_html_(self) -> str:
+        return self._summary().to_html()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _HeldOut(_Shown):
+    scores: pd.Series
+    failures: dict[int, str]
+    warnings: tuple[str, ...]
+    method: str
+    level: float
+    seed: int
+
+    def _summary_of(self, scheme: str, notes: tuple[str, ...] = ()) -> Summary:
+        scores = self.scores
+        facts = {
+            "Held out": [f"{scheme}, by {self.method}"],
+            "Log density": [f"{scores['log_density']:.4g} a row (higher is better)"],
+            "Deviance": [f"{scores['deviance']:.4g} a row, at the point estimate"],
+            "CRPS": [f"{scores['crps']:.4g}"],
+            "Coverage": [f"{scores['coverage']:.3f} for the {100 * self.level:g}% intervals"],
+        }
+        return Summary(facts, {}, notes, self.warnings)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation(_HeldOut):
+    """`rows` has a line for each time that a row was held out, in the order of the data: the
+    columns of `Fit.predict`, then `log_density, deviance, crps, observed, fold`.
+
+    `scores` are the means `log_density, deviance, crps, coverage`. They are NaN if there are
+    `failures`, which gives the reason by fold, counting from 1.
+    """
+
+    rows: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def _summary(self) -> Summary:
+        scheme = f"{len(self.rows)} rows in {self.rows['fold'].max()} fold(s)"
+        return self._summary_of(scheme, self.notes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(_Shown):
+    """`steps` has the `value_at_risk` (a quantile of the response, with its sign), the `observed`
+    value and whether it `exceeded` that. `tests` has a `statistic, df, p_value` for `kupiec` (the
+    rate), `independence` (no clusters) and `christoffersen` (both)."""
+
+    probability: float
+    exceedances: int
+    expected: float
+    steps: pd.DataFrame
+    tests: pd.DataFrame
+
+    def _summary(self) -> Summary:
+        text = (
+            f"{self.exceedances} of the {100 * self.probability:g}% value at risk in "
+            f"{len(self.steps)} steps, where {self.expected:.1f} are expected"
+        )
+        notes = ["A small p_value says that exceedances are too many, too few, or in clusters."]
+        if self.expected < 10:
+            notes.append(
+                "With so few expected exceedances the tests are weak, and their chi-squared "
+                "p-values rough. Forecast more steps."
+            )
+        return Summary({"Exceedances": [text]}, {"Tests": self.tests}, tuple(notes), ())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(_HeldOut):
+    """`steps` has a line for each forecast row: the columns of `Fit.predict`, then `log_density,
+    deviance, crps, observed`.
+
+    `scores` are the means `log_density, deviance, crps, coverage`. They are NaN if there are
+    `failures`, which gives the reason by step, counting from 1.
+    """
+
+    steps: pd.DataFrame
+    refit: bool
+    _family: Family
+    _mixtures: tuple[Mixture, ...]
+
+    def _summary(self) -> Summary:
+        fits = "each from a refit" if self.refit else "all from one fit"
+        return self._summary_of(f"{len(self.steps)} one-step forecasts, {fits}")
+
+    def backtest(self, probability: float = 0.05, tail: str = "lower") -> Backtest:
+        """Count the exceedances of the value at risk, and test their rate and independence.
+
+        Parameters
+        ----------
+        probability : float
+            The chance of an exceedance: 0.01 for a "99% value at risk".
+        tail : {"lower", "upper"}
+            Where the risk lies: lower for returns, upper for losses.
+        """
+        is_lower = check_choice("tail", tail, ("lower", "upper")) == "lower"
+        if not isinstance(probability, float | np.floating) or not 0 < probability <= 0.5:
+            raise InputError(
+                "probability is the chance of an exceedance, above 0 and at most 0.5, such as "
+                f'0.05 for a "95% value at risk", not {probability!r}.'
+            )
+        if self._family.kind == "categorical" or not self._family.has_cdf:
+            raise InputError(
+                f"The family {self._family.name} has no value at risk. Judge it by the scores."
+            )
+        if self.failures:
+            raise FitError(
+                f"A back-test needs every forecast, and step(s) {listing(self.failures)} failed. "
+                "Simplify the model, or start later."
+            )
+        at = probability if is_lower else 1 - probability
+        bound = np.concatenate([mixture_quantile(self._family, *x, at) for x in self._mixtures])
+        y = self.steps["observed"].to_numpy()
+        exceeded = y < bound if is_lower else y > bound
+        columns = {"value_at_risk": bound, "observed": y, "exceeded": exceeded}
+        return Backtest(
+            probability=float(probability),
+            exceedances=int(exceeded.sum()),
+            expected=float(probability) * len(y),
+            steps=pd.DataFrame(columns, index=self.steps.index),
+            tests=coverage_tests(exceeded, probability),
+        )
+
+
+def cross_validate(
+    model: Model,
+    resampling: Any = None,
+    *,
+    method: str = "laplace",
+    groups: Any = None,
+    level: float = 0.95,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> CrossValidation:
+    """Refit the model on each training fold, and score it on the rows held out.
+
+    Centring, knots, FPCA, imputation and default priors all come from the training fold alone.
+
+    Parameters
+    ----------
+    resampling : KFold, Bootstrap, BlockBootstrap or a scikit-learn splitter
+        By default `KFold(10)`.
+    method : {"laplace", "nuts", "laml", "backfit", "boost"}
+    groups : array, Series or str, optional
+        A label for each row of the data, or the name of a column in the model. A group is held
+        out whole. Without groups, `KFold` and `Bootstrap` keep duplicated rows together.
+    level : float
+        Of the predictive intervals.
+    seed : int, optional
+        Fixes the folds and the fits, whatever `n_jobs` is. Use one seed for all your models.
+    n_jobs : int, optional
+        Worker processes; -1 uses all cores. By default one, or as `joblib.parallel_config` says.
+    **options
+        Those of `Model.fit` or of `bs.boost`, whose `resampling` is `mstop_resampling` here.
+
+    Examples
+    --------
+    >>> bs.cross_validate(model, bs.KFold(10), seed=1).scores
+    """
+    seed = resolve_seed(seed)
+    task = _task(model, method, level, seed, n_jobs, options, keeps_mixtures=False)
+    design = model._design
+    resampling = KFold() if resampling is None else resampling
+    splits, groups, notes = schemes.fold_splits(design, task.table, resampling, groups, seed)
+    task = replace(task, groups=groups)
+    leaks = []
+    if task.specification.has_response_lags and any(a.max() > b.min() for a, b in splits):
+        leaks.append(LAG_WARNING)
+        warn(LAG_WARNING)  # before the work, which the user may then want to stop
+    outcomes = schemes.run_folds(task, design.rows, splits, "Folds", n_jobs, progress)
+    failures = tables.failures_of("fold", outcomes)
+    tests = [test for _, test in splits]
+    rows, numbers, scores = tables.held_out_table(design, model._index, tests, outcomes)
+    return CrossValidation(
+        scores=scores,
+        failures=failures,
+        warnings=(*leaks, *_issue(tables.doubts_of("fold", outcomes, failures))),
+        method=method,
+        level=task.level,
+        seed=seed,
+        rows=rows.assign(fold=numbers),
+        notes=tuple(notes),
+    )
+
+
+def rolling_forecast(
+    model: Model,
+    start: float = 0.9,
+    refit: bool = True,
+    *,
+    method: str = "laplace",
+    level: float = 0.95,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Forecast:
+    """Forecast each of the last rows one step ahead, from a fit to earlier rows alone.
+
+    The rows must be in time order. A forecast uses its own row's covariates and observed lags.
+
+    Parameters
+    ----------
+    start : float
+        The share of the usable rows that comes before the first forecast.
+    refit : bool
+        Refit on all earlier rows before each step, or keep the fit to the first rows. Boosting
+        chooses `mstop` on the first rows in both cases.
+    method, level, seed, n_jobs, **options
+        As in `cross_validate`.
+
+    Examples
+    --------
+    >>> forecast = bs.rolling_forecast(model, start=0.9, method="laml")
+    >>> forecast.scores["deviance"], forecast.backtest(0.05)
+    """
+    task = _task(model, method, level, seed, n_jobs, options, keeps_mixtures=True)
+    if not isinstance(refit, bool | np.bool_):
+        raise InputError(f"refit must be True or False, not {refit!r}.")
+    design = model._design
+    first = schemes.first_forecast(check_share("start", start), len(design))
+    tests, outcomes = schemes.run_forecasts(task, design.rows, first, refit, n_jobs, progress)
+    failures = tables.failures_of("step", outcomes)
+    steps, _, scores = tables.held_out_table(design, model._index, tests, outcomes)
+    return Forecast(
+        scores=scores,
+        failures=failures,
+        warnings=_issue(tables.doubts_of("step", outcomes, failures)),
+        method=method,
+        level=task.level,
+        seed=task.recipe.settings.seed,
+        steps=steps,
+        refit=bool(refit),
+        _family=design.family,
+        _mixtures=tuple(m for x in outcomes if isinstance(x, Scored) for m in x.mixtures),
+    )
+
+
+def _task(
+    model: Model,
+    method: str,
+    level: float,
+    seed: int | None,
+    n_jobs: int | None,
+    options: dict[str, Any],
+    keeps_mixtures: bool,
+) -> Task:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"This refits a bs.Model, and was given a {type(model).__name__}. "
+            "If you have a fit, pass fit.model."
+        )
+    check_jobs(n_jobs)
+    specification, recipe = model._design.layout.specification, recipe_for(method, seed, options)
+    return Task(specification, model._table, recipe, check_share("level", level), keeps_mixtures)
+
+
+def _issue(doubts: list[Doubt]) -> tuple[str, ...]:
+    for doubt in doubts:
+        warn(doubt.text, doubt.category)
+    return tuple(doubt.text for doubt in doubts)

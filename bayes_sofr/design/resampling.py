@@ -1,0 +1,152 @@
+"""Ways to split rows into training and test sets."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.design.structure import Design
+from bayes_sofr.errors import InputError, check_count
+
+Split = tuple[Array, Array]
+
+
+@dataclass(frozen=True)
+class KFold:
+    """Shuffled folds. Rows that share a value of `groups=` stay in one fold."""
+
+    folds: int = 10
+
+    def __post_init__(self) -> None:
+        check_count("The number of folds", self.folds, least=2)
+
+    def _splits(self, count: int, rng: np.random.Generator) -> Iterator[Split]:
+        if self.folds > count:
+            raise InputError(f"{self.folds} folds are more than the {count} rows or groups.")
+        fold = rng.permutation(count) % self.folds
+        for number in range(self.folds):
+            yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Rows (or groups) drawn with replacement, and tested on those not drawn."""
+
+    samples: int = 25
+
+    def __post_init__(self) -> None:
+        check_count("The number of samples", self.samples)
+
+    def _splits(self, count: int, rng: np.random.Generator) -> Iterator[Split]:
+        return _blocks(self.samples, 1, count, rng)
+
+
+@dataclass(frozen=True)
+class BlockBootstrap:
+    """For time series: runs of `length` consecutive rows, drawn with replacement from a
+    partition into such runs (Carlstein 1986)."""
+
+    samples: int = 100
+    length: int = 20
+
+    def __post_init__(self) -> None:
+        check_count("The number of samples", self.samples)
+        check_count("The block length", self.length)
+
+    def _splits(self, count: int, rng: np.random.Generator) -> Iterator[Split]:
+        if self.length >= count:
+            raise InputError(
+                f"The block length {self.length} is not shorter than the data ({count} rows). "
+                "Use shorter blocks."
+            )
+        return _blocks(self.samples, self.length, count, rng)
+
+
+def _blocks(samples: int, length: int, count: int, rng: np.random.Generator) -> Iterator[Split]:
+    block = np.arange(count) // length
+    blocks = int(block[-1]) + 1
+    if blocks < 2:
+        raise InputError("A bootstrap needs at least two rows or groups.")
+    for _ in range(samples):
+        copies = np.ones(blocks, dtype=int)
+        while copies.all():  # something must be left to test on
+            copies = np.bincount(rng.integers(blocks, size=blocks), minlength=blocks)
+        yield np.repeat(np.arange(count), copies[block]), np.flatnonzero(copies[block] == 0)
+
+
+def make_splits(resampling: Any, y: Array, seed: int, groups: Any = None) -> list[Split]:
+    """(training, test) positions among the rows of `y`. Training rows may repeat.
+
+    `resampling` is one of ours, a scikit-learn splitter, or a list of such pairs.
+    """
+    if isinstance(resampling, KFold | Bootstrap | BlockBootstrap):
+        rng = np.random.default_rng(seed)
+        if groups is None:
+            return list(resampling._splits(len(y), rng))
+        codes, distinct = pd.factorize(np.asarray(groups), use_na_sentinel=False)
+
+        def rows_of(chosen: Array) -> Array:
+            return np.repeat(np.arange(len(y)), np.bincount(chosen, minlength=len(distinct))[codes])
+
+        return [(rows_of(a), rows_of(b)) for a, b in resampling._splits(len(distinct), rng)]
+    if hasattr(resampling, "get_n_splits") or (
+        hasattr(resampling, "split") and not isinstance(resampling, str | type)
+    ):
+        try:
+            resampling = list(resampling.split(np.zeros((len(y), 1)), y, groups))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The splitter failed: {error}") from error
+    if not isinstance(resampling, list | tuple) or not resampling:
+        raise InputError(
+            "resampling must be bs.KFold(10), bs.Bootstrap(25), bs.BlockBootstrap(100, length=20) "
+            f"or a scikit-learn splitter, not {resampling!r}."
+        )
+    return [_checked(split, number, len(y)) for number, split in enumerate(resampling, 1)]
+
+
+def _checked(split: Any, number: int, count: int) -> Split:
+    if not isinstance(split, list | tuple) or len(split) != 2:
+        raise InputError(f"Fold {number} must be a pair: training positions, then test positions.")
+    training, test = map(np.asarray, split)
+    for rows in (training, test):
+        is_list = rows.ndim == 1 and len(rows) > 0 and rows.dtype.kind in "iu"
+        if not is_list or rows.min() < 0 or rows.max() >= count:
+            raise InputError(
+                f"Fold {number} needs training and test rows, given as positions from 0 to "
+                f"{count - 1} among the rows that the model uses."
+            )
+    if np.isin(test, training).any():
+        raise InputError(f"Fold {number} tests on rows that it trains on. Keep the two apart.")
+    return training, test
+
+
+def twin_groups(design: Design) -> Array | None:
+    """A code for each row, shared by rows with the same response, curves and other covariates.
+
+    None if there are no such twins. Without curves, equal rows are taken for a coincidence.
+    """
+    if not any(block.term.curve_margin is not None for block in design.layout.blocks):
+        return None
+    columns = [design.response.y[:, None]]
+    for matrix in design.matrices:
+        columns += [matrix.dense, matrix.codes.T, matrix.values.T]
+    # Equal rows may differ by rounding, so they are found as neighbours along a projection.
+    rng = np.random.default_rng(0)
+    sizes = [np.maximum(part.max(axis=0), -part.min(axis=0)) for part in columns]
+    projection = sum(
+        part @ (rng.random(len(size)) / np.where(size > 0, size, 1))
+        for part, size in zip(columns, sizes, strict=True)
+    )
+    order = np.argsort(projection, kind="stable")
+    repeats = np.flatnonzero(np.diff(np.asarray(projection)[order]) < 1e-7)
+    for part, size in zip(columns, sizes, strict=True):
+        gaps = np.abs(part[order[repeats]] - part[order[repeats + 1]])
+        repeats = repeats[(gaps <= 1e-9 * size).all(axis=1)]
+    if len(repeats) == 0:
+        return None
+    codes = np.empty(len(design), dtype=np.intp)
+    codes[order] = np.cumsum(~np.isin(np.arange(len(design)), repeats + 1))
+    return pd.factorize(codes)[0]

@@ -1,0 +1,210 @@
+"""Boosting as an engine: a design in, an estimate out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_sofr.base import limits
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
+from bayes_sofr.design.resampling import BlockBootstrap, Bootstrap, KFold, make_splits, twin_groups
+from bayes_sofr.design.structure import Design, Note
+from bayes_sofr.engines.boosting.path import Path, check_start, divergence, refit, trace
+from bayes_sofr.engines.boosting.problem import Problem, by_parameter, make_problem
+from bayes_sofr.engines.boosting.search import MOST_ITERATIONS, Search, make_grid, search
+from bayes_sofr.engines.boosting.updates import DIVERGENCE
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.failures import check_fitted
+from bayes_sofr.errors import FitError, InputError, check_count, listing
+
+_DEFAULT_SAMPLES = 25
+
+
+def run(
+    design: Design,
+    *,
+    mstop: int | Mapping[str, int] | None = None,
+    step: float | Mapping[str, float] | None = None,
+    df: float | None = 2,
+    resampling: Any = None,
+    max_iterations: int | Mapping[str, int] | None = None,
+    cyclic: bool = True,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    groups: Array | None = None,
+) -> Estimate:
+    """The arguments are those of `bs.boost`, with `groups` given for the design's rows.
+
+    The estimate's notes include the design's.
+    """
+    seed = resolve_seed(0 if seed is None else seed)
+    with one_blas_thread():
+        problem = make_problem(design, step, df, cyclic)
+        check_start(problem)
+        notes = [*design.notes, *_idle_terms(design, problem)]
+        found = resampled = None
+        if mstop is None:
+            grid = make_grid(problem, max_iterations)
+            resampling = _default_resampling(design) if resampling is None else resampling
+            training, held_out = _fold_weights(design, resampling, seed, groups)
+            found = search(problem, grid, training, held_out, n_jobs, progress)
+            notes += _judge(problem, found)
+            stops = found.grid.mstop(found.points[found.best], len(problem.learners))
+            resampled = found.coefficients if _is_bootstrap(resampling) else None
+        else:
+            stops = _given_stops(problem, mstop)
+            if resampling is not None:
+                if not _is_bootstrap(resampling):
+                    raise InputError(
+                        "With mstop, resampling serves only for bands, and must be bs.Bootstrap "
+                        "or bs.BlockBootstrap. Leave out mstop to choose it by these folds."
+                    )
+                training, _ = _fold_weights(design, resampling, seed, groups)
+                resampled = refit(problem, stops, training, n_jobs, progress)
+        path = trace(problem, stops, progress)
+        point = path.coefficients[-1]
+        notes += _stalling(problem, stops) + _overshooting(path)
+        notes += check_fitted(design, design.predictors(point))
+    details = _history(design, problem, path) | {
+        "df": None if df is None else float(df),
+        "resampling": None if resampling is None else _describe(resampling),
+        "resampled": resampled,
+        "search": found and _search_record(problem, found),
+    }
+    # There are no standard deviations: a group that was not in the fit has the effect zero.
+    log_sd = np.full(design.layout.blocks[-1].sds.stop, -np.inf)
+    return Estimate(
+        "boost", seed, point, point[None], 1, log_sd, log_sd[None], None, None, details, (*notes,)
+    )
+
+
+def _given_stops(problem: Problem, mstop: Any) -> list[int]:
+    names = problem.family.parameters
+    given = {
+        name: check_count("mstop", value, least=0, most=MOST_ITERATIONS)
+        for name, value in by_parameter("mstop", mstop, names).items()
+    }
+    if absent := [names[q] for q in problem.updatable if names[q] not in given]:
+        raise InputError(f"mstop has no value for {listing(absent)}. Give one for each parameter.")
+    if not problem.cyclic and isinstance(mstop, Mapping):  # such as an earlier fit's
+        given = dict.fromkeys(names, sum(given.values()))
+    return [given[name] if q in problem.updatable else 0 for q, name in enumerate(names)]
+
+
+def _default_resampling(design: Design) -> Bootstrap | BlockBootstrap:
+    if any(x.lags for _, x in design.layout.specification.inputs()):
+        return BlockBootstrap(_DEFAULT_SAMPLES, length=min(max(len(design) // 10, 1), 20))
+    return Bootstrap(_DEFAULT_SAMPLES)
+
+
+def _is_bootstrap(resampling: Any) -> bool:
+    """Fits to other folds vary too little to give bands."""
+    return isinstance(resampling, Bootstrap | BlockBootstrap)
+
+
+def _describe(resampling: Any) -> str:
+    if isinstance(resampling, KFold):
+        return f"{resampling.folds}-fold cross-validation"
+    if isinstance(resampling, Bootstrap):
+        return f"{resampling.samples} bootstrap samples"
+    if isinstance(resampling, BlockBootstrap):
+        return f"{resampling.samples} block-bootstrap samples (blocks of {resampling.length})"
+    return "the given splits"
+
+
+def _fold_weights(design: Design, resampling: Any, seed: int, groups: Any) -> tuple[Array, Array]:
+    """The weights of the training rows and of the held-out rows, by fold and row."""
+    count = len(design)
+    if groups is None and isinstance(resampling, KFold | Bootstrap):
+        groups = twin_groups(design)  # a row must not be tested on its copy
+    splits = make_splits(resampling, design.response.y, seed, groups)
+    limits.check_memory("The folds", 2 * len(splits) * count, "Use fewer samples.")
+    copies = np.array([[np.bincount(rows, minlength=count) for rows in split] for split in splits])
+    return copies[:, 0] * design.response.weights, copies[:, 1] * design.response.weights
+
+
+def _idle_terms(design: Design, problem: Problem) -> list[Note]:
+    learned = {member.block for learners in problem.learners for member in learners.members}
+    return [
+        Note(f"{block.label} in {block.parameter} is constant, and so never selected.", False)
+        for block in design.layout.blocks
+        if block not in learned
+    ]
+
+
+def _judge(problem: Problem, found: Search) -> list[Note]:
+    if found.diverged.all():
+        raise divergence(problem, "at every point of the grid")
+    if not np.isfinite(found.risks[:, found.best]).all():
+        raise FitError(
+            "The held-out loss is infinite at every point of the grid: some rows are impossible "
+            "under the fits that leave them out. Use the default links, or give mstop."
+        )
+    notes = []
+    if found.diverged.any():
+        where = f"at {found.diverged.sum()} of {len(found.points)} grid points, which were left out"
+        notes.append(Note(str(divergence(problem, where))))
+    if found.on_edge:
+        names = problem.family.parameters
+        stops = found.grid.mstop(found.points[found.best], len(names))
+        text = (
+            f"The best mstop of {listing(names[q] for q in found.on_edge)} is on the edge of the "
+            f"grid ({max(stops[q] for q in found.on_edge)}), so the fit may have stopped too "
+            "early. Raise max_iterations, df or step."
+        )
+        notes.append(Note(text))
+    return notes
+
+
+def _stalling(problem: Problem, stops: list[int]) -> list[Note]:
+    """A plain step moves a predictor of scale s about step / s^2 of the way."""
+    reach = problem.rates * stops / problem.scales**2
+    return [
+        Note(
+            f"{name} has hardly moved: a given step multiplies plain gradients, which are tiny "
+            f"for a response with a spread of {scale:.3g}. Use step=None, which works in any units."
+        )
+        for name, scale, own in zip(problem.family.parameters, problem.scales, reach, strict=True)
+        if not problem.is_standardised and scale > 10 and 0 < own < 0.1
+    ]
+
+
+def _overshooting(path: Path) -> list[Note]:
+    if not (count := int(np.sum(np.diff(path.losses) > DIVERGENCE))):
+        return []
+    text = (
+        f"The loss rose in {count} of {len(path.parameters)} updates, so the step is too long "
+        "for this response. Use a smaller step, or step=None."
+    )
+    return [Note(text)]
+
+
+def _history(design: Design, problem: Problem, path: Path) -> dict[str, Any]:
+    """`selected` holds each update's position among the layout's blocks."""
+    names = problem.family.parameters
+    position = {block: j for j, block in enumerate(design.layout.blocks)}
+    blocks = [[position[member.block] for member in own.members] for own in problem.learners]
+    selected = [blocks[q][j] for q, j in zip(path.parameters, path.learners, strict=True)]
+    counts = np.bincount(path.parameters, minlength=len(names))
+    return {
+        "mstop": dict(zip(names, counts.tolist(), strict=True)),
+        "step": dict(zip(names, problem.steps.tolist(), strict=True)),
+        "is_standardised": problem.is_standardised,
+        "cyclic": problem.cyclic,
+        "selected": np.array(selected, dtype=int),
+        "losses": path.losses,
+        "path_iterations": path.iterations,
+        "path": path.coefficients,
+    }
+
+
+def _search_record(problem: Problem, found: Search) -> dict[str, Any]:
+    names = problem.family.parameters
+    return {
+        "axes": [names[axis[0]] if len(axis) == 1 else "mstop" for axis in found.grid.axes],
+        "points": found.points,
+        "risks": found.risks,
+        "best": found.best,
+    }

@@ -1,0 +1,1 @@
+"""The engines that rest on a Gaussian approximation at the mode."""

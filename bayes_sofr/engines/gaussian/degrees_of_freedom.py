@@ -1,0 +1,41 @@
+"""Effective degrees of freedom that allow for uncertain smoothing parameters."""
+
+import numpy as np
+from scipy import linalg
+
+from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.gaussian import marginal
+from bayes_sofr.engines.gaussian.mode import find_mode
+from bayes_sofr.engines.prior import joint_prior
+
+# The precision in log t of a variance of 10 for log lambda, which tames a flat LAML.
+_LEAST_PRECISION = 0.4
+
+
+def corrected_edf(design: Design, estimate: Estimate) -> float:
+    """trace(V' H), where V' adds to (H + P)^-1 the two first-order effects of the uncertainty in
+    log t: on the mode, and on the covariance's root (Wood, Pya and Saefken 2016, section 5).
+    As there, it is at most trace(2 F - F F) for F = (H + P)^-1 H."""
+    strength = estimate.details.get("shape_strength", 1.0)
+    prior = joint_prior(design.layout, flat=estimate.is_gaussian, shape_strength=strength)
+    mode = find_mode(design, prior, estimate.log_sd, estimate.point)
+    assert mode is not None  # the likelihood is finite at the estimate
+    _, hessian, movement = marginal.derivatives(design, prior, mode)
+    free = prior.is_free
+    precisions, axes = np.linalg.eigh(-hessian[np.ix_(free, free)])
+    smoother = mode.covariance @ mode.information
+    root = linalg.solve_triangular(mode.factor, np.eye(len(smoother)), lower=True).T
+    whitened_information = root.T @ mode.information @ root
+    slopes = -2 * np.exp(-2 * mode.log_sd[free])[:, None] * prior.weights[free]
+    total = np.trace(smoother)
+    for precision, axis in zip(precisions, axes.T, strict=True):
+        shift, slope = axis @ movement[free], axis @ slopes
+        if precision > 1e-9:
+            total += shift @ mode.information @ shift / precision
+        # The derivative of the covariance's triangular root, in its own coordinates.
+        change = np.triu((root.T * slope) @ root)
+        change[np.diag_indices_from(change)] /= 2
+        spread = np.sum(change * (whitened_information @ change))
+        total += spread / (max(precision, 0) + _LEAST_PRECISION)
+    return float(min(total, 2 * np.trace(smoother) - np.sum(smoother * smoother.T)))

@@ -1,0 +1,98 @@
+"""The paper's mgcv route: flat priors, and standard deviations at the maximum of the LAML."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayes_sofr.design.checks import find_separation
+from bayes_sofr.design.structure import Design, Layout, Note
+from bayes_sofr.engines.estimate import Estimate, Settings
+from bayes_sofr.engines.gaussian.draws import gaussian_estimate
+from bayes_sofr.engines.gaussian.marginal import Maximum, maximise
+from bayes_sofr.engines.gaussian.mode import Mode, find_mode
+from bayes_sofr.engines.prior import JointPrior, joint_prior
+from bayes_sofr.errors import FitError, listing
+
+# Flat for all purposes, yet enough to stop a shape parameter on its way to infinity.
+NEARLY_FLAT = 1e-4
+
+
+def fit(design: Design, settings: Settings) -> Estimate:
+    return fit_with_flat_priors("laml", maximise, design, settings)
+
+
+def fit_with_flat_priors(
+    method: str,
+    search: Callable[[Design, JointPrior, Settings], Maximum],
+    design: Design,
+    settings: Settings,
+) -> Estimate:
+    """`search` finds the standard deviations and the mode under them."""
+    if separation := find_separation(design):
+        raise FitError(
+            f'{separation} With the flat priors of method="{method}" the effect is infinite. Use '
+            '"nuts" or "laplace", whose priors keep it finite, or merge or remove what separates.'
+        )
+    notes = ignored_priors(design.layout, method)
+    shape_strength = NEARLY_FLAT
+    prior = joint_prior(design.layout, flat=True, shape_strength=shape_strength)
+    try:
+        maximum = search(design, prior, settings)
+        undetermined = undetermined_shapes(design.layout, prior, maximum.mode)
+    except FitError:
+        if not prior.linear_precision.any():
+            raise
+        undetermined = [d.name for d in design.family.definitions if d.role == "shape"]
+    if undetermined:
+        shape_strength = 1.0
+        prior = joint_prior(design.layout, flat=True)
+        maximum = search(design, prior, settings)
+        notes.append(shape_note(undetermined))
+    mode = maximum.mode
+    polished = find_mode(design, prior, mode.log_sd, mode.coefficients, 1e-12)
+    mode = polished if polished is not None and polished.converged else mode
+    if doubt := design.family.doubt_about_mode(design.parameters(mode.eta)):
+        notes.append(Note(doubt))
+    if not maximum.converged:
+        notes.append(
+            Note(
+                "The search for the smoothing parameters did not converge, so the fit may be too "
+                'rough or too smooth. Use method="nuts", or a simpler model.'
+            )
+        )
+    details = {
+        "converged": maximum.converged,
+        "iterations": maximum.steps,
+        "shape_strength": shape_strength,
+    }
+    return gaussian_estimate(method, prior, mode, settings, details, notes)
+
+
+def ignored_priors(layout: Layout, method: str) -> list[Note]:
+    ignored = [
+        f"{block.label} in {block.parameter}"
+        for block in layout.blocks
+        if block.has_user_prior and any(p.name not in ("Fixed", "Flat") for p in block.priors)
+    ]
+    if not ignored:
+        return []
+    return [
+        Note(
+            f'method="{method}" uses flat priors, and ignores yours for {listing(ignored)}. '
+            'Use "nuts" or "laplace" to apply them.'
+        )
+    ]
+
+
+def undetermined_shapes(layout: Layout, prior: JointPrior, mode: Mode) -> list[str]:
+    """Shape parameters about which the data say less than their default prior does."""
+    variance_ratio = mode.covariance.diagonal() * prior.linear_precision / NEARLY_FLAT
+    return [b.parameter for b in layout.blocks if np.any(variance_ratio[b.coefficients] > 4)]
+
+
+def shape_note(names: list[str]) -> Note:
+    return Note(
+        f"The data do not determine {listing(names)}: the likelihood is flat or has no maximum. "
+        "The intercepts of shape parameters were therefore given their proper priors. "
+        "A simpler family may do as well."
+    )

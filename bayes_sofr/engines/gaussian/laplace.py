@@ -1,0 +1,231 @@
+"""The posterior as a mixture of Gaussians in the coefficients, over points in log t.
+
+The points are a quasi-random sample from the profiles of log t, weighted by the Laplace
+approximation to their posterior. Each Gaussian is moved from its mode to its mean, to first order
+in the skewness, and takes its covariance from there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.runtime import progress_bar
+from bayes_sofr.design.structure import Design, Note
+from bayes_sofr.engines.estimate import Estimate, Settings
+from bayes_sofr.engines.gaussian import information as likelihood
+from bayes_sofr.engines.gaussian import marginal
+from bayes_sofr.engines.gaussian.draws import antithetic_draws, pair_count
+from bayes_sofr.engines.gaussian.mode import Mode, cholesky
+from bayes_sofr.engines.prior import JointPrior, joint_prior
+
+_POINTS_FOR_ONE_SD = 32
+_POINTS = 64
+_LEAST_EFFECTIVE_POINTS = 10
+_MOST_ROUNDS = 4
+_MOST_SDS_PROBED, _MOST_PROBES = 8, 8
+# Beyond this many posterior sds, a first-order correction of the mean cannot be trusted.
+LARGEST_SHIFT = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Proposal:
+    """Independent piecewise-constant densities for the free log sds."""
+
+    centre: Array
+    edges: dict[int, Array]
+    masses: dict[int, Array]
+
+    def sample(self, uniforms: Array) -> tuple[Array, Array]:
+        points, log_density = np.tile(self.centre, (len(uniforms), 1)), np.zeros(len(uniforms))
+        for u, (j, edges) in zip(uniforms.T, self.edges.items(), strict=True):
+            cumulative = np.append(0, np.cumsum(self.masses[j]))
+            points[:, j] = np.interp(u, cumulative, edges)
+            cells = np.clip(np.searchsorted(cumulative, u) - 1, 0, len(edges) - 2)
+            log_density += np.log(self.masses[j][cells] / np.diff(edges)[cells])
+        return points, log_density
+
+
+def fit(design: Design, settings: Settings) -> Estimate:
+    prior = joint_prior(design.layout)
+    maximum = marginal.maximise(design, prior, settings, tolerance=1e-2)
+    rng = np.random.default_rng(settings.seed)
+    points, starts, weights = _integration_points(design, prior, maximum, settings, rng)
+
+    # Systematic allocation gives each point its share of the draws, to within one pair.
+    pairs = pair_count(settings)
+    counts = np.diff(np.floor(np.append(0, np.cumsum(weights)) * pairs + 0.5)).astype(int)
+    parts, shifts = [], np.zeros(len(points))
+    with progress_bar("Laplace draws", int(np.sum(counts > 0)), settings.progress) as bar:
+        for i in np.flatnonzero(counts):
+            mode = starts[i]
+            if not isinstance(mode, Mode):
+                mode = marginal.mode_near(design, prior, maximum.mode, points[i], 1e-3)
+            assert mode is not None  # it was found before, in the same way
+            mean, factor, shifts[i] = corrected_gaussian(design, prior, mode)
+            parts.append(antithetic_draws(prior, mode, mean, factor, counts[i], rng))
+            bar.update()
+    order = (2 * rng.permutation(pairs)[:, None] + np.arange(2)).ravel()
+    draws, offsets = (np.concatenate(part)[order] for part in zip(*parts, strict=True))
+    log_sd_draws = np.repeat(points, 2 * counts, axis=0)[order]
+
+    typical = typical_mode(design, prior, maximum.mode, log_sd_draws)
+    effective_points = float(1 / np.sum(weights**2))
+    notes = _doubts(maximum.converged, len(points), effective_points, float(weights @ shifts))
+    return Estimate(
+        method="laplace",
+        seed=settings.seed,
+        point=draws.mean(axis=0),
+        draws=draws,
+        chains=settings.chains,
+        log_sd=typical.log_sd,
+        log_sd_draws=log_sd_draws,
+        covariance=typical.covariance,
+        edf=typical.edf,
+        details={
+            "log_ratio_offset": offsets,
+            "converged": not notes,
+            "effective_points": effective_points,
+        },
+        notes=tuple(notes),
+    )
+
+
+def typical_mode(design: Design, prior: JointPrior, near: Mode, log_sd_draws: Array) -> Mode:
+    """The mode at the posterior medians of t, where edf and the prior's share are reported."""
+    return marginal.mode_near(design, prior, near, np.median(log_sd_draws, axis=0), 1e-6) or near
+
+
+@np.errstate(all="ignore")  # a failed correction is detected and left out
+def corrected_gaussian(design: Design, prior: JointPrior, mode: Mode) -> tuple[Array, Array, float]:
+    """The mean, the Cholesky factor of the precision there, and the largest distance from the
+    mode in a coefficient's sds."""
+    shift = mode.covariance @ likelihood.skew_gradient(design, mode.eta, mode.covariance)
+    distance = float(np.max(np.abs(shift) / np.sqrt(mode.covariance.diagonal())))
+    if not np.isfinite(distance):
+        return mode.coefficients, mode.factor, 2 * LARGEST_SHIFT
+    mean = mode.coefficients + shift * min(1, 2 * LARGEST_SHIFT / max(distance, 1e-300))
+    eta = design.predictors(mean)
+    score = design.family.score(design.response, eta)[1]
+    curvature = design.family.curvature(design.response, eta, score)
+    factor = cholesky(likelihood.information(design, curvature), mode.precision)
+    return mean, mode.factor if factor is None else factor, distance
+
+
+def _integration_points(
+    design: Design,
+    prior: JointPrior,
+    maximum: marginal.Maximum,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> tuple[Array, list[Mode | None], Array]:
+    """The points, their modes (unless those are too large to keep) and their weights."""
+    centre, free = maximum.mode, int(prior.is_free.sum())
+    if free == 0:
+        mode = marginal.mode_near(design, prior, centre, centre.log_sd)
+        return centre.log_sd[None], [mode or centre], np.ones(1)
+    proposal = _proposal(design, prior, maximum)
+    count = _POINTS_FOR_ONE_SD if free == 1 else _POINTS
+    keep = count * (3 * design.layout.size**2 + centre.eta.size) < 2e7
+    # A mode that is about to vanish has a singular Hessian, and with it a spurious weight.
+    ceiling = maximum.value + 1
+    points, modes, log_weights = [], [], []
+    # More points cannot mend an approximation whose maximum is itself in doubt.
+    for _ in range(_MOST_ROUNDS if maximum.converged else 1):
+        batch, log_density = proposal.sample(_lattice(count, free, rng))
+        with progress_bar("Laplace points", count, settings.progress) as bar:
+            for point, log_proposal in zip(batch, log_density, strict=True):
+                mode = marginal.mode_near(design, prior, centre, point, 1e-3)
+                value = -np.inf if mode is None else marginal.log_marginal(prior, mode)
+                value = min(value, ceiling)
+                points.append(point)
+                modes.append(mode if keep else None)
+                log_weights.append(value - log_proposal)
+                bar.update()
+        if np.isfinite(max(log_weights)):
+            weights = special.softmax(log_weights)
+            if 1 / np.sum(weights**2) >= 2 * _LEAST_EFFECTIVE_POINTS:
+                break
+    if not np.isfinite(max(log_weights)):
+        return np.tile(centre.log_sd, (2, 1)), [centre, centre], np.array([1.0, 0.0])
+    return np.array(points), modes, weights
+
+
+def _proposal(design: Design, prior: JointPrior, maximum: marginal.Maximum) -> _Proposal:
+    centre = maximum.mode
+    # Slightly wider than the profiles, which ignore the dependence between the sds.
+    temper = 1 - 0.3 / np.sqrt(prior.is_free.sum())
+    # Fine cells near the centre serve sharp posteriors, and coarse ones the long tails.
+    offsets = 0.05 * np.sinh(np.linspace(-6.2, 6.2, 249))
+    edges, masses = {}, {}
+    for j in np.flatnonzero(prior.is_free).tolist():
+        edges[j] = np.unique(np.clip(centre.log_sd[j] + offsets, prior.lower[j], prior.upper[j]))
+        middles = (edges[j][1:] + edges[j][:-1]) / 2
+        gains = marginal.profile(prior, centre, j, middles)
+        # Well above the maximum the posterior falls, whatever a nearly singular quadratic says.
+        above = middles > centre.log_sd[j] + 1
+        fall = (middles[above] - centre.log_sd[j] - 1) / 2
+        gains[above] = np.minimum.accumulate(np.minimum(gains[above] + fall, 0)) - fall
+        if prior.is_free.sum() <= _MOST_SDS_PROBED:
+            gains += _profile_errors(design, prior, maximum, j, middles, gains)
+        masses[j] = special.softmax(temper * gains + np.log(np.diff(edges[j])))
+    return _Proposal(centre.log_sd, edges, masses)
+
+
+def _profile_errors(
+    design: Design, prior: JointPrior, maximum: marginal.Maximum, j: int, grid: Array, gains: Array
+) -> Array:
+    """The true log marginal less its profile, from a few fits down each slope. The profile holds
+    the noise level fixed, and so can miss a second mode: a smoother curve with more noise."""
+    centre = maximum.mode.log_sd
+    errors = {centre[j]: 0.0}
+    for direction in (-1, 1):
+        distances = direction * (grid - centre[j])
+        first = distances[(distances > 0) & (gains < -2)].min(initial=np.inf)
+        for distance in first + min(first, 1.0) * np.arange(_MOST_PROBES if first < 4 else 0):
+            point = centre.copy()
+            point[j] = np.clip(centre[j] + direction * distance, grid[0], grid[-1])
+            mode = marginal.mode_near(design, prior, maximum.mode, point, 1e-3)
+            if mode is None:
+                break
+            gain = min(marginal.log_marginal(prior, mode) - maximum.value, 1)
+            errors[point[j]] = gain - np.interp(point[j], grid, gains)
+            if gain < -7:
+                break
+    return np.interp(grid, sorted(errors), [errors[point] for point in sorted(errors)])
+
+
+def _lattice(count: int, dimension: int, rng: np.random.Generator) -> Array:
+    """A Latin hypercube on the cells' midpoints, with its columns' correlations removed."""
+    ranks = np.array([rng.permutation(count) for _ in range(dimension)]).T
+    if 1 < dimension < count // 2:
+        for _ in range(3):
+            scores = special.ndtri((ranks + 0.5) / count)
+            ranks = np.linalg.qr(scores)[0].argsort(axis=0).argsort(axis=0)
+    return (ranks + 0.5) / count
+
+
+def _doubts(converged: bool, points: int, effective_points: float, shift: float) -> list[Note]:
+    if not converged:
+        text = (
+            "The Laplace approximation did not converge: the posterior is far from Gaussian, as "
+            'it can be with small groups or few rows for the terms of a scale. Use method="nuts".'
+        )
+        return [Note(text)]
+    notes = []
+    if points > 1 and effective_points < _LEAST_EFFECTIVE_POINTS:
+        notes.append(
+            Note(
+                f"The Laplace approximation rests on only {effective_points:.0f} effective values "
+                'of the smoothing parameters, so its bands may be too narrow. Use method="nuts".'
+            )
+        )
+    if shift > LARGEST_SHIFT:
+        notes.append(
+            Note(
+                "The posterior is too skewed for the Laplace approximation: a mean lies "
+                f'{shift:.1f} standard deviations from the mode. Use method="nuts".'
+            )
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""The exact posterior, sampled through a compiled kernel."""

@@ -1,0 +1,53 @@
+"""Whether MCMC draws can be trusted, by the diagnostics of Vehtari et al. (2021)."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.design.structure import Layout, Note
+from bayes_sofr.engines import stacks
+from bayes_sofr.engines.variables import variable_draws
+
+LARGEST_R_HAT = 1.01
+LEAST_ESS = 400
+
+
+def convergence_details(layout: Layout, draws: Array, log_sd_draws: Array) -> dict[str, Any]:
+    """R-hat and effective sample sizes of every element that varies."""
+    variables = variable_draws(layout, draws, log_sd_draws)
+    names = np.array([name for variable, _ in variables for name in variable.element_names()])
+    values = np.concatenate([own for _, own in variables], axis=-1)
+    varies = np.ptp(values, axis=(0, 1)) > 0
+    if not varies.any():  # a chain that never moved
+        varies[:] = True
+    return {"variables": names[varies].tolist(), **stacks.diagnostics(values[..., varies])}
+
+
+def convergence_notes(details: dict[str, Any], chains: int) -> list[Note]:
+    """At most one warning of each kind."""
+    texts = []
+    diverging = details["sample_stats"].get("diverging", np.zeros(1))
+    if diverging.any():
+        texts.append(
+            f"{diverging.sum()} of {diverging.size} draws were divergent, so the posterior may be "
+            "biased. Simplify the model (fewer terms outside the mean, or shrink=True), or give "
+            "the terms' standard deviations tighter priors, such as HalfNormal."
+        )
+    r_hat = np.nan_to_num(details["r_hat"], nan=np.inf)
+    if chains == 1:
+        texts.append("R-hat needs more than one chain, so convergence is unchecked. Use chains=4.")
+    elif r_hat.max() > LARGEST_R_HAT:
+        texts.append(
+            f"R-hat is {r_hat.max():.3f} for {details['variables'][r_hat.argmax()]}, above "
+            f"{LARGEST_R_HAT}: the chains disagree. Fit again with more draws and tuning "
+            "(draws=4000, tune=1000); if that does not help, simplify the model."
+        )
+    ess = np.nan_to_num(np.minimum(details["ess_bulk"], details["ess_tail"]))
+    if ess.min() < LEAST_ESS:
+        texts.append(
+            f"The effective sample size (ESS) is only {ess.min():.0f} for "
+            f"{details['variables'][ess.argmin()]}, below {LEAST_ESS}, so intervals are "
+            "imprecise. Fit again with more draws (draws=4000)."
+        )
+    return [Note(text) for text in texts]

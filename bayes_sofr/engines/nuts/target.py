@@ -1,0 +1,87 @@
+"""The posterior density that NUTS samples: that of `pymc_model`, in the variables of `transport`.
+
+It is evaluated without PyTensor's graph compiler, which would take 10 to 60 s for each new model.
+"""
+
+import copy
+
+import numpy as np
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.nuts import kernels
+from bayes_sofr.engines.nuts.transport import FACTORED, Transport
+from bayes_sofr.families.symmetric import Normal
+
+
+class Target:
+    """A position is (z, free log t). A target holds buffers, so each thread needs a `clone`."""
+
+    def __init__(self, design: Design, transport: Transport) -> None:
+        self._family, self._response = design.family, design.response
+        self._transport, self._matrices = transport, _flat_matrices(design)
+        self._y, self._weights = np.array([design.response.y, design.response.weights], dtype=float)
+        self.is_compiled_whole = type(design.family) is Normal and design.family.has_default_links
+        self._allocate()
+
+    def _allocate(self) -> None:
+        stages, size = self._transport.stages, len(self._transport.order)
+        factored = stages[stages[:, 0] == FACTORED, 2]
+        self._log_sd = self._transport.log_sd.copy()
+        self._coefficients = np.empty(size)
+        self._eta = np.empty((len(self._family.parameters), len(self._y)))
+        self._state = (
+            *self._transport._replace(log_sd=self._log_sd),
+            np.zeros((kernels.WORK_ROWS, size)),
+            np.zeros(2 * np.sum(factored**2)),
+        )
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        """All that the kernels read, in the order that `callbacks` expects."""
+        return (*self._transport, *self._matrices, self._y, self._weights)
+
+    def clone(self) -> "Target":
+        twin = copy.copy(self)
+        twin._allocate()
+        return twin
+
+    def unpack(self, position: Array) -> tuple[Array, Array]:
+        """The coefficients and all log sds."""
+        kernels.to_coefficients(position, *self._state, self._coefficients)
+        return self._coefficients.copy(), self._log_sd.copy()
+
+    def __call__(self, position: Array) -> tuple[float, Array]:
+        """The log-density, up to a constant, and its gradient."""
+        gradient, eta, weights = np.empty(len(position)), self._eta, self._weights
+        shared = position, self._state, self._matrices
+        if self.is_compiled_whole:
+            total = kernels.normal_posterior(
+                *shared, self._coefficients, eta, self._y, weights, gradient
+            )
+            return total, gradient
+        total = kernels.forward(*shared, self._coefficients, eta)
+        with np.errstate(all="ignore"):  # the sampler treats a non-finite density as a divergence
+            log_density, score = self._family.score(self._response, eta)
+            total += weights @ log_density
+            np.multiply(score, weights, out=eta)
+        return total + kernels.backward(*shared, eta, gradient), gradient
+
+
+def _flat_matrices(design: Design) -> tuple[Array, ...]:
+    """All predictors' dense columns as rows of one array, and likewise their group terms.
+
+    A row of the first array gives a predictor's first coefficient, and its ranges in those two.
+    """
+    matrices, starts = design.matrices, [span.start for span in design.layout.spans]
+    dense_ends = np.cumsum([0, *(matrix.split for matrix in matrices)])
+    group_ends = np.cumsum([0, *(len(matrix.codes) for matrix in matrices)])
+    spans = np.array([starts, dense_ends[:-1], dense_ends[1:], group_ends[:-1], group_ends[1:]]).T
+    groups = [m.codes + m.split + start for m, start in zip(matrices, starts, strict=True)]
+    return (
+        np.ascontiguousarray(spans, dtype=np.int64),
+        np.ascontiguousarray(np.vstack([matrix.dense.T for matrix in matrices])),
+        np.ascontiguousarray(np.vstack(groups), dtype=np.int64),
+        np.ascontiguousarray(np.vstack([matrix.values for matrix in matrices])),
+        np.array(design.offsets, order="C"),
+    )

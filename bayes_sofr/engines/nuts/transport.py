@@ -1,0 +1,169 @@
+"""The exact change of variables that makes the posterior easy for NUTS.
+
+With the likelihood replaced by a fixed quadratic, the coefficients given t are Gaussian. The
+sampler moves in that Gaussian's standard normal coordinates z, and in log t. A Cholesky factor of
+the whole precision would cost O(p^3) for every gradient, so the coefficients come in stages, each
+conditional on those before it and with those after it integrated out at the reference t:
+
+    M(t) = data precision + prior precision(t) = L L'
+    b = L^-T (L^-1 (c - G b_before) + z)
+
+A stage with one t is diagonalised once, which leaves O(p^2). Any such map is exact, as its
+Jacobian is known; a poor quadratic costs only speed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.gaussian import information as likelihood
+from bayes_sofr.engines.gaussian.laplace import LARGEST_SHIFT, corrected_gaussian
+from bayes_sofr.engines.gaussian.mode import Mode
+from bayes_sofr.engines.prior import JointPrior
+
+ROTATED, DIAGONAL, FACTORED = 0, 1, 2
+# Larger stages take a cheaper form: many groups a diagonal one, a surface one common scale.
+_MOST_ROTATED_GROUPS = 60
+_MOST_FACTORED = 120
+
+
+class Transport(NamedTuple):
+    """Flat arrays for the compiled kernels. Coefficients are in the order of the stages.
+
+    A row of `stages` is (kind, start, size, position of G in `store`, position of the square
+    matrix there: the rotation, or for a factored stage the data precision). In the other kinds
+    M(t) is diagonal: `base + gain * exp(-2 mixing @ log t)`. `by_coefficient` has the rows c,
+    base, gain, and the linear priors' location, precision and degrees of freedom.
+    """
+
+    stages: Array
+    store: Array
+    by_coefficient: Array
+    mixing: Array
+    order: Array
+    weights: Array
+    forms: Array
+    log_sd: Array
+    free: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    kind: int
+    coefficients: Array
+    sds: Array
+
+
+def build_transport(design: Design, prior: JointPrior, mode: Mode) -> Transport:
+    stages = _stages(design, prior)
+    order = np.concatenate([stage.coefficients for stage in stages])
+    centre, precision = _reference_gaussian(design, prior, mode)
+    centre, precision = centre[order], precision[np.ix_(order, order)]
+    # precision = U U' with U upper triangular conditions each stage on those before it.
+    upper = linalg.cholesky(precision[::-1, ::-1], lower=True)[::-1, ::-1]
+    penalty = prior.penalty(mode.log_sd)
+
+    table, store, rows = [], [], []
+    mixing = np.zeros((len(stages), len(mode.log_sd)))
+    start = stored = 0
+    for number, stage in enumerate(stages):
+        own = slice(start, start + len(stage.coefficients))
+        regression = linalg.solve_triangular(upper[own, own], upper[:start, own].T, trans="T")
+        mixing[number, stage.sds] = 1 / max(len(stage.sds), 1)
+        varying = penalty[stage.coefficients] * bool(len(stage.sds))
+        square, base, gain, weighting = _stage_form(stage.kind, upper[own, own], varying)
+        gain = gain * np.exp(2 * mixing[number] @ mode.log_sd)
+        coupling = weighting(regression)
+        shift = weighting(centre[own, None])[:, 0] + coupling @ centre[:start]
+        table.append((stage.kind, start, own.stop - start, stored, stored + coupling.size))
+        store += [coupling.ravel(), square.ravel()]
+        rows.append([shift, base, gain])
+        start, stored = own.stop, stored + coupling.size + square.size
+    linear = np.array([prior.location, prior.linear_precision, prior.tail_df])[:, order]
+    return Transport(
+        stages=np.array(table, dtype=np.int64),
+        store=np.concatenate(store),
+        by_coefficient=np.ascontiguousarray(np.vstack([np.hstack(rows), linear])),
+        mixing=mixing,
+        order=order.astype(np.int64),
+        weights=np.ascontiguousarray(prior.weights[:, order]),
+        forms=np.ascontiguousarray(prior.forms.T),
+        log_sd=np.array(mode.log_sd, dtype=float),
+        free=np.flatnonzero(prior.is_free).astype(np.int64),
+    )
+
+
+def _stages(design: Design, prior: JointPrior) -> list[_Stage]:
+    """Smooth terms first. What has no t is exactly linear in what comes before it, and many
+    groups are independent given all else, so those come last."""
+    smooth, groups = [], []
+    staged = np.zeros(design.layout.size, dtype=bool)
+    for block in design.layout.blocks:
+        sds = np.arange(block.sds.start, block.sds.stop)
+        supports = prior.weights[sds] > 0
+        shared = supports[:, supports.sum(axis=0) > 1].any(axis=1)
+        memberships: list[Array] = [*sds[~shared, None], sds[shared]]
+        for members in memberships:
+            if not prior.is_free[members].any():
+                continue
+            coefficients = np.flatnonzero(prior.weights[members].any(axis=0))
+            staged[coefficients] = True
+            if block.term.is_group and len(coefficients) > _MOST_ROTATED_GROUPS:
+                groups.append(_Stage(DIAGONAL, coefficients, members))
+            else:
+                factored = len(members) > 1 and len(coefficients) <= _MOST_FACTORED
+                kind = FACTORED if factored else ROTATED
+                smooth.append(_Stage(kind, coefficients, members))
+    fixed = _Stage(ROTATED, np.flatnonzero(~staged), np.array([], dtype=int))
+    groups.sort(key=lambda stage: len(stage.coefficients))
+    return [*smooth, *([] if staged.all() else [fixed]), *groups]
+
+
+def _reference_gaussian(design: Design, prior: JointPrior, mode: Mode) -> tuple[Array, Array]:
+    """A mean and precision whose data part is positive semi-definite, whatever t becomes."""
+    response = design.response
+    with np.errstate(all="ignore"):
+        corrected, _, distance = corrected_gaussian(design, prior, mode)
+        for mean in (*[corrected] * (distance < LARGEST_SHIFT), mode.coefficients):
+            eta = design.predictors(mean)
+            log_density, score = design.family.score(response, eta)
+            curvature = design.family.curvature(response, eta, score)
+            if np.isfinite(curvature).all() and np.isfinite(log_density).all():
+                break
+    if design.family.kind != "categorical":  # whose observed information is already so
+        curvature = likelihood.positive_curvature(curvature, response.weights)
+    information = likelihood.information(design, curvature)
+    ridge = 1e-13 * (information.diagonal() + np.abs(mode.information.diagonal()))
+    return mean, information + np.diag(mode.precision + ridge)
+
+
+def _stage_form(
+    kind: int, upper: Array, varying: Array
+) -> tuple[Array, Array, Array, Callable[[Array], Array]]:
+    """The stage's square matrix, `base` and `gain`, and the function that multiplies by its
+    reference precision in its own coordinates."""
+    size = len(upper)
+    if kind == DIAGONAL:
+        total = np.maximum(np.einsum("ij,ij->i", upper, upper), varying)
+        return np.empty(0), total - varying, varying, lambda x: total[:, None] * x
+    if not varying.any():
+        rotation = linalg.solve_triangular(upper, np.eye(size), trans="T")
+        return rotation, np.ones(size), np.zeros(size), lambda x: upper.T @ x
+    root = np.sqrt(varying)
+    vectors, singular_values, _ = np.linalg.svd(upper / root[:, None])
+    total = np.maximum(singular_values**2, 1)
+    if kind == FACTORED:
+        scaled = root[:, None] * vectors
+        data = (scaled * (total - 1)) @ scaled.T
+        return data, np.zeros(size), np.zeros(size), lambda x: data @ x + varying[:, None] * x
+    return (
+        vectors / root[:, None],
+        total - 1,
+        np.ones(size),
+        lambda x: total[:, None] * ((vectors.T * root) @ x),
+    )

@@ -1,0 +1,131 @@
+"""A term's effect, and how much of it comes from the prior."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.base import limits
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.data.table import Factor
+from bayes_sofr.design.learning import naming
+from bayes_sofr.design.structure import Block, Design, Layout
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.errors import InputError, check_choice, check_share, listing
+from bayes_sofr.results.bands import Bands
+from bayes_sofr.terms.margins import Scores, Signal, Spline
+
+_SURFACE_POINTS = 30
+_MOST_TESTED_ROWS = 500
+
+
+def effect_table(
+    block: Block, estimate: Estimate, at: Any = None, level: float = 0.95, band: str = "pointwise"
+) -> pd.DataFrame:
+    simultaneous = check_choice("band", band, ("pointwise", "simultaneous")) == "simultaneous"
+    level = check_share("level", level)
+    index, bands = effect_bands(block, estimate, at)
+    return pd.DataFrame(bands.table(level, simultaneous), index=index)
+
+
+def effect_bands(block: Block, estimate: Estimate, at: Any = None) -> tuple[pd.Index, Bands]:
+    with naming(block.label):
+        index = effect_index(block, at)
+        if not block.term.is_group:
+            return index, _linear_bands(block, estimate, effect_columns(block, index))
+        codes = block.coefficients.start + _group_codes(block, index)
+    sd = None
+    if estimate.is_gaussian and estimate.covariance is not None:
+        sd = np.sqrt(estimate.covariance.diagonal()[codes])
+    point, draws = estimate.point[codes], estimate.draws[:, codes]
+    return index, Bands(lambda x, points: x[..., points], len(codes), point, draws, sd)
+
+
+def zero_probability(design: Design, block: Block, estimate: Estimate) -> float:
+    """How plausible it is that a term adds nothing to its predictor.
+
+    The band is that of the term's values in the fitted rows. That of a coefficient function
+    would be much weaker evidence, as it includes the detail that the curves cannot see.
+    """
+    if block.term.is_group:
+        return effect_bands(block, estimate)[1].zero_probability()
+    rows = design.matrix_of(block)[:: 1 + len(design) // _MOST_TESTED_ROWS]
+    return _linear_bands(block, estimate, rows).zero_probability()
+
+
+def _linear_bands(block: Block, estimate: Estimate, columns: Array) -> Bands:
+    own, sd = block.coefficients, None
+    if estimate.is_gaussian and estimate.covariance is not None:
+        variance = np.sum(columns @ estimate.covariance[own, own] * columns, axis=1)
+        sd = np.sqrt(np.maximum(variance, 0))
+    point, draws = estimate.point[own], estimate.draws[:, own]
+    return Bands(lambda x, points: x @ columns[points].T, len(columns), point, draws, sd)
+
+
+def effect_columns(block: Block, index: pd.Index) -> Array:
+    """The matrix that takes a term's coefficients to its effect at the points of `index`."""
+    limits.check_memory("The effect", len(index) * block.term.size, "Use fewer points in at=.")
+    points = [index.get_level_values(j).to_numpy() for j in range(len(block.term.axes))]
+    return block.term.effect_columns(points, len(index))
+
+
+def effect_index(block: Block, at: Any = None) -> pd.Index:
+    """One level for each axis of the effect. A curve's axis is named s."""
+    axes = block.term.axes
+    if not axes:
+        if at is not None:
+            raise InputError("it is a single coefficient, so at= does not apply.")
+        return pd.Index([block.label], name="coefficient")
+    on_curve = [isinstance(axis, Signal | Scores) for axis in axes]
+    names = ["s" if is_curve else axis.name for axis, is_curve in zip(axes, on_curve, strict=True)]
+    if len(set(names)) < len(names):
+        names = [
+            f"{axis.name}_{j}" if axis.name in names[:j] else axis.name
+            for j, axis in enumerate(axes)
+        ]
+    by_name = {axis.name: j for j, axis in enumerate(axes)} | {n: j for j, n in enumerate(names)}
+    points = [
+        np.linspace(axis.low, axis.high, _SURFACE_POINTS)
+        if isinstance(axis, Spline) and block.term.shape == "surface"
+        else axis.default_points()
+        for axis in axes
+    ]
+    if isinstance(at, pd.MultiIndex):
+        at = at.to_frame(index=False)
+    if isinstance(at, Mapping | pd.DataFrame):
+        given = {by_name[check_choice("axis", key, by_name, "at")]: at[key] for key in at}
+    elif len(axes) > 1 and isinstance(at, tuple | list) and any(np.ndim(part) for part in at):
+        given = dict(enumerate(at))
+    else:
+        smooth = [j for j, axis in enumerate(axes) if isinstance(axis, Signal | Scores | Spline)]
+        given = {} if at is None else {(smooth or [0])[0]: at}
+    for j, values in given.items():
+        if j >= len(axes) or np.ndim(values) > 1 or np.size(values) == 0:
+            raise InputError(f"at= takes a list of points, or a dict of them by {listing(names)}.")
+        points[j] = np.atleast_1d(np.asarray(values))
+    if len(axes) == 1:
+        return pd.Index(points[0].tolist(), name=names[0])
+    if isinstance(at, pd.DataFrame) and len(given) == len(axes):
+        return pd.MultiIndex.from_arrays(points, names=names)
+    return pd.MultiIndex.from_product([values.tolist() for values in points], names=names)
+
+
+def _group_codes(block: Block, index: pd.Index) -> Array:
+    codes = Factor.of(index.to_numpy()).codes_among(block.term.coefficient_names())
+    if (codes < 0).any():
+        raise InputError(f"the fit has no level {listing(index[codes < 0])}.")
+    return codes
+
+
+def prior_share(layout: Layout, block: Block, estimate: Estimate) -> pd.Series:
+    """The share b'VPVb / b'Vb of an effect's posterior variance that is owed to the penalties,
+    where V = (H + P)^-1 at the fit's standard deviations."""
+    assert estimate.covariance is not None
+    index = effect_index(block)
+    columns = effect_columns(block, index)
+    spread = columns @ estimate.covariance[block.coefficients]
+    penalty = np.exp(-2 * estimate.log_sd) @ layout.penalty_weights
+    variance = np.sum(spread[:, block.coefficients] * columns, axis=1)
+    share = spread**2 @ penalty / np.where(variance > 0, variance, np.inf)
+    return pd.Series(np.clip(share, 0, 1), index=index, name="prior_share")

@@ -1,0 +1,67 @@
+"""What the curves can tell about each coefficient function, before and after a fit."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.data.table import Table
+from bayes_sofr.design.structure import Block, Design, Layout
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.errors import listing
+from bayes_sofr.results.effects import prior_share
+from bayes_sofr.terms.identifiability import CONDITION_LIMIT, OVERLAP_LIMIT, check_curves
+from bayes_sofr.terms.margins import Scores, Signal
+
+MOSTLY_PRIOR = 0.5
+
+
+def identifiability_table(design: Design, table: Table) -> pd.DataFrame:
+    """One row for each term with a curve."""
+    rows = {}
+    for block in design.layout.blocks:
+        margin = block.term.curve_margin
+        if isinstance(margin, Signal):
+            prepared = margin.curve.prepare(table.curves[margin.curve.name][design.rows])[0]
+            integrals = margin.integrals(prepared)
+            check = check_curves(margin, prepared, integrals, design.response.weights)
+            rank, condition, overlap = check.rank, check.condition, check.overlap
+        elif isinstance(margin, Scores):
+            eigenvalues = margin.decomposition.eigenvalues
+            rank = margin.decomposition.count_for(0.995)
+            condition, overlap = eigenvalues[0] / eigenvalues[margin.size - 1], 0.0
+        else:
+            continue
+        identified = condition < CONDITION_LIMIT or overlap < OVERLAP_LIMIT
+        rows[block.parameter, block.label] = (block.term.size, rank, condition, overlap, identified)
+    return pd.DataFrame(
+        list(rows.values()),
+        index=pd.MultiIndex.from_tuples(list(rows), names=["parameter", "term"]),
+        columns=["coefficients", "rank", "condition_number", "overlap", "identified"],
+    )
+
+
+def prior_share_notes(layout: Layout, estimate: Estimate) -> list[str]:
+    """A sentence for each coefficient function that its prior shapes somewhere."""
+    if estimate.covariance is None:
+        return []
+    blocks = [b for b in layout.blocks if b.term.curve_margin is not None and b.is_penalised]
+    return [text for block in blocks if (text := prior_share_note(layout, block, estimate))]
+
+
+def prior_share_note(layout: Layout, block: Block, estimate: Estimate) -> str | None:
+    share = prior_share(layout, block, estimate)
+    curve_axis = block.term.axes.index(block.term.curve_margin)  # type: ignore[arg-type]
+    along_curve = share.groupby(level=curve_axis).mean()
+    mostly_prior = along_curve.to_numpy() > MOSTLY_PRIOR
+    if not mostly_prior.any():
+        return None
+    grid = along_curve.index.to_numpy()
+    edges = np.flatnonzero(np.diff(np.r_[False, mostly_prior, False])).reshape(-1, 2)
+    spans = [
+        f"{grid[a]:.4g}" if b - a == 1 else f"{grid[a]:.4g} to {grid[b - 1]:.4g}" for a, b in edges
+    ]
+    where = f"{mostly_prior.mean():.0%} of the domain ({listing(spans)})"
+    return (
+        f"{block.label} in {block.parameter}: over "
+        f"{'the whole domain' if mostly_prior.all() else where}, most of the variance is the "
+        "prior's. There the local detail is shaped by the smoothness prior rather than by the data."
+    )

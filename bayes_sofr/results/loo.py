@@ -1,0 +1,219 @@
+"""Leave-one-out cross-validation by Pareto-smoothed importance sampling (Vehtari, Gelman and
+Gabry 2017)."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.design.resampling import twin_groups
+from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.errors import name_rows
+from bayes_sofr.results.draws import log_likelihood_chunks, parameter_chunks
+from bayes_sofr.results.importance import Importance, importance_of
+from bayes_sofr.results.summary import Summary
+
+LAG_WARNING = (
+    "The model has lags, so the rows are a time series, and holding one out leaks the future: the "
+    "fit has seen later rows, whose lags contain it. Use bs.rolling_forecast(model) instead."
+)
+_UNCORRECTED = (
+    "The Gaussian approximation is too far from the posterior to be corrected (Pareto k {k:.2f}), "
+    'so LOO describes the approximation alone. Use method="nuts", or bs.cross_validate(model).'
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Loo:
+    """`elpd` is the sum of the `pointwise` log predictive densities, `se` its standard error,
+    and `p` the effective number of parameters.
+
+    A row whose `pareto_k` is above `threshold` is unreliable. Rows that were `refitted` need no
+    importance sampling, and have a `pareto_k` of zero.
+    """
+
+    elpd: float
+    se: float
+    p: float
+    pointwise: pd.Series
+    pareto_k: pd.Series
+    threshold: float
+    refitted: pd.Index
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    _pit: Callable[[], Array] | None = field(default=None)
+
+    @cached_property
+    def pit(self) -> pd.Series | None:
+        """Each response's place in its leave-one-out predictive distribution, randomised within
+        a point mass: uniform if the model is right. None for a family with no cdf."""
+        if self._pit is None:
+            return None
+        return pd.Series(self._pit(), index=self.pointwise.index, name="pit")
+
+    def _summary(self) -> Summary:
+        high = int((self.pareto_k > self.threshold).sum())
+        facts = {
+            "LOO elpd": [f"{self.elpd:.1f}, with a standard error of {self.se:.1f}"],
+            "Parameters": [f"{self.p:.1f} effective"],
+            "Pareto k": [
+                f"above {self.threshold:.2g} in {high} of {len(self.pareto_k)} rows; "
+                f"the largest is {self.pareto_k.max():.2f}"
+            ],
+        }
+        if len(self.refitted):
+            facts["Refitted"] = [name_rows(self.refitted)]
+        return Summary(facts, {}, self.notes, self.warnings)
+
+    def __repr__(self) -> str:
+        return repr(self._summary())
+
+    def to_html(self) -> str:
+        return self._summary().to_html()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed:
+    """By row: the log predictive density without it, its Pareto k, and the density with it."""
+
+    importance: Importance
+    pointwise: Array
+    pareto_k: Array
+    fitted: Array
+
+    @property
+    def unreliable(self) -> Array:
+        return np.flatnonzero(self.pareto_k > self.importance.threshold)
+
+
+@dataclass(frozen=True)
+class Exact:
+    """A row's log density, P(Y < y) and P(Y = y), under a fit that left it out."""
+
+    log_density: float
+    below: float
+    mass: float
+
+
+def smooth(design: Design, estimate: Estimate) -> Smoothed:
+    importance = importance_of(design, estimate)
+    pointwise, pareto_k, fitted = np.empty((3, len(design)))
+    for rows, values, log_weights, k in _weighted_chunks(design, estimate, importance):
+        pointwise[rows], pareto_k[rows] = special.logsumexp(log_weights + values, axis=1), k
+        fitted[rows] = special.logsumexp(importance.log_weights + values, axis=1)
+    return Smoothed(importance, pointwise, pareto_k, fitted)
+
+
+def left_out_weights(design: Design) -> Array:
+    """With frequency weights, one copy of a row is left out."""
+    return np.minimum(design.response.weights, 1)
+
+
+def _weighted_chunks(
+    design: Design, estimate: Estimate, importance: Importance
+) -> Iterator[tuple[slice, Array, Array, Array]]:
+    """The rows; their log-likelihoods and log weights, of shape (rows, kept draws); and k."""
+    copies = left_out_weights(design)[:, None]
+    for rows, values in log_likelihood_chunks(design, estimate):
+        values = np.ascontiguousarray(values[importance.kept].T)
+        yield rows, values, *importance.leaving_out(copies[rows] * values)
+
+
+def loo_record(
+    design: Design,
+    estimate: Estimate,
+    index: pd.Index,
+    smoothed: Smoothed,
+    exact: dict[int, Exact] | None = None,
+    refit_warnings: Sequence[str] = (),
+) -> Loo:
+    """`exact` replaces importance sampling in the rows that it has, by position."""
+    weights, importance = design.response.weights, smoothed.importance
+    pointwise, pareto_k = smoothed.pointwise.copy(), smoothed.pareto_k.copy()
+    for row, result in (exact or {}).items():
+        pointwise[row], pareto_k[row] = result.log_density, 0.0
+    elpd = float(weights @ pointwise)
+
+    warnings = list(refit_warnings)
+    if importance.failed_k is not None:
+        warnings.append(_UNCORRECTED.format(k=importance.failed_k))
+    if (high := pareto_k > importance.threshold).any():
+        warnings.append(_pareto_warning(index, high, importance.threshold, exact is not None))
+    if any(x.lags for _, x in design.layout.specification.inputs()):
+        warnings.append(LAG_WARNING)
+    pit = partial(_pit, design, estimate, importance, exact or {})
+    return Loo(
+        elpd=elpd,
+        se=standard_error(pointwise, weights),
+        p=float(weights @ smoothed.fitted - elpd),
+        pointwise=pd.Series(pointwise, index=index, name="elpd"),
+        pareto_k=pd.Series(pareto_k, index=index, name="pareto_k"),
+        threshold=importance.threshold,
+        refitted=index[list(exact or {})],
+        warnings=tuple(warnings),
+        notes=_twin_notes(design),
+        _pit=pit if design.family.has_cdf else None,
+    )
+
+
+def standard_error(pointwise: Array, weights: Array) -> float:
+    """That of the weighted sum."""
+    return float(np.sqrt(weights @ (pointwise - np.average(pointwise, weights=weights)) ** 2))
+
+
+def _pareto_warning(index: pd.Index, high: Array, threshold: float, was_refitted: bool) -> str:
+    remedy = "Pass refit=True, which refits the model once without each of them."
+    if was_refitted:
+        remedy = "Their refits failed. Simplify the model, or use bs.cross_validate(model)."
+    elif threshold < 0.6:
+        remedy = "Fit with more draws, or pass refit=True to refit once without each of them."
+    elif high.sum() > 20:
+        remedy = "Use bs.cross_validate(model), or pass refit=True to refit once for each of them."
+    return (
+        f"LOO is unreliable, and probably too hopeful, in {high.sum()} of {len(high)} rows, whose "
+        f"Pareto k is above {threshold:.2g}: {name_rows(index[high])}. {remedy}"
+    )
+
+
+def _twin_notes(design: Design) -> tuple[str, ...]:
+    if (groups := twin_groups(design)) is None:
+        return ()
+    return (
+        f"{len(design) - groups.max() - 1} row(s) are duplicates of another row. LOO predicts each "
+        "with its twin still in the fit, which flatters flexible models. bs.cross_validate(model) "
+        "keeps twins together.",
+    )
+
+
+def _pit(
+    design: Design, estimate: Estimate, importance: Importance, exact: dict[int, Exact]
+) -> Array:
+    below, mass = np.empty((2, len(design)))
+    weighted = _weighted_chunks(design, estimate, importance)
+    for (rows, _, log_weights, _), (_, part, parameters) in zip(
+        weighted, parameter_chunks(design, estimate), strict=True
+    ):
+        below[rows], mass[rows] = weighted_tails(part, parameters, importance.kept, log_weights)
+    for row, result in exact.items():
+        below[row], mass[row] = result.below, result.mass
+    return np.clip(below + np.random.default_rng(estimate.seed).random(len(design)) * mass, 0, 1)
+
+
+def weighted_tails(
+    design: Design, parameters: dict[str, Array], kept: Array, log_weights: Array
+) -> tuple[Array, Array]:
+    """Each row's P(Y < y) and P(Y = y), averaged over the `kept` draws."""
+    family, y, weights = design.family, design.response.y, np.exp(log_weights)
+    parameters = {name: x[kept] if x.ndim == 2 else x for name, x in parameters.items()}
+    if family.kind == "continuous":
+        return np.sum(weights * family.cdf(y, **parameters).T, axis=1), np.zeros(len(y))
+    below, mass, _ = family.tails(y, **parameters)
+    return np.sum(weights * below.T, axis=1), np.sum(weights * mass.T, axis=1)

@@ -1,0 +1,106 @@
+"""Predictions, predictive densities and residuals, as arrays over a design's rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from bayes_sofr.base import limits
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.errors import InputError
+from bayes_sofr.families.base import Family
+from bayes_sofr.results.draws import log_likelihood_chunks, parameter_chunks, point_parameters
+from bayes_sofr.results.mixture import average, mixture_quantile
+
+# The mixture's quantiles are smooth in the draws, so more would change them by about 0.1% of
+# an interval's width, at several evaluations of the cdf for each.
+MIXTURE_DRAWS = 1000
+# Where each draw needs a quadrature. Draws come in mirrored pairs, so few go far.
+_COSTLY_DRAWS = 100
+
+
+def prediction_columns(design: Design, estimate: Estimate, level: float) -> dict[str, Array]:
+    family = design.family
+    point = point_parameters(design, estimate)
+    columns = {name: point[name] for name in family.parameters}
+    columns["mean"] = np.full(len(design), np.nan)
+    probabilities = np.empty((len(family.levels), len(design)))
+    most_draws = _COSTLY_DRAWS if family.has_costly_mean else None
+    for rows, _, parameters in parameter_chunks(design, estimate, most_draws):
+        with np.errstate(all="ignore"):  # a draw may have no mean
+            if family.kind != "categorical":
+                columns["mean"][rows] = average(family.mean(**parameters))
+            for code in range(len(family.levels)):
+                probabilities[code, rows] = average(np.exp(family.log_density(code, **parameters)))
+    if family.kind != "categorical":
+        with np.errstate(all="ignore"):
+            columns["mean"][np.isnan(family.mean(**point))] = np.nan
+    bounds = np.full((3, len(design)), np.nan)
+    if family.has_cdf:
+        bounds = quantiles(design, estimate, [0.5, (1 - level) / 2, (1 + level) / 2])
+    columns |= dict(zip(("median", "lower", "upper"), bounds, strict=True))
+    return columns | {f"p_{name}": p for name, p in zip(family.levels, probabilities, strict=True)}
+
+
+def quantiles(design: Design, estimate: Estimate, probabilities: Sequence[float]) -> Array:
+    """Of shape (probabilities, rows). Classes are given by their positions."""
+    require_cdf(design.family, "quantiles")
+    result = np.empty((len(probabilities), len(design)))
+    most_draws = _COSTLY_DRAWS if design.family.has_costly_cdf else MIXTURE_DRAWS
+    for rows, part, parameters in parameter_chunks(design, estimate, most_draws):
+        point = point_parameters(part, estimate)
+        for position, probability in enumerate(probabilities):
+            result[position, rows] = mixture_quantile(design.family, parameters, point, probability)
+    return result
+
+
+def predictive_draws(
+    design: Design, estimate: Estimate, rng: np.random.Generator, most_draws: int | None = None
+) -> tuple[dict[str, Array], Array]:
+    """The parameters and the response, each of shape (draws, rows)."""
+    shape = (len(estimate.thinned(most_draws or len(estimate.draws))), len(design))
+    cells = shape[0] * shape[1] * (len(design.family.parameters) + 1)
+    limits.check_memory("The draws", cells, "Ask for fewer rows at a time.")
+    draws, response = {name: np.empty(shape) for name in design.family.parameters}, np.empty(shape)
+    for rows, part, parameters in parameter_chunks(design, estimate, most_draws):
+        response[:, rows] = design.family.sample((shape[0], len(part)), seed=rng, **parameters)
+        for name, values in draws.items():
+            values[:, rows] = parameters[name]
+    return draws, response
+
+
+def log_density(design: Design, estimate: Estimate) -> Array:
+    """The log of the posterior mean of f(y)."""
+    result = np.empty(len(design))
+    for rows, values in log_likelihood_chunks(design, estimate):
+        result[rows] = special.logsumexp(values, axis=0) - np.log(len(values))
+    return result
+
+
+def deviance(design: Design, estimate: Estimate) -> Array:
+    """-2 log f(y) of each row at the point estimate, unweighted."""
+    return -2 * design.family.log_density(design.response.y, **point_parameters(design, estimate))
+
+
+def quantile_residuals(design: Design, estimate: Estimate, rng: np.random.Generator) -> Array:
+    """Dunn and Smyth's (1996) residuals at the point estimate, randomised within a point mass."""
+    require_cdf(design.family, "quantile residuals")
+    tails = design.family.tails(design.response.y, **point_parameters(design, estimate))
+    return normal_scores(*tails, rng.random(len(design)))
+
+
+def normal_scores(below: Array, mass: Array, above: Array, uniforms: Array) -> Array:
+    """Working from the nearer tail keeps large residuals accurate."""
+    lower, upper = below + uniforms * mass, above + (1 - uniforms) * mass
+    size = -special.ndtri(np.maximum(np.minimum(lower, upper), 1e-308))
+    return np.where(lower < upper, -size, size)
+
+
+def require_cdf(family: Family, what: str) -> None:
+    if not family.has_cdf:
+        raise InputError(
+            f"The family {family.name} has no cdf, and so no {what}. "
+            "Use predict() and log_density() instead."
+        )
