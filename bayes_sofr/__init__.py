@@ -3,20 +3,20 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from bayes_sofr.base.version import __version__ as __version__
 from bayes_sofr.errors import FitError, FitWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
     from bayes_sofr import datasets, families, simulate
     from bayes_sofr.api.boosting import BoostedFit, boost, stability_selection
     from bayes_sofr.api.comparison import compare, plot_comparison, plot_effects
-    from bayes_sofr.api.fit import Fit, load
+    from bayes_sofr.api.fit import Fit
+    from bayes_sofr.api.loading import load
     from bayes_sofr.api.model import Model
     from bayes_sofr.api.validation import cross_validate, rolling_forecast
     from bayes_sofr.data.curves import Curves
     from bayes_sofr.design.resampling import BlockBootstrap, Bootstrap, KFold
     from bayes_sofr.io.reading import read_csv, read_table
-
-__version__ = "0.1.0"
 
 # Names load on first use, so that importing the package and `--help` take no time.
 _SUBMODULES = ("datasets", "families", "simulate")
@@ -31,7 +31,7 @@ _HOMES = {
     "boost": "api.boosting",
     "compare": "api.comparison",
     "cross_validate": "api.validation",
-    "load": "api.fit",
+    "load": "api.loading",
     "plot_comparison": "api.comparison",
     "plot_effects": "api.comparison",
     "read_csv": "io.reading",

@@ -5,7 +5,8 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
@@ -29,10 +30,19 @@ class FitWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
     """Warn, pointing at the user's line and not at ours."""
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(), 1  # noqa: SLF001  inspect would slow every start
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def naming(label: str) -> Iterator[None]:
+    """Put a term's label before the errors that arise while it is handled."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

@@ -7,10 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from bayes_sofr import families
+from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, grid_of, parse_header
+from bayes_sofr.design.new_data import design_for
 from bayes_sofr.errors import InputError, check_choice
 from bayes_sofr.results.draws import parameter_chunks
 from bayes_sofr.results.mixture import average
@@ -89,9 +91,9 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self, "fit_")
         X = validate_data(self, X, dtype=float, reset=False)
-        design, _ = self.fit_._design_for(self._data(X), continues=False)
-        estimate = self.fit_._estimate
-        point = design.parameters(design.predictors(estimate.point))
+        result = result_of(self.fit_)
+        design, estimate = design_for(result.layout, self._data(X), None, False)[0], result.estimate
+        point = design.likelihood.parameters(design.predictors(estimate.point))
         if not return_std:
             return point["mu"]
         noise, spread = np.empty(len(X)), np.empty(len(X))

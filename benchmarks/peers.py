@@ -15,6 +15,8 @@ from pathlib import Path
 import numpy as np
 
 import bayes_sofr as bs
+from bayes_sofr.api.model import design_of
+from bayes_sofr.data.sources import Source
 from bayes_sofr.terms.grids import trapezoid_weights
 
 
@@ -35,14 +37,14 @@ def mgcv_fit(data, formulas, optimizer=("outer", "newton"), repeats=1):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bs.InputWarning)  # dropped rows are part of the job
         model = bs.Model(formulas, data)
-    design = model._design
+    design = design_of(model)
     arrays, grids, sides, signals = {"y": design.response.y}, {}, [], []
     for parameter in design.family.parameters:
         terms = ["1"]
         for block in design.layout.blocks_of(parameter):
             if margin := block.term.curve_margin:
                 name, grid = margin.name, margin.curve.grid
-                centred = model._table.curves[name].values[design.rows] - margin.mean
+                centred = Source(data).curve(name).values[design.rows] - margin.mean
                 arrays[name], grids[f"at_{name}"] = centred * trapezoid_weights(grid), list(grid)
                 terms.append(f's(at_{name}, by = {name}, bs = "ps", m = c(2, 1), k = 20)')
                 signals.append((parameter, block.label))

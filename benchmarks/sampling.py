@@ -7,9 +7,9 @@ from unittest import mock
 import numpy as np
 from cases import data_sets, fit, seconds
 
+from bayes_sofr.api.fit import result_of
 from bayes_sofr.engines import stacks
-from bayes_sofr.engines.nuts import engine as nuts
-from bayes_sofr.engines.nuts import kernels
+from bayes_sofr.engines.nuts import kernels, samplers
 from bayes_sofr.engines.variables import variable_draws
 
 pm, nutpie = stacks.import_quietly("pymc"), stacks.import_quietly("nutpie")
@@ -80,7 +80,7 @@ def peer_runs(design, laplace):
 
 def our_run(name, data):
     """The fit, the seconds spent in the sampler, and those from DataFrame to result."""
-    spent, sample = [], nuts.sample
+    spent, sample = [], samplers.sample
 
     def timed(*arguments):
         started = time.perf_counter()
@@ -88,7 +88,7 @@ def our_run(name, data):
         spent.append(time.perf_counter() - started)
         return result
 
-    with mock.patch.object(nuts, "sample", timed):
+    with mock.patch.object(samplers, "sample", timed):
         started = time.perf_counter()
         result = fit(name, data, "nuts", seed=1)
     return result, sum(spent), time.perf_counter() - started
@@ -102,8 +102,8 @@ def measure(folder=None):
     for name in ("smooth_curves", "tecator", "order_book"):
         result, sampling, whole = our_run(name, data[name])
         ess, divergences = (result.diagnostics[key] for key in ("min_ess_bulk", "divergences"))
-        laplace = fit(name, data[name], "laplace")._estimate
-        rate, form, peer_divergences = max(peer_runs(result._design, laplace))
+        laplace = result_of(fit(name, data[name], "laplace")).estimate
+        rate, form, peer_divergences = max(peer_runs(result_of(result).design, laplace))
         rows.append(
             {
                 "work": f"NUTS, {name}: smallest bulk ESS a second",

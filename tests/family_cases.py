@@ -36,6 +36,13 @@ TYPICAL = {
     "multinomial": {"mu_1": 0.2, "mu_2": -0.1},
     "ordered": {"mu": 0.0, "cut_1": -1.0, "cut_2": 0.2, "cut_3": 1.4},
 }
+# A new family is tested in the middle of its parameters' domains, until it has a line above.
+_MIDDLE = {"real": 0.5, "positive": 1.5, "unit": 0.4}
+TYPICAL = {
+    name: TYPICAL.get(name)
+    or {d.name: _MIDDLE[d.domain] for d in bs.families.get(name).definitions}
+    for name in bs.families.names()
+}
 GRID = np.linspace(0, 1, 30)
 # Under the curves below, each adds about 0.5 standard deviations to a predictor.
 EFFECTS = (2.0 * np.sin(np.pi * GRID), -1.5 * np.cos(np.pi * GRID))

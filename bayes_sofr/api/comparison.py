@@ -8,8 +8,9 @@ import pandas as pd
 
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.errors import InputError, listing, warn
-from bayes_sofr.results.alignment import Observed, align
+from bayes_sofr.results.alignment import align
 from bayes_sofr.results.loo import standard_error
+from bayes_sofr.results.result import Result
 from bayes_sofr.results.stacking import stacking_weights
 
 if TYPE_CHECKING:
@@ -44,8 +45,10 @@ def compare(
     >>> table = bs.compare({"varying": varying.fit(seed=1), "constant": constant.fit(seed=1)})
     >>> bs.plot_comparison(table)
     """
-    _check_fits(fits)
-    orders = align({name: Observed(fit._design, fit.model._index) for name, fit in fits.items()})
+    results = results_of(fits)
+    orders = align(results)
+    for result in results.values():
+        result.engine.require("comparison")
     loos = {name: fit._loo(refit, seed, n_jobs, progress) for name, fit in fits.items()}
     pointwise = np.column_stack([loos[name].pointwise.to_numpy()[orders[name]] for name in fits])
     weights = next(iter(fits.values()))._design.response.weights
@@ -79,10 +82,10 @@ def plot_effects(fits: Mapping[str, Fit], label: str, parameter: str | None = No
     """Overlay one term's effect from several fits, given by name."""
     from bayes_sofr.plots import comparison
 
-    return comparison.plot_effects(dict(_check_fits(fits)), label, parameter)
+    return comparison.plot_effects(results_of(fits), label, parameter)
 
 
-def _check_fits(fits: Mapping[str, Fit]) -> Mapping[str, Fit]:
+def results_of(fits: Mapping[str, Fit]) -> dict[str, Result]:
     if not isinstance(fits, Mapping) or not fits:
         raise InputError('Give the fits as a dict by name, such as {"normal": a, "t": b}.')
     for name, fit in fits.items():
@@ -90,7 +93,7 @@ def _check_fits(fits: Mapping[str, Fit]) -> Mapping[str, Fit]:
             raise InputError(
                 f"{name!r} is a {type(fit).__name__}, not a fit. Pass what model.fit() returns."
             )
-    return fits
+    return {name: fit._result for name, fit in fits.items()}
 
 
 def _by_text(texts: dict[str, tuple[str, ...]]) -> tuple[str, ...]:

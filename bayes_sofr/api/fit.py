@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
+from bayes_sofr.base.notes import warnings_in
+from bayes_sofr.base.runtime import resolve_seed
 from bayes_sofr.design.new_data import design_for
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
 from bayes_sofr.engines.pymc.model import response_name, row_dim, row_labels
 from bayes_sofr.errors import InputError, check_share, warn
-from bayes_sofr.families.base import Family
-from bayes_sofr.refits.exact_loo import refit_rows
-from bayes_sofr.results import effects, predictive
+from bayes_sofr.refits.exact_loo import refitted_loo
+from bayes_sofr.results import predictive
+from bayes_sofr.results.display import Summary
 from bayes_sofr.results.idata import build_idata
-from bayes_sofr.results.loo import Loo, Smoothed, loo_record, smooth
-from bayes_sofr.results.summary import Summary, diagnostics, summarise
+from bayes_sofr.results.loo import Loo
+from bayes_sofr.results.result import Result
+from bayes_sofr.results.summary import summarise
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,12 +42,9 @@ class Fit:
 
     def __init__(self, model: "Model", estimate: Estimate) -> None:
         self.model = model
-        self._estimate = estimate
-        self._loos: dict[int | None, Loo] = {}  # by the seed of their refits
-
-    @property
-    def _design(self) -> Design:
-        return self.model._design
+        self._result = Result(model._table, model._design, model._reading, estimate)
+        self._design, self._estimate = model._design, estimate
+        self._refitted_loos: dict[int, Loo] = {}  # by seed
 
     @property
     def method(self) -> str:
@@ -59,8 +58,7 @@ class Fit:
 
     def summary(self) -> Summary:
         """What was read, the coefficients and smooth terms, convergence, and any doubts."""
-        model = self.model
-        return summarise(self._design, self._estimate, model._table, model._reading.dropped)
+        return summarise(self._result)
 
     def effect(
         self,
@@ -84,19 +82,21 @@ class Fit:
             dict by axis gives all combinations, and a DataFrame gives one point a row.
         band : {"pointwise", "simultaneous"}
             A simultaneous band holds the whole effect with probability `level`.
+
+        For a boosted fit, `median, sd, lower, upper` describe the fits to its bootstrap samples,
+        as `.attrs["band"]` says. They are no confidence bands, and NaN without a bootstrap.
         """
-        block = self._design.layout.find(label, parameter)
-        return effects.effect_table(block, self._estimate, at, level, band)
+        return self._result.effect(self._design.layout.find(label, parameter), at, level, band)
 
     @property
     def edf(self) -> float:
         """The total effective degrees of freedom, trace((H + P)^-1 H)."""
-        assert self._estimate.edf is not None
-        return float(self._estimate.edf.sum())
+        return float(self._result.edf.sum())
 
     def aic(self, k: float = 2.0) -> float:
         """The corrected AIC of Wood, Pya and Saefken (2016): the global deviance plus `k` for
         each degree of freedom, counting the uncertainty of the smoothing parameters."""
+        self._result.engine.require("AIC")
         if not isinstance(k, int | float | np.number) or not 0 <= k < np.inf:
             raise InputError(f"k must be a number of at least 0, such as 2 or log(n), not {k!r}.")
         return self.global_deviance() + float(k) * corrected_edf(self._design, self._estimate)
@@ -105,12 +105,14 @@ class Fit:
     def diagnostics(self) -> dict[str, Any]:
         """`converged` and `warnings`; for NUTS also `divergences`, `max_r_hat`, `min_ess_bulk`
         and `min_ess_tail`."""
-        return diagnostics(self._estimate)
+        details, warnings = self._estimate.details, warnings_in(self._estimate.notes)
+        return {"converged": bool(details.converged), **details.diagnostics(), "warnings": warnings}
 
     @cached_property
     def idata(self) -> Any:
         """The draws in the installed ArviZ's own container, with the log-likelihood."""
-        return build_idata(self._design, self._estimate, self.model._index)
+        self._result.engine.require("draws")
+        return build_idata(self._design, self._estimate, self._result.index)
 
     def loo(
         self,
@@ -136,33 +138,14 @@ class Fit:
             warn(text)
         return result
 
-    def _loo(
-        self,
-        refit: bool = False,
-        seed: int | None = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> Loo:
+    def _loo(self, refit: bool, seed: int | None, n_jobs: int | None, progress: bool | None) -> Loo:
         """The cached record, without its warnings being issued."""
-        if self.method == "boost":
-            raise InputError(
-                "A boosted fit has no posterior, and so no LOO. "
-                'Use bs.cross_validate(model, method="boost").'
-            )
-        design, estimate, index = self._design, self._estimate, self.model._index
-        key = (estimate.seed if seed is None else resolve_seed(seed)) if refit else None
-        if key not in self._loos:
-            smoothed = self._smoothed
-            refits: tuple[Any, ...] = ()
-            if key is not None:
-                refits = refit_rows(design, estimate, index, smoothed, key, n_jobs, progress)
-            self._loos[key] = loo_record(design, estimate, index, smoothed, *refits)
-        return self._loos[key]
-
-    @cached_property
-    def _smoothed(self) -> Smoothed:
-        with one_blas_thread():
-            return smooth(self._design, self._estimate)
+        if not refit:
+            return self._result.loo
+        seed = self._estimate.seed if seed is None else resolve_seed(seed)
+        if seed not in self._refitted_loos:
+            self._refitted_loos[seed] = refitted_loo(self._result, seed, n_jobs, progress)
+        return self._refitted_loos[seed]
 
     # Predictions
 
@@ -225,15 +208,14 @@ class Fit:
         """Quantile residuals: standard normal if the model is right. Those of a discrete
         response are randomised, by default with the fit's seed."""
         design, index = self._design_for(new, continues, needs_response=True)
-        rng = np.random.default_rng(self._estimate.seed if seed is None else resolve_seed(seed))
-        values = predictive.quantile_residuals(design, self._estimate, rng)
+        values = self._result.residuals(design, seed)
         return pd.Series(_spread(values, design, index), index=index, name="residual")
 
     def _design_for(
         self, new: Any, continues: bool, needs_response: bool = False
     ) -> tuple[Design, pd.Index]:
         if new is None:
-            return self._design, self.model._index
+            return self._design, self._result.index
         past = self.model._table if continues else None
         return design_for(self._design.layout, new, past, needs_response)
 
@@ -243,51 +225,42 @@ class Fit:
         """The effects with their bands: all of them, or one term's, or one parameter's."""
         from bayes_sofr.plots.effects import plot_effects
 
-        return plot_effects(self, label, parameter)
+        return plot_effects(self._result, label, parameter)
 
     def plot_components(self, label: str | None = None, parameter: str | None = None) -> "Figure":
         """The eigenfunctions and the variance explained, for the `fpc` terms."""
         from bayes_sofr.plots.components import plot_components
 
-        return plot_components(self, label, parameter)
+        return plot_components(self._result, label, parameter)
 
     def plot_residuals(self) -> "Figure":
         """Quantile residuals: QQ and worm plots, against fitted values, and autocorrelation."""
         from bayes_sofr.plots.residuals import plot_residuals
 
-        return plot_residuals(self)
+        return plot_residuals(self._result)
 
     def plot_checks(self) -> "Figure":
         """A posterior predictive check, and LOO-PIT where there is a posterior."""
         from bayes_sofr.plots.checks import plot_checks
 
-        return plot_checks(self)
+        return plot_checks(self._result)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page."""
         from bayes_sofr.report.pages import write_fit_report
 
-        write_fit_report(self, path)
+        write_fit_report(self._result, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit, with the data that it used, to one netCDF file."""
         from bayes_sofr.storage.fits import save_fit
 
-        save_fit(path, self.model._table, self._design, self.model._reading, self._estimate)
+        save_fit(path, self._result)
 
 
-def load(path: str | os.PathLike[str], family: Family | None = None) -> Fit:
-    """Open a saved fit. Loading runs no code, so a fit with your own family needs `family`."""
-    from bayes_sofr.api.model import Model
-    from bayes_sofr.storage.fits import load_fit
-
-    table, design, reading, estimate = load_fit(path, family)
-    model = Model._restore(table, design, reading)
-    if estimate.method == "boost":
-        from bayes_sofr.api.boosting import BoostedFit
-
-        return BoostedFit(model, estimate)
-    return Fit(model, estimate)
+def result_of(fit: Fit) -> Result:
+    """For the layers above, which may not read a fit's private parts."""
+    return fit._result
 
 
 def _spread(values: Array, design: Design, index: pd.Index) -> Array:

@@ -7,19 +7,27 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayes_sofr.api.fit import Fit
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.base.runtime import one_blas_thread
+from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.building import Reading, build_design
+from bayes_sofr.design.building import build_design
 from bayes_sofr.design.checks import check_fittable
-from bayes_sofr.design.specification import specify
+from bayes_sofr.design.groups import read_groups
+from bayes_sofr.design.specification import Specification, specify
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines import table as engines
+from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.nuts.engine import from_sample
 from bayes_sofr.engines.pymc import model as pymc_model
-from bayes_sofr.errors import InputError, InputWarning, check_choice, unknown, warn
+from bayes_sofr.engines.table import engine_named, run, settings_for
+from bayes_sofr.errors import InputError, InputWarning, check_choice, warn
 from bayes_sofr.families.base import Family
+from bayes_sofr.results.display import Summary
 from bayes_sofr.results.identifiability import identifiability_table
-from bayes_sofr.results.summary import Summary, data_facts, model_facts
+from bayes_sofr.results.result import Result
+from bayes_sofr.results.summary import data_facts, model_facts, prior_text
 
 if TYPE_CHECKING:
     import pymc
@@ -65,17 +73,27 @@ class Model:
         missing: str = "drop",
     ) -> None:
         spec = specify(formulas, family, links, priors, weights, missing)
-        self._table = spec.table(data)
+        source = Source(data)
+        self._build(spec, spec.table(source), source.scalars())
+
+    def _build(self, spec: Specification, table: Table, scalars: pd.DataFrame | None) -> "Model":
+        """`scalars` are the data's columns, for `groups=`. They are never saved."""
+        self._table, self._scalars = table, scalars
         with one_blas_thread():
             self._design, self._reading = build_design(spec, self._table)
         if self._reading.warning:
             warn(self._reading.warning, InputWarning)
+        return self
 
     @classmethod
-    def _restore(cls, table: Table, design: Design, reading: Reading) -> "Model":
+    def _of(cls, result: Result) -> "Model":
         model = cls.__new__(cls)
-        model._table, model._design, model._reading = table, design, reading
+        model._table, model._design, model._reading = result.table, result.design, result.reading
+        model._scalars = None
         return model
+
+    def _groups(self, groups: Any, allows_gaps: bool = False) -> Array | None:
+        return read_groups(groups, self._table, self._design.rows, self._scalars, allows_gaps)
 
     @property
     def formulas(self) -> list[str]:
@@ -98,12 +116,7 @@ class Model:
 
     def __repr__(self) -> str:
         facts = data_facts(self._design, self._table, self._reading.dropped)
-        priors = [
-            f"{block.name}{'_sd' * block.is_penalised} ~ "
-            + ", ".join(list(dict.fromkeys(map(str, block.priors)))[:3])
-            + ", ..." * (len(set(map(str, block.priors))) > 3)
-            for block in self._design.layout.blocks
-        ]
+        priors = [" ~ ".join(prior_text(block, "...")) for block in self._design.layout.blocks]
         return repr(Summary(facts | model_facts(self._design) | {"Priors": priors}, {}, (), ()))
 
     def fit(
@@ -111,12 +124,12 @@ class Model:
         method: str = "nuts",
         *,
         seed: int | None = None,
-        draws: int = 1000,
-        tune: int = 400,
-        chains: int = 4,
+        draws: int = Sampling.draws,
+        tune: int = Sampling.tune,
+        chains: int = Sampling.chains,
         progress: bool | None = None,
         algorithm: str | None = None,
-        **unexpected: Any,
+        **options: Any,
     ) -> Fit:
         """Fit the model. A doubtful fit gives a `FitWarning`, and a failed one a `FitError`.
 
@@ -135,14 +148,16 @@ class Model:
         algorithm : {"rs", "cg"}, optional
             For "backfit".
         """
-        for name in unexpected:
-            options = ("method", "seed", "draws", "tune", "chains", "progress", "algorithm")
-            raise unknown("option", name, options, "fit()")
-        if method == "boost":
+        engine = engine_named(method)
+        if "draws" not in engine.gives:
             raise InputError("Boosting has a function of its own: bs.boost(model).")
-        check_choice("method", method, engines.METHODS)
-        settings = engines.settings_for(method, seed, draws, tune, chains, progress, algorithm)
-        return self._result(engines.run(method, self._design, settings))
+        given = {"draws": draws, "tune": tune, "chains": chains, "algorithm": algorithm}
+        for name in options:
+            check_choice(
+                "option", name, ["method", "seed", *given, "progress", *engine.options], "fit()"
+            )
+        settings = settings_for(engine, seed, given | options, progress=progress)
+        return Fit(self, announced(run(engine, self._design, settings)))
 
     def to_pymc(self) -> "pymc.Model":
         """The same model as an ordinary PyMC model, to sample or extend.
@@ -155,11 +170,9 @@ class Model:
 
     def from_idata(self, idata: Any) -> Fit:
         """A fit from draws of the model that `to_pymc()` returned."""
-        from bayes_sofr.engines.nuts import engine as nuts
-
         with one_blas_thread():
-            estimate = nuts.from_sample(self._design, *pymc_model.read_draws(self._design, idata))
-        return self._result(replace(estimate, notes=(*self._design.notes, *estimate.notes)))
+            estimate = from_sample(self._design, *pymc_model.read_draws(self._design, idata))
+        return Fit(self, announced(replace(estimate, notes=(*self._design.notes, *estimate.notes))))
 
     def identifiability(self) -> pd.DataFrame:
         """How well the curves determine each coefficient function (Scheipl and Greven 2016).
@@ -170,8 +183,16 @@ class Model:
         """
         return identifiability_table(self._design, self._table)
 
-    def _result(self, estimate: Estimate) -> Fit:
-        for note in estimate.notes:
-            if note.is_warning:
-                warn(note.text)
-        return Fit(self, estimate)
+
+def announced(estimate: Estimate) -> Estimate:
+    for text in warnings_in(estimate.notes):
+        warn(text)
+    return estimate
+
+
+def design_of(model: Model) -> Design:
+    return model._design
+
+
+def relabel(model: Model, index: pd.Index) -> None:
+    model._table = replace(model._table, index=index)

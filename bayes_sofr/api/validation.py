@@ -10,33 +10,27 @@ from bayes_sofr.api.model import Model
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import resolve_seed
 from bayes_sofr.design.resampling import KFold
-from bayes_sofr.errors import FitError, InputError, check_choice, check_share, listing, warn
+from bayes_sofr.engines.table import engine_named, settings_for
+from bayes_sofr.errors import (
+    FitError,
+    InputError,
+    check_choice,
+    check_share,
+    listing,
+    warn,
+)
 from bayes_sofr.families.base import Family
 from bayes_sofr.refits import schemes, tables
 from bayes_sofr.refits.backtest import coverage_tests
 from bayes_sofr.refits.folds import Mixture, Scored, Task
-from bayes_sofr.refits.methods import recipe_for
 from bayes_sofr.refits.outcomes import Doubt
+from bayes_sofr.results.display import Shown, Summary
 from bayes_sofr.results.loo import LAG_WARNING
 from bayes_sofr.results.mixture import mixture_quantile
-from bayes_sofr.results.summary import Summary
-
-
-class _Shown:
-    """Prints as text, and shows as HTML in a notebook."""
-
-    def _summary(self) -> Summary:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return repr(self._summary())
-
-    def _repr_html_(self) -> str:
-        return self._summary().to_html()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _HeldOut(_Shown):
+class _HeldOut(Shown):
     scores: pd.Series
     failures: dict[int, str]
     warnings: tuple[str, ...]
@@ -74,7 +68,7 @@ class CrossValidation(_HeldOut):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest(_Shown):
+class Backtest(Shown):
     """`steps` has the `value_at_risk` (a quantile of the response, with its sign), the `observed`
     value and whether it `exceeded` that. `tests` has a `statistic, df, p_value` for `kupiec` (the
     rate), `independence` (no clusters) and `christoffersen` (both)."""
@@ -177,9 +171,9 @@ def cross_validate(
     resampling : KFold, Bootstrap, BlockBootstrap or a scikit-learn splitter
         By default `KFold(10)`.
     method : {"laplace", "nuts", "laml", "backfit", "boost"}
-    groups : array, Series or str, optional
-        A label for each row of the data, or the name of a column in the model. A group is held
-        out whole. Without groups, `KFold` and `Bootstrap` keep duplicated rows together.
+    groups : str, Series or array, optional
+        The name of a column, or a label for each row; a Series is matched by its index. A group
+        is held out whole. Without groups, `KFold` and `Bootstrap` keep duplicated rows together.
     level : float
         Of the predictive intervals.
     seed : int, optional
@@ -197,7 +191,9 @@ def cross_validate(
     task = _task(model, method, level, seed, n_jobs, options, keeps_mixtures=False)
     design = model._design
     resampling = KFold() if resampling is None else resampling
-    splits, groups, notes = schemes.fold_splits(design, task.table, resampling, groups, seed)
+    splits, groups, notes = schemes.fold_splits(
+        design, task.table, resampling, model._groups(groups), seed
+    )
     task = replace(task, groups=groups)
     leaks = []
     if task.specification.has_response_lags and any(a.max() > b.min() for a, b in splits):
@@ -264,7 +260,7 @@ def rolling_forecast(
         warnings=_issue(tables.doubts_of("step", outcomes, failures)),
         method=method,
         level=task.level,
-        seed=task.recipe.settings.seed,
+        seed=task.settings.seed,
         steps=steps,
         refit=bool(refit),
         _family=design.family,
@@ -287,8 +283,14 @@ def _task(
             "If you have a fit, pass fit.model."
         )
     check_jobs(n_jobs)
-    specification, recipe = model._design.layout.specification, recipe_for(method, seed, options)
-    return Task(specification, model._table, recipe, check_share("level", level), keeps_mixtures)
+    engine = engine_named(method)
+    if "resampling" in engine.options:  # a name that the outer folds have taken
+        names = {"mstop_" * (name == "resampling") + name: name for name in engine.options}
+        where = f'method="{method}"'
+        options = {names[check_choice("option", x, names, where)]: options[x] for x in options}
+    settings = settings_for(engine, seed, options, progress=False, n_jobs=1)
+    spec, level = model._design.layout.specification, check_share("level", level)
+    return Task(spec, model._table, method, settings, level, keeps_mixtures)
 
 
 def _issue(doubts: list[Doubt]) -> tuple[str, ...]:

@@ -10,7 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-import bayes_sofr as bs
+from bayes_sofr.api import comparison
+from bayes_sofr.api.boosting import boost
+from bayes_sofr.api.loading import load
+from bayes_sofr.api.model import Model, relabel
 from bayes_sofr.command import console, spreadsheet
 from bayes_sofr.command.model_files import (
     BOOST_KEYS,
@@ -19,18 +22,19 @@ from bayes_sofr.command.model_files import (
     READING_KEYS,
     read_model_file,
 )
-from bayes_sofr.engines.table import METHODS
-from bayes_sofr.errors import InputError, check_choice, unknown, warn
+from bayes_sofr.engines.table import ENGINES, engine_named
+from bayes_sofr.errors import InputError, unknown, warn
+from bayes_sofr.io import bundled
 from bayes_sofr.io.reading import Located, read_located
 
 
 def fit(source: str, out: str = ".", report: bool = True, **flags: Any) -> None:
     settings = _settings(source, flags)
-    method = check_choice("method", settings.get("method", "nuts"), (*METHODS, "boost"))
+    engine = engine_named(method := settings.get("method", "nuts"))
     model = _model(settings)
     saved, page = _writable(out, "fit.nc"), _writable(out, "report.html") if report else None
     options = _only(settings, ("seed", "progress", *_options_of(method)))
-    result = bs.boost(model, **options) if method == "boost" else model.fit(method, **options)
+    result = model.fit(method, **options) if "draws" in engine.gives else boost(model, **options)
     try:
         result.save(saved)
     finally:
@@ -56,7 +60,7 @@ def predict(
     model_file: str | None = None,
     **flags: Any,
 ) -> None:
-    result = bs.load(saved)
+    result = load(saved)
     settings = _merge(read_model_file(model_file) if model_file else {}, flags)
     new = read_located(data, **_only(settings, READING_KEYS))
     for name in keep:
@@ -74,14 +78,14 @@ def predict(
 def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
     if len(saved) < 2:
         raise InputError("Give at least two saved fits, such as a/fit.nc b/fit.nc.")
-    fits = {name: bs.load(path) for name, path in zip(_names(saved), saved, strict=True)}
+    fits = {name: load(path) for name, path in zip(_names(saved), saved, strict=True)}
     page = _writable(out, "comparison.html") if report else None
-    table = bs.compare(fits)
+    table = comparison.compare(fits)
     console.show(table.to_string(float_format="{:.2f}".format))
     if page:
         from bayes_sofr.report.pages import write_comparison_report
 
-        write_comparison_report(fits, table, page)
+        write_comparison_report(comparison.results_of(fits), table, page)
         console.say(f"Wrote {page}")
 
 
@@ -107,15 +111,14 @@ def _settings(source: str, flags: dict[str, Any]) -> dict[str, Any]:
         allowed |= {*_options_of(settings.get("method", "nuts"))}
         for key in layer:
             if key in FIT_KEYS | BOOST_KEYS and key not in allowed:
-                takers = [name for name in (*METHODS, "boost") if key in _options_of(name)]
+                takers = [name for name in ENGINES if key in _options_of(name)]
                 raise InputError(f"{key} is an option of the method {' or '.join(takers)} only.")
     return settings
 
 
 def _options_of(method: str) -> list[str]:
-    if method == "boost":
-        return [*BOOST_KEYS]
-    return [key for key in FIT_KEYS if key != "algorithm" or method == "backfit"]
+    options = ENGINES.get(method, ENGINES["nuts"]).options
+    return [key for key in FIT_KEYS | BOOST_KEYS if key in options]
 
 
 def _merge(given: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
@@ -134,17 +137,17 @@ def _merge(given: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def _model(settings: dict[str, Any]) -> "bs.Model":
+def _model(settings: dict[str, Any]) -> Model:
     reading = _only(settings, READING_KEYS)
     if "data" in settings:
         data = read_located(settings["data"], **reading)
     elif reading:
         raise InputError(f"{next(iter(reading))} applies to a data file, not to a bundled dataset.")
     else:
-        data = Located(bs.datasets.load(settings["dataset"]))
-    model = bs.Model(data=data.labelled_by_place(), **_only(settings, MODEL_KEYS))
+        data = Located(bundled.load(settings["dataset"]))
+    model = Model(data=data.labelled_by_place(), **_only(settings, MODEL_KEYS))
     # The checks have spoken. The fit gets the row labels that it would have in Python.
-    model._table = replace(model._table, index=data.table.index)
+    relabel(model, data.table.index)
     return model
 
 

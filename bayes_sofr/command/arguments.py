@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from bayes_sofr import __version__
+from bayes_sofr.base.version import __version__
 from bayes_sofr.errors import InputError, unknown
 
 _EXAMPLES = """examples:
@@ -19,6 +19,10 @@ _EXAMPLES = """examples:
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+
+    @property
+    def flags(self) -> list[str]:
+        return list(self._option_string_actions)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
@@ -50,11 +54,11 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     return name, arguments
 
 
-def _refuse(extra: list[str], parser: argparse.ArgumentParser) -> NoReturn:
+def _refuse(extra: list[str], parser: _Parser) -> NoReturn:
     for word in extra:
         if word.startswith("-"):
             flag = word.partition("=")[0]
-            nearest = difflib.get_close_matches(flag, parser._option_string_actions, n=1)
+            nearest = difflib.get_close_matches(flag, parser.flags, n=1)
             parser.error(
                 f"unknown option {flag}" + "".join(f"; the nearest is {x}" for x in nearest)
             )

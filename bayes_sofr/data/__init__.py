@@ -1,1 +1,1 @@
-"""Curves, tables and the files that they come from."""
+"""Curves and tables, from the containers that users hold."""

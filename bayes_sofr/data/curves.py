@@ -85,25 +85,27 @@ class Curves:
         )
         values = np.full((len(ids), len(common_grid)), np.nan)
         values[rows, columns] = observed
-        return cls(values, common_grid)._labelled(pd.Index(ids, name=id))
-
-    def _labelled(self, ids: pd.Index | None) -> "Curves":
-        """Ids mark curves from a long table, whose grid is only where they happened to be seen."""
-        object.__setattr__(self, "ids", ids)
-        return self
+        return labelled(values, common_grid, pd.Index(ids, name=id))
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> "Curves":
         ids = None if self.ids is None else self.ids[np.atleast_1d(np.arange(len(self))[rows])]
-        return Curves(self.values[rows], self.grid)._labelled(ids)
+        return labelled(self.values[rows], self.grid, ids)
 
     def __repr__(self) -> str:
         return (
             f"Curves({len(self)} rows, {len(self.grid)} points "
             f"from {self.grid[0]:g} to {self.grid[-1]:g})"
         )
+
+
+def labelled(values: Array, grid: Array, ids: pd.Index | None) -> Curves:
+    """Ids mark curves from a long table, whose grid is only where they happened to be seen."""
+    curves = Curves(values, grid)
+    object.__setattr__(curves, "ids", ids)
+    return curves
 
 
 def _is_polars(table: Any) -> bool:

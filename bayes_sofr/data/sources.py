@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.data.curves import Curves
+from bayes_sofr.data.curves import Curves, labelled
 from bayes_sofr.data.headers import (
     LEAST_GRID_POINTS,
     curve_columns,
@@ -21,29 +21,32 @@ from bayes_sofr.data.values import as_numbers, check_finite
 from bayes_sofr.errors import InputError, InputWarning, listing, unknown, warn
 
 
-def extract(
-    data: Any, columns: Iterable[str], curves: Iterable[str], optional: Iterable[str] = ()
-) -> Table:
-    """Copy the named columns and curves out of `data`. `optional` columns may be absent."""
-    if isinstance(data, Table):
-        return data
-    source = _Source(*_split(data))
-    wanted = dict.fromkeys([*columns, *(name for name in optional if source.has_column(name))])
-    return Table(
-        source.frame.index,
-        {name: source.column(name) for name in wanted},
-        {name: source.curve(name) for name in dict.fromkeys(curves)},
-    )
+class Source:
+    """The user's data, with their columns and curves found by name."""
 
-
-class _Source:
-    def __init__(self, frame: pd.DataFrame, curves: dict[str, Curves]) -> None:
+    def __init__(self, data: Any) -> None:
+        frame, curves = _split(data)
         if len(frame) == 0:
             raise InputError("The table has no rows. Check the file, or the filter that made it.")
         self.frame = frame
         self.names = [str(name).strip() for name in frame.columns.tolist()]
         self.whole_curves = curves
         self.stems = curve_columns(self.names)
+
+    def table(
+        self, columns: Iterable[str], curves: Iterable[str], optional: Iterable[str] = ()
+    ) -> Table:
+        """A copy of the named columns and curves. `optional` columns may be absent."""
+        wanted = dict.fromkeys([*columns, *filter(self.has_column, optional)])
+        return Table(
+            self.frame.index,
+            {name: self.column(name) for name in wanted},
+            {name: self.curve(name) for name in dict.fromkeys(curves)},
+        )
+
+    def scalars(self) -> pd.DataFrame:
+        """A copy of the columns that belong to no curve."""
+        return self.frame.take(self._scalar_positions(), axis=1).copy()
 
     def has_column(self, name: str) -> bool:
         return self._find_column(name) is not None
@@ -60,6 +63,10 @@ class _Source:
         return found
 
     def column(self, name: str) -> Column:
+        series = self.series(name)
+        return _convert(series, str(series.name).strip())
+
+    def series(self, name: str) -> pd.Series:
         found = self._find_column(name)
         if found is None:
             if _match(name, self._curve_names()):
@@ -67,10 +74,11 @@ class _Source:
                     f"{name!r} is a curve, and is used as a single column. "
                     f"Write signal({name}) or fpc({name})."
                 )
-            raise unknown("column", name, [*self._scalar_names(), *self._curve_names()])
+            scalars = (self.names[position] for position in self._scalar_positions())
+            raise unknown("column", name, [*scalars, *self._curve_names()])
         if self.names.count(found) > 1:
             raise InputError(f"The column {found!r} appears twice. Rename or remove one.")
-        return _convert(self.frame.iloc[:, self.names.index(found)], found)
+        return self.frame.iloc[:, self.names.index(found)]
 
     def curve(self, name: str) -> Curves:
         found = _match(name, [*self.whole_curves, *self.stems])
@@ -93,7 +101,7 @@ class _Source:
             raise unknown("curve", name, self._curve_names())
         if found in self.whole_curves:
             curves = self.whole_curves[found]
-            curves = Curves(curves.values.copy(), curves.grid.copy())._labelled(curves.ids)
+            curves = labelled(curves.values.copy(), curves.grid.copy(), curves.ids)
             labels = [f"{found}_{point:g}" for point in curves.grid]
         else:
             curves, labels = self._wide_curve(found)
@@ -134,11 +142,11 @@ class _Source:
         wide = [stem for stem, members in self.stems.items() if len(members) >= LEAST_GRID_POINTS]
         return [*self.whole_curves, *wide]
 
-    def _scalar_names(self) -> list[str]:
+    def _scalar_positions(self) -> list[int]:
         in_curves = {
             position for name in self._curve_names() for position, _ in self.stems.get(name, [])
         }
-        return [name for position, name in enumerate(self.names) if position not in in_curves]
+        return [position for position in range(len(self.names)) if position not in in_curves]
 
 
 def _check_not_renamed_twin(labels: list[str], grid: list[float]) -> None:
@@ -255,7 +263,7 @@ def _align(curves: Curves, columns: dict[str, Any], indexes: list[pd.Index]) -> 
         return curves
     positions = curves.ids.get_indexer(pd.Index(ids))
     values = np.where(positions[:, None] < 0, np.nan, curves.values[positions])
-    return Curves(values, curves.grid)._labelled(pd.Index(ids, name=curves.ids.name))
+    return labelled(values, curves.grid, pd.Index(ids, name=curves.ids.name))
 
 
 def _from_fdatagrid(entry: Any, name: str) -> Curves:

@@ -1,5 +1,6 @@
 """Learning a layout from a table."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,20 +16,19 @@ from bayes_sofr.design import inputs
 from bayes_sofr.design.constraints import PredictorBuilder, group_term
 from bayes_sofr.design.default_priors import predictor_priors
 from bayes_sofr.design.evaluation import assemble, read_offsets
-from bayes_sofr.design.learning import Learner, naming
 from bayes_sofr.design.rows import usable_rows
 from bayes_sofr.design.separation import separates
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design, Layout
-from bayes_sofr.errors import InputError, check_choice
+from bayes_sofr.errors import InputError, check_choice, naming
 from bayes_sofr.families.base import Family, Parameter, Response
-from bayes_sofr.formula.calls import INTERCEPT, Input, TermSpec
 from bayes_sofr.formula.expressions import evaluate
 from bayes_sofr.formula.priors import Prior
+from bayes_sofr.terms.margins import Levels
+from bayes_sofr.terms.recipes import RECIPES
+from bayes_sofr.terms.recipes.linear import INTERCEPT
+from bayes_sofr.terms.recipes.recipe import Input, TermSpec, Training
 from bayes_sofr.terms.term import Term
-
-# Simpler terms come first, so that a richer one gives way where two overlap.
-_ORDER = ("intercept", "linear", "lags", "fpc", "s", "signal", "te", "re")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +61,17 @@ def build_design(
     scales = family.predictor_scales(response)
 
     values = {x: inputs.take(value, rows) for x, value in values.items()}
-    learner = Learner(values, response.weights, spec.missing == "impute")
+    training = Training(values, response.weights, spec.missing == "impute")
     blocks: list[Block] = []
     matrices = []
     for q, parameter in enumerate(family.definitions):
         builder = PredictorBuilder(
-            parameter.name, response.weights, learner.notes, partial(separates, family, response, q)
+            parameter.name,
+            response.weights,
+            training.notes,
+            partial(separates, family, response, q),
         )
-        learned, pieces = _learn_terms(parameter, terms[parameter.name], learner, builder)
+        learned, pieces = _learn_terms(parameter, terms[parameter.name], training, builder)
         priors = predictor_priors(
             parameter,
             [term for term, _ in learned],
@@ -85,7 +88,7 @@ def build_design(
         raise InputError("The model has no terms. Add an intercept or another term.")
     layout = Layout(spec, family, tuple(blocks), starts, scales)
     design = Design(layout, rows, response, tuple(matrices), offsets)
-    return replace(design, notes=tuple(learner.notes)), Reading(tuple(dropped), warning)
+    return replace(design, notes=tuple(training.notes)), Reading(tuple(dropped), warning)
 
 
 def place(
@@ -129,27 +132,46 @@ def _check_response(family: Family, response: Response, name: str, index: Any) -
 
 
 def _learn_terms(
-    parameter: Parameter, specs: Sequence[TermSpec], learner: Learner, builder: PredictorBuilder
+    parameter: Parameter, specs: Sequence[TermSpec], training: Training, builder: PredictorBuilder
 ) -> tuple[list[tuple[Term, tuple[Input, ...]]], dict[str, Any]]:
     """The terms in the formula's order, and by label their columns (a group term's inputs)."""
-    specs = [spec for spec in specs if spec.kind != "offset"]
+    specs = tuple(spec for spec in specs if not spec.recipe.is_offset)
     has_constant = INTERCEPT in specs or not parameter.has_intercept
+    training = replace(training, neighbours=specs, has_constant=has_constant)
     if not parameter.has_intercept:
         builder.add_constant()  # other parameters of the family stand in for it
-    learned, pieces = {}, {}
-    cells = 0
-    for spec in sorted(specs, key=lambda spec: (_ORDER.index(spec.kind), len(spec.inputs))):
+    learned, pieces, cells = {}, {}, 0
+    for spec in sorted(specs, key=lambda x: (list(RECIPES).index(x.recipe.name), len(x.inputs))):
         with naming(spec.label):
-            term_inputs, margins, parts = learner.margins(spec, specs, has_constant)
-            if spec.kind == "re":
-                values = [learner.values[x] for x in term_inputs]
-                slopes = values[1] if len(values) > 1 else None
-                term, piece = group_term(spec, margins, slopes, learner.weights), values
-            else:
-                term, piece = builder.finish(spec, margins, parts)  # type: ignore[assignment]
-                cells += term.size * len(learner.weights)
-                limits.check_memory("with it the design", cells, "Use fewer or smaller terms.")
+            term, term_inputs, pieces[spec.label] = _learn_term(spec, training, builder)
+            cells += 0 if term.is_group else term.size * len(training.weights)
+            limits.check_memory("with it the design", cells, "Use fewer or smaller terms.")
         # Without an intercept, the first factor takes its place and keeps all its levels.
-        has_constant |= spec.kind == "linear" and len(term.axes) == len(margins) == 1
-        learned[spec.label], pieces[spec.label] = (term, tuple(term_inputs)), piece
+        if not term.is_group and [type(margin) for margin in term.margins] == [Levels]:
+            training = replace(training, has_constant=True)
+        learned[spec.label] = term, term_inputs
     return [learned[spec.label] for spec in specs], pieces
+
+
+def _learn_term(
+    spec: TermSpec, training: Training, builder: PredictorBuilder
+) -> tuple[Term, tuple[Input, ...], Any]:
+    values = [training.values[x] for x in spec.inputs]
+    learned = [spec.recipe.margin(spec, position, training) for position in range(len(values))]
+    margins = [margin for margin, _ in learned]
+    if spec.recipe.is_group:
+        slopes = values[1] if len(values) > 1 else None
+        return group_term(spec, margins, slopes, training.weights), spec.inputs, values
+    if (size := math.prod(margin.size for margin in margins)) > limits.COEFFICIENTS_IN_A_TERM:
+        raise InputError(
+            f"it would have {size:,} coefficients, and the limit is "
+            f"{limits.COEFFICIENTS_IN_A_TERM:,}. Lower k, or use re() for a factor."
+        )
+    limits.check_memory("its matrix", size * len(training.weights), "Lower k.")
+    parts = [
+        margin.columns(x) if columns is None else columns
+        for x, (margin, columns) in zip(values, learned, strict=True)
+    ]
+    order = slice(None, None, -1 if spec.modifier == "by" else 1)  # so that each level has a block
+    term, columns = builder.finish(spec, margins[order], parts[order])
+    return term, spec.inputs[order], columns

@@ -4,8 +4,9 @@ import numpy as np
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note
 from bayes_sofr.design.separation import separated_rows
-from bayes_sofr.design.structure import Block, Design, Note
+from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.errors import FitError, InputError, listing
 
 

@@ -7,19 +7,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.design.structure import Note
+from bayes_sofr.base.notes import Note
 from bayes_sofr.errors import InputError
-from bayes_sofr.formula.calls import TermSpec
 from bayes_sofr.terms.margins import (
     Levels,
     Margin,
-    Scores,
-    Signal,
-    Spline,
     null_space,
     with_null_space_penalty,
 )
 from bayes_sofr.terms.penalties import Penalties, diagonalise
+from bayes_sofr.terms.recipes.recipe import TermSpec
 from bayes_sofr.terms.term import Term, row_kronecker
 
 
@@ -53,7 +50,7 @@ class PredictorBuilder:
         if not roots:
             return self._unpenalised(spec, margins, columns)
         constraint = None
-        if spec.kind in ("s", "te"):
+        if spec.recipe.avoids_repeats:
             constraint = self._constraint(spec, columns, roots)
         if constraint is not None:
             columns = columns @ constraint
@@ -63,7 +60,7 @@ class PredictorBuilder:
         penalties = diagonalise(roots, weighted.T @ weighted, spec.options.get("shrink", False))
         columns = columns @ penalties.transform
         self._absorb(columns[:, ~penalties.is_penalised])
-        return Term(spec.label, tuple(margins), penalties, constraint), columns
+        return Term(spec.recipe.name, spec.label, tuple(margins), penalties, constraint), columns
 
     def _unpenalised(
         self, spec: TermSpec, margins: Sequence[Margin], columns: Array
@@ -77,13 +74,13 @@ class PredictorBuilder:
             columns = columns[:, 1:]
         self._absorb(columns)
         penalties = Penalties((), np.zeros((0, columns.shape[1])))
-        return Term(spec.label, tuple(margins), penalties, constraint), columns
+        return Term(spec.recipe.name, spec.label, tuple(margins), penalties, constraint), columns
 
     def _constraint(self, spec: TermSpec, columns: Array, roots: dict[str, Array]) -> Array | None:
         """Make a smooth orthogonal, over the rows, to the free functions that it repeats."""
         free = columns @ null_space(np.vstack(list(roots.values())))
         repeated = free @ self._repeated(free)
-        if spec.kind == "te":
+        if spec.recipe.sums_to_zero:
             repeated = np.column_stack([np.ones(len(columns)), repeated])
         conditions = (self._root**2 * repeated).T @ columns
         sizes = np.linalg.norm(conditions, axis=1)
@@ -154,7 +151,7 @@ def group_term(
     if scale == 0:
         raise InputError(f"{margins[1].name} is zero in every row. Remove the term.")
     penalties = Penalties((margins[0].name,), np.full((1, margins[0].size), scale))
-    return Term(spec.label, tuple(margins), penalties, is_group=True)
+    return Term(spec.recipe.name, spec.label, tuple(margins), penalties, is_group=True)
 
 
 def _penalty_roots(margins: Sequence[Margin]) -> dict[str, Array]:
@@ -162,7 +159,7 @@ def _penalty_roots(margins: Sequence[Margin]) -> dict[str, Array]:
     sizes = [margin.size for margin in margins]
     roots = {}
     for position, margin in enumerate(margins):
-        if isinstance(margin, Spline | Signal | Scores) and len(root := margin.penalty_root()):
+        if len(root := margin.penalty_root()):
             if isinstance(margins[0], Levels):
                 indicators = np.eye(sizes[0])
                 for level, indicator in zip(margins[0].default_points(), indicators, strict=True):

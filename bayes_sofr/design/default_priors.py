@@ -9,8 +9,8 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import same_label
 from bayes_sofr.errors import InputError, listing, unknown
 from bayes_sofr.families.base import Parameter
-from bayes_sofr.formula.calls import INTERCEPT
 from bayes_sofr.formula.priors import Prior, coefficient_prior, sd_prior
+from bayes_sofr.terms.recipes.linear import INTERCEPT
 from bayes_sofr.terms.term import Term
 
 

@@ -7,12 +7,11 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Table, level_key
 from bayes_sofr.design import inputs
-from bayes_sofr.design.learning import naming
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design, Layout, UnseenLevels
+from bayes_sofr.errors import naming
 from bayes_sofr.families.base import Family
-from bayes_sofr.terms.margins import Levels, Numbers
 
 
 def evaluate(
@@ -30,7 +29,7 @@ def evaluate(
         incomplete |= np.isnan(known)
     values = {block: _read(block, table, past) for block in layout.blocks}
     for block, block_values in values.items():
-        gaps = spec.missing == "impute" or block.label.startswith("fpc(")
+        gaps = spec.missing == "impute" or block.recipe.allows_gaps
         for value in block_values:
             incomplete |= inputs.is_missing(value, gaps)
     rows = np.flatnonzero(~incomplete) if rows is None else rows[~incomplete[rows]]
@@ -56,7 +55,7 @@ def read_offsets(spec: Specification, family: Family, table: Table) -> Array:
     offsets = np.zeros((len(family.parameters), len(table)))
     for q, terms in enumerate(spec.terms_by_parameter(family).values()):
         for term in terms:
-            if term.kind == "offset":
+            if term.recipe.is_offset:
                 offsets[q] += inputs.numbers(term.inputs[0].expression, table)
     return offsets
 
@@ -82,12 +81,8 @@ def assemble(pieces: dict[Block, Any], rows: int) -> Matrix:
 
 
 def _read(block: Block, table: Table, past: Table | None) -> list[Any]:
-    """A column is read as the kind that it had in training, whatever it looks like now."""
-    kinds = {Levels: "factor", Numbers: "number"}
-    return [
-        inputs.read(x, table, past, kinds.get(type(margin), ""))
-        for x, margin in zip(block.inputs, block.term.margins, strict=True)
-    ]
+    pairs = zip(block.inputs, block.term.margins, strict=True)
+    return [inputs.read(x, table, past, margin.reads) for x, margin in pairs]
 
 
 def _group_entries(block: Block, values: list[Any]) -> tuple[Array, Array]:

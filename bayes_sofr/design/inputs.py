@@ -11,8 +11,8 @@ from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.data.values import as_factor, as_numbers, is_categorical
 from bayes_sofr.errors import InputError, name_rows
 from bayes_sofr.families.base import Family, Response
-from bayes_sofr.formula.calls import Input, TermSpec
 from bayes_sofr.formula.expressions import columns_of, evaluate
+from bayes_sofr.terms.recipes.recipe import Input
 
 
 def read(term_input: Input, table: Table, past: Table | None = None, kind: str = "") -> Any:
@@ -50,10 +50,6 @@ def _lagged(term_input: Input, table: Table, past: Table | None) -> Array:
         before = np.append(before, numbers(term_input.expression, past))[-count:]
     series = np.append(before, numbers(term_input.expression, table))[:-1]
     return np.lib.stride_tricks.sliding_window_view(series, count)[:, ::-1]
-
-
-def allows_gaps(term: TermSpec, missing: str) -> bool:
-    return term.kind == "fpc" or missing == "impute"
 
 
 def is_missing(values: Any, gaps_allowed: bool = False) -> Array:

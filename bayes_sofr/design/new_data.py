@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.evaluation import evaluate
 from bayes_sofr.design.inputs import has_columns
@@ -17,7 +18,9 @@ def design_for(
 ) -> tuple[Design, pd.Index]:
     """The design of the complete rows, and the labels of all rows."""
     spec = layout.specification
-    table = spec.table(data, training=False, continues=past is not None, outcome=needs_response)
+    table = spec.table(
+        Source(data), training=False, continues=past is not None, outcome=needs_response
+    )
     if needs_response and not has_columns(spec.response, table):
         raise InputError(f"This needs the response, and the new data lack {spec.response}.")
     design = evaluate(layout, table, past=past)
@@ -27,7 +30,7 @@ def design_for(
     incomplete = np.ones(len(table), dtype=bool)
     incomplete[design.rows] = False
     if past is None:
-        incomplete[: max((x.lags for _, x in spec.inputs()), default=0)] = False
+        incomplete[: spec.lags] = False
     if incomplete.any():
         warn(
             f"The new data have missing values in {name_rows(table.index[incomplete])}, "

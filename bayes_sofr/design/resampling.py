@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import InputError, check_count
 
 Split = tuple[Array, Array]
@@ -23,13 +22,6 @@ class KFold:
     def __post_init__(self) -> None:
         check_count("The number of folds", self.folds, least=2)
 
-    def _splits(self, count: int, rng: np.random.Generator) -> Iterator[Split]:
-        if self.folds > count:
-            raise InputError(f"{self.folds} folds are more than the {count} rows or groups.")
-        fold = rng.permutation(count) % self.folds
-        for number in range(self.folds):
-            yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)
-
 
 @dataclass(frozen=True)
 class Bootstrap:
@@ -39,9 +31,6 @@ class Bootstrap:
 
     def __post_init__(self) -> None:
         check_count("The number of samples", self.samples)
-
-    def _splits(self, count: int, rng: np.random.Generator) -> Iterator[Split]:
-        return _blocks(self.samples, 1, count, rng)
 
 
 @dataclass(frozen=True)
@@ -56,16 +45,24 @@ class BlockBootstrap:
         check_count("The number of samples", self.samples)
         check_count("The block length", self.length)
 
-    def _splits(self, count: int, rng: np.random.Generator) -> Iterator[Split]:
-        if self.length >= count:
-            raise InputError(
-                f"The block length {self.length} is not shorter than the data ({count} rows). "
-                "Use shorter blocks."
-            )
-        return _blocks(self.samples, self.length, count, rng)
+
+def _own_splits(resampling: Any, count: int, rng: np.random.Generator) -> Iterator[Split]:
+    if not isinstance(resampling, KFold):
+        yield from _blocks(resampling.samples, getattr(resampling, "length", 1), count, rng)
+        return
+    if resampling.folds > count:
+        raise InputError(f"{resampling.folds} folds are more than the {count} rows or groups.")
+    fold = rng.permutation(count) % resampling.folds
+    for number in range(resampling.folds):
+        yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)
 
 
 def _blocks(samples: int, length: int, count: int, rng: np.random.Generator) -> Iterator[Split]:
+    if length >= count > 1:
+        raise InputError(
+            f"The block length {length} is not shorter than the data ({count} rows). "
+            "Use shorter blocks."
+        )
     block = np.arange(count) // length
     blocks = int(block[-1]) + 1
     if blocks < 2:
@@ -85,13 +82,13 @@ def make_splits(resampling: Any, y: Array, seed: int, groups: Any = None) -> lis
     if isinstance(resampling, KFold | Bootstrap | BlockBootstrap):
         rng = np.random.default_rng(seed)
         if groups is None:
-            return list(resampling._splits(len(y), rng))
+            return list(_own_splits(resampling, len(y), rng))
         codes, distinct = pd.factorize(np.asarray(groups), use_na_sentinel=False)
 
         def rows_of(chosen: Array) -> Array:
             return np.repeat(np.arange(len(y)), np.bincount(chosen, minlength=len(distinct))[codes])
 
-        return [(rows_of(a), rows_of(b)) for a, b in resampling._splits(len(distinct), rng)]
+        return [(rows_of(a), rows_of(b)) for a, b in _own_splits(resampling, len(distinct), rng)]
     if hasattr(resampling, "get_n_splits") or (
         hasattr(resampling, "split") and not isinstance(resampling, str | type)
     ):
@@ -121,32 +118,3 @@ def _checked(split: Any, number: int, count: int) -> Split:
     if np.isin(test, training).any():
         raise InputError(f"Fold {number} tests on rows that it trains on. Keep the two apart.")
     return training, test
-
-
-def twin_groups(design: Design) -> Array | None:
-    """A code for each row, shared by rows with the same response, curves and other covariates.
-
-    None if there are no such twins. Without curves, equal rows are taken for a coincidence.
-    """
-    if not any(block.term.curve_margin is not None for block in design.layout.blocks):
-        return None
-    columns = [design.response.y[:, None]]
-    for matrix in design.matrices:
-        columns += [matrix.dense, matrix.codes.T, matrix.values.T]
-    # Equal rows may differ by rounding, so they are found as neighbours along a projection.
-    rng = np.random.default_rng(0)
-    sizes = [np.maximum(part.max(axis=0), -part.min(axis=0)) for part in columns]
-    projection = sum(
-        part @ (rng.random(len(size)) / np.where(size > 0, size, 1))
-        for part, size in zip(columns, sizes, strict=True)
-    )
-    order = np.argsort(projection, kind="stable")
-    repeats = np.flatnonzero(np.diff(np.asarray(projection)[order]) < 1e-7)
-    for part, size in zip(columns, sizes, strict=True):
-        gaps = np.abs(part[order[repeats]] - part[order[repeats + 1]])
-        repeats = repeats[(gaps <= 1e-9 * size).all(axis=1)]
-    if len(repeats) == 0:
-        return None
-    codes = np.empty(len(design), dtype=np.intp)
-    codes[order] = np.cumsum(~np.isin(np.arange(len(design)), repeats + 1))
-    return pd.factorize(codes)[0]

@@ -10,7 +10,7 @@ from bayes_sofr.design import inputs
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.errors import InputError, listing, name_rows
 from bayes_sofr.families.base import Response
-from bayes_sofr.formula.calls import Input
+from bayes_sofr.terms.recipes.recipe import Input
 
 
 def usable_rows(
@@ -18,7 +18,7 @@ def usable_rows(
 ) -> tuple[Array, list[str], str | None]:
     """The usable rows; a phrase for each reason that others were left out; and a warning, if
     missing values were one."""
-    lags = max((x.lags for x in values), default=0)
+    lags = spec.lags
     if lags >= len(table):
         raise InputError(f"{lags} lags leave none of the {len(table)} rows. Use fewer lags.")
     no_past = np.arange(len(table)) < lags
@@ -27,7 +27,7 @@ def usable_rows(
     gaps |= {spec.known[name]: np.isnan(known) for name, known in response.known.items()}
     for term, x in spec.inputs():
         name = f"lags of {x.expression}" if x.lags else x.expression
-        missing = inputs.is_missing(values[x], inputs.allows_gaps(term, spec.missing))
+        missing = inputs.is_missing(values[x], term.recipe.allows_gaps or spec.missing == "impute")
         gaps[name] = gaps.get(name, False) | missing
     candidates = ~no_past & ~no_weight
     gaps = {name: gap & candidates for name, gap in gaps.items() if (gap & candidates).any()}

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayes_sofr import families
-from bayes_sofr.data.sources import extract
+from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.errors import InputError, InputWarning, check_choice, listing, unknown, warn
 from bayes_sofr.families.base import Family
-from bayes_sofr.formula.calls import INTERCEPT, Input, TermSpec
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.formula.parser import Formula, parse_formula
+from bayes_sofr.terms.recipes.linear import INTERCEPT
+from bayes_sofr.terms.recipes.recipe import Input, TermSpec
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,11 @@ class Specification:
                 yield from ((term, term_input) for term_input in term.inputs)
 
     @property
+    def lags(self) -> int:
+        """How many of the first rows have no past."""
+        return max((x.lags for _, x in self.inputs()), default=0)
+
+    @property
     def has_response_lags(self) -> bool:
         response = set(columns_of(self.response))
         return any(x.lags and response & set(columns_of(x.expression)) for _, x in self.inputs())
@@ -67,14 +73,19 @@ class Specification:
         terms = {name: given.get(name, default) for name in (first, *others)}
         for definition in family.definitions:
             if not definition.has_intercept:
-                kept = (term for term in terms[definition.name] if term is not INTERCEPT)
+                kept = (term for term in terms[definition.name] if term != INTERCEPT)
                 terms[definition.name] = tuple(kept)
         return terms
 
     def table(
-        self, data: Any, *, training: bool = True, continues: bool = False, outcome: bool = False
+        self,
+        source: Source,
+        *,
+        training: bool = True,
+        continues: bool = False,
+        outcome: bool = False,
     ) -> Table:
-        """The part of `data` that the model reads. Of new data, the response and weights are
+        """The part of the data that the model reads. Of new data, the response and weights are
         read only for `outcome`, and a column that is only lagged may be absent if they continue
         the training data."""
         curves = [x.expression for _, x in self.inputs() if x.kind == "curve"]
@@ -87,10 +98,10 @@ class Specification:
             required += columns_of(expression)
         observed = columns_of(self.response) + ([self.weights] if self.weights else [])
         if training:
-            table = extract(data, observed + required, curves)
+            table = source.table(observed + required, curves)
             self._check_order(table)
             return table
-        return extract(data, required, curves, optional + observed * outcome)
+        return source.table(required, curves, optional + observed * outcome)
 
     def _check_order(self, table: Table) -> None:
         """Plain text has only the alphabet's order, which is seldom the one that is meant."""

@@ -1,19 +1,23 @@
 """The learned structure of a model, and its matrices on some rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.errors import InputError, check_choice, listing, unknown
-from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.base import Family, Response
-from bayes_sofr.formula.calls import Input
+from bayes_sofr.families.likelihood import Likelihood
 from bayes_sofr.formula.priors import Prior
+from bayes_sofr.terms.recipes import RECIPES
+from bayes_sofr.terms.recipes.recipe import Input, Recipe
 from bayes_sofr.terms.term import Term
 
 
@@ -39,6 +43,10 @@ class Block:
         return self.term.label
 
     @property
+    def recipe(self) -> Recipe:
+        return RECIPES[self.term.kind]
+
+    @property
     def name(self) -> str:
         """The variable's name in PyMC and ArviZ."""
         return f"{self.parameter}_{self.label}".replace("/", "_over_")
@@ -46,14 +54,6 @@ class Block:
     @property
     def is_penalised(self) -> bool:
         return self.sds.stop > self.sds.start
-
-
-@dataclass(frozen=True, eq=False)
-class Note:
-    """Something that a user should know about the design or a fit."""
-
-    text: str
-    is_warning: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +135,10 @@ class Design:
     def family(self) -> Family:
         return self.layout.family
 
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.family, self.response)
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -149,10 +153,13 @@ class Design:
             np.add(matrix.times(coefficients[..., span]), self.offsets[q], out=eta[q])
         return eta
 
-    def parameters(self, eta: Any) -> dict[str, Array]:
-        """The arguments of the family's methods, for the given predictors."""
-        with np.errstate(over="ignore"):
-            return self.family.from_predictors(NUMPY, eta) | self.response.known
+    def is_constant(self, parameter: str) -> bool:
+        """Whether the parameter is the same in every row."""
+        labels = [block.label for block in self.layout.blocks_of(parameter)]
+        return (
+            labels == ["Intercept"]
+            and not self.offsets[self.family.parameters.index(parameter)].any()
+        )
 
     def take(self, rows: Any) -> "Design":
         """Some of the rows, under the same layout."""
@@ -168,6 +175,14 @@ class Design:
         return Design(
             self.layout, self.rows[rows], response, matrices, offsets, tuple(unseen), self.notes
         )
+
+
+def term_index(blocks: Sequence[Block], labels: Sequence[str] | None = None) -> pd.MultiIndex:
+    """For a table by parameter and term."""
+    labels = [block.label for block in blocks] if labels is None else labels
+    return pd.MultiIndex.from_arrays(
+        [[b.parameter for b in blocks], labels], names=["parameter", "term"]
+    )
 
 
 def same_label(label: str, typed: Any) -> bool:

@@ -1,33 +1,40 @@
 """What every engine returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.design.structure import Note
+from bayes_sofr.base.notes import Note
 
 
-@dataclass(frozen=True)
-class Settings:
-    """`start` is a nearby fit's (coefficients, log sds), for a warm start."""
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What only one engine has. A subclass holds arrays and plain values, and is saved as such."""
 
-    seed: int = 0
-    draws: int = 1000
-    tune: int = 400
-    chains: int = 4
-    algorithm: str = "rs"
-    progress: bool | None = None
-    start: tuple[Array, Array] | None = None
+    converged: bool
+
+    def diagnostics(self) -> dict[str, Any]:
+        return {}
+
+    def outcome(self) -> str:
+        """The summary's line on convergence."""
+        return "converged" if self.converged else "NOT converged"
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation(Details):
+    """A draw's log-likelihood plus its `log_ratio_offset` is its log importance ratio."""
+
+    log_ratio_offset: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Coefficients are in the engines' coordinates, and draws are rows, chain after chain.
 
-    `covariance` and `edf` (one value a coefficient) are conditional on `log_sd`. `details`
-    holds what only some engines have, as arrays and plain values, and is saved with the rest.
+    `covariance` and `edf` (one value a coefficient) are conditional on `log_sd`.
     """
 
     method: str
@@ -39,13 +46,8 @@ class Estimate:
     log_sd_draws: Array
     covariance: Array | None
     edf: Array | None
-    details: dict[str, Any] = field(default_factory=dict)
+    details: Details
     notes: tuple[Note, ...] = ()
-
-    @property
-    def is_gaussian(self) -> bool:
-        """Whether the posterior is taken to be exactly N(point, covariance)."""
-        return self.method in ("laml", "backfit")
 
     def thinned(self, most: int) -> Array:
         """Positions of at most `most` draws, in neighbouring pairs, which are antithetic."""

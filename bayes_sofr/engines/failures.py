@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note
 from bayes_sofr.design.checks import find_separation
-from bayes_sofr.design.structure import Design, Note
-from bayes_sofr.engines.gaussian.mode import Mode
+from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import FitError
 
 _COLLAPSE_ADVICE = (
@@ -19,16 +19,16 @@ _SEPARATION_ADVICE = (
 )
 
 
-def no_mode(design: Design, last: Mode | None) -> FitError:
-    """The error for a search that found no maximum, and ended at `last`."""
+def no_mode(design: Design, last: Array | None) -> FitError:
+    """The error for a search that found no maximum, and ended at the predictors `last`."""
     if last is None:
         return FitError(
             "The likelihood is zero or undefined at the starting values. Check the response, "
             "offsets and links, and give each parameter an intercept."
         )
-    if collapse := _collapse(design, last.eta, 1e-4):
+    if collapse := _collapse(design, last, 1e-4):
         return FitError(collapse)
-    if _classifies_all(design, last.eta):
+    if _classifies_all(design, last):
         return FitError(f"{_SEPARATION} The likelihood has no maximum. {_SEPARATION_ADVICE}")
     return FitError(
         "The fit did not converge: the likelihood seems to have no maximum. Use fewer terms, "
@@ -66,7 +66,9 @@ def _classifies_all(design: Design, eta: Array) -> bool:
         (response.y > 0) & (response.y < response.known.get("trials", 1))
     ):
         return False
-    return bool(np.all(family.log_density(response.y, **design.parameters(eta)) > np.log(0.5)))
+    return bool(
+        np.all(design.likelihood.log_density(design.likelihood.parameters(eta)) > np.log(0.5))
+    )
 
 
 def _collapse(design: Design, eta: Array, share: float) -> str | None:
@@ -81,7 +83,7 @@ def _collapse(design: Design, eta: Array, share: float) -> str | None:
 
 def _scales(design: Design, eta: Array) -> dict[str, Array]:
     """A count's dispersion may go to zero, but a continuous scale may not."""
-    parameters, scales = design.parameters(eta), {}
+    parameters, scales = design.likelihood.parameters(eta), {}
     for definition in design.family.definitions:
         if definition.role == "scale":
             scales[definition.name] = parameters[definition.name]

@@ -1,52 +1,51 @@
-"""Running an engine by name, with the checks that all share."""
+"""The engines by name, and the checks that all share."""
 
 from dataclasses import replace
-from importlib import import_module
+from typing import Any
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
 from bayes_sofr.design.checks import check_fittable
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.estimate import Estimate, Settings
+from bayes_sofr.engines.boosting.engine import BOOST
+from bayes_sofr.engines.engine import Engine, Sampling, Settings
+from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.failures import check_fitted
-from bayes_sofr.errors import InputError, check_choice, check_count
+from bayes_sofr.engines.gaussian.backfit import BACKFIT
+from bayes_sofr.engines.gaussian.laml import LAML
+from bayes_sofr.engines.gaussian.laplace import LAPLACE
+from bayes_sofr.engines.nuts.engine import NUTS
+from bayes_sofr.errors import InputError, check_choice, unknown
 
-# Each is a module here with a function `fit(design, settings)`.
-METHODS = ("nuts", "laplace", "laml", "backfit")
-
-
-def settings_for(
-    method: str,
-    seed: int | None = None,
-    draws: int = 1000,
-    tune: int = 400,
-    chains: int = 4,
-    progress: bool | None = None,
-    algorithm: str | None = None,
-) -> Settings:
-    """Checked settings. Only NUTS is random without a seed; the others then repeat exactly."""
-    if algorithm is not None and method != "backfit":
-        raise InputError('algorithm= belongs to method="backfit".')
-    return Settings(
-        seed=resolve_seed(0 if seed is None and method != "nuts" else seed),
-        draws=check_count("draws", draws, most=10**6),
-        tune=check_count("tune", tune, least=10, most=10**6),
-        chains=check_count("chains", chains, most=1000),
-        algorithm=check_choice("algorithm", algorithm or "rs", ("rs", "cg")),
-        progress=progress,
-    )
+ENGINES = {engine.name: engine for engine in (NUTS, LAPLACE, LAML, BACKFIT, BOOST)}
 
 
-def run(method: str, design: Design, settings: Settings) -> Estimate:
+def engine_named(method: Any) -> Engine:
+    return ENGINES[check_choice("method", method, ENGINES)]
+
+
+def settings_for(engine: Engine, seed: Any, options: dict[str, Any], **shared: Any) -> Settings:
+    """`options` are the user's, and `shared` are fields of `Settings`."""
+    for name in [name for name in options if name not in engine.options]:
+        kin = (x for x in ENGINES.values() if issubclass(x.settings, engine.settings))
+        if not (owner := next((x for x in kin if name in x.options), None)):
+            raise unknown("option", name, engine.options, f'method="{engine.name}"')
+        if options[name] is not None:
+            raise InputError(f'{name}= belongs to method="{owner.name}".')
+    own = {name: value for name, value in options.items() if name in engine.options}
+    seed = resolve_seed(0 if seed is None and not engine.is_random else seed)
+    return engine.settings(seed=seed, **own, **shared)
+
+
+def run(engine: Engine, design: Design, settings: Settings) -> Estimate:
     """The estimate's notes include the design's."""
-    engine = import_module(
-        "bayes_sofr.engines." + ("nuts.engine" if method == "nuts" else f"gaussian.{method}")
-    )
-    cells = settings.chains * settings.draws * design.layout.size
-    limits.check_memory("The draws", cells, "Ask for fewer draws.")
+    notes = list(design.notes)
     with one_blas_thread():
-        notes = [*design.notes, *check_fittable(design)]
-        estimate: Estimate = engine.fit(design, settings)
+        if isinstance(settings, Sampling):  # which draws all coefficients jointly
+            cells = settings.chains * settings.draws * design.layout.size
+            limits.check_memory("The draws", cells, "Ask for fewer draws.")
+            notes += check_fittable(design)
+        estimate = engine.fit(design, settings)
         notes += check_fitted(design, design.predictors(estimate.point))
     distinct = {note.text: note for note in (*notes, *estimate.notes)}
     return replace(estimate, notes=tuple(distinct.values()))

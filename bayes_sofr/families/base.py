@@ -1,7 +1,7 @@
 """What every response distribution provides."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,10 +12,12 @@ import pandas as pd
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Level
 from bayes_sofr.errors import InputError, check_choice, listing, name_rows, unknown
-from bayes_sofr.families import derivatives
-from bayes_sofr.families.backends import NUMPY, Math
+from bayes_sofr.families.backends import DUAL, NUMPY, Math
+from bayes_sofr.families.dual import Dual
 from bayes_sofr.families.links import LINKS
 from bayes_sofr.families.support import SUPPORTS, fitting_families
+
+_CURVATURE_STEP, _SKEW_STEP = 2e-5, 0.02
 
 
 @dataclass(frozen=True)
@@ -271,19 +273,74 @@ class Family:
                 scales[position] = abs(slope) * response.sd
         return scales
 
-    # Derivatives in the predictors, unweighted. `eta` has one row for each parameter.
+    # Derivatives in the predictors, unweighted, with the higher ones from differences of the
+    # gradient. `eta` has one row for each parameter. Engines reach them through `Likelihood`.
 
     def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
-        """The log-density of each row, and its gradient."""
-        return derivatives.score(self, response, eta)
+        """The log-density of each row, and its exact gradient."""
+        is_constant = (eta == eta[:, :1]).all(axis=1)
+        predictors = [
+            Dual(row[0] if is_constant[q] and len(row) else row, {q: 1.0})
+            for q, row in enumerate(eta)
+        ]
+        parameters = self.from_predictors(DUAL, predictors)
+        result = self.log_density_in(DUAL, response.y, **parameters, **response.known)
+        gradient = np.zeros(eta.shape)
+        for q, slope in result.slopes.items():
+            gradient[q] = slope
+        if self.has_default_links:
+            return result.value, gradient
+        is_valid = self.accepts({name: x.value for name, x in parameters.items()})
+        return np.where(is_valid, result.value, -np.inf), gradient
 
     def curvature(self, response: Response, eta: Array, score: Array) -> Array:
         """Minus the second derivatives, of shape (parameters, parameters, rows)."""
-        return derivatives.curvature(self, response, eta, score)
+        count = len(eta)
+        information = np.empty((count, count, eta.shape[1]))
+        for a, definition in enumerate(self.definitions):
+            # The score's size tells how far the predictor moves before the density changes.
+            reach = 1 / max(np.sqrt(np.mean(score[a] ** 2)), 1e-300)
+            has_units = definition.has_units and definition.link != "log"
+            limit = max(np.abs(eta[a]).max(), np.abs(response.y).max()) if has_units else 1.0
+            if definition.link == "inverse":
+                limit = np.abs(eta[a]).max()
+            step = np.zeros((count, 1))
+            step[a] = _CURVATURE_STEP * min(reach, limit)
+            difference = self.score(response, eta - step)[1] - self.score(response, eta + step)[1]
+            information[a] = difference / (2 * step[a])
+        return (information + information.transpose(1, 0, 2)) / 2
 
     def skew(self, response: Response, eta: Array, covariance: Array) -> Array:
-        """Third derivatives contracted with each row's covariance: sum_ab l_abc v_ab."""
-        return derivatives.skew(self, response, eta, covariance)
+        """Third derivatives contracted with each row's covariance, sum_ab l_abc v_ab: the sum over
+        b of the gradient's mixed second derivative along e_b and column b of v."""
+        total = np.zeros_like(eta)
+        for b in range(len(eta)):
+            sd = np.sqrt(np.maximum(covariance[b, b], 1e-300))
+            along_column = _SKEW_STEP * covariance[b] / sd
+            along_axis = np.zeros_like(eta)
+            along_axis[b] = _SKEW_STEP * sd
+            for sign, step in ((1, along_column + along_axis), (-1, along_column - along_axis)):
+                both = self.score(response, eta + step)[1] + self.score(response, eta - step)[1]
+                total += sign * both
+        return total / (4 * _SKEW_STEP**2)
+
+    def skew_from_curvature(self, response: Response, eta: Array, covariance: Array) -> Array:
+        """For a density with a kink, whose curvature is a smooth stand-in for the observed one."""
+
+        def contracted(moved: Array) -> Array:
+            curvature = self.curvature(response, moved, self.score(response, moved)[1])
+            return np.einsum("abn,abn->n", curvature, covariance)
+
+        total = np.empty_like(eta)
+        for c in range(len(eta)):
+            step = np.zeros((len(eta), 1))
+            step[c] = _SKEW_STEP * np.sqrt(max(covariance[c, c].mean(), 1e-300))
+            total[c] = (contracted(eta - step) - contracted(eta + step)) / (2 * step[c])
+        return total
+
+    def closed_loss(self, eta: Sequence[Array]) -> Any:
+        """A subclass of `losses.Loss` that boosts such predictors faster, if there is one."""
+        return None
 
     @property
     def has_default_links(self) -> bool:

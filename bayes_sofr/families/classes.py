@@ -308,7 +308,9 @@ class Ordered(_Categorical):
         return (Ordered.definitions[0], first, *later)
 
     def _checked_without_levels(self, parameters: dict[str, Any]) -> dict[str, Array]:
-        return self.with_levels(tuple(range(max(len(parameters), 2))))._checked(parameters)
+        classes = self.with_levels(tuple(range(max(len(parameters), 2))))
+        given = super(_Categorical, classes)._checked(parameters)
+        return {name: given[name] for name in classes.parameters}
 
     def _class_count(self, parameters: dict[str, Array]) -> int:
         return len(parameters)

@@ -19,7 +19,7 @@ class Dual:
     def __init__(self, value: Any, slopes: dict[int, Any]) -> None:
         self.value, self.slopes = value, slopes
 
-    def _times(self, factor: Any) -> dict[int, Any]:
+    def times(self, factor: Any) -> dict[int, Any]:
         return {q: slope * factor for q, slope in self.slopes.items()}
 
     def __neg__(self) -> "Dual":
@@ -38,8 +38,8 @@ class Dual:
 
     def __mul__(self, other: Any) -> "Dual":
         if type(other) is not Dual:
-            return Dual(self.value * other, self._times(other))
-        slopes = _summed(self._times(other.value), other._times(self.value))
+            return Dual(self.value * other, self.times(other))
+        slopes = _summed(self.times(other.value), other.times(self.value))
         return Dual(self.value * other.value, slopes)
 
     def __truediv__(self, other: Any) -> "Dual":
@@ -47,10 +47,10 @@ class Dual:
 
     def __rtruediv__(self, other: Any) -> "Dual":
         ratio = other / self.value
-        return Dual(ratio, self._times(-ratio / self.value))
+        return Dual(ratio, self.times(-ratio / self.value))
 
     def __pow__(self, power: int) -> "Dual":
-        return Dual(self.value**power, self._times(power * self.value ** (power - 1)))
+        return Dual(self.value**power, self.times(power * self.value ** (power - 1)))
 
     def __lt__(self, other: Any) -> Any:
         return self.value < value_of(other)
@@ -75,7 +75,7 @@ def chain(function: Callable[..., Any], *partials: Callable[..., Any]) -> Callab
         slopes: dict[int, Any] = {}
         for x, partial in zip(arguments, partials, strict=True):
             if type(x) is Dual:
-                slopes = _summed(slopes, x._times(partial(*values, value)))
+                slopes = _summed(slopes, x.times(partial(*values, value)))
         return Dual(value, slopes) if slopes else value
 
     return apply

@@ -1,21 +1,18 @@
 """The weighted negative log-likelihood of many fits at once, and its gradients.
 
-Predictors broadcast to (folds, paths, rows), and weights have the shape (folds, 1, rows). The
-normal and t families have forms of their own, which keep what an update leaves unchanged and
-compute only the gradient that is asked for.
+Predictors broadcast to (folds, paths, rows), and weights have the shape (folds, 1, rows). A
+family may have a form of its own, which keeps what an update leaves unchanged and computes only
+the gradient that is asked for.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families.backends import DUAL, HALF_LOG_TWO_PI
+from bayes_sofr.families.backends import DUAL
 from bayes_sofr.families.base import Family, Response
 from bayes_sofr.families.dual import Dual
-from bayes_sofr.families.symmetric import Normal, StudentT
 
 
 class Loss:
@@ -29,21 +26,22 @@ class Loss:
         self.family, self.response, self.weights, self.eta = family, response, weights, list(eta)
         self.total = weights.sum(axis=-1)
         self._rows: tuple[Array, Response] | None = None
-        self._evaluate(None)
+        self.evaluate(None)
 
     def moved(self, q: int, predictor: Array) -> "Loss":
         """The loss with one predictor replaced."""
         new = object.__new__(type(self))
         new.__dict__.update(self.__dict__)
         new.eta = [*self.eta[:q], predictor, *self.eta[q + 1 :]]
-        new._evaluate(q)
+        new.evaluate(q)
         return new
 
     def descent(self, q: int) -> Array:
         """The weights times the negative gradient in one predictor."""
         return self._weighted(self._gradient[q])
 
-    def _evaluate(self, changed: int | None) -> None:
+    def evaluate(self, changed: int | None) -> None:
+        """Set `value` after one predictor has changed, or at first."""
         self._shape = np.broadcast_shapes(self.weights.shape, *(x.shape for x in self.eta))
         if self._rows is None:
             # Rows without weight are left out: their parameters may be outside the domain.
@@ -67,11 +65,11 @@ class Loss:
         return np.vecdot(values, self.weights)
 
 
-class _DualLoss(Loss):
+class DualLoss(Loss):
     """By forward differentiation in one predictor, where a constant parameter stays one number a
     fit. The pass that finds the value also finds the gradient that followed it last time."""
 
-    def _evaluate(self, changed: int | None) -> None:
+    def evaluate(self, changed: int | None) -> None:
         if changed is None:
             self._follows: dict[int | None, int] = {}
         self._changed, self._known = changed, self._follows.get(changed, 0)
@@ -93,67 +91,3 @@ class _DualLoss(Loss):
         if np.isnan(product.sum()):  # a row without weight may be impossible under the fit
             product = np.where(self.weights > 0, product, 0.0)
         return product
-
-
-class _NormalLoss(Loss):
-    def _evaluate(self, changed: int | None) -> None:
-        if changed != 1:
-            self._residual = self.response.y - self.eta[0]
-        if changed != 0:
-            self._precision = self.weights * np.exp(-2 * self.eta[1])
-            self._normaliser = self._sum(self.eta[1]) + HALF_LOG_TWO_PI * self.total
-        self._pull = self._residual * self._precision
-        self.value = np.vecdot(self._pull, self._residual) / 2 + self._normaliser
-
-    def descent(self, q: int) -> Array:
-        if q == 0:
-            return self._pull
-        spread = self._pull * self._residual
-        spread -= self.weights
-        return spread
-
-
-class _StudentLoss(Loss):
-    """For a nu that is the same in every row."""
-
-    def _evaluate(self, changed: int | None) -> None:
-        if changed in (None, 0):
-            self._residual = self.response.y - self.eta[0]
-        if changed in (None, 1):
-            self._precision = np.exp(-2 * self.eta[1])
-            self._log_scale = self._sum(self.eta[1])
-        if changed in (None, 2):
-            self._nu = np.exp(self.eta[2])
-            self._normaliser = self._sum(special.betaln(0.5, self._nu / 2) + self.eta[2] / 2)
-        if changed != 2:
-            self._pull = self._residual * self._precision
-            self._square = self._pull * self._residual
-        self._kernel = self._square + self._nu
-        self._log_kernel = self._sum(np.log(self._kernel)) - self._sum(self.eta[2])
-        tails = (self._nu[..., 0] + 1) / 2 * self._log_kernel
-        self.value = tails + self._log_scale + self._normaliser
-
-    def descent(self, q: int) -> Array:
-        nu = self._nu
-        result = (self._square if q else self._pull) / self._kernel
-        if q == 2:  # only an intercept is fitted to this, so the sum over the rows serves
-            nu = nu[..., 0]
-            slope = 0.5 + nu / 2 * (special.digamma(nu / 2) - special.digamma(nu / 2 + 0.5))
-            tails = ((nu + 1) * self._sum(result) - nu * self._log_kernel) / 2
-            return (tails - slope * self.total)[..., None]
-        result *= nu + 1
-        if q == 1:
-            result -= 1
-        result *= self.weights
-        return result
-
-
-def loss_at(family: Family, response: Response, weights: Array, eta: Sequence[Array]) -> Loss:
-    kind: Any = Loss
-    if type(family) is Normal and family.has_default_links:
-        kind = _NormalLoss
-    elif type(family) is StudentT and family.has_default_links and eta[2].shape[-1] == 1:
-        kind = _StudentLoss
-    elif type(family).score is Family.score and family.has_default_links:
-        kind = _DualLoss
-    return kind(family, response, weights, eta)

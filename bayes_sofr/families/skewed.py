@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families import derivatives
 from bayes_sofr.families.backends import DUAL, HALF_LOG_TWO_PI, NUMPY, Math, log_t_density
 from bayes_sofr.families.base import Family, Parameter, Response, scipy_stats
 from bayes_sofr.families.dual import Dual
@@ -139,7 +138,7 @@ class SkewT(Family):
         return curvature
 
     def skew(self, response: Response, eta: Array, covariance: Array) -> Array:
-        return derivatives.skew_from_curvature(self, response, eta, covariance)
+        return self.skew_from_curvature(response, eta, covariance)
 
 
 @dataclass(frozen=True, eq=False)

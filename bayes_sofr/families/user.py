@@ -12,7 +12,6 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError, check_choice, listing
-from bayes_sofr.families import derivatives
 from bayes_sofr.families.backends import NUMPY, Math, symbolic
 from bayes_sofr.families.base import Family, Parameter, Response
 from bayes_sofr.families.links import LINKS
@@ -158,8 +157,8 @@ class UserFamily(Family):
         return curvature
 
     def skew(self, response: Response, eta: Array, covariance: Array) -> Array:
-        method = derivatives.skew_from_curvature if self.has_cusp else derivatives.skew
-        return method(self, response, eta, covariance)
+        method = self.skew_from_curvature if self.has_cusp else super().skew
+        return method(response, eta, covariance)
 
     def _score_jumps(self, response: Response, eta: Array) -> bool:
         """A smooth score's largest step shrinks with the spacing of y, and a jump does not."""

@@ -13,6 +13,8 @@ from bayes_sofr.data.table import Column, Factor, Table
 from bayes_sofr.data.values import as_factor, as_numbers
 from bayes_sofr.errors import InputError, name_rows, unknown
 from bayes_sofr.formula.syntax import parse, spell
+from bayes_sofr.terms.recipes import TERM_FUNCTIONS
+from bayes_sofr.terms.steps import STEPS
 
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "I": np.positive,
@@ -43,7 +45,6 @@ _OPERATIONS: dict[type, Callable[..., Array]] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-TERM_FUNCTIONS = ("signal", "fpc", "s", "te", "re", "lags", "offset")
 
 
 def checked_text(node: ast.expr) -> str:
@@ -79,7 +80,7 @@ def _check(node: ast.expr) -> None:
             _check(left)
             return _check(right)
         case ast.Call(ast.Name(id=name), arguments, keywords):
-            if name in (*TERM_FUNCTIONS, "deriv"):
+            if name in (*TERM_FUNCTIONS, *STEPS):
                 raise InputError(
                     f"{name}() cannot stand here. Terms are joined by +, interactions with a "
                     "smooth term use by= or over=, and deriv() goes inside signal() or fpc()."
@@ -90,7 +91,7 @@ def _check(node: ast.expr) -> None:
                     "make the column a pandas Categorical with that level first."
                 )
             if name.removeprefix("np.") not in FUNCTIONS:
-                raise unknown("function", name, [*TERM_FUNCTIONS, "deriv", "C", *FUNCTIONS])
+                raise unknown("function", name, [*TERM_FUNCTIONS, *STEPS, "C", *FUNCTIONS])
             if len(arguments) != 1 or keywords:
                 raise InputError(f"{name}() takes exactly one argument.")
             return _check(arguments[0])

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError
-from bayes_sofr.formula.calls import INTERCEPT, Input, TermSpec, term_spec
-from bayes_sofr.formula.expressions import TERM_FUNCTIONS, checked_text, columns_of
+from bayes_sofr.formula.calls import term_spec
+from bayes_sofr.formula.expressions import checked_text, columns_of
 from bayes_sofr.formula.syntax import parse, shorten, split
+from bayes_sofr.terms.recipes import TERM_FUNCTIONS
+from bayes_sofr.terms.recipes.linear import INTERCEPT, Linear
+from bayes_sofr.terms.recipes.recipe import Input, TermSpec
 
 
 @dataclass(frozen=True)
@@ -90,13 +93,13 @@ def _expand(node: ast.expr) -> list[TermSpec]:
         raise InputError(f"{text} is not a term. Write 1 for an intercept, or 0 for none.")
     if not isinstance(node, ast.Name | ast.Call):
         raise InputError(f"Arithmetic in a formula goes inside I(): write I({shorten(text)}).")
-    return [TermSpec("linear", text, (Input(text, "either"),))]
+    return [TermSpec(Linear(), text, (Input(text, "either"),))]
 
 
 def _interactions(first: list[TermSpec], second: list[TermSpec]) -> list[TermSpec]:
     _check_size(len(first) * len(second))
     for term in (*first, *second):
-        if term.kind != "linear":
+        if term.recipe != Linear():
             raise InputError(
                 f"{term.label} cannot enter : or *. For an interaction use by= or over=, "
                 "as in signal(x, by=z), or te(a, b)."
@@ -106,7 +109,7 @@ def _interactions(first: list[TermSpec], second: list[TermSpec]) -> list[TermSpe
         for right in second:
             inputs = tuple(dict.fromkeys(left.inputs + right.inputs))
             label = ":".join(term_input.expression for term_input in inputs)
-            products.append(TermSpec("linear", label, inputs))
+            products.append(TermSpec(Linear(), label, inputs))
     return _union([], products)
 
 
@@ -114,7 +117,7 @@ def _union(terms: list[TermSpec], more: list[TermSpec]) -> list[TermSpec]:
     """A linear term that comes twice, as in `a + a*b`, counts once."""
     merged = {_identity(term): term for term in terms}
     for term in more:
-        if merged.setdefault(_identity(term), term) is not term and term.kind != "linear":
+        if merged.setdefault(_identity(term), term) is not term and term.recipe != Linear():
             raise InputError(
                 f"Two terms have the label {term.label}. Keep one; options such as k= are not "
                 "part of a label."
@@ -126,7 +129,7 @@ def _union(terms: list[TermSpec], more: list[TermSpec]) -> list[TermSpec]:
 
 
 def _identity(term: TermSpec) -> object:
-    return frozenset(term.inputs) if term.kind == "linear" else term.label
+    return frozenset(term.inputs) if term.recipe == Linear() else term.label
 
 
 def _check_size(count: int) -> None:

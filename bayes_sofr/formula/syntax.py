@@ -10,6 +10,7 @@ from typing import Any
 
 from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError
+from bayes_sofr.terms.names import CONSTANTS, quoted
 
 _TOKEN = re.compile(
     r"""(?P<quoted>`[^`]+`)
@@ -21,8 +22,6 @@ _TOKEN = re.compile(
     |(?P<other>.)""",
     re.VERBOSE | re.DOTALL,
 )
-_PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
-_CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False", "None": "None"}
 
 # Operator: its spelling and its precedence.
 _OPERATORS: dict[type, tuple[str, int]] = {
@@ -90,7 +89,7 @@ def _mask(text: str, names: list[str]) -> str:
                 f"Unexpected {piece!r} in {shorten(text)!r}. A name with unusual characters goes "
                 "in backticks, and a group effect is written re(g)."
             )
-        if kind == "quoted" or (kind == "name" and piece not in _CONSTANTS):
+        if kind == "quoted" or (kind == "name" and piece not in CONSTANTS):
             names.append(piece.strip("`").strip())
             piece = f"n{len(names) - 1}"
         elif piece in ("(", "["):
@@ -102,7 +101,7 @@ def _mask(text: str, names: list[str]) -> str:
                 )
         elif piece in (")", "]"):
             in_call = in_call[:-1]
-        pieces.append("**" if piece in (":", "^") else _CONSTANTS.get(piece, piece))
+        pieces.append("**" if piece in (":", "^") else CONSTANTS.get(piece, piece))
     return " ".join(pieces)
 
 
@@ -110,8 +109,7 @@ def spell(node: ast.expr, least_precedence: int = 0) -> str:
     """The text of a checked expression, with normalised spacing."""
     match node:
         case ast.Name(id=name):
-            plain = _PLAIN_NAME.fullmatch(name) and name not in _CONSTANTS
-            return name if plain else f"`{name}`"
+            return quoted(name)
         case ast.Constant(value=str(text)):
             return f"'{text}'" if '"' in text else f'"{text}"'
         case ast.Constant(value=value):

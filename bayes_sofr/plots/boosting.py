@@ -8,16 +8,20 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from bayes_sofr.engines.boosting.records import history_of
 from bayes_sofr.plots import style
+from bayes_sofr.results.boosting import risk_table, size_paths
+from bayes_sofr.results.result import Result
 
 _MOST_NAMED_TERMS = 6
 _MOST_TICKS = 8
 
 
-def plot_risk(risk: pd.Series, resampling: str) -> Figure:
+def plot_risk(result: Result) -> Figure:
     """A curve for one stopping iteration. For more, a surface for each pair, with the least risk
     over the others."""
-    risk = risk.where(np.isfinite(risk))
+    history = history_of(result.estimate)
+    risk = risk_table(history).where(np.isfinite)
     pairs = list(combinations(risk.index.names, 2))
     figure, axes = style.new_figure(max(len(pairs), 1), size=(5.4, 4.0))
     if not pairs:
@@ -27,12 +31,12 @@ def plot_risk(risk: pd.Series, resampling: str) -> Figure:
         part = risk.groupby(list(pair)).min()
         _draw_surface(ax, part.unstack(pair[0]), best[pair[0]], best[pair[1]])
         style.label(ax, f"iterations of {pair[0]}", f"iterations of {pair[1]}")
-    figure.suptitle(style.plain(f"Held-out risk, from {resampling}", 80), fontsize=10.5)
+    figure.suptitle(style.plain(f"Held-out risk, from {history.resampling}", 80), fontsize=10.5)
     return figure
 
 
-def plot_paths(paths: dict[str, pd.DataFrame]) -> Figure:
-    """`paths` has, by parameter, the size of each selected term by iteration."""
+def plot_paths(result: Result) -> Figure:
+    paths = {name: size_paths(result, name) for name in result.family.parameters}
     shown = {name: table for name, table in paths.items() if len(table.columns)}
     figure, axes = style.new_figure(max(len(shown), 1))
     if not shown:

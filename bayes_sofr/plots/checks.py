@@ -1,8 +1,6 @@
 """Checks of the predictive distribution: replicated data, and the probability integral
 transform (PIT)."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -15,11 +13,9 @@ from bayes_sofr.families.base import Family
 from bayes_sofr.plots import style
 from bayes_sofr.plots.rows import representative_rows, response_label, sample_of, with_draws
 from bayes_sofr.plots.style import Panel
+from bayes_sofr.results.loo import Loo
 from bayes_sofr.results.predictive import predictive_draws
-
-if TYPE_CHECKING:
-    from bayes_sofr.api.fit import Fit
-    from bayes_sofr.results.loo import Loo
+from bayes_sofr.results.result import Result
 
 # LOO costs a density and a cdf for every draw in every row.
 MOST_LOO_ROWS = 5000
@@ -29,24 +25,24 @@ _REPLICATES = 200
 _MOST_BINS = 30
 
 
-def plot_checks(fit: "Fit") -> Figure:
-    return style.figure_of(check_panels(fit, affordable_loo(fit)))
+def plot_checks(result: Result) -> Figure:
+    return style.figure_of(check_panels(result, affordable_loo(result)))
 
 
-def affordable_loo(fit: "Fit") -> "Loo | None":
-    if fit.method == "boost" or len(fit._design) > MOST_LOO_ROWS:
+def affordable_loo(result: Result) -> Loo | None:
+    if "LOO" not in result.engine.gives or len(result.design) > MOST_LOO_ROWS:
         return None
-    return fit._loo(False, None, None, None)
+    return result.loo
 
 
-def check_panels(fit: "Fit", loo: "Loo | None") -> list[Panel]:
-    design, family = fit._design, fit.model.family
+def check_panels(result: Result, loo: Loo | None) -> list[Panel]:
+    design, family = result.design, result.family
     part, remark = sample_of(design, _MOST_REPLICATED_ROWS)
-    rng = np.random.default_rng(fit._estimate.seed)
-    replicates = predictive_draws(part, with_draws(fit._estimate, _REPLICATES), rng)[1]
+    rng = np.random.default_rng(result.estimate.seed)
+    replicates = predictive_draws(part, with_draws(result.estimate, _REPLICATES), rng)[1]
     panels = [
         Panel.of(
-            "Predictive check" if fit.method == "boost" else "Posterior predictive check",
+            "Posterior predictive check" if "draws" in result.engine.gives else "Predictive check",
             draw_replicates,
             replicated_counts(part.response.y, replicates, family),
             family.levels,
@@ -59,7 +55,7 @@ def check_panels(fit: "Fit", loo: "Loo | None") -> list[Panel]:
     ]
     if not family.has_cdf:
         return panels
-    title, pit = "PIT of the fitted rows", special.ndtr(fit.residuals().to_numpy())
+    title, pit = "PIT of the fitted rows", special.ndtr(result.residuals(design))
     if loo is not None and loo.pit is not None:
         title, pit = "LOO-PIT", loo.pit.to_numpy()
     rows = representative_rows(design.response.weights, _MOST_PIT_VALUES)

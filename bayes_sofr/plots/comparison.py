@@ -1,7 +1,7 @@
 """Several fits in one picture."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,7 @@ from bayes_sofr.design.structure import Block, same_label
 from bayes_sofr.errors import InputError, check_choice, listing
 from bayes_sofr.plots import drawing, effects, style
 from bayes_sofr.plots.style import Panel
-
-if TYPE_CHECKING:
-    from bayes_sofr.api.fit import Fit
+from bayes_sofr.results.result import Result
 
 _MOST_LEVELS = 12
 
@@ -29,16 +27,16 @@ def plot_comparison(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def plot_effects(fits: Mapping[Any, "Fit"], label: str, parameter: str | None = None) -> Figure:
+def plot_effects(results: Mapping[Any, Result], label: str, parameter: str | None = None) -> Figure:
     """Fits that lack the term are left out, unless all do."""
-    first = next(iter(fits.values()))
-    parameter = parameter or first.model.family.parameters[0]
-    known = {name: None for fit in fits.values() for name in fit.model.family.parameters}
+    first = next(iter(results.values()))
+    parameter = parameter or first.family.parameters[0]
+    known = {name: None for result in results.values() for name in result.family.parameters}
     check_choice("parameter", parameter, known)
-    if not (owners := owners_of(fits, label, parameter)):
-        has_parameter = next(f for f in fits.values() if parameter in f.model.family.parameters)
-        has_parameter._design.layout.find(label, parameter)  # raises, with the nearest label
-    return style.figure_of(overlay_panels(fits, owners))
+    if not (owners := owners_of(results, label, parameter)):
+        has_parameter = next(f for f in results.values() if parameter in f.family.parameters)
+        has_parameter.layout.find(label, parameter)  # raises, with the nearest label
+    return style.figure_of(overlay_panels(results, owners))
 
 
 def comparison_panel(table: pd.DataFrame) -> Panel:
@@ -52,36 +50,36 @@ def comparison_panel(table: pd.DataFrame) -> Panel:
     )
 
 
-def owners_of(fits: Mapping[Any, "Fit"], label: str, parameter: str) -> dict[Any, Block]:
+def owners_of(results: Mapping[Any, Result], label: str, parameter: str) -> dict[Any, Block]:
     """The term's block in each fit that has it."""
     return {
         name: block
-        for name, fit in fits.items()
-        for block in fit._design.layout.blocks_of(parameter)
+        for name, result in results.items()
+        for block in result.layout.blocks_of(parameter)
         if same_label(block.label, label)
     }
 
 
-def overlay_panels(fits: Mapping[Any, "Fit"], owners: dict[Any, Block]) -> list[Panel]:
+def overlay_panels(results: Mapping[Any, Result], owners: dict[Any, Block]) -> list[Panel]:
     """One panel, or one for each level of a function or slice of a surface."""
     name, block = next(iter(owners.items()))
-    fit, shape, title = fits[name], block.term.shape, effects.title_of(block)
-    if len({fits[name].model.family.links[block.parameter] for name in owners}) > 1:
+    result, shape, title = results[name], block.term.shape, effects.title_of(block)
+    if len({results[name].family.links[block.parameter] for name in owners}) > 1:
         raise InputError(
             f"{listing(owners)} have different links for {block.parameter}, so their effects are "
             "on different scales. Plot them apart, with fit.plot()."
         )
     slices = effects.slice_points(block) if shape == "surface" else None
     tables = {
-        name: fits[name].effect(own.label, own.parameter, at=slices or effects.function_points(own))
+        name: results[name].effect(own, at=slices or effects.function_points(own))
         for name, own in owners.items()
     }
     for name in owners:
-        if fits[name].method == "boost" and tables[name]["lower"].notna().any():
+        if results[name].engine.bands == "bootstrap" and tables[name]["lower"].notna().any():
             tables[f"{name} (bootstrap)"] = tables.pop(name)
     reading = "Each fit's estimate with its pointwise 95% interval."
     if shape in ("coefficients", "groups"):
-        x = f"effect on {effects.predictor_name(fit, block.parameter)}"
+        x = f"effect on {effects.predictor_name(result, block.parameter)}"
         y = ":".join(axis.name for axis in block.term.axes)
         return [Panel.of(title, drawing.draw_interval_sets, tables, x=x, y=y, reading=reading)]
     by_title: dict[str, dict[Any, pd.DataFrame]] = {}
@@ -98,7 +96,7 @@ def overlay_panels(fits: Mapping[Any, "Fit"], owners: dict[Any, Block]) -> list[
             f"{block.label} has {len(by_title)} levels, and an overlay shows at most "
             f"{_MOST_LEVELS}. Draw those that you need from fit.effect()."
         )
-    x, y = effects.axis_labels(fit, block)
+    x, y = effects.axis_labels(result, block)
     return [
         Panel.of(title, drawing.draw_functions, own, x=x, y=y, reading=reading)
         for title, own in by_title.items()

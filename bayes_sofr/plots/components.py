@@ -1,7 +1,6 @@
 """The functional principal components behind `fpc` terms."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,16 +13,16 @@ from bayes_sofr.errors import InputError
 from bayes_sofr.plots import drawing, style
 from bayes_sofr.plots.effects import find_blocks
 from bayes_sofr.plots.style import Panel
+from bayes_sofr.results.result import Result
 from bayes_sofr.terms.margins import Scores
-
-if TYPE_CHECKING:
-    from bayes_sofr.api.fit import Fit
 
 _MOST_FUNCTIONS = 6
 
 
-def plot_components(fit: "Fit", label: str | None = None, parameter: str | None = None) -> Figure:
-    panels = component_panels(find_blocks(fit, label, parameter))
+def plot_components(
+    result: Result, label: str | None = None, parameter: str | None = None
+) -> Figure:
+    panels = component_panels(find_blocks(result, label, parameter))
     if not panels:
         raise InputError(
             f"Only fpc() terms have components, and {label or parameter or 'the model'} has none. "

@@ -1,7 +1,5 @@
 """Pictures of the data: the curves, and the response against its predictions."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -18,9 +16,7 @@ from bayes_sofr.plots.rows import fitted_values, response_label, sample_of, with
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.results import predictive
 from bayes_sofr.results.draws import point_parameters
-
-if TYPE_CHECKING:
-    from bayes_sofr.api.fit import Fit
+from bayes_sofr.results.result import Result
 
 _MOST_CURVES = 250
 _MOST_SPARSE_CURVES = 60
@@ -30,9 +26,9 @@ _MOST_CALIBRATION_ROWS = 20_000
 _INTERVAL_DRAWS = 200
 
 
-def curve_panels(fit: "Fit", blocks: list[Block]) -> list[Panel]:
-    """One for each curve that these blocks read, and one for each derivative of it."""
-    design = fit._design
+def curve_panels(result: Result, blocks: list[Block]) -> list[Panel]:
+    """One for each curve that these blocks read, and one for each way in which it is prepared."""
+    design = result.design
     margins = {m.name: m for block in blocks if (m := block.term.curve_margin) is not None}
     response = design.response.y
     name = response_label(design)
@@ -44,8 +40,8 @@ def curve_panels(fit: "Fit", blocks: list[Block]) -> list[Panel]:
         state = margin.curve
         most = _MOST_SPARSE_CURVES if state.takes_any_grid else _MOST_CURVES
         rows = np.sort(np.argsort(response, kind="stable")[style.evenly(len(design), most)])
-        versions = {state.name: fit.model._table.curves[state.name][design.rows[rows]]}
-        if state.derivative:
+        versions = {state.name: result.table.curves[state.name][design.rows[rows]]}
+        if state.steps:
             versions[margin.name] = Curves(*state.prepare(versions[state.name]))
         reading = "Where the colours separate, the curves carry information on the response."
         if len(rows) < len(design):
@@ -64,8 +60,8 @@ def curve_panels(fit: "Fit", blocks: list[Block]) -> list[Panel]:
     return list(panels.values())
 
 
-def prediction_panel(fit: "Fit") -> Panel:
-    design, family = fit._design, fit.model.family
+def prediction_panel(result: Result) -> Panel:
+    design, family = result.design, result.family
     trials = design.response.known.get("trials", np.ones(1))
     is_binary = family.kind == "discrete" and set(np.unique(design.response.y)) <= {0, 1}
     if family.kind == "categorical" or (is_binary and (trials == 1).all()):
@@ -73,18 +69,18 @@ def prediction_panel(fit: "Fit") -> Panel:
         return Panel.of(
             "Observed against predicted",
             draw_calibration,
-            _calibration(part, point_parameters(part, fit._estimate)),
+            _calibration(part, point_parameters(part, result.estimate)),
             x="fitted probability",
             y="observed share",
             reading="Rows are grouped by their fitted probability of a class. The share that "
             f"falls in that class should lie on the line, within the 95% intervals.{remark}",
         )
     part, remark = sample_of(design, _MOST_INTERVALS)
-    fitted, name = fitted_values(family, point_parameters(part, fit._estimate))
+    fitted, name = fitted_values(family, point_parameters(part, result.estimate))
     table = pd.DataFrame({"fitted": fitted, "observed": part.response.y})
     reading = "The points should scatter around the diagonal."
     if family.has_cdf:
-        estimate = with_draws(fit._estimate, min(len(fit._estimate.draws), _INTERVAL_DRAWS))
+        estimate = with_draws(result.estimate, min(len(result.estimate.draws), _INTERVAL_DRAWS))
         table["lower"], table["upper"] = predictive.quantiles(part, estimate, [0.025, 0.975])
         inside = table["observed"].between(table["lower"], table["upper"]).mean()
         reading = (

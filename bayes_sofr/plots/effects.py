@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,9 @@ from bayes_sofr.design.structure import Block, same_label
 from bayes_sofr.errors import InputError, check_choice, unknown
 from bayes_sofr.plots import drawing, style
 from bayes_sofr.plots.style import Panel
-from bayes_sofr.results.effects import effect_columns, effect_index, prior_share
-from bayes_sofr.terms.margins import Levels, Scores, Signal, Spline
-
-if TYPE_CHECKING:
-    from bayes_sofr.api.fit import Fit
+from bayes_sofr.results.effects import bootstrapped, effect_columns, effect_index, prior_share
+from bayes_sofr.results.result import Result
+from bayes_sofr.terms.margins import CurveMargin, Levels, SmoothAxis
 
 MOST_TERMS = 24
 _MOST_POINTS = 500
@@ -27,20 +25,20 @@ _MOST_LEVEL_PANELS = 8
 _MOST_GROUPS = 500
 
 
-def plot_effects(fit: "Fit", label: str | None = None, parameter: str | None = None) -> Figure:
-    blocks = find_blocks(fit, label, parameter)
+def plot_effects(result: Result, label: str | None = None, parameter: str | None = None) -> Figure:
+    blocks = find_blocks(result, label, parameter)
     remark = ""
     if label is None:
-        blocks, remark = worth_drawing(fit, blocks)
-    figure = style.figure_of(effect_panels(fit, blocks))
+        blocks, remark = worth_drawing(result, blocks)
+    figure = style.figure_of(effect_panels(result, blocks))
     if remark:
         figure.supxlabel(remark, fontsize=9, color=style.GREY, wrap=True)
     return figure
 
 
-def find_blocks(fit: "Fit", label: str | None, parameter: str | None) -> list[Block]:
+def find_blocks(result: Result, label: str | None, parameter: str | None) -> list[Block]:
     """A label without a parameter means that term in every parameter that has it."""
-    layout = fit._design.layout
+    layout = result.layout
     if parameter is not None:
         check_choice("parameter", parameter, layout.family.parameters)
         if label is not None:
@@ -54,17 +52,17 @@ def find_blocks(fit: "Fit", label: str | None, parameter: str | None) -> list[Bl
     return found
 
 
-def worth_drawing(fit: "Fit", blocks: Sequence[Block]) -> tuple[list[Block], str]:
+def worth_drawing(result: Result, blocks: Sequence[Block]) -> tuple[list[Block], str]:
     """The blocks for an overview, and a remark on any that it leaves out."""
     terms = [block for block in blocks if block.label != "Intercept"]
-    point = fit._estimate.point
+    point = result.estimate.point
     active = [block for block in terms if point[block.coefficients].any()] or terms
     remarks = []
     if len(active) < len(terms):
         remarks.append(f"Left out: {len(terms) - len(active)} term(s) that were never selected.")
     large = [block for block in active if not _is_single(block)]
     if len(large) > MOST_TERMS:
-        kept = by_strength(fit, large)[:MOST_TERMS]
+        kept = by_strength(result, large)[:MOST_TERMS]
         active = [block for block in active if block in kept or _is_single(block)]
         remarks.append(
             f"Of {len(large)} terms, the {MOST_TERMS} that move their predictor most are drawn; "
@@ -73,31 +71,31 @@ def worth_drawing(fit: "Fit", blocks: Sequence[Block]) -> tuple[list[Block], str
     return active or list(blocks), " ".join(remarks)
 
 
-def by_strength(fit: "Fit", blocks: Sequence[Block]) -> list[Block]:
+def by_strength(result: Result, blocks: Sequence[Block]) -> list[Block]:
     """Those that move their predictor most come first."""
-    return sorted(blocks, key=partial(_strength, fit), reverse=True)
+    return sorted(blocks, key=partial(_strength, result), reverse=True)
 
 
-def effect_panels(fit: "Fit", blocks: Sequence[Block]) -> list[Panel]:
+def effect_panels(result: Result, blocks: Sequence[Block]) -> list[Panel]:
     """In the order of the parameters, whose single coefficients share a panel."""
     panels = []
     for parameter in dict.fromkeys(block.parameter for block in blocks):
         own = [block for block in blocks if block.parameter == parameter]
         singles = [block for block in own if _is_single(block)]
         for start in range(0, len(singles), drawing.MOST_NAMED_ROWS):
-            panels.append(_singles_panel(fit, singles[start : start + drawing.MOST_NAMED_ROWS]))
+            panels.append(_singles_panel(result, singles[start : start + drawing.MOST_NAMED_ROWS]))
         for block in own:
             if block not in singles:
-                panels += _PANELS[block.term.shape](fit, block)
+                panels += _PANELS[block.term.shape](result, block)
     return panels
 
 
-def band_table(fit: "Fit", block: Block, at: Any = None) -> pd.DataFrame:
+def band_table(result: Result, block: Block, at: Any = None) -> pd.DataFrame:
     """The effect with both bands, or for a boosted fit with its bootstrap quantiles."""
-    table = fit.effect(block.label, block.parameter, at=at)
-    if fit.method == "boost" or len(table) == 1:
+    table = result.effect(block, at=at)
+    if result.engine.bands == "bootstrap" or len(table) == 1:
         return table
-    outer = fit.effect(block.label, block.parameter, at=at, band="simultaneous")
+    outer = result.effect(block, at=at, band="simultaneous")
     return table.assign(outer_lower=outer["lower"], outer_upper=outer["upper"])
 
 
@@ -118,16 +116,16 @@ def slice_points(block: Block) -> dict[str, Array]:
     return {along: np.linspace(x[0], x[-1], 100), across: values}
 
 
-def predictor_name(fit: "Fit", parameter: str) -> str:
-    link = fit.model.family.links[parameter]
+def predictor_name(result: Result, parameter: str) -> str:
+    link = result.family.links[parameter]
     return parameter if link == "identity" else f"{link} {parameter}"
 
 
-def axis_labels(fit: "Fit", block: Block) -> tuple[str, str]:
+def axis_labels(result: Result, block: Block) -> tuple[str, str]:
     """For a function, or for the slices of a surface."""
     axis = next(a for a in block.term.axes if not isinstance(a, Levels))
-    target = predictor_name(fit, block.parameter)
-    if isinstance(axis, Signal | Scores):
+    target = predictor_name(result, block.parameter)
+    if isinstance(axis, CurveMargin):
         return f"s (grid of {axis.curve.name})", f"β(s), on {target}"
     return axis.name, f"effect on {target}"
 
@@ -140,59 +138,59 @@ def _is_single(block: Block) -> bool:
     return block.term.shape == "coefficients" and not block.term.axes
 
 
-def _strength(fit: "Fit", block: Block) -> float:
-    design = fit._design
-    values = design.matrix_of(block) @ fit._estimate.point[block.coefficients]
+def _strength(result: Result, block: Block) -> float:
+    design = result.design
+    values = design.matrix_of(block) @ result.estimate.point[block.coefficients]
     return np.std(values) / design.layout.scales[design.family.parameters.index(block.parameter)]
 
 
-def _interval_reading(fit: "Fit") -> str:
-    if fit.method != "boost":
+def _interval_reading(result: Result) -> str:
+    if result.engine.bands != "bootstrap":
         return "Estimates with 95% intervals."
-    if _resampled(fit) is None:
+    if bootstrapped(result.estimate) is None:
         return "Boosted estimates, which are shrunk towards zero."
     return "Boosted estimates, with the 2.5 and 97.5% quantiles of a bootstrap."
 
 
-def _singles_panel(fit: "Fit", blocks: Sequence[Block]) -> Panel:
+def _singles_panel(result: Result, blocks: Sequence[Block]) -> Panel:
     parameter = blocks[0].parameter
     return Panel.of(
         title_of(blocks[0]) if len(blocks) == 1 else f"{parameter}: linear terms",
         drawing.draw_intervals,
-        pd.concat([band_table(fit, block) for block in blocks]),
-        x=_coefficient_label(fit, parameter),
-        reading=f"{_interval_reading(fit)} Each is per unit of its own covariate.",
+        pd.concat([band_table(result, block) for block in blocks]),
+        x=_coefficient_label(result, parameter),
+        reading=f"{_interval_reading(result)} Each is per unit of its own covariate.",
     )
 
 
-def _coefficient_label(fit: "Fit", parameter: str) -> str:
-    bootstrap = " (bootstrap intervals)" if _resampled(fit) is not None else ""
-    return f"effect on {predictor_name(fit, parameter)}{bootstrap}"
+def _coefficient_label(result: Result, parameter: str) -> str:
+    bootstrap = " (bootstrap intervals)" if bootstrapped(result.estimate) is not None else ""
+    return f"effect on {predictor_name(result, parameter)}{bootstrap}"
 
 
-def _coefficient_panels(fit: "Fit", block: Block) -> list[Panel]:
+def _coefficient_panels(result: Result, block: Block) -> list[Panel]:
     names = ":".join(axis.name for axis in block.term.axes)
-    reading, count = _interval_reading(fit), len(effect_index(block))
+    reading, count = _interval_reading(result), len(effect_index(block))
     if block.term.is_group and count > _MOST_GROUPS:
-        order = np.argsort(fit._estimate.point[block.coefficients])
+        order = np.argsort(result.estimate.point[block.coefficients])
         at = effect_index(block)[order[style.evenly(count, _MOST_GROUPS)]]
-        table = fit.effect(block.label, block.parameter, at=at)
+        table = result.effect(block, at=at)
         names += f" ({_MOST_GROUPS} of {count} levels, by size)"
     else:
-        table = band_table(fit, block)
+        table = band_table(result, block)
         if count > drawing.MOST_NAMED_ROWS:
             names += f" ({count} values, by size)"
     if "outer_lower" in table:
         reading += " The grey, simultaneous ones hold all the values at once."
     if block.term.is_group:
         reading += " Each group's deviation is shrunk towards zero."
-    x = _coefficient_label(fit, block.parameter)
+    x = _coefficient_label(result, block.parameter)
     return [Panel.of(title_of(block), drawing.draw_intervals, table, x=x, y=names, reading=reading)]
 
 
-def _function_panels(fit: "Fit", block: Block) -> list[Panel]:
-    table = band_table(fit, block, function_points(block))
-    x, y = axis_labels(fit, block)
+def _function_panels(result: Result, block: Block) -> list[Panel]:
+    table = band_table(result, block, function_points(block))
+    x, y = axis_labels(result, block)
     parts = {"": np.arange(len(table))}
     points = table.index.get_level_values(-1)
     if table.index.nlevels > 1:
@@ -205,16 +203,16 @@ def _function_panels(fit: "Fit", block: Block) -> list[Panel]:
             Panel.of(title_of(block), drawing.draw_functions, tables, x=x, y=y, reading=reading)
         ]
     panels = []
-    resampled, share = _resampled(fit), _prior_share(fit, block)
+    resampled, share = bootstrapped(result.estimate), _prior_share(result, block)
     for position, (name, part) in enumerate(tables.items()):
         title = title_of(block) + (f" [{name}]" if table.index.nlevels > 1 else "")
-        reading = _function_reading(fit, block, part)
+        reading = _function_reading(result, block, part)
         if resampled is None:
             own = None if share is None else share.iloc[:, position]
             panel = Panel.of(title, drawing.draw_function, part, own, x=x, y=y, reading=reading)
         else:
             columns = effect_columns(block, table.index[parts[name]])
-            curves = resampled[:, block.coefficients] @ columns.T
+            curves = resampled.draws[:, block.coefficients] @ columns.T
             panel = Panel.of(
                 title, drawing.draw_resampled, part["mean"], curves, x=x, y=y, reading=reading
             )
@@ -222,8 +220,8 @@ def _function_panels(fit: "Fit", block: Block) -> list[Panel]:
     return panels
 
 
-def _function_reading(fit: "Fit", block: Block, table: pd.DataFrame) -> str:
-    target = predictor_name(fit, block.parameter)
+def _function_reading(result: Result, block: Block, table: pd.DataFrame) -> str:
+    target = predictor_name(result, block.parameter)
     text = f"What the term adds to {target}."
     if block.term.curve_margin is not None:
         text = f"Where β(s) is above zero, a higher curve at s goes with a higher {target}."
@@ -239,25 +237,25 @@ def _surface_points(block: Block) -> dict[str, Array]:
     points = {}
     names = effect_index(block).names
     for name, axis, count in zip(names, block.term.axes, _SURFACE_POINTS, strict=True):
-        assert isinstance(axis, Spline | Signal | Scores)
+        assert isinstance(axis, SmoothAxis)
         low, high = axis.default_points()[[0, -1]]
         points[str(name)] = np.linspace(low, high, count)
     return points
 
 
-def _surface_panels(fit: "Fit", block: Block) -> list[Panel]:
-    table = band_table(fit, block, _surface_points(block))
-    x, y = axis_labels(fit, block)
+def _surface_panels(result: Result, block: Block) -> list[Panel]:
+    table = band_table(result, block, _surface_points(block))
+    x, y = axis_labels(result, block)
     across = block.term.axes[1].name
-    share = _prior_share(fit, block)
-    reading = f"Red raises {predictor_name(fit, block.parameter)}, and blue lowers it."
+    share = _prior_share(result, block)
+    reading = f"Red raises {predictor_name(result, block.parameter)}, and blue lowers it."
     if "outer_lower" in table:
         reading += (
             " The pointwise band excludes zero inside the outline, and the simultaneous one where "
             "the map is hatched. Corners without data are extrapolated."
         )
     along_curve = None if share is None else share.mean(axis=1)
-    sliced = fit.effect(block.label, block.parameter, at=slice_points(block))
+    sliced = result.effect(block, at=slice_points(block))
     slices = {f"{z:.12g}": part.droplevel(1) for z, part in sliced.groupby(level=1)}
     return [
         Panel.of(
@@ -280,16 +278,12 @@ def _surface_panels(fit: "Fit", block: Block) -> list[Panel]:
     ]
 
 
-def _resampled(fit: "Fit") -> Array | None:
-    return getattr(fit, "_resampled_coefficients", None)
-
-
-def _prior_share(fit: "Fit", block: Block) -> pd.DataFrame | None:
+def _prior_share(result: Result, block: Block) -> pd.DataFrame | None:
     """By point of the curve, with a column for each level or value of the other axis."""
-    margin, estimate = block.term.curve_margin, fit._estimate
+    margin, estimate = block.term.curve_margin, result.estimate
     if margin is None or not block.is_penalised or estimate.covariance is None:
         return None
-    share = prior_share(fit._design.layout, block, estimate)
+    share = prior_share(result.layout, block, estimate)
     grid = margin.default_points()
     if block.term.axes[0] is margin:
         return pd.DataFrame(share.to_numpy().reshape(len(grid), -1), index=grid)

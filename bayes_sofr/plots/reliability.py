@@ -1,34 +1,31 @@
 """Whether the sampler and the importance weights of LOO can be trusted."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayes_sofr.engines.nuts.convergence import ChainDetails
 from bayes_sofr.engines.variables import variable_draws
 from bayes_sofr.plots import style
 from bayes_sofr.plots.style import Panel
-
-if TYPE_CHECKING:
-    from bayes_sofr.api.fit import Fit
-    from bayes_sofr.results.loo import Loo
+from bayes_sofr.results.loo import Loo
+from bayes_sofr.results.result import Result
 
 _MOST_TRACED_DRAWS = 400
 
 
-def trace_panels(fit: "Fit") -> list[Panel]:
+def trace_panels(result: Result) -> list[Panel]:
     """The trace of the variable with the smallest effective sample size, if there are chains."""
-    estimate = fit._estimate
-    if "ess_bulk" not in estimate.details:
+    estimate = result.estimate
+    if not isinstance(details := estimate.details, ChainDetails):
         return []
-    name = estimate.details["variables"][np.argmin(np.nan_to_num(estimate.details["ess_bulk"]))]
+    name = details.variables[np.argmin(np.nan_to_num(details.ess_bulk))]
     by_chain = np.arange(len(estimate.draws)).reshape(estimate.chains, -1)
     shown = style.evenly(by_chain.shape[1], _MOST_TRACED_DRAWS)
     draws, log_sds = estimate.draws[by_chain[:, shown]], estimate.log_sd_draws[by_chain[:, shown]]
     values = next(
         own[..., variable.element_names().index(name)]
-        for variable, own in variable_draws(fit._design.layout, draws, log_sds)
+        for variable, own in variable_draws(result.layout, draws, log_sds)
         if name in variable.element_names()
     )
     panel = Panel.of(
@@ -43,7 +40,7 @@ def trace_panels(fit: "Fit") -> list[Panel]:
     return [panel]
 
 
-def pareto_panel(loo: "Loo") -> Panel:
+def pareto_panel(loo: Loo) -> Panel:
     return Panel.of(
         "Pareto k of each row",
         draw_pareto,

@@ -1,7 +1,5 @@
 """Diagnostic plots of quantile residuals, which are standard normal if the model is right."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -15,9 +13,7 @@ from bayes_sofr.plots.rows import fitted_values, representative_rows
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.results.draws import point_parameters
 from bayes_sofr.results.predictive import normal_scores, require_cdf
-
-if TYPE_CHECKING:
-    from bayes_sofr.api.fit import Fit
+from bayes_sofr.results.result import Result
 
 _MOST_POINTS = 2000
 _MOST_RESIDUALS = 200_000
@@ -25,17 +21,17 @@ _TAIL_POINTS = 100
 _MOST_LAGS = 25
 
 
-def plot_residuals(fit: "Fit") -> Figure:
-    return style.figure_of(distribution_panels(fit) + autocorrelation_panels(fit))
+def plot_residuals(result: Result) -> Figure:
+    return style.figure_of(distribution_panels(result) + autocorrelation_panels(result))
 
 
-def distribution_panels(fit: "Fit") -> list[Panel]:
-    design, family = fit._design, fit.model.family
+def distribution_panels(result: Result) -> list[Panel]:
+    design, family = result.design, result.family
     require_cdf(family, "quantile residuals")
     # The copies that a weight stands for are randomised apart, as separate rows would be.
     rows = representative_rows(design.response.weights, _MOST_RESIDUALS)
-    point = {name: x[rows] for name, x in point_parameters(design, fit._estimate).items()}
-    uniforms = np.random.default_rng(fit._estimate.seed).random(len(rows))
+    point = {name: x[rows] for name, x in point_parameters(design, result.estimate).items()}
+    uniforms = np.random.default_rng(result.estimate.seed).random(len(rows))
     residuals = normal_scores(*family.tails(design.response.y[rows], **point), uniforms)
     table = order_statistics(residuals)
     shown = representative_rows(np.ones(len(rows)), _MOST_POINTS)
@@ -80,10 +76,10 @@ def distribution_panels(fit: "Fit") -> list[Panel]:
     ]
 
 
-def autocorrelation_panels(fit: "Fit") -> list[Panel]:
-    rows = fit._design.rows
+def autocorrelation_panels(result: Result) -> list[Panel]:
+    rows = result.design.rows
     series = np.full(rows.max() - rows.min() + 1, np.nan)
-    series[rows - rows.min()] = fit.residuals()
+    series[rows - rows.min()] = result.residuals(result.design)
     cases = {
         "residuals": (series, "dependence in the location"),
         "squared residuals": (series**2, "clusters of volatility"),

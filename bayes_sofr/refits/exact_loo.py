@@ -3,39 +3,41 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines import table as engines
-from bayes_sofr.engines.estimate import Estimate, Settings
+from bayes_sofr.engines.engine import Settings
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.table import ENGINES, run, settings_for
 from bayes_sofr.refits.outcomes import Failure, attempt, gather, seed_for
 from bayes_sofr.results.draws import log_likelihood_chunks, parameter_chunks
 from bayes_sofr.results.importance import Importance, bridge, importance_of
-from bayes_sofr.results.loo import Exact, Smoothed, left_out_weights, weighted_tails
+from bayes_sofr.results.loo import (
+    Exact,
+    Loo,
+    left_out_weights,
+    loo_record,
+    weighted_tails,
+)
+from bayes_sofr.results.result import Result
 
 
-def refit_rows(
-    design: Design,
-    estimate: Estimate,
-    index: pd.Index,
-    smoothed: Smoothed,
-    seed: int,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> tuple[dict[int, Exact], list[str]]:
-    """Results for the unreliable rows, by position, and warnings that the fit did not give.
+def refitted_loo(result: Result, seed: int, n_jobs: int | None, progress: bool | None) -> Loo:
+    """With exact results for the unreliable rows, and the warnings that only their refits gave.
 
     The bases and priors stay those of the whole fit, as they do under importance sampling.
     """
-    settings = Settings(
-        draws=len(estimate.draws) // estimate.chains,
-        chains=estimate.chains,
-        progress=False,
-        start=(estimate.point, estimate.log_sd),
+    design, estimate, index, smoothed = (
+        result.design,
+        result.estimate,
+        result.index,
+        result.smoothed,
     )
+    sizes = {"draws": len(estimate.draws) // estimate.chains, "chains": estimate.chains}
+    settings = settings_for(result.engine, seed, sizes, progress=False).warmed(estimate)
     rows, jobs = smoothed.unreliable, []
     for row in rows.tolist():
         own = replace(settings, seed=seed_for(seed, row))
@@ -51,7 +53,8 @@ def refit_rows(
             exact[row], texts = outcome
             doubts += [(index[row], text) for text in texts if text not in known]
     failed = gather("row", failures, "could not be refitted")
-    return exact, failed + gather("row", doubts, "gave a doubtful refit")
+    doubtful = gather("row", doubts, "gave a doubtful refit")
+    return loo_record(design, estimate, index, smoothed, exact, failed + doubtful)
 
 
 def _whole_fit(
@@ -59,7 +62,7 @@ def _whole_fit(
 ) -> tuple[Array, Array] | None:
     """The row's log-likelihoods and their log weights, if the two posteriors differ by that
     likelihood alone. They do not where each is conditional on its own smoothing parameters."""
-    is_conditional = estimate.is_gaussian and len(estimate.log_sd) > 0
+    is_conditional = ENGINES[estimate.method].bands == "gaussian" and len(estimate.log_sd) > 0
     if is_conditional or importance.failed_k is not None or design.response.weights[row] < 1:
         return None
     ((_, values),) = log_likelihood_chunks(design.take([row]), estimate)
@@ -72,7 +75,7 @@ def _without_row(
     weights = design.response.weights.copy()
     weights[row] -= left_out_weights(design)[row]
     training = replace(design, response=replace(design.response, weights=weights)).take(weights > 0)
-    estimate = engines.run(method, training, settings)
+    estimate = run(ENGINES[method], training, settings)
     importance = importance_of(training, estimate)
     held_out = design.take([row])
     ((_, values),) = log_likelihood_chunks(held_out, estimate)
@@ -84,5 +87,4 @@ def _without_row(
     if design.family.has_cdf:
         ((_, _, parameters),) = parameter_chunks(held_out, estimate)
         below, mass = weighted_tails(held_out, parameters, importance.kept, importance.log_weights)
-    warnings = [note.text for note in estimate.notes if note.is_warning]
-    return Exact(float(log_density), float(below[0]), float(mass[0])), warnings
+    return Exact(float(log_density), float(below[0]), float(mass[0])), warnings_in(estimate.notes)

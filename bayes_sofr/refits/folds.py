@@ -1,18 +1,21 @@
 """Learning a model from some rows alone, and scoring it on others."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.building import build_design
 from bayes_sofr.design.evaluation import evaluate
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Design, Layout
+from bayes_sofr.engines.engine import Settings
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.table import ENGINES, run
 from bayes_sofr.errors import InputError, name_rows
-from bayes_sofr.refits import methods as recipes
 from bayes_sofr.refits.outcomes import Doubt, recorded_doubts
 from bayes_sofr.results import predictive
 from bayes_sofr.results.draws import parameter_chunks, point_parameters
@@ -29,10 +32,12 @@ class Task:
 
     specification: Specification
     table: Table
-    recipe: recipes.Recipe
+    method: str
+    settings: Settings
     level: float
     keeps_mixtures: bool = False
     groups: Array | None = None
+    start_shape: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +65,10 @@ def train(task: Task, rows: Array) -> Trained:
     groups = None if task.groups is None else task.groups[design.rows]
     if groups is None and len(np.unique(rows)) < len(rows):
         groups = design.rows  # boosting must not choose mstop on a bootstrap's copies
-    estimate = recipes.fit(task.recipe, design, groups)
-    doubts += [Doubt(note.text) for note in estimate.notes if note.is_warning]
+    # More rows can bring another level or component, and a warm start then means nothing.
+    start = task.settings.start if _shape(design.layout) == task.start_shape else None
+    estimate = run(ENGINES[task.method], design, replace(task.settings, groups=groups, start=start))
+    doubts += map(Doubt, warnings_in(estimate.notes))
     return Trained(design.layout, estimate, tuple(doubts))
 
 
@@ -82,7 +89,12 @@ def score(task: Task, trained: Trained, rows: Array) -> Scored:
 
 
 def warmed(task: Task, trained: Trained) -> Task:
-    return replace(task, recipe=recipes.warmed(task.recipe, trained.layout, trained.estimate))
+    settings = task.settings.warmed(trained.estimate)
+    return replace(task, settings=settings, start_shape=_shape(trained.layout))
+
+
+def _shape(layout: Layout) -> tuple[Any, ...]:
+    return tuple((block.name, block.coefficients, block.sds) for block in layout.blocks)
 
 
 def _mixtures(design: Design, estimate: Estimate) -> tuple[Mixture, ...]:

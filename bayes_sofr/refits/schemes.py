@@ -3,14 +3,14 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.parallel import run_jobs
-from bayes_sofr.data.table import Factor, Table
-from bayes_sofr.design.resampling import Bootstrap, KFold, Split, make_splits, twin_groups
+from bayes_sofr.data.table import Table
+from bayes_sofr.design.groups import twin_groups
+from bayes_sofr.design.resampling import Bootstrap, KFold, Split, make_splits
 from bayes_sofr.design.structure import Design
-from bayes_sofr.errors import InputError, name_rows
+from bayes_sofr.errors import InputError
 from bayes_sofr.refits import folds
 from bayes_sofr.refits.outcomes import Failure, attempt
 
@@ -18,14 +18,12 @@ Outcome = folds.Scored | Failure
 
 
 def fold_splits(
-    design: Design, table: Table, resampling: Any, groups: Any, seed: int
+    design: Design, table: Table, resampling: Any, groups: Array | None, seed: int
 ) -> tuple[list[Split], Array | None, list[str]]:
     """Positions among the design's rows; the group of each row of the table; and notes on what
     became of duplicated rows."""
     twins = twin_groups(design)
-    if groups is not None:
-        groups = _read_groups(groups, table, design.rows)
-    elif twins is not None and isinstance(resampling, KFold | Bootstrap):
+    if groups is None and twins is not None and isinstance(resampling, KFold | Bootstrap):
         groups = twins
         if isinstance(resampling, KFold) and resampling.folds > twins.max() + 1:
             raise InputError(
@@ -48,34 +46,6 @@ def _twin_note(twins: Array, splits: list[Split]) -> str:
             "Drop the duplicates, or use bs.KFold with no groups."
         )
     return f"{note}, and stayed with their twins."
-
-
-def _read_groups(groups: Any, table: Table, rows: Array) -> Array:
-    """Codes for the used rows, from a column's name or from one label for each row."""
-    if isinstance(groups, str):
-        if groups not in table.columns:
-            raise InputError(
-                f"The model keeps only the columns in its formulas, and {groups!r} is not one. "
-                f"Pass the column itself: groups=data[{groups!r}]."
-            )
-        groups = table.columns[groups]
-    if isinstance(groups, Factor):
-        groups = np.where(groups.codes < 0, np.nan, groups.codes)
-    is_labelled = isinstance(groups, pd.Series) and groups.index.is_unique and table.index.is_unique
-    if is_labelled and table.index.isin(groups.index).all():
-        groups = groups.loc[table.index]
-    labels = np.asarray(groups)
-    if labels.shape not in ((len(table),), (len(rows),)):
-        raise InputError(
-            f"groups needs one label for each of the {len(table)} rows of the data, and has the "
-            f"shape {labels.shape}."
-        )
-    codes = pd.factorize(labels[rows] if len(labels) == len(table) else labels, sort=True)[0]
-    if (codes < 0).any():
-        raise InputError(
-            f"groups is missing in {name_rows(table.index[rows[codes < 0]])}. Give every row one."
-        )
-    return codes
 
 
 def run_folds(

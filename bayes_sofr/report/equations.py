@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from markupsafe import Markup, escape
 
 from bayes_sofr.design.structure import Block, Layout
-from bayes_sofr.terms.margins import Lags, Levels, Numbers, Scores, Signal, Spline
+from bayes_sofr.terms.margins import Axis, CurveMargin, SmoothAxis
 
 _GREEK = {"mu": "\u03bc", "sigma": "\u03c3", "nu": "\u03bd", "tau": "\u03c4"}
 _MOST_TERMS = 40
@@ -30,7 +30,7 @@ def equations(layout: Layout) -> list[Equation]:
     specs = specification.terms_by_parameter(family)
     for name, link in family.links.items():
         terms = [_term(block, layout.blocks.index(block) + 1) for block in layout.blocks_of(name)]
-        terms += [_variable(t.inputs[0].expression) for t in specs[name] if t.kind == "offset"]
+        terms += [_variable(t.inputs[0].expression) for t in specs[name] if t.recipe.is_offset]
         if len(terms) > _MOST_TERMS:
             terms[_MOST_TERMS:] = [escape(f"{len(terms) - _MOST_TERMS} more terms")]
         left = _parameter(name)
@@ -51,34 +51,26 @@ def _variable(name: str, index: str = "i") -> Markup:
 
 
 def _term(block: Block, number: int) -> Markup:
-    """A term is the product of its margins, so its equation is put together from them."""
-    term = block.term
-    factors, levels, arguments = [], [], []
-    for margin, source in zip(term.margins, block.inputs, strict=True):
-        if isinstance(margin, Numbers):
-            factors.append(_variable(margin.name))
-        elif isinstance(margin, Levels):
-            levels.append(_variable(margin.name))
-        elif isinstance(margin, Spline):
-            arguments.append(_variable(margin.name))
-        elif isinstance(margin, Signal | Scores):
+    """The recipe's equation, filled from the term's margins."""
+    factors, levels, arguments, curve, lags = [], [], [], Markup(), 0
+    for margin, source in zip(block.term.margins, block.inputs, strict=True):
+        if isinstance(margin, CurveMargin):
             arguments.append(Markup("<i>s</i>"))
-        elif isinstance(margin, Lags):
+            curve = _variable(margin.name)
+        elif lags := source.lags:
             levels.append(Markup("<i>l</i>"))
             factors.append(_variable(source.expression, "i\u2212l"))
-    letter = "b" if term.is_group else "f" if arguments and term.curve_margin is None else "β"
-    effect = Markup("<i>{}</i><sub>{}</sub>").format(letter, number)
-    if levels:
-        effect += Markup("[{}]").format(Markup(", ").join(levels))
-    if arguments:
-        effect += Markup("({})").format(Markup(", ").join(arguments))
-    if term.curve_margin is not None:
-        integral = Markup('<span class="operator">∫</span> {}(<i>s</i>) {} d<i>s</i>')
-        return Markup(" ").join(
-            [*factors, integral.format(_variable(term.curve_margin.name), effect)]
-        )
-    for margin in term.margins:
-        if isinstance(margin, Lags):
-            total = Markup('<span class="operator">∑</span><sub><i>l</i>≤{}</sub> ')
-            effect = total.format(margin.size) + effect
-    return Markup(" ").join([effect, *factors])
+        else:
+            role = (
+                arguments
+                if isinstance(margin, SmoothAxis)
+                else levels
+                if isinstance(margin, Axis)
+                else factors
+            )
+            role.append(_variable(margin.name))
+    symbol = Markup("<i>{}</i><sub>{}</sub>").format(block.recipe.letter, number)
+    symbol += Markup("[{}]").format(Markup(", ").join(levels)) if levels else ""
+    effect = symbol + (Markup("({})").format(Markup(", ").join(arguments)) if arguments else "")
+    fields = {"symbol": symbol, "effect": effect, "curve": curve, "lags": lags}
+    return Markup(block.recipe.equation).format(factors=Markup(" ").join(factors), **fields).strip()

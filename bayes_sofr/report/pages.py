@@ -3,36 +3,33 @@
 import os
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
-from typing import TYPE_CHECKING
 
 import jinja2
 import pandas as pd
 
-from bayes_sofr import __version__
 from bayes_sofr.base.runtime import one_blas_thread
+from bayes_sofr.base.version import __version__
 from bayes_sofr.plots.rows import response_label
 from bayes_sofr.report.comparison_sections import comparison_sections
 from bayes_sofr.report.fit_sections import fit_sections
 from bayes_sofr.report.parts import Section
+from bayes_sofr.results.result import Result
 from bayes_sofr.storage.files import replacing
 
-if TYPE_CHECKING:
-    from bayes_sofr.api.fit import Fit
 
-
-def write_fit_report(fit: "Fit", path: str | os.PathLike[str]) -> None:
-    title = f"Regression of {response_label(fit._design)}"
+def write_fit_report(result: Result, path: str | os.PathLike[str]) -> None:
+    title = f"Regression of {response_label(result.design)}"
     with replacing(path) as temporary, one_blas_thread():
-        temporary.write_bytes(_page(title, *fit_sections(fit)))
+        temporary.write_bytes(_page(title, *fit_sections(result)))
 
 
 def write_comparison_report(
-    fits: Mapping[str, "Fit"], table: pd.DataFrame, path: str | os.PathLike[str]
+    results: Mapping[str, Result], table: pd.DataFrame, path: str | os.PathLike[str]
 ) -> None:
     """`table` is what `bs.compare(fits)` returned."""
-    title = f"Comparison of models for {response_label(next(iter(fits.values()))._design)}"
+    title = f"Comparison of models for {response_label(next(iter(results.values())).design)}"
     with replacing(path) as temporary, one_blas_thread():
-        temporary.write_bytes(_page(title, *comparison_sections(fits, table)))
+        temporary.write_bytes(_page(title, *comparison_sections(results, table)))
 
 
 def _page(title: str, sections: Sequence[Section], warnings: Sequence[str]) -> bytes:

@@ -1,35 +1,13 @@
 """Whether the log scores of several fits are scores of the same observations."""
 
-from dataclasses import dataclass
-
 import numpy as np
-import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import InputError, name_rows
+from bayes_sofr.results.result import Result
 
 
-@dataclass(frozen=True, eq=False)
-class Observed:
-    """A fit's design, and the labels of its rows."""
-
-    design: Design
-    index: pd.Index
-
-    @property
-    def lags(self) -> int:
-        return max((x.lags for _, x in self.design.layout.specification.inputs()), default=0)
-
-    @property
-    def has_mass(self) -> Array:
-        """Where the score is a probability, and not a density."""
-        family = self.design.family
-        is_counted = family.kind in ("discrete", "categorical")
-        return np.isin(self.design.response.y, family.atoms) | is_counted
-
-
-def align(fits: dict[str, Observed]) -> dict[str, Array]:
+def align(fits: dict[str, Result]) -> dict[str, Array]:
     """For each fit, the order that matches its rows with those of the first."""
     first_name, first = next(iter(fits.items()))
     orders = {}
@@ -40,7 +18,7 @@ def align(fits: dict[str, Observed]) -> dict[str, Array]:
     return orders
 
 
-def _order(names: tuple[str, str], a: Observed, b: Observed) -> Array:
+def _order(names: tuple[str, str], a: Result, b: Result) -> Array:
     if len(a.index) == len(b.index):
         if a.index.is_unique and b.index.is_unique:
             order = b.index.get_indexer(a.index)
@@ -57,37 +35,44 @@ def _order(names: tuple[str, str], a: Observed, b: Observed) -> Array:
         "Fit both to the same rows: drop those with a missing value in either model beforehand, "
         "for example with data.dropna()."
     )
-    if a.lags != b.lags:
+    lags, other_lags = (x.layout.specification.lags for x in (a, b))
+    if lags != other_lags:
         remedy = (
-            f"They have {a.lags} and {b.lags} lags, which use up the first rows. Fit "
-            f"{names[a.lags > b.lags]} to data.iloc[{abs(a.lags - b.lags)}:], so that both start "
-            "at the same row."
+            f"They have {lags} and {other_lags} lags, which use up the first rows. Fit "
+            f"{names[lags > other_lags]} to data.iloc[{abs(lags - other_lags)}:], so that both "
+            "start at the same row."
         )
     raise InputError(f"Fits to different rows cannot be compared: {facts}. {remedy}")
 
 
-def _differs(a: Observed, b: Observed, order: Array) -> Array:
+def _differs(a: Result, b: Result, order: Array) -> Array:
     y, other = a.design.response.y, b.design.response.y[order]
-    if a.design.family.levels and b.design.family.levels:
-        classes, others = (np.array(x.design.family.levels, dtype=str) for x in (a, b))
+    if a.family.levels and b.family.levels:
+        classes, others = (np.array(x.family.levels, dtype=str) for x in (a, b))
         return classes[y.astype(int)] != others[other.astype(int)]
     y, other = _numbers(a), _numbers(b)[order]
     # The tolerance lets through a column that has been to a text file and back.
     return ~np.isclose(y, other, rtol=0, atol=1e-6 * np.ptp(y))
 
 
-def _numbers(x: Observed) -> Array:
+def _numbers(x: Result) -> Array:
     """The response, with numbered classes given by their numbers and not their positions."""
-    levels, y = x.design.family.levels, x.design.response.y
+    levels, y = x.family.levels, x.design.response.y
     if levels and not any(isinstance(level, str) for level in levels):
         return np.array(levels, dtype=float)[y.astype(int)]
     return y
 
 
-def _check_responses(names: tuple[str, str], a: Observed, b: Observed, order: Array) -> None:
+def _has_mass(x: Result) -> Array:
+    """Where the score is a probability, and not a density."""
+    is_counted = x.family.kind in ("discrete", "categorical")
+    return np.isin(x.design.response.y, x.family.atoms) | is_counted
+
+
+def _check_responses(names: tuple[str, str], a: Result, b: Result, order: Array) -> None:
     both = f"{names[0]} and {names[1]} cannot be compared"
     if (differs := _differs(a, b, order)).any():
-        first, second = (x.design.layout.specification.response for x in (a, b))
+        first, second = (x.layout.specification.response for x in (a, b))
         if first == second:
             raise InputError(
                 f"{both}: their response {first} has different values in "
@@ -100,9 +85,9 @@ def _check_responses(names: tuple[str, str], a: Observed, b: Observed, order: Ar
         )
     if not np.allclose(a.design.response.weights, b.design.response.weights[order]):
         raise InputError(f"{both}: their rows have different weights. Give both the same weights=.")
-    if (a.has_mass != b.has_mass[order]).any():
+    if (_has_mass(a) != _has_mass(b)[order]).any():
         raise InputError(
-            f"{both}: of the families {a.design.family.name} and {b.design.family.name}, one gives "
+            f"{both}: of the families {a.family.name} and {b.family.name}, one gives "
             "a response a probability where the other gives it a density. Compare discrete "
             "families with each other, or use the CRPS of bs.cross_validate()."
         )

@@ -19,12 +19,8 @@ def parameter_chunks(
     """The rows, their design, and the family's arguments, which broadcast to (draws, rows)."""
     chosen = estimate.thinned(most_draws or len(estimate.draws))
     draws = estimate.draws if len(chosen) == len(estimate.draws) else estimate.draws[chosen]
-    layout = design.layout
     # A constant parameter stays one column, which spares most of its special functions.
-    constant = [
-        [block.label for block in layout.blocks_of(name)] == ["Intercept"] and not offset.any()
-        for name, offset in zip(design.family.parameters, design.offsets, strict=True)
-    ]
+    constant = [design.is_constant(name) for name in design.family.parameters]
     step = max(_CELLS_AT_ONCE // len(draws), 1)
     for start in range(0, len(design), step):
         rows = slice(start, start + step)
@@ -40,18 +36,18 @@ def parameter_chunks(
             sd = sd / np.sqrt(group.block.term.penalties.weights[0, 0])
             eta[q][:, group.rows] += np.outer(sd * noise[chosen], group.values)
         narrowed = [x[:, :1] if same else x for x, same in zip(eta, constant, strict=True)]
-        yield rows, part, part.parameters([eta[0], *narrowed[1:]])
+        yield rows, part, part.likelihood.parameters([eta[0], *narrowed[1:]])
 
 
 def point_parameters(design: Design, estimate: Estimate) -> dict[str, Array]:
-    return design.parameters(design.predictors(estimate.point))
+    return design.likelihood.parameters(design.predictors(estimate.point))
 
 
 def log_likelihood_chunks(design: Design, estimate: Estimate) -> Iterator[tuple[slice, Array]]:
     """The rows, and log f(y) with the shape (draws, rows), unweighted."""
     for rows, part, parameters in parameter_chunks(design, estimate):
         with np.errstate(invalid="ignore"):
-            log_density = design.family.log_density(part.response.y, **parameters)
+            log_density = part.likelihood.log_density(parameters)
         # A Gaussian approximation can put a draw outside a parameter's domain.
         yield rows, np.where(np.isnan(log_density), -np.inf, log_density)
 

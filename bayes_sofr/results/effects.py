@@ -1,6 +1,7 @@
 """A term's effect, and how much of it comes from the prior."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ import pandas as pd
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Factor
-from bayes_sofr.design.learning import naming
 from bayes_sofr.design.structure import Block, Design, Layout
+from bayes_sofr.engines.boosting.records import History, history_of
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.errors import InputError, check_choice, check_share, listing
+from bayes_sofr.engines.table import ENGINES
+from bayes_sofr.errors import InputError, check_choice, check_share, listing, naming
 from bayes_sofr.results.bands import Bands
-from bayes_sofr.terms.margins import Scores, Signal, Spline
+from bayes_sofr.terms.margins import CurveMargin, SmoothAxis, Spline
 
 _SURFACE_POINTS = 30
 _MOST_TESTED_ROWS = 500
@@ -26,7 +28,24 @@ def effect_table(
     simultaneous = check_choice("band", band, ("pointwise", "simultaneous")) == "simultaneous"
     level = check_share("level", level)
     index, bands = effect_bands(block, estimate, at)
-    return pd.DataFrame(bands.table(level, simultaneous), index=index)
+    table = pd.DataFrame(bands.table(level, simultaneous), index=index)
+    if ENGINES[estimate.method].bands != "bootstrap":
+        return table
+    # The mean stays that of the fit to all rows.
+    if resampled := bootstrapped(estimate):
+        spread = effect_bands(block, resampled, at)[1].table(level, simultaneous)
+        table = table.assign(**spread | {"mean": table["mean"]})
+        table.attrs["band"] = f"{band} quantiles of {history_of(estimate).resampling}"
+    else:
+        table[["sd", "lower", "upper"]], table.attrs["band"] = np.nan, "none"
+    return table
+
+
+def bootstrapped(estimate: Estimate) -> Estimate | None:
+    """With the fits to bootstrap samples for its draws, if it has any."""
+    if isinstance(estimate.details, History) and estimate.details.resampled is not None:
+        return replace(estimate, draws=estimate.details.resampled)
+    return None
 
 
 def effect_bands(block: Block, estimate: Estimate, at: Any = None) -> tuple[pd.Index, Bands]:
@@ -36,7 +55,7 @@ def effect_bands(block: Block, estimate: Estimate, at: Any = None) -> tuple[pd.I
             return index, _linear_bands(block, estimate, effect_columns(block, index))
         codes = block.coefficients.start + _group_codes(block, index)
     sd = None
-    if estimate.is_gaussian and estimate.covariance is not None:
+    if ENGINES[estimate.method].bands == "gaussian" and estimate.covariance is not None:
         sd = np.sqrt(estimate.covariance.diagonal()[codes])
     point, draws = estimate.point[codes], estimate.draws[:, codes]
     return index, Bands(lambda x, points: x[..., points], len(codes), point, draws, sd)
@@ -56,7 +75,7 @@ def zero_probability(design: Design, block: Block, estimate: Estimate) -> float:
 
 def _linear_bands(block: Block, estimate: Estimate, columns: Array) -> Bands:
     own, sd = block.coefficients, None
-    if estimate.is_gaussian and estimate.covariance is not None:
+    if ENGINES[estimate.method].bands == "gaussian" and estimate.covariance is not None:
         variance = np.sum(columns @ estimate.covariance[own, own] * columns, axis=1)
         sd = np.sqrt(np.maximum(variance, 0))
     point, draws = estimate.point[own], estimate.draws[:, own]
@@ -77,7 +96,7 @@ def effect_index(block: Block, at: Any = None) -> pd.Index:
         if at is not None:
             raise InputError("it is a single coefficient, so at= does not apply.")
         return pd.Index([block.label], name="coefficient")
-    on_curve = [isinstance(axis, Signal | Scores) for axis in axes]
+    on_curve = [isinstance(axis, CurveMargin) for axis in axes]
     names = ["s" if is_curve else axis.name for axis, is_curve in zip(axes, on_curve, strict=True)]
     if len(set(names)) < len(names):
         names = [
@@ -98,7 +117,7 @@ def effect_index(block: Block, at: Any = None) -> pd.Index:
     elif len(axes) > 1 and isinstance(at, tuple | list) and any(np.ndim(part) for part in at):
         given = dict(enumerate(at))
     else:
-        smooth = [j for j, axis in enumerate(axes) if isinstance(axis, Signal | Scores | Spline)]
+        smooth = [j for j, axis in enumerate(axes) if isinstance(axis, SmoothAxis)]
         given = {} if at is None else {(smooth or [0])[0]: at}
     for j, values in given.items():
         if j >= len(axes) or np.ndim(values) > 1 or np.size(values) == 0:

@@ -9,6 +9,7 @@ from bayes_sofr.base import limits
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import stacks
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.nuts.convergence import ChainDetails
 from bayes_sofr.engines.pymc.model import response_name, row_dim, row_labels
 from bayes_sofr.engines.variables import variable_draws
 from bayes_sofr.results.draws import log_likelihood_chunks
@@ -43,7 +44,7 @@ def build_idata(design: Design, estimate: Estimate, index: pd.Index) -> Any:
         {name: ((*sample, dim), log_likelihood.reshape(*shape, -1))}, sample | by_row, attrs
     )
     groups["observed_data"] = xr.Dataset({name: (dim, design.response.y)}, by_row, attrs)
-    if statistics := estimate.details.get("sample_stats"):
+    if isinstance(estimate.details, ChainDetails) and (statistics := estimate.details.sample_stats):
         by_draw = {key: (tuple(sample), values) for key, values in statistics.items()}
         groups["sample_stats"] = xr.Dataset(by_draw, sample, attrs)
     return stacks.container(groups)

@@ -4,37 +4,29 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.structure import Block, Design, Layout
+from bayes_sofr.design.structure import Block, Design, Layout, term_index
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import listing
 from bayes_sofr.results.effects import prior_share
-from bayes_sofr.terms.identifiability import CONDITION_LIMIT, OVERLAP_LIMIT, check_curves
-from bayes_sofr.terms.margins import Scores, Signal
+from bayes_sofr.terms.identifiability import CONDITION_LIMIT, OVERLAP_LIMIT
 
 MOSTLY_PRIOR = 0.5
 
 
 def identifiability_table(design: Design, table: Table) -> pd.DataFrame:
     """One row for each term with a curve."""
-    rows = {}
+    blocks, rows = [], []
     for block in design.layout.blocks:
-        margin = block.term.curve_margin
-        if isinstance(margin, Signal):
-            prepared = margin.curve.prepare(table.curves[margin.curve.name][design.rows])[0]
-            integrals = margin.integrals(prepared)
-            check = check_curves(margin, prepared, integrals, design.response.weights)
-            rank, condition, overlap = check.rank, check.condition, check.overlap
-        elif isinstance(margin, Scores):
-            eigenvalues = margin.decomposition.eigenvalues
-            rank = margin.decomposition.count_for(0.995)
-            condition, overlap = eigenvalues[0] / eigenvalues[margin.size - 1], 0.0
-        else:
+        if (margin := block.term.curve_margin) is None:
             continue
-        identified = condition < CONDITION_LIMIT or overlap < OVERLAP_LIMIT
-        rows[block.parameter, block.label] = (block.term.size, rank, condition, overlap, identified)
+        curves = table.curves[margin.curve.name][design.rows]
+        if check := block.recipe.check(margin, curves, design.response.weights):
+            identified = check.condition < CONDITION_LIMIT or check.overlap < OVERLAP_LIMIT
+            blocks.append(block)
+            rows.append((block.term.size, check.rank, check.condition, check.overlap, identified))
     return pd.DataFrame(
-        list(rows.values()),
-        index=pd.MultiIndex.from_tuples(list(rows), names=["parameter", "term"]),
+        rows,
+        index=term_index(blocks),
         columns=["coefficients", "rank", "condition_number", "overlap", "identified"],
     )
 

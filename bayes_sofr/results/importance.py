@@ -9,7 +9,8 @@ from scipy import special
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import stacks
-from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.estimate import Approximation, Estimate
+from bayes_sofr.engines.nuts.convergence import ChainDetails
 from bayes_sofr.errors import FitError
 from bayes_sofr.results.draws import log_likelihood_chunks
 
@@ -54,11 +55,11 @@ def importance_of(design: Design, estimate: Estimate) -> Importance:
     """Draws from a Gaussian approximation q are weighted by p(y, theta) / q(theta) (Magnusson,
     Andersen, Jonasson and Vehtari 2019), and those of a sampler equally."""
     count = len(estimate.draws)
-    if "log_ratio_offset" not in estimate.details:
-        sizes = np.asarray(estimate.details["ess_bulk"], dtype=float)
+    if not isinstance(details := estimate.details, Approximation):
+        sizes = details.ess_bulk if isinstance(details, ChainDetails) else np.empty(0)
         sizes = sizes[np.isfinite(sizes)]
         return _equal(np.arange(count), float(sizes.mean()) / count if len(sizes) else 1.0)
-    log_ratios = np.array(estimate.details["log_ratio_offset"], dtype=float)
+    log_ratios = np.array(details.log_ratio_offset, dtype=float)
     for rows, values in log_likelihood_chunks(design, estimate):
         log_ratios += values @ design.response.weights[rows]
     # A draw outside a parameter's domain has no posterior mass.

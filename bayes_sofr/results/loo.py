@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.design.resampling import twin_groups
+from bayes_sofr.design.groups import twin_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import name_rows
+from bayes_sofr.results.display import Shown, Summary
 from bayes_sofr.results.draws import log_likelihood_chunks, parameter_chunks
 from bayes_sofr.results.importance import Importance, importance_of
-from bayes_sofr.results.summary import Summary
 
 LAG_WARNING = (
     "The model has lags, so the rows are a time series, and holding one out leaks the future: the "
@@ -29,7 +29,7 @@ _UNCORRECTED = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Loo:
+class Loo(Shown):
     """`elpd` is the sum of the `pointwise` log predictive densities, `se` its standard error,
     and `p` the effective number of parameters.
 
@@ -57,27 +57,21 @@ class Loo:
         return pd.Series(self._pit(), index=self.pointwise.index, name="pit")
 
     def _summary(self) -> Summary:
-        high = int((self.pareto_k > self.threshold).sum())
-        facts = {
-            "LOO elpd": [f"{self.elpd:.1f}, with a standard error of {self.se:.1f}"],
-            "Parameters": [f"{self.p:.1f} effective"],
-            "Pareto k": [
-                f"above {self.threshold:.2g} in {high} of {len(self.pareto_k)} rows; "
-                f"the largest is {self.pareto_k.max():.2f}"
-            ],
-        }
-        if len(self.refitted):
-            facts["Refitted"] = [name_rows(self.refitted)]
-        return Summary(facts, {}, self.notes, self.warnings)
-
-    def __repr__(self) -> str:
-        return repr(self._summary())
+        return Summary(loo_facts(self), {}, self.notes, self.warnings)
 
     def to_html(self) -> str:
-        return self._summary().to_html()
+        return self._repr_html_()
 
-    def _repr_html_(self) -> str:
-        return self.to_html()
+
+def loo_facts(loo: Loo) -> dict[str, list[str]]:
+    k = loo.pareto_k
+    high = f"above {loo.threshold:.2g} in {(k > loo.threshold).sum()} of {len(k)} rows"
+    facts = {
+        "LOO elpd": [f"{loo.elpd:.1f}, with a standard error of {loo.se:.1f}"],
+        "Parameters": [f"{loo.p:.1f} effective"],
+        "Pareto k": [f"{high}; the largest is {k.max():.2f}"],
+    }
+    return facts | ({"Refitted": [name_rows(loo.refitted)]} if len(loo.refitted) else {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +141,7 @@ def loo_record(
         warnings.append(_UNCORRECTED.format(k=importance.failed_k))
     if (high := pareto_k > importance.threshold).any():
         warnings.append(_pareto_warning(index, high, importance.threshold, exact is not None))
-    if any(x.lags for _, x in design.layout.specification.inputs()):
+    if design.layout.specification.lags:
         warnings.append(LAG_WARNING)
     pit = partial(_pit, design, estimate, importance, exact or {})
     return Loo(

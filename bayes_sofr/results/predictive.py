@@ -81,7 +81,7 @@ def log_density(design: Design, estimate: Estimate) -> Array:
 
 def deviance(design: Design, estimate: Estimate) -> Array:
     """-2 log f(y) of each row at the point estimate, unweighted."""
-    return -2 * design.family.log_density(design.response.y, **point_parameters(design, estimate))
+    return -2 * design.likelihood.log_density(point_parameters(design, estimate))
 
 
 def quantile_residuals(design: Design, estimate: Estimate, rng: np.random.Generator) -> Array:

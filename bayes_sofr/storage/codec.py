@@ -9,45 +9,54 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.data.curves import Curves
+from bayes_sofr.base.notes import Note
+from bayes_sofr.data.curves import Curves, labelled
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.design.building import Reading
-from bayes_sofr.design.structure import Note
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.formula.calls import Input
+from bayes_sofr.engines.table import ENGINES
 from bayes_sofr.formula.priors import Prior
-from bayes_sofr.terms import bases, margins
+from bayes_sofr.storage.migrations import migrated
+from bayes_sofr.terms import margins
+from bayes_sofr.terms.bases import BASES
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.fpca import Decomposition
 from bayes_sofr.terms.penalties import Penalties
+from bayes_sofr.terms.recipes import RECIPES
+from bayes_sofr.terms.recipes.recipe import Input
+from bayes_sofr.terms.steps import STEPS
 from bayes_sofr.terms.term import Term
 
-# These tags and the records' field names are the file format. A new field needs a default;
-# any other change needs a new format version and a migration.
-RECORDS: dict[str, Any] = {
-    "CurveState": CurveState,
-    "CyclicSpline": bases.CyclicSpline,
-    "Decomposition": Decomposition,
-    "Estimate": Estimate,
-    "Factor": Factor,
-    "Input": Input,
-    "Lags": margins.Lags,
-    "Levels": margins.Levels,
-    "NaturalSpline": bases.NaturalSpline,
-    "Note": Note,
-    "Numbers": margins.Numbers,
-    "PSpline": bases.PSpline,
-    "Penalties": Penalties,
-    "Prior": Prior,
-    "Reading": Reading,
-    "Scores": margins.Scores,
-    "Signal": margins.Signal,
-    "Spline": margins.Spline,
-    "Table": Table,
-    "Term": Term,
-    "ThinPlateSpline": bases.ThinPlateSpline,
-}
-_TAGS = {record: tag for tag, record in RECORDS.items()}
+# The records' class names and field names are the file format. A new field needs a default; any
+# other change needs a new format version and a migration.
+_RECORDS: list[Any] = [
+    *(
+        CurveState,
+        Decomposition,
+        Estimate,
+        Factor,
+        Input,
+        Note,
+        Penalties,
+        Prior,
+        Reading,
+        Table,
+        Term,
+    ),
+    *(
+        margins.Lags,
+        margins.Levels,
+        margins.Numbers,
+        margins.Scores,
+        margins.Signal,
+        margins.Spline,
+    ),
+    *BASES.values(),
+    *STEPS.values(),
+    *(record for recipe in RECIPES.values() for record in recipe.records),
+    *(record for engine in ENGINES.values() for record in engine.records),
+]
+RECORDS = {record.__name__: record for record in _RECORDS}
 
 
 class Encoder:
@@ -78,7 +87,8 @@ class Encoder:
         if isinstance(value, Curves):
             return self._node("Curves", values=value.values, grid=value.grid, ids=value.ids)
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return self._node(_TAGS[type(value)], **fields)
+        assert type(value) in _RECORDS, f"{type(value)} is not a record of the file format"
+        return self._node(type(value).__name__, **fields)
 
     def _node(self, tag: str, /, **fields: Any) -> dict[str, Any]:
         return {"type": tag} | {name: self.encode(value) for name, value in fields.items()}
@@ -117,12 +127,12 @@ def _label(value: Any) -> Any:
     )
 
 
-def decode(node: Any, pools: dict[str, Array]) -> Any:
+def decode(node: Any, pools: dict[str, Array], version: int) -> Any:
     if isinstance(node, list):
-        return [decode(item, pools) for item in node]
+        return [decode(item, pools, version) for item in node]
     if not isinstance(node, dict):
         return node
-    fields = {name: decode(value, pools) for name, value in node.items() if name != "type"}
+    fields = {name: decode(value, pools, version) for name, value in node.items() if name != "type"}
     match node["type"]:
         case "float":
             return float(fields["value"])
@@ -134,7 +144,7 @@ def decode(node: Any, pools: dict[str, Array]) -> Any:
             flat = pools[fields["pool"]][fields["start"] :][: math.prod(fields["shape"])]
             return (flat.astype(bool) if fields["boolean"] else flat).reshape(fields["shape"])
         case "Curves":
-            return Curves(fields["values"], fields["grid"])._labelled(fields["ids"])
+            return labelled(fields["values"], fields["grid"], fields["ids"])
         case "MultiIndex":
             return pd.MultiIndex.from_arrays(fields["levels"])
         case "RangeIndex":
@@ -145,7 +155,7 @@ def decode(node: Any, pools: dict[str, Array]) -> Any:
             return pd.Index(map(datetime.date.fromordinal, fields["days"]), name=fields["name"])
         case "Index":
             return pd.Index(fields["labels"], name=fields["name"])
-    return RECORDS[node["type"]](**fields)
+    return RECORDS[node["type"]](**migrated(node["type"], fields, version))
 
 
 def _time_index(ticks: Array, dtype_name: str) -> pd.Index:

@@ -5,22 +5,24 @@ from dataclasses import replace
 from typing import Any
 
 from bayes_sofr import families
-from bayes_sofr.data.table import Table
-from bayes_sofr.design.building import Reading, place
+from bayes_sofr.design.building import place
 from bayes_sofr.design.evaluation import evaluate
 from bayes_sofr.design.specification import specify
 from bayes_sofr.design.structure import Block, Design, Layout
-from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.variables import variable_draws
 from bayes_sofr.errors import InputError, listing
 from bayes_sofr.families.base import Family
+from bayes_sofr.results.result import Result
 from bayes_sofr.storage import netcdf
 
 
-def save_fit(
-    path: str | os.PathLike[str], table: Table, design: Design, reading: Reading, estimate: Estimate
-) -> None:
-    layout, spec = design.layout, design.layout.specification
+def save_fit(path: str | os.PathLike[str], result: Result) -> None:
+    design, estimate, layout, spec = (
+        result.design,
+        result.estimate,
+        result.layout,
+        result.layout.specification,
+    )
     contents = {
         "formulas": spec.formulas,
         "family": spec.family.name,
@@ -34,9 +36,9 @@ def save_fit(
         "priors": spec.priors,
         "weights": spec.weights,
         "missing": spec.missing,
-        "table": table,
+        "table": result.table,
         "rows": design.rows,
-        "reading": reading,
+        "reading": result.reading,
         "notes": design.notes,
         "starts": layout.starts,
         "scales": layout.scales,
@@ -47,19 +49,17 @@ def save_fit(
         "estimate": estimate,
     }
     posterior = []
-    if estimate.method in ("nuts", "laplace"):
+    if result.engine.bands == "draws":
         shape = (estimate.chains, len(estimate.draws) // estimate.chains, -1)
         by_variable = variable_draws(layout, estimate.draws, estimate.log_sd_draws)
         posterior = [(variable, values.reshape(shape)) for variable, values in by_variable]
     netcdf.write(path, contents, posterior)
 
 
-def load_fit(
-    path: str | os.PathLike[str], family: Family | str | None
-) -> tuple[Table, Design, Reading, Estimate]:
+def load_fit(path: str | os.PathLike[str], family: Family | str | None) -> Result:
     saved = netcdf.read(path)
     try:
-        return saved["table"], _design(saved, family), saved["reading"], saved["estimate"]
+        return Result(saved["table"], _design(saved, family), saved["reading"], saved["estimate"])
     except InputError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:

@@ -10,14 +10,14 @@ import h5netcdf
 import h5py
 import numpy as np
 
-import bayes_sofr
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.version import __version__
 from bayes_sofr.engines.variables import Variable
 from bayes_sofr.errors import InputError
 from bayes_sofr.storage.codec import Encoder, decode
 from bayes_sofr.storage.files import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "bayes_sofr fit"
 _TYPES = {"manifest": "u1", "floats": "<f8", "integers": "<i8"}
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -33,7 +33,7 @@ def write(
     with replacing(path) as temporary, h5netcdf.File(temporary, "w") as file:
         file.attrs["format"] = _FORMAT
         file.attrs["format_version"] = FORMAT_VERSION
-        file.attrs["bayes_sofr_version"] = bayes_sofr.__version__
+        file.attrs["bayes_sofr_version"] = __version__
         group = file.create_group("fit")
         for name, dtype in _TYPES.items():
             # The closing zero keeps a dimension from being empty, which netCDF reads as unlimited.
@@ -86,7 +86,7 @@ def read(path: str | os.PathLike[str]) -> Any:
             for name, values in pools.items():
                 if zlib.crc32(values) != file["fit"][name].attrs["crc32"]:
                     raise ValueError("wrong checksum")
-        return decode(json.loads(pools["manifest"][:-1].tobytes()), pools)
+        return decode(json.loads(pools["manifest"][:-1].tobytes()), pools, version)
     except InputError:
         raise
     except Exception as error:  # HDF5 reports damage through many types of error

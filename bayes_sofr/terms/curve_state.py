@@ -1,6 +1,6 @@
-"""How a curve is brought to its training grid, filled and differentiated."""
+"""How a curve is brought to its training grid, filled, and taken through its steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.errors import InputError, InputWarning, listing, warn
 from bayes_sofr.terms.fpca import Decomposition
-from bayes_sofr.terms.grids import default_window, differentiate, interpolate
+from bayes_sofr.terms.grids import interpolate
+from bayes_sofr.terms.steps import Step
 
 # Grid points in headers are rounded, so grids this close (as a share of a step) are the same.
 _SAME_POINT = 1e-3
@@ -16,41 +17,46 @@ _SAME_POINT = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class CurveState:
-    """`takes_any_grid` marks sparse curves, whose points need not lie on `grid`."""
+    """`grid` is that of the curves as they come, and `domain` that after the `steps`.
+    `takes_any_grid` marks sparse curves, whose points need not lie on `grid`."""
 
     name: str
     grid: Array
     filler: Decomposition | None
-    derivative: int
-    window: int
     takes_any_grid: bool
+    steps: tuple[Step, ...]
+    domain: Array
 
     @classmethod
     def learn(
-        cls, name: str, curves: Curves, weights: Array, fill: bool, derivative: int, window: int
-    ) -> "CurveState":
+        cls, name: str, curves: Curves, weights: Array, fill: bool, steps: tuple[Step, ...]
+    ) -> tuple["CurveState", Array, Array]:
+        """The state, and what `prepare` gives for these curves."""
         observed = ~np.isnan(curves.values).all(axis=0)
         is_long = curves.ids is not None or bool(np.isnan(curves.values).mean() > 0.5)
         grid = curves.grid[observed] if is_long else curves.grid
-        if len(grid) < max(2, derivative + 2):
+        if len(grid) < 2:
             raise InputError(f"{name} has only {len(grid)} grid points. Supply more.")
         filler = None
         if fill:
             values = curves.values[:, observed] if is_long else curves.values
             filler = Decomposition.learn(values, grid, weights)
             grid = filler.grid
-        if window > len(grid):
-            raise InputError(f"window={window} is longer than the {len(grid)} points of {name}.")
-        window = window or default_window(len(grid), derivative)
-        return cls(name, grid, filler, derivative, window, is_long)
+        state = cls(name, grid, filler, is_long, (), grid)
+        values, grid = state.prepare(curves)
+        for step in steps:
+            step = step.learn(name, values, grid, weights)
+            values, grid = step.apply(values, grid)
+            state = replace(state, steps=(*state.steps, step), domain=grid)
+        return state, values, grid
 
     def prepare(self, curves: Curves) -> tuple[Array, Array]:
-        """Values and their grid, which is ours unless sparse curves stay as they came."""
+        """Values and their grid, which is `domain` unless sparse curves stay as they came."""
         values, grid = self._align(curves)
         if self.filler is not None:
             values, grid = self.filler.fill(values, grid), self.grid
-        if self.derivative:
-            values = differentiate(values, grid, self.derivative, self.window)
+        for step in self.steps:
+            values, grid = step.apply(values, grid)
         return values, grid
 
     def _align(self, curves: Curves) -> tuple[Array, Array]:

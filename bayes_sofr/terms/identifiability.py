@@ -26,7 +26,7 @@ class CurveCheck:
 
 
 def check_curves(margin: Signal, prepared: Array, integrals: Array, weights: Array) -> CurveCheck:
-    grid = margin.curve.grid
+    grid = margin.curve.domain
     root = np.sqrt(trapezoid_weights(grid))
     scaled = (prepared - margin.mean) * np.sqrt(weights)[:, None] * root
     _, singular_values, directions = np.linalg.svd(
@@ -45,7 +45,7 @@ def hides_null_space(margin: Signal, prepared: Array, integrals: Array, weights:
         return False
     # The covariance applied to the free functions lies in the curves' span. For ordinary curves
     # that bounds the overlap, which spares the decomposition.
-    root = np.sqrt(trapezoid_weights(margin.curve.grid))[:, None]
+    root = np.sqrt(trapezoid_weights(margin.curve.domain))[:, None]
     seen = weights[:, None] * (prepared @ (root * free) - margin.mean @ (root * free))
     image = root * (prepared.T @ seen - np.outer(margin.mean, seen.sum(axis=0)))
     least_seen = np.linalg.eigvalsh(seen.T @ (seen / weights[:, None]))[0]
@@ -67,7 +67,7 @@ def _condition(integrals: Array, weights: Array) -> float:
 
 
 def _weighted_basis(margin: Signal) -> Array:
-    grid = margin.curve.grid
+    grid = margin.curve.domain
     return np.sqrt(trapezoid_weights(grid))[:, None] * margin.spline.columns(grid)
 
 

@@ -5,7 +5,7 @@ A margin turns one input into columns. Most also span an axis of the term's effe
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -22,19 +22,54 @@ SCORE_PENALTIES = ("none", "identity", "eigenvalue")
 _DEFAULT_AXIS_POINTS = 100
 
 
+class Margin:
+    """`reads` fixes the kind of its input, whatever a column looks like in new data."""
+
+    name: str
+    size: Any
+    reads = ""
+
+    def columns(self, values: Any) -> Array:
+        raise NotImplementedError
+
+    def penalty_root(self) -> Array:
+        return np.zeros((0, self.size))
+
+
+class Axis(Margin):
+    def default_points(self) -> Array:
+        raise NotImplementedError
+
+    def axis_values(self, points: Array) -> Array:
+        raise NotImplementedError
+
+
+class SmoothAxis(Axis):
+    """The effect is a function along it."""
+
+
+class CurveMargin(SmoothAxis):
+    """Its axis is the grid of a curve."""
+
+    curve: CurveState
+
+    def default_points(self) -> Array:
+        return self.curve.domain
+
+
 @dataclass(frozen=True, eq=False)
-class Numbers:
+class Numbers(Margin):
     """A numeric column as it is. It multiplies the other margins and spans no axis."""
 
     name: str
-    size = 1
+    size, reads = 1, "number"
 
     def columns(self, values: Array) -> Array:
         return values[:, None]
 
 
 @dataclass(frozen=True, eq=False)
-class Lags:
+class Lags(Axis):
     name: str
     size: int
 
@@ -49,12 +84,13 @@ class Lags:
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class Levels(Axis):
     """Indicators of a factor's levels, without the first if that is the reference."""
 
     name: str
     levels: tuple[Level, ...]
     has_reference: bool
+    reads = "factor"
 
     @property
     def size(self) -> int:
@@ -71,7 +107,7 @@ class Levels:
 
 
 @dataclass(frozen=True, eq=False)
-class Spline:
+class Spline(SmoothAxis):
     """A spline in a scalar. `constraint` maps its coefficients to those of the basis."""
 
     name: str
@@ -120,7 +156,7 @@ class Spline:
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class Signal(CurveMargin):
     """The integrals of a centred curve against a spline basis.
 
     `shrinks_null_space` gives the penalty's null space a tenth of its smallest positive
@@ -141,7 +177,7 @@ class Signal:
         return self.integrals(self.curve.prepare(curves)[0])
 
     def integrals(self, prepared: Array) -> Array:
-        grid = self.curve.grid
+        grid = self.curve.domain
         weighted = trapezoid_weights(grid)[:, None] * self.spline.columns(grid)
         return prepared @ weighted - self.mean @ weighted
 
@@ -149,15 +185,12 @@ class Signal:
         root = self.spline.penalty_root()
         return with_null_space_penalty(root, null_space(root)) if self.shrinks_null_space else root
 
-    def default_points(self) -> Array:
-        return self.curve.grid
-
     def axis_values(self, points: Array) -> Array:
         return self.spline.columns(_within(points, self.curve))
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class Scores(CurveMargin):
     """A curve's leading principal component scores."""
 
     name: str
@@ -171,7 +204,7 @@ class Scores:
 
     def penalty_root(self) -> Array:
         if self.penalty == "none":
-            return np.zeros((0, self.size))
+            return super().penalty_root()
         eigenvalues = self.decomposition.eigenvalues[: self.size]
         exponent = 0.5 if self.penalty == "eigenvalue" else 0.0
         return np.diag((eigenvalues[0] / eigenvalues) ** exponent)
@@ -182,9 +215,6 @@ class Scores:
     def axis_values(self, points: Array) -> Array:
         functions = self.decomposition.eigenfunctions[: self.size]
         return interpolate(functions, self.decomposition.grid, _within(points, self.curve)).T
-
-
-Margin: TypeAlias = Numbers | Lags | Levels | Spline | Signal | Scores
 
 
 def null_space(matrix: Array) -> Array:
@@ -221,7 +251,7 @@ def _numeric(points: Any, name: str) -> Array:
 
 
 def _within(points: Array, curve: CurveState) -> Array:
-    points, (low, high) = _numeric(points, curve.name), curve.grid[[0, -1]]
+    points, (low, high) = _numeric(points, curve.name), curve.domain[[0, -1]]
     slack = (0.02 if curve.takes_any_grid else 1e-5) * (high - low)
     if ((points < low - slack) | (points > high + slack)).any():
         raise InputError(f"at= must lie in the domain of {curve.name}, {low:g} to {high:g}.")

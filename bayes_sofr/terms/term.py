@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.terms.margins import Lags, Levels, Margin, Numbers, Scores, Signal, Spline
+from bayes_sofr.terms.margins import Axis, CurveMargin, Margin, SmoothAxis
 from bayes_sofr.terms.penalties import Penalties
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """There is one margin for each input. Three sets of coefficients belong to a term: those of
-    the margins' product; the term's own, which `constraint` maps to the former and which users
-    see; and the engines' coordinates, which `penalties.transform` maps to the term's own.
+    """`kind` names its recipe, and there is one margin for each input.
+
+    Three sets of coefficients belong to a term: those of the margins' product; the term's own,
+    which `constraint` maps to the former and which users see; and the engines' coordinates, which
+    `penalties.transform` maps to the term's own.
     """
 
+    kind: str
     label: str
     margins: tuple[Margin, ...]
     penalties: Penalties
@@ -31,20 +34,20 @@ class Term:
         return self.penalties.weights.shape[1]
 
     @property
-    def axes(self) -> list[Lags | Levels | Spline | Signal | Scores]:
+    def axes(self) -> list[Axis]:
         """The margins along which the effect varies."""
-        return [margin for margin in self.margins if not isinstance(margin, Numbers)]
+        return [margin for margin in self.margins if isinstance(margin, Axis)]
 
     @property
-    def curve_margin(self) -> Signal | Scores | None:
-        return next((m for m in self.margins if isinstance(m, Signal | Scores)), None)
+    def curve_margin(self) -> CurveMargin | None:
+        return next((m for m in self.margins if isinstance(m, CurveMargin)), None)
 
     @property
     def shape(self) -> str:
         """What the effect is: "coefficients", "groups", "function" or "surface"."""
         if self.is_group:
             return "groups"
-        smooth = sum(isinstance(margin, Spline | Signal | Scores) for margin in self.margins)
+        smooth = sum(isinstance(margin, SmoothAxis) for margin in self.margins)
         return ("coefficients", "function", "surface")[smooth]
 
     def columns(self, inputs: Sequence[Any], rows: int) -> Array:

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
+from bayes_sofr.api.model import design_of
 from bayes_sofr.terms.grids import trapezoid_weights
 
 ACTIVE = {("mu", "signal(x0)"), ("mu", "signal(x1)"), ("sigma", "signal(x2)")}
@@ -43,7 +45,7 @@ def leaders(importance):
 
 def test_three_of_fifty_curves_rank_first():
     fit = bs.boost(many_curves(0), resampling=bs.KFold(4))
-    assert fit._design.layout.size == 2 * 1001
+    assert result_of(fit).design.layout.size == 2 * 1001
     assert leaders(fit.importance()) == ACTIVE
 
 
@@ -212,7 +214,10 @@ def test_the_reduced_model_keeps_the_selected_terms_with_their_options(example):
 def test_a_model_whose_terms_are_all_selected_reduces_to_itself(example, right):
     model = bs.Model(f"y ~ {right}", example.data)
     reduced = bs.boost(model, mstop=5).reduced_model()
-    assert reduced._design.layout.specification.parsed == model._design.layout.specification.parsed
+    assert (
+        design_of(reduced).layout.specification.parsed
+        == design_of(model).layout.specification.parsed
+    )
 
 
 def test_a_saved_fit_answers_as_before(boosted, tmp_path):

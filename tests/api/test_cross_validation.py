@@ -4,6 +4,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
+from bayes_sofr.design.new_data import design_for
 from bayes_sofr.results.scores import crps
 
 QUICK = {"method": "laml", "draws": 50, "seed": 1}
@@ -84,8 +86,8 @@ def test_the_crps_of_a_normal_mixture_has_its_closed_form(data):
     mu, sigma = draws["mu"].to_numpy(), draws["sigma"].to_numpy()
     between = mean_distance(mu[:, None] - mu, np.hypot(sigma[:, None], sigma)).mean(axis=(0, 1))
     expected = mean_distance(mu - new["y"].to_numpy(), sigma).mean(axis=0) - between / 2
-    design, _ = fit._design_for(new, False, needs_response=True)
-    np.testing.assert_allclose(crps(design, fit._estimate), expected, rtol=2e-3)
+    design, _ = design_for(result_of(fit).layout, new, None, needs_response=True)
+    np.testing.assert_allclose(crps(design, result_of(fit).estimate), expected, rtol=2e-3)
 
 
 def plug_in_rows(family, y):
@@ -221,7 +223,7 @@ def test_lags_of_the_response_warn_unless_training_comes_first(data):
         ({"drwas": 10}, "Did you mean 'draws'"),
         ({"mstop": 10}, "unknown option 'mstop'"),
         ({"method": "boost", "mstop": -1}, "mstop must be"),
-        ({"groups": "site"}, r"groups=data\['site'\]"),
+        ({"groups": "site"}, "groups: unknown column 'site'"),
         ({"groups": [1, 2]}, "each of the 150 rows"),
         ({"groups": [None] + ["a"] * 149}, "missing in row r0"),
         ({"level": 95}, "between 0 and 1"),

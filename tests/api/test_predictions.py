@@ -8,6 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
 from bayes_sofr.results.predictive import MIXTURE_DRAWS
 
 
@@ -93,13 +94,14 @@ def test_the_mean_is_missing_where_the_t_distribution_has_none():
 @pytest.mark.parametrize("name", ["nuts_fit", "laml_fit"])
 def test_a_simultaneous_band_holds_whole_draws_with_its_probability(request, name):
     fit = request.getfixturevalue(name)
-    block = fit._design.layout.find("signal(x)")
+    block = result_of(fit).design.layout.find("signal(x)")
     band, pointwise = (
         fit.effect("signal(x)", level=0.9, band="simultaneous"),
         fit.effect("signal(x)", level=0.9),
     )
     draws = (
-        fit._estimate.draws[:, block.coefficients] @ block.term.effect_columns([band.index], 120).T
+        result_of(fit).estimate.draws[:, block.coefficients]
+        @ block.term.effect_columns([band.index], 120).T
     )
 
     def inside(table):

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bayes_sofr as bs
-from bayes_sofr.data.sources import extract
+from bayes_sofr.data.sources import Source
 
 RNG = np.random.default_rng(1)
 GRID = np.array([-10.0, -5.0, 0.0, 5.0, 15.0])
@@ -34,7 +34,7 @@ CONTAINERS = {
 
 @pytest.mark.parametrize("name", CONTAINERS)
 def test_every_container_gives_the_same_table(name):
-    table = extract(CONTAINERS[name], ["y"], ["x"])
+    table = Source(CONTAINERS[name]).table(["y"], ["x"])
     np.testing.assert_array_equal(table.columns["y"], Y)
     np.testing.assert_array_equal(table.curves["x"].grid, GRID)
     np.testing.assert_array_equal(table.curves["x"].values, X)
@@ -43,24 +43,24 @@ def test_every_container_gives_the_same_table(name):
 @pytest.mark.parametrize("pattern", ["score_{}", "score{}", "score.{}"])
 def test_numbered_columns_serve_as_scalars_and_as_a_curve(pattern):
     data = frame(" ".join(pattern.format(j) for j in range(1, 6)))
-    table = extract(data, [pattern.format(2)], ["score"])
+    table = Source(data).table([pattern.format(2)], ["score"])
     np.testing.assert_array_equal(table.columns[pattern.format(2)], X[:, 1])
     np.testing.assert_array_equal(table.curves["score"].grid, [1, 2, 3, 4, 5])
 
 
 def test_a_renamed_column_answers_to_its_name_in_the_file():
     data = bs.read_csv(io.StringIO(frame("w.2 w.4 w.8 w.12 w.24").to_csv(index=False)))
-    np.testing.assert_array_equal(extract(data, ["w.8"], []).columns["w.8"], X[:, 2])
+    np.testing.assert_array_equal(Source(data).table(["w.8"], []).columns["w.8"], X[:, 2])
 
 
 def test_a_grid_with_two_readings_is_refused():
     with pytest.raises(bs.InputError, match=r"ambiguous.*-5, -4.*0\.5, 0\.4"):
-        extract(frame("x_.5 x_.4 x_.3 x_.2 x_.1"), [], ["x"])
+        Source(frame("x_.5 x_.4 x_.3 x_.2 x_.1")).table([], ["x"])
 
 
 def test_a_duplicate_that_pandas_renamed_is_pointed_out():
     with pytest.warns(bs.InputWarning, match="duplicate of 'x_902'"):
-        extract(frame("x_900 x_902 x_902.1 x_904 x_906"), [], ["x"])
+        Source(frame("x_900 x_902 x_902.1 x_904 x_906")).table([], ["x"])
 
 
 def test_names_with_spaces_and_accents_work_in_backticks():
@@ -70,7 +70,7 @@ def test_names_with_spaces_and_accents_work_in_backticks():
 
 def test_a_name_that_two_cases_could_mean_is_refused():
     with pytest.raises(bs.InputError, match="could mean AB and Ab"):
-        extract(frame().assign(AB=1, Ab=2), ["ab"], [])
+        Source(frame().assign(AB=1, Ab=2)).table(["ab"], [])
 
 
 @pytest.mark.parametrize(

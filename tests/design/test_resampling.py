@@ -3,7 +3,9 @@ import pandas as pd
 import pytest
 
 import bayes_sofr as bs
-from bayes_sofr.design.resampling import make_splits, twin_groups
+from bayes_sofr.api.model import design_of
+from bayes_sofr.design.groups import twin_groups
+from bayes_sofr.design.resampling import make_splits
 
 Y = np.arange(103.0)
 
@@ -66,7 +68,7 @@ def test_impossible_splits_are_refused(resampling, message):
 
 def test_twins_are_the_rows_that_pandas_calls_duplicates():
     meat = bs.datasets.load("tecator")
-    groups = twin_groups(bs.Model("fat ~ signal(absorbance)", meat)._design)
+    groups = twin_groups(design_of(bs.Model("fat ~ signal(absorbance)", meat)))
     expected = meat.drop(columns=["water", "protein"]).duplicated()
     assert expected.sum() == 22
     assert list(pd.Series(groups).duplicated()) == list(expected)
@@ -74,4 +76,4 @@ def test_twins_are_the_rows_that_pandas_calls_duplicates():
 
 def test_equal_rows_without_curves_are_not_twins():
     data = pd.DataFrame({"y": [1.0, 2, 3] * 5, "g": list("abaab") * 3})
-    assert twin_groups(bs.Model("y ~ g", data)._design) is None
+    assert twin_groups(design_of(bs.Model("y ~ g", data))) is None

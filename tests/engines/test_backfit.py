@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
+from bayes_sofr.api.model import design_of
 from bayes_sofr.engines import table as engines
 from bayes_sofr.engines.gaussian import backfit
 from tests.family_cases import simulate
@@ -58,16 +60,16 @@ def test_a_balanced_group_variance_is_the_analysis_of_variance_estimate(algorith
     data = pd.DataFrame({"y": y.ravel(), "g": np.repeat(np.arange(15), 6)})
     fit = bs.Model(["y ~ re(g)", "sigma ~ 0"], data).fit("backfit", algorithm=algorithm)
     expected = y.mean(axis=1).var(ddof=1) - 1 / 6  # sigma is fixed at 1
-    assert np.exp(2 * fit._estimate.log_sd.item()) == pytest.approx(expected, rel=1e-3)
+    assert np.exp(2 * result_of(fit).estimate.log_sd.item()) == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("algorithm", ["rs", "cg"])
 def test_a_warm_start_at_the_solution_stays_there(example_model, algorithm):
-    settings = engines.settings_for("backfit", algorithm=algorithm, draws=2)
-    cold = engines.run("backfit", example_model._design, settings)
+    settings = backfit.Backfitting(algorithm=algorithm, draws=2)
+    cold = engines.run(backfit.BACKFIT, design_of(example_model), settings)
     settings = replace(settings, start=(cold.point, cold.log_sd))
-    warm = engines.run("backfit", example_model._design, settings)
-    assert warm.details["iterations"] <= 2 < cold.details["iterations"]
+    warm = engines.run(backfit.BACKFIT, design_of(example_model), settings)
+    assert warm.details.iterations <= 2 < cold.details.iterations
     assert warm.log_sd == pytest.approx(cold.log_sd, abs=1e-3)
 
 
@@ -75,7 +77,7 @@ def test_a_fixed_standard_deviation_stays_fixed_and_other_priors_are_noted(examp
     priors = {"mu": {"signal(x)": 0.25}, "sigma": {"signal(x)": "HalfNormal(1)"}}
     with pytest.warns(bs.FitWarning, match='"backfit" uses flat priors.*signal.x. in sigma'):
         fit = bs.Model(example.formulas, example.data, priors=priors).fit("backfit")
-    assert np.exp(fit._estimate.log_sd[0]) == pytest.approx(0.25)
+    assert np.exp(result_of(fit).estimate.log_sd[0]) == pytest.approx(0.25)
 
 
 def test_the_units_of_the_response_change_nothing_else(example, example_model):

@@ -8,14 +8,17 @@ import pytest
 from scipy import optimize
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
+from bayes_sofr.api.model import design_of
 from bayes_sofr.engines.boosting import constants, search
 from bayes_sofr.engines.boosting.path import trace
 from bayes_sofr.engines.boosting.problem import Folds, make_problem
 from bayes_sofr.engines.boosting.updates import advance
-from bayes_sofr.families import losses as loss
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.base import Response
+from bayes_sofr.families.likelihood import Likelihood
 from bayes_sofr.families.links import LINKS
+from bayes_sofr.families.losses import Loss
 
 PLAIN = {"mu": 0.1, "sigma": 0.01}
 
@@ -60,7 +63,7 @@ def smoother(columns, penalty, df):
 @pytest.mark.parametrize("cyclic", [True, False])
 def test_the_updates_are_those_of_the_algorithm_with_hat_matrices(table, cyclic):
     model = bs.Model(["y ~ z + s(v) + re(g)", "sigma ~ s(w) + g"], table)
-    design, y = model._design, table["y"].to_numpy()
+    design, y = design_of(model), table["y"].to_numpy()
     hats = {"mu": {}, "sigma": {}}
     for block in design.layout.blocks:
         columns = design.matrix_of(block)
@@ -112,7 +115,7 @@ def test_the_updates_are_those_of_the_algorithm_with_hat_matrices(table, cyclic)
 )
 def test_learners_have_equal_df_once_a_large_null_space_is_split_off(rich, term, expected):
     model = bs.Model(f"y ~ {term}", rich)
-    members = make_problem(model._design, None, 2, True).learners[0].members[1:]
+    members = make_problem(design_of(model), None, 2, True).learners[0].members[1:]
     found = []
     for member in members:
         columns = member.columns.toarray() if member.to_term is None else member.columns
@@ -121,15 +124,15 @@ def test_learners_have_equal_df_once_a_large_null_space_is_split_off(rich, term,
     np.testing.assert_allclose(found, expected, atol=1e-7)
     # The coefficients that users see give the loss that the learners reached.
     fit = bs.boost(model, mstop=30)
-    reached = 2 * len(model._design) * fit._estimate.details["losses"][-1]
+    reached = 2 * len(design_of(model)) * result_of(fit).estimate.details.losses[-1]
     assert fit.global_deviance() == pytest.approx(reached, rel=1e-9)
 
 
 def least_deviance(model, start):
-    design = model._design
+    design = design_of(model)
 
     def deviance(coefficients):
-        parameters = design.parameters(design.predictors(coefficients))
+        parameters = design.likelihood.parameters(design.predictors(coefficients))
         return -2 * design.family.log_density(design.response.y, **parameters).sum()
 
     return optimize.minimize(deviance, start, method="BFGS", jac="3-point")
@@ -151,9 +154,11 @@ def least_deviance(model, start):
 def test_a_long_run_without_penalty_reaches_maximum_likelihood(table, formulas, family, options):
     model = bs.Model(formulas, table, family)
     fit = bs.boost(model, df=None, **options)
-    best = least_deviance(model, np.zeros(model._design.layout.size))
+    best = least_deviance(model, np.zeros(design_of(model).layout.size))
     assert fit.global_deviance() == pytest.approx(best.fun, abs=1e-5)
-    found, expected = (model._design.predictors(x) for x in (fit._estimate.point, best.x))
+    found, expected = (
+        design_of(model).predictors(x) for x in (result_of(fit).estimate.point, best.x)
+    )
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
@@ -177,7 +182,7 @@ def family_model(name):
 def test_every_family_descends_and_finds_the_term_that_acts(name):
     model = family_model(name)
     fit = bs.boost(model, mstop=60)
-    losses = fit._estimate.details["losses"]
+    losses = result_of(fit).estimate.details.losses
     assert (np.diff(losses) < 1e-10).all()
     assert fit.global_deviance() == pytest.approx(240 * losses[-1], rel=1e-9)
     assert fit.importance()["importance"].idxmax()[1] == "z"
@@ -199,8 +204,11 @@ def test_the_fast_losses_agree_with_the_familys_own_score(name):
     response = Response(rng.poisson(2.0, 20).astype(float), np.ones(20), {})
     weights = rng.integers(3, size=(2, 1, 20)).astype(float)
     eta = [rng.normal(size=(2, 3, 20 if q < 2 else 1)) for q in range(len(family.parameters))]
-    fast, plain = (kind(family, response, weights, eta) for kind in (loss.loss_at, loss.Loss))
-    assert type(fast) is not loss.Loss
+    fast, plain = (
+        Likelihood(family, response).loss(weights, eta),
+        Loss(family, response, weights, eta),
+    )
+    assert type(fast) is not Loss
     for q, predictor in enumerate(eta):
         fast, plain = fast.moved(q, predictor + 0.3), plain.moved(q, predictor + 0.3)
         np.testing.assert_allclose(fast.value, plain.value, rtol=1e-11)
@@ -221,23 +229,24 @@ def test_the_fast_losses_agree_with_the_familys_own_score(name):
     ],
 )
 def test_shared_paths_give_the_risks_of_separate_fits(table, formulas, family, cyclic, end, points):
-    design = bs.Model(formulas, table, family)._design
+    design = design_of(bs.Model(formulas, table, family))
     problem = make_problem(design, None, 2, cyclic)
     training = np.random.default_rng(8).poisson(1.0, (2, 150)).astype(float)
     found = search.search(problem, search.make_grid(problem, end), training, 1.0 * (training == 0))
     assert len(np.unique(found.points, axis=0)) == points
     for weights, risks in zip(training, found.risks, strict=True):
-        alone = replace(problem, response=replace(design.response, weights=weights))
+        response = replace(design.response, weights=weights)
+        alone = replace(problem, likelihood=Likelihood(design.family, response))
         for point, risk in zip(found.points, risks, strict=True):
             coefficients = trace(alone, found.grid.mstop(point, len(design.matrices))).coefficients
-            parameters = design.parameters(design.predictors(coefficients[-1]))
+            parameters = design.likelihood.parameters(design.predictors(coefficients[-1]))
             densities = design.family.log_density(design.response.y, **parameters)
             assert risk == pytest.approx(-densities[weights == 0].mean(), abs=1e-9)
 
 
 @pytest.mark.parametrize("parameters", [[2], [1, 2]])
 def test_interpolated_constants_follow_the_plain_updates(table, parameters, monkeypatch):
-    problem = make_problem(bs.Model("y ~ z", table, "t")._design, None, 2, True)
+    problem = make_problem(design_of(bs.Model("y ~ z", table, "t")), None, 2, True)
     folds = Folds.of(problem, np.random.default_rng(9).poisson(1.0, (3, 150)).astype(float))
     plain = folds.zeros()
     advance(folds, plain, [0], 100)

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import bayes_sofr as bs
-from bayes_sofr.engines.estimate import Settings
+from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.gaussian import marginal
-from bayes_sofr.engines.nuts import engine as nuts
+from bayes_sofr.engines.nuts import samplers
 from bayes_sofr.engines.nuts.target import Target
 from bayes_sofr.engines.nuts.transport import build_transport
 from bayes_sofr.engines.prior import joint_prior
@@ -35,7 +35,7 @@ def ranks(family, replications):
     priors["sigma"]["z"] = "Normal(0, 0.3)"
 
     def design_of(y):
-        return bs.Model(FORMULAS, covariates | {"y": y}, family, priors=priors)._design
+        return design_of(bs.Model(FORMULAS, covariates | {"y": y}, family, priors=priors))
 
     template = design_of(np.arange(ROWS))
     found = []
@@ -52,9 +52,12 @@ def ranks(family, replications):
         design = design_of(
             template.family.sample(seed=rng, **template.parameters(template.predictors(truth)))
         )
-        prior, settings = joint_prior(design.layout), Settings(number, KEPT * THINNING, 150, 1)
+        prior, settings = (
+            joint_prior(design.layout),
+            Sampling(seed=number, draws=KEPT * THINNING, tune=150, chains=1),
+        )
         transport = build_transport(design, prior, marginal.maximise(design, prior, settings).mode)
-        draws, log_sds, _ = nuts.sample(design, transport, settings, 0.85)
+        draws, log_sds, _ = samplers.sample(design, transport, settings, 0.85)
         kept = np.hstack([draws[0], log_sds[0]])[::THINNING]
         found.append(np.sum(kept < np.append(truth, np.log(sds)), axis=0))
     return np.array(found)
@@ -93,7 +96,7 @@ def test_the_check_fails_when_the_jacobian_is_left_out(monkeypatch):
                 gradient[j] -= (self.log_jacobian(moved) - jacobian) / 1e-6
             return density - jacobian, gradient
 
-    monkeypatch.setattr(nuts, "Target", WithoutJacobian)
+    monkeypatch.setattr(samplers, "Target", WithoutJacobian)
     p_value = uniformity(ranks("normal", 25))
     print(f"without the Jacobian: adjusted p-value {p_value:.3g}")
     assert p_value < 1e-4

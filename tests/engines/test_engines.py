@@ -12,10 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
+from bayes_sofr.api.model import design_of
 from bayes_sofr.engines import stacks
-from bayes_sofr.engines.estimate import Settings
+from bayes_sofr.engines.engine import Settings
 from bayes_sofr.engines.gaussian import marginal
-from bayes_sofr.engines.nuts.convergence import convergence_notes
+from bayes_sofr.engines.nuts.convergence import ChainDetails, convergence_notes
 from bayes_sofr.engines.prior import joint_prior
 
 FORMULAS = ["y ~ z + signal(x)", "sigma ~ z + signal(x)"]
@@ -58,9 +60,9 @@ def test_a_seed_repeats_a_result(example_model, method):
     def draws(seed):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "R-hat|The effective sample size", bs.FitWarning)
-            return example_model.fit(
-                method, seed=seed, draws=30, tune=100, chains=2
-            )._estimate.draws
+            return result_of(
+                example_model.fit(method, seed=seed, draws=30, tune=100, chains=2)
+            ).estimate.draws
 
     assert_array_equal(draws(5), draws(5))
     assert not np.array_equal(draws(5), draws(6))
@@ -136,13 +138,13 @@ def test_laplace_follows_nuts_with_few_rows_for_the_terms_of_sigma():
 def test_laplace_finds_both_modes_of_a_standard_deviation():
     """With k=40, Tecator is explained about as well by a smooth curve as by a rough one."""
     model = bs.Model("fat ~ signal(absorbance, k=40)", bs.datasets.load("tecator"))
-    design, grid = model._design, np.linspace(4, 13, 46)
+    design, grid = design_of(model), np.linspace(4, 13, 46)
     prior = joint_prior(design.layout)
     near = marginal.first_mode(design, prior, Settings())
     modes = [marginal.mode_near(design, prior, near, np.array([x])) for x in grid]
     weights = special.softmax([marginal.log_marginal(prior, mode) for mode in modes])
     assert 0.2 < weights[grid < 8.3].sum() < 0.8
-    draws = model.fit("laplace")._estimate.log_sd_draws
+    draws = result_of(model.fit("laplace")).estimate.log_sd_draws
     assert np.mean(draws < 8.3) == pytest.approx(weights[grid < 8.3].sum(), abs=0.05)
 
 
@@ -158,8 +160,8 @@ def test_a_short_run_gives_one_warning_of_each_kind(example_model):
 
 
 def test_divergences_give_a_warning_with_their_number():
-    good = {"variables": ["a"], "r_hat": np.ones(1), "ess_bulk": [900], "ess_tail": [900]}
-    (note,) = convergence_notes(good | {"sample_stats": {"diverging": np.arange(100) < 3}}, 4)
+    good, statistics = (np.ones(1), [900], [900]), {"diverging": np.arange(100) < 3}
+    (note,) = convergence_notes(ChainDetails(True, (4, 25), ["a"], *good, statistics))
     assert note.text.startswith("3 of 100 draws were divergent")
 
 

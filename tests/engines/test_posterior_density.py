@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_sofr as bs
+from bayes_sofr.api.model import design_of
 from bayes_sofr.engines import stacks
-from bayes_sofr.engines.estimate import Settings
+from bayes_sofr.engines.engine import Settings
 from bayes_sofr.engines.gaussian import marginal
 from bayes_sofr.engines.gaussian.mode import find_mode
 from bayes_sofr.engines.nuts import callbacks
@@ -41,7 +42,7 @@ MODELS = {
 
 
 def target_of(model):
-    design = model._design
+    design = design_of(model)
     prior = joint_prior(design.layout)
     transport = build_transport(design, prior, marginal.maximise(design, prior, Settings()).mode)
     centre = np.append(np.zeros(design.layout.size), transport.log_sd[transport.free])
@@ -50,7 +51,7 @@ def target_of(model):
 
 def pymc_point(model, pymc_model, coefficients, log_sd):
     point = {}
-    for variable, values in variable_draws(model._design.layout, coefficients, log_sd):
+    for variable, values in variable_draws(design_of(model).layout, coefficients, log_sd):
         values = values if variable.dims else values[0]
         point[variable.name] = values
         if variable.name.endswith("_sd"):
@@ -109,7 +110,7 @@ def test_the_c_callbacks_give_the_same_density_and_draw(mixed_data, name):
 
 @pytest.mark.parametrize("name", ["signals", "t with weights", "surfaces", "groups"])
 def test_the_gradient_of_the_laml_matches_finite_differences(mixed_data, name):
-    design = bs.Model(data=mixed_data, **MODELS[name])._design
+    design = design_of(bs.Model(data=mixed_data, **MODELS[name]))
     prior = joint_prior(design.layout)
     start = marginal.first_mode(design, prior, Settings())
 
@@ -125,9 +126,9 @@ def test_the_pymc_model_is_the_stated_one(example):
     """Its log-density, by SciPy and dense algebra."""
     priors = {"mu": {"Intercept": "Normal(1, 3)"}, "sigma": {"Intercept": "Normal(0, 2)"}}
     model = bs.Model("y ~ signal(x, k=6)", example.data, priors=priors)
-    block = model._design.layout.find("signal(x)")
+    block = design_of(model).layout.find("signal(x)")
     penalty, y = block.term.penalties.matrices()[0], example.data["y"]
-    columns = model._design.matrix_of(block) @ np.linalg.inv(block.term.penalties.transform)
+    columns = design_of(model).matrix_of(block) @ np.linalg.inv(block.term.penalties.transform)
     beta, t = np.array([1.0, 2, 4, 3, 2, 0]), 0.7
     expected = (
         stats.norm.logpdf(y, 2 + columns @ beta, np.exp(0.1)).sum()
@@ -150,8 +151,8 @@ def test_proper_priors_give_prior_draws_whose_size_is_t(example):
         draws = pm.sample_prior_predictive(
             2000, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
         )
-    block = model._design.layout.find("signal(x)")
-    columns = model._design.matrix_of(block) @ np.linalg.inv(block.term.penalties.transform)
+    block = design_of(model).layout.find("signal(x)")
+    columns = design_of(model).matrix_of(block) @ np.linalg.inv(block.term.penalties.transform)
     values = draws.prior["mu_signal(x)"].to_numpy()[0] @ columns.T
     assert np.sqrt(np.mean(values**2)) == pytest.approx(5, rel=0.05)
 

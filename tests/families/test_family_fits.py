@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import bayes_sofr as bs
+from bayes_sofr.api.model import design_of
 from tests.family_cases import TYPICAL, simulate
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -72,10 +73,10 @@ def test_the_pymc_model_has_the_same_likelihood(name):
     data["copies"], data["z"] = 1 + np.arange(40) % 3, np.linspace(0, 1, 40)
     left = formulas[0].split("~")[0]
     model = bs.Model(f"{left} ~ z", data, name, weights="copies")
-    design, pymc_model = model._design, model.to_pymc()
+    design, pymc_model = design_of(model), model.to_pymc()
     point = {key: value + 0.1 for key, value in pymc_model.initial_point().items()}
     coefficients = np.concatenate([np.ravel(point[block.name]) for block in design.layout.blocks])
-    parameters = design.parameters(design.predictors(coefficients))
+    parameters = design.likelihood.parameters(design.predictors(coefficients))
     expected = data.copies @ model.family.log_density(data.y, **parameters)
     total = pymc_model.logp([pymc_model["y"], *pymc_model.potentials])
     # Plain Python evaluates a graph once much sooner than a compiler does.

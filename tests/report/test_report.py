@@ -9,6 +9,8 @@ from markupsafe import Markup
 from matplotlib import pyplot
 
 import bayes_sofr as bs
+from bayes_sofr.api.comparison import results_of
+from bayes_sofr.api.model import design_of
 from bayes_sofr.plots import effects, style
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.pages import write_comparison_report
@@ -97,7 +99,7 @@ def test_equations_follow_the_terms(example):
     data = example.data.copy()
     data["g"], data["a"] = np.arange(300) % 5, np.cos(np.arange(300))
     formulas = ["y ~ z + signal(x, over=a) + offset(a)", "sigma ~ s(a) + lags(z, 2) + re(g, by=z)"]
-    lines = equations(bs.Model(formulas, data, family="t")._design.layout)
+    lines = equations(design_of(bs.Model(formulas, data, family="t")).layout)
     found = {
         Markup(line.left).striptags(): {Markup(term).striptags() for term in line.terms}
         for line in lines
@@ -167,7 +169,7 @@ def test_a_comparison_report_ranks_the_fits_and_overlays_shared_effects(
     constant = bs.Model("y ~ signal(x)", example.data).fit("laml", seed=1)
     fits = {"<u>constant</u>": constant, "varying": laml_fit}
     table = bs.compare(fits)
-    write_comparison_report(fits, table, tmp_path / "comparison.html")
+    write_comparison_report(results_of(fits), table, tmp_path / "comparison.html")
     page = Page(tmp_path / "comparison.html")
     assert page.images[:3] == ["Leave-one-out comparison", "mu: signal(x)", "Normal QQ plot"]
     assert page.text.index("Model: varying") < page.text.index("Model: <u>constant</u>")

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
 from bayes_sofr.engines import stacks
 from bayes_sofr.refits import exact_loo
 from bayes_sofr.results.importance import bridge
@@ -91,7 +92,7 @@ def test_a_high_pareto_k_gives_one_warning_with_the_row_and_the_remedy(influenti
     assert len(caught) == 1
     assert loo.warnings == (str(caught[0].message),)
     assert "refit=True" in repr(loo)
-    assert f"{loo.elpd:.1f}" in loo._repr_html_()
+    assert f"{loo.elpd:.1f}" in loo.to_html()
 
 
 @pytest.mark.parametrize("method", ["laplace", "nuts"])
@@ -124,7 +125,7 @@ def test_a_failed_refit_is_named_and_its_row_stays_unreliable(influential, monke
     def fail(*_):
         raise bs.FitError("No maximum.")
 
-    monkeypatch.setattr(exact_loo.engines, "run", fail)
+    monkeypatch.setattr(exact_loo, "run", fail)
     with pytest.warns(bs.FitWarning) as caught:
         loo = influential[1].loo(refit=True)
     assert "Row r7 could not be refitted: No maximum." in str(caught[0].message)
@@ -144,7 +145,9 @@ def test_a_weight_of_two_acts_as_two_copies():
 def test_an_approximation_beyond_correction_is_reported():
     fit = bs.Model("y ~ z", line()).fit("laml")
     offsets = np.random.default_rng(1).normal(0, 10, 4000)
-    poor = bs.Fit(fit.model, replace(fit._estimate, details={"log_ratio_offset": offsets}))
+    estimate = result_of(fit).estimate
+    details = replace(estimate.details, log_ratio_offset=offsets)
+    poor = bs.Fit(fit.model, replace(estimate, details=details))
     with pytest.warns(bs.FitWarning, match="too far from the posterior"):
         assert poor.loo().elpd == pytest.approx(fit.loo().elpd, abs=1)
 

@@ -6,9 +6,11 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
 import bayes_sofr as bs
+from bayes_sofr.api.model import design_of
 from bayes_sofr.engines.prior import joint_prior
 from bayes_sofr.terms.bases import BASES, PSpline
-from bayes_sofr.terms.grids import differentiate, trapezoid_weights
+from bayes_sofr.terms.grids import trapezoid_weights
+from bayes_sofr.terms.steps.derivative import differentiate
 
 GRIDS = {
     "even": np.linspace(0, 1, 201),
@@ -87,7 +89,7 @@ def test_deriv_in_a_formula_is_the_derivative_curve():
 
 
 def test_the_penalty_is_scaled_by_the_mean_diagonal_of_the_prior_covariance(example):
-    block = bs.Model("y ~ signal(x)", example.data)._design.layout.find("signal(x)")
+    block = design_of(bs.Model("y ~ signal(x)", example.data)).layout.find("signal(x)")
     grid, curves = np.linspace(0, 1, 120), example.data.filter(like="x_").to_numpy()
     columns = (curves - curves.mean(axis=0)) * trapezoid_weights(grid) @ spline_matrix(grid, 20)
     penalty = np.diff(np.eye(20), axis=0).T @ np.diff(np.eye(20), axis=0)
@@ -96,7 +98,7 @@ def test_the_penalty_is_scaled_by_the_mean_diagonal_of_the_prior_covariance(exam
 
 
 def test_a_surface_has_the_kronecker_sum_penalty(mixed_data):
-    block = bs.Model("y ~ signal(x, over=a)", mixed_data)._design.layout.blocks[1]
+    block = design_of(bs.Model("y ~ signal(x, over=a)", mixed_data)).layout.blocks[1]
     first, second = np.diff(np.eye(10), axis=0), np.diff(np.eye(5), 2, axis=0)
     expected = np.kron(first.T @ first, np.eye(5)), np.kron(np.eye(10), second.T @ second)
     for ours, penalty in zip(block.term.penalties.matrices(), expected, strict=True):
@@ -116,7 +118,7 @@ def test_a_surface_has_the_kronecker_sum_penalty(mixed_data):
     ],
 )
 def test_the_normalising_term_is_half_the_dense_log_pseudo_determinant(mixed_data, terms):
-    layout = bs.Model(f"y ~ {terms}", mixed_data)._design.layout
+    layout = design_of(bs.Model(f"y ~ {terms}", mixed_data)).layout
     prior = joint_prior(layout, flat=True)
     for log_sd in np.random.default_rng(0).normal(size=(3, len(prior.weights))):
         dense = offset = 0.0

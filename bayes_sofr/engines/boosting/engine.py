@@ -7,77 +7,76 @@ import numpy as np
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
-from bayes_sofr.design.resampling import BlockBootstrap, Bootstrap, KFold, make_splits, twin_groups
-from bayes_sofr.design.structure import Design, Note
+from bayes_sofr.base.notes import Note
+from bayes_sofr.design.groups import twin_groups
+from bayes_sofr.design.resampling import BlockBootstrap, Bootstrap, KFold, make_splits
+from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.boosting.path import Path, check_start, divergence, refit, trace
 from bayes_sofr.engines.boosting.problem import Problem, by_parameter, make_problem
+from bayes_sofr.engines.boosting.records import Boosting, History, RiskGrid
 from bayes_sofr.engines.boosting.search import MOST_ITERATIONS, Search, make_grid, search
 from bayes_sofr.engines.boosting.updates import DIVERGENCE
+from bayes_sofr.engines.engine import Engine
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.engines.failures import check_fitted
 from bayes_sofr.errors import FitError, InputError, check_count, listing
 
 _DEFAULT_SAMPLES = 25
 
 
-def run(
-    design: Design,
-    *,
-    mstop: int | Mapping[str, int] | None = None,
-    step: float | Mapping[str, float] | None = None,
-    df: float | None = 2,
-    resampling: Any = None,
-    max_iterations: int | Mapping[str, int] | None = None,
-    cyclic: bool = True,
-    seed: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    groups: Array | None = None,
-) -> Estimate:
-    """The arguments are those of `bs.boost`, with `groups` given for the design's rows.
-
-    The estimate's notes include the design's.
-    """
-    seed = resolve_seed(0 if seed is None else seed)
-    with one_blas_thread():
-        problem = make_problem(design, step, df, cyclic)
-        check_start(problem)
-        notes = [*design.notes, *_idle_terms(design, problem)]
-        found = resampled = None
-        if mstop is None:
-            grid = make_grid(problem, max_iterations)
-            resampling = _default_resampling(design) if resampling is None else resampling
-            training, held_out = _fold_weights(design, resampling, seed, groups)
-            found = search(problem, grid, training, held_out, n_jobs, progress)
-            notes += _judge(problem, found)
-            stops = found.grid.mstop(found.points[found.best], len(problem.learners))
-            resampled = found.coefficients if _is_bootstrap(resampling) else None
-        else:
-            stops = _given_stops(problem, mstop)
-            if resampling is not None:
-                if not _is_bootstrap(resampling):
-                    raise InputError(
-                        "With mstop, resampling serves only for bands, and must be bs.Bootstrap "
-                        "or bs.BlockBootstrap. Leave out mstop to choose it by these folds."
-                    )
-                training, _ = _fold_weights(design, resampling, seed, groups)
-                resampled = refit(problem, stops, training, n_jobs, progress)
-        path = trace(problem, stops, progress)
-        point = path.coefficients[-1]
-        notes += _stalling(problem, stops) + _overshooting(path)
-        notes += check_fitted(design, design.predictors(point))
-    details = _history(design, problem, path) | {
-        "df": None if df is None else float(df),
-        "resampling": None if resampling is None else _describe(resampling),
-        "resampled": resampled,
-        "search": found and _search_record(problem, found),
-    }
-    # There are no standard deviations: a group that was not in the fit has the effect zero.
-    log_sd = np.full(design.layout.blocks[-1].sds.stop, -np.inf)
-    return Estimate(
-        "boost", seed, point, point[None], 1, log_sd, log_sd[None], None, None, details, (*notes,)
+def fit(design: Design, settings: Boosting) -> Estimate:
+    problem = make_problem(design, settings.step, settings.df, settings.cyclic)
+    check_start(problem)
+    notes, resampling, names = (
+        _idle_terms(design, problem),
+        settings.resampling,
+        problem.family.parameters,
     )
+    risks = resampled = None
+    if settings.mstop is None:
+        grid = make_grid(problem, settings.max_iterations)
+        resampling = _default_resampling(design) if resampling is None else resampling
+        training, held_out = _fold_weights(design, resampling, settings)
+        found = search(problem, grid, training, held_out, settings.n_jobs, settings.progress)
+        notes += _judge(problem, found)
+        stops = found.grid.mstop(found.points[found.best], len(names))
+        resampled = found.coefficients if _is_bootstrap(resampling) else None
+        axes = [names[axis[0]] if len(axis) == 1 else "mstop" for axis in found.grid.axes]
+        risks = RiskGrid(axes, found.points, found.risks, found.best)
+    else:
+        stops = _given_stops(problem, settings.mstop)
+        if resampling is not None:
+            if not _is_bootstrap(resampling):
+                raise InputError(
+                    "With mstop, resampling serves only for bands, and must be bs.Bootstrap "
+                    "or bs.BlockBootstrap. Leave out mstop to choose it by these folds."
+                )
+            training, _ = _fold_weights(design, resampling, settings)
+            resampled = refit(problem, stops, training, settings.n_jobs, settings.progress)
+    path = trace(problem, stops, settings.progress)
+    notes += _stalling(problem, stops) + _overshooting(path)
+    position = {block: j for j, block in enumerate(design.layout.blocks)}
+    blocks = [[position[member.block] for member in own.members] for own in problem.learners]
+    selected = [blocks[q][j] for q, j in zip(path.parameters, path.learners, strict=True)]
+    counts = np.bincount(path.parameters, minlength=len(names))
+    history = History(
+        converged=True,
+        mstop=dict(zip(names, counts.tolist(), strict=True)),
+        step=dict(zip(names, problem.steps.tolist(), strict=True)),
+        is_standardised=problem.is_standardised,
+        cyclic=problem.cyclic,
+        selected=np.array(selected, dtype=int),
+        losses=path.losses,
+        path_iterations=path.iterations,
+        path=path.coefficients,
+        df=None if settings.df is None else float(settings.df),
+        resampling=None if resampling is None else _describe(resampling),
+        resampled=resampled,
+        search=risks,
+    )
+    # There are no standard deviations: a group that was not in the fit has the effect zero.
+    point, log_sd = path.coefficients[-1], np.full(design.layout.blocks[-1].sds.stop, -np.inf)
+    draws = point, point[None], 1, log_sd, log_sd[None]
+    return Estimate(BOOST.name, settings.seed, *draws, None, None, history, tuple(notes))
 
 
 def _given_stops(problem: Problem, mstop: Any) -> list[int]:
@@ -94,7 +93,7 @@ def _given_stops(problem: Problem, mstop: Any) -> list[int]:
 
 
 def _default_resampling(design: Design) -> Bootstrap | BlockBootstrap:
-    if any(x.lags for _, x in design.layout.specification.inputs()):
+    if design.layout.specification.lags:
         return BlockBootstrap(_DEFAULT_SAMPLES, length=min(max(len(design) // 10, 1), 20))
     return Bootstrap(_DEFAULT_SAMPLES)
 
@@ -114,12 +113,12 @@ def _describe(resampling: Any) -> str:
     return "the given splits"
 
 
-def _fold_weights(design: Design, resampling: Any, seed: int, groups: Any) -> tuple[Array, Array]:
+def _fold_weights(design: Design, resampling: Any, settings: Boosting) -> tuple[Array, Array]:
     """The weights of the training rows and of the held-out rows, by fold and row."""
-    count = len(design)
+    count, groups = len(design), settings.groups
     if groups is None and isinstance(resampling, KFold | Bootstrap):
         groups = twin_groups(design)  # a row must not be tested on its copy
-    splits = make_splits(resampling, design.response.y, seed, groups)
+    splits = make_splits(resampling, design.response.y, settings.seed, groups)
     limits.check_memory("The folds", 2 * len(splits) * count, "Use fewer samples.")
     copies = np.array([[np.bincount(rows, minlength=count) for rows in split] for split in splits])
     return copies[:, 0] * design.response.weights, copies[:, 1] * design.response.weights
@@ -181,30 +180,25 @@ def _overshooting(path: Path) -> list[Note]:
     return [Note(text)]
 
 
-def _history(design: Design, problem: Problem, path: Path) -> dict[str, Any]:
-    """`selected` holds each update's position among the layout's blocks."""
-    names = problem.family.parameters
-    position = {block: j for j, block in enumerate(design.layout.blocks)}
-    blocks = [[position[member.block] for member in own.members] for own in problem.learners]
-    selected = [blocks[q][j] for q, j in zip(path.parameters, path.learners, strict=True)]
-    counts = np.bincount(path.parameters, minlength=len(names))
-    return {
-        "mstop": dict(zip(names, counts.tolist(), strict=True)),
-        "step": dict(zip(names, problem.steps.tolist(), strict=True)),
-        "is_standardised": problem.is_standardised,
-        "cyclic": problem.cyclic,
-        "selected": np.array(selected, dtype=int),
-        "losses": path.losses,
-        "path_iterations": path.iterations,
-        "path": path.coefficients,
-    }
+def _refusal(what: str) -> str:
+    if what == "comparison":
+        remedy = 'Use bs.cross_validate(model, method="boost").'
+        return f"A boosted fit has no posterior, and so no LOO. {remedy}"
+    what = {"edf": "effective degrees of freedom", "draws": "draws for ArviZ"}.get(what, what)
+    return (
+        f"A boosted fit has no posterior, and so no {what}. Judge it by cross-validation, "
+        'bs.cross_validate(model, method="boost"), or fit its reduced_model().'
+    )
 
 
-def _search_record(problem: Problem, found: Search) -> dict[str, Any]:
-    names = problem.family.parameters
-    return {
-        "axes": [names[axis[0]] if len(axis) == 1 else "mstop" for axis in found.grid.axes],
-        "points": found.points,
-        "risks": found.risks,
-        "best": found.best,
-    }
+BOOST = Engine(
+    "boost",
+    "boosting",
+    fit,
+    (History, RiskGrid),
+    Boosting,
+    "bootstrap",
+    (),
+    _refusal,
+    uses_priors=False,
+)

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.errors import InputError
-from bayes_sofr.formula.calls import INTERCEPT
+from bayes_sofr.terms.recipes.linear import INTERCEPT
 
 # Singular values below this share of the largest are rounding error.
 _RANK_TOLERANCE = 1e-9

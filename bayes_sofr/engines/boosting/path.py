@@ -29,7 +29,7 @@ class Path:
 
 def trace(problem: Problem, mstop: Sequence[int], progress: bool | None = None) -> Path:
     """`mstop` is by parameter; without cycles, its largest value counts all updates."""
-    folds, last = Folds.of(problem, problem.response.weights[None]), max(mstop)
+    folds, last = Folds.of(problem, problem.likelihood.response.weights[None]), max(mstop)
     spaced = np.append(np.linspace(0, last, _SNAPSHOTS), np.geomspace(1, last + 1, _SNAPSHOTS) - 1)
     kept = {*np.rint(spaced).astype(int).tolist(), *mstop}
     updates: list[tuple[int, int]] = []
@@ -90,7 +90,7 @@ def _refit(problem: Problem, mstop: Sequence[int], weights: Array) -> Array:
 
 
 def check_start(problem: Problem) -> None:
-    folds = Folds.of(problem, problem.response.weights[None])
+    folds = Folds.of(problem, problem.likelihood.response.weights[None])
     with np.errstate(all="ignore"):
         loss = Walk(folds, folds.zeros()).loss.value
     if not np.isfinite(loss).all():

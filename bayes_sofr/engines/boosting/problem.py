@@ -14,6 +14,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.boosting.learners import Learners, make_learners
 from bayes_sofr.errors import InputError, check_choice
 from bayes_sofr.families.base import Family, Response
+from bayes_sofr.families.likelihood import Likelihood
 
 # Fits are updated together in batches whose predictors stay in the processor's cache.
 _CELLS_AT_ONCE = 50_000
@@ -30,8 +31,7 @@ class Problem:
     without an intercept, the one in which a constant has the opposite effect.
     """
 
-    family: Family
-    response: Response
+    likelihood: Likelihood
     offsets: Array
     learners: tuple[Learners, ...]
     steps: Array
@@ -39,6 +39,10 @@ class Problem:
     is_standardised: bool
     cyclic: bool
     stand_ins: dict[int, int]
+
+    @property
+    def family(self) -> Family:
+        return self.likelihood.family
 
     @cached_property
     def rates(self) -> Array:
@@ -57,7 +61,7 @@ class Problem:
 
     def starts(self, weights: Array) -> Array:
         """The constant model of the rows with these weights."""
-        response = _without_offset(self.family, self.response, self.offsets)
+        response = _without_offset(self.family, self.likelihood.response, self.offsets)
         rows = weights > 0
         with np.errstate(all="ignore"):
             try:
@@ -65,7 +69,7 @@ class Problem:
             except InputError:  # a fold in which the response is constant
                 starts = self.family.start_predictors(response)
         mean_offsets = self.offsets @ weights / weights.sum()
-        if response is not self.response:
+        if response is not self.likelihood.response:
             mean_offsets[0] = 0
         has_constant = [x.unit.any() or q in self.stand_ins for q, x in enumerate(self.learners)]
         return (starts - mean_offsets) * has_constant
@@ -134,8 +138,7 @@ def make_problem(design: Design, step: Any, df: Any, cyclic: Any) -> Problem:
         steps[name] = float(value)
     stand_ins = _stand_ins(design)
     problem = Problem(
-        family,
-        design.response,
+        design.likelihood,
         design.offsets,
         tuple(make_learners(design, name, df, q in stand_ins) for q, name in enumerate(names)),
         np.array(list(steps.values())),
@@ -165,9 +168,7 @@ def _stand_ins(design: Design) -> dict[int, int]:
     definitions = design.family.definitions
     if all(definition.has_intercept for definition in definitions):
         return {}
-    _, gradient = design.family.score(
-        design.response, design.layout.starts[:, None] + design.offsets
-    )
+    _, gradient = design.likelihood.score(design.layout.starts[:, None] + design.offsets)
     return {
         q: other
         for q, other in permutations(range(len(definitions)), 2)

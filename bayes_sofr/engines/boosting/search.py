@@ -124,7 +124,9 @@ def search(
     """`training` and `held_out` are weights by fold and row."""
     jobs, tolerance = jobs_of(len(training)), 0.0
     if grid.extensions:
-        tolerance = max(_NEGLIGIBLE_IN_ALL / len(problem.response.y), _NEGLIGIBLE_PER_ROW)
+        tolerance = max(
+            _NEGLIGIBLE_IN_ALL / len(problem.likelihood.response.y), _NEGLIGIBLE_PER_ROW
+        )
     states: Any = [None] * len(jobs)
     while True:
         work = [

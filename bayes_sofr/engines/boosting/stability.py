@@ -13,48 +13,40 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.parallel import run_jobs
-from bayes_sofr.design.resampling import twin_groups
-from bayes_sofr.design.structure import Block, Design
+from bayes_sofr.design.groups import twin_groups
+from bayes_sofr.design.structure import Block, Design, term_index
 from bayes_sofr.engines.boosting.path import check_start, divergence
-from bayes_sofr.engines.boosting.problem import Folds, Problem, by_parameter, jobs_of
+from bayes_sofr.engines.boosting.problem import Folds, Problem, by_parameter, jobs_of, make_problem
+from bayes_sofr.engines.boosting.records import Boosting
 from bayes_sofr.engines.boosting.search import MOST_ITERATIONS
 from bayes_sofr.engines.boosting.updates import Walk, has_diverged
 from bayes_sofr.errors import InputError, check_count
-from bayes_sofr.formula.calls import INTERCEPT
-from bayes_sofr.results.boosting import term_index
+from bayes_sofr.terms.recipes.linear import INTERCEPT
 
 
 def select(
-    design: Design,
-    problem: Problem,
-    q: Any,
-    threshold: Any,
-    subsamples: int,
-    max_iterations: int,
-    seed: int,
-    groups: Array | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
+    design: Design, settings: Boosting, q: Any, threshold: Any, subsamples: int
 ) -> pd.DataFrame:
     """The arguments and the table are those of `bs.stability_selection`."""
     if not isinstance(threshold, numbers.Real) or not 0.5 < float(threshold) <= 1:
         raise InputError(f"threshold must lie in (0.5, 1], such as 0.75, not {threshold!r}.")
     check_count("subsamples", subsamples, least=2, most=10**5)
-    check_count("max_iterations", max_iterations, most=MOST_ITERATIONS)
+    max_iterations = check_count("max_iterations", settings.max_iterations, most=MOST_ITERATIONS)
+    problem = make_problem(design, settings.step, settings.df, cyclic=True)
     check_start(problem)
     margin = 2 * float(threshold) - 1
     candidates = [_candidates(problem, j) for j in range(len(problem.learners))]
     quotas = _quotas(problem, candidates, q, margin)
-    weights = _halves(design, subsamples, seed, groups) * design.response.weights
+    weights = _halves(design, subsamples, settings.seed, settings.groups) * design.response.weights
     work = [(problem, weights[job], quotas, max_iterations) for job in jobs_of(subsamples)]
-    counts = np.sum(run_jobs(_count, work, "Stability selection", n_jobs, progress), axis=0)
+    counts = run_jobs(_count, work, "Stability selection", settings.n_jobs, settings.progress)
     blocks = [block for own in candidates for block in own]
     bounds = [
         quota**2 / (margin * len(own))
         for quota, own in zip(quotas, candidates, strict=True)
         for _ in own
     ]
-    frequency = counts / subsamples
+    frequency = np.sum(counts, axis=0) / subsamples
     table = pd.DataFrame(
         {"frequency": frequency, "selected": frequency >= threshold, "bound": bounds},
         term_index(blocks),

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.engines.boosting.problem import Folds
-from bayes_sofr.families.losses import Loss, loss_at
+from bayes_sofr.families.losses import Loss
 
 _MOST_SHORTENINGS = 12
 # Per observation: a smaller rise of the loss is rounding, and a larger one divergence.
@@ -97,7 +97,7 @@ def loss_of(folds: Folds, coefficients: Array, weights: Array) -> Loss:
         if learners.members:
             predictor = predictor + learners.times(coefficients[..., span])
         eta.append(predictor + problem.offsets[q] if problem.offsets[q].any() else predictor)
-    return loss_at(problem.family, problem.response, weights[:, None], eta)
+    return problem.likelihood.loss(weights[:, None], eta)
 
 
 def mean_loss(folds: Folds, coefficients: Array, weights: Array) -> Array:

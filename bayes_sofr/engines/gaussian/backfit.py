@@ -16,9 +16,9 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import failures
-from bayes_sofr.engines.estimate import Estimate, Settings
-from bayes_sofr.engines.gaussian import information as likelihood
-from bayes_sofr.engines.gaussian.laml import fit_with_flat_priors
+from bayes_sofr.engines.engine import Sampling, Settings
+from bayes_sofr.engines.gaussian.information import start_coefficients, to_coefficients
+from bayes_sofr.engines.gaussian.laml import flat_prior_engine
 from bayes_sofr.engines.gaussian.marginal import Maximum, log_marginal
 from bayes_sofr.engines.gaussian.mode import (
     Point,
@@ -31,6 +31,7 @@ from bayes_sofr.engines.gaussian.mode import (
     usable_information,
 )
 from bayes_sofr.engines.prior import JointPrior
+from bayes_sofr.errors import check_choice
 
 _MOST_CYCLES = 500
 _LOCAL_STEPS = 10
@@ -43,14 +44,20 @@ _LEAST_EDF = 1e-4
 _REMEMBERED_CYCLES = 8
 
 
-def fit(design: Design, settings: Settings) -> Estimate:
-    return fit_with_flat_priors("backfit", _backfit, design, settings)
+@dataclass(frozen=True, kw_only=True)
+class Backfitting(Sampling):
+    algorithm: str | None = "rs"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.algorithm:
+            check_choice("algorithm", self.algorithm, ("rs", "cg"))
 
 
 @np.errstate(all="ignore")  # trial steps may overflow, and are then rejected
-def _backfit(design: Design, prior: JointPrior, settings: Settings) -> Maximum:
+def _backfit(design: Design, prior: JointPrior, settings: Backfitting) -> Maximum:
     state = _first_state(design, prior, settings)
-    cycle = state.rs_cycle if settings.algorithm == "rs" else state.cg_cycle
+    cycle = state.cg_cycle if settings.algorithm == "cg" else state.rs_cycle
     tolerance = _TOLERANCE_AT_A_CUSP if design.family.has_cusp else _TOLERANCE
     cycles, converged = 0, False
     with progress_bar("Backfitting", None, settings.progress) as bar:
@@ -63,14 +70,14 @@ def _backfit(design: Design, prior: JointPrior, settings: Settings) -> Maximum:
     # The standard errors need the joint information, which RS never forms.
     mode = find_mode(design, prior, state.log_sd, state.point.coefficients)
     if mode is None or not mode.converged:
-        raise failures.no_mode(design, mode)
+        raise failures.no_mode(design, None if mode is None else mode.eta)
     has_stalled = not design.family.has_cusp and mode.objective > state.point.objective + 0.01
     return Maximum(mode, log_marginal(prior, mode), cycles, bool(converged) and not has_stalled)
 
 
 def _first_state(design: Design, prior: JointPrior, settings: Settings) -> "_State":
     starts = [] if settings.start is None else [settings.start]
-    starts.append((likelihood.start_coefficients(design), prior.log_scales - 1))
+    starts.append((start_coefficients(design), prior.log_scales - 1))
     for coefficients, log_sd in starts:
         log_sd = np.clip(log_sd, prior.lower, prior.upper)
         point = evaluate(design, prior, prior.penalty(log_sd), coefficients)
@@ -95,7 +102,7 @@ class _State:
             if span.start == span.stop:
                 continue
             matrix, weights, score = design.matrices[q], design.response.weights, self.point.score
-            curvature = design.family.curvature(design.response, self.point.eta, score)[q, q]
+            curvature = design.likelihood.curvature(self.point.eta, score)[q, q]
             information = matrix.cross(weights * curvature, matrix)
             if not _is_positive(information):
                 floored = np.maximum(np.nan_to_num(curvature), 0) + np.mean(score[q] ** 2) / 100
@@ -109,9 +116,9 @@ class _State:
 
     def cg_cycle(self) -> float:
         design, point = self.design, self.point
-        curvature = design.family.curvature(design.response, point.eta, point.score)
+        curvature = design.likelihood.curvature(point.eta, point.score)
         information = usable_information(design, curvature, point.score, point.precision)[0]
-        by_data = likelihood.to_coefficients(design, point.score)
+        by_data = to_coefficients(design, point.score)
         step = np.zeros(len(by_data))
         for span in design.layout.spans:
             if span.start < span.stop:
@@ -177,3 +184,6 @@ class _State:
 def _is_positive(information: Array) -> bool:
     """Semi-definite, to within rounding."""
     return cholesky(information, 1e-8 * np.abs(information.diagonal()) + 1e-300) is not None
+
+
+BACKFIT = flat_prior_engine("backfit", "backfitting", _backfit, settings=Backfitting)

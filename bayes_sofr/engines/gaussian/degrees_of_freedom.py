@@ -6,6 +6,7 @@ from scipy import linalg
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian import marginal
+from bayes_sofr.engines.gaussian.laml import ModeDetails
 from bayes_sofr.engines.gaussian.mode import find_mode
 from bayes_sofr.engines.prior import joint_prior
 
@@ -17,8 +18,9 @@ def corrected_edf(design: Design, estimate: Estimate) -> float:
     """trace(V' H), where V' adds to (H + P)^-1 the two first-order effects of the uncertainty in
     log t: on the mode, and on the covariance's root (Wood, Pya and Saefken 2016, section 5).
     As there, it is at most trace(2 F - F F) for F = (H + P)^-1 H."""
-    strength = estimate.details.get("shape_strength", 1.0)
-    prior = joint_prior(design.layout, flat=estimate.is_gaussian, shape_strength=strength)
+    prior = joint_prior(design.layout)
+    if isinstance(estimate.details, ModeDetails):
+        prior = joint_prior(design.layout, True, estimate.details.shape_strength)
     mode = find_mode(design, prior, estimate.log_sd, estimate.point)
     assert mode is not None  # the likelihood is finite at the estimate
     _, hessian, movement = marginal.derivatives(design, prior, mode)

@@ -1,13 +1,10 @@
-"""Draws from Gaussian approximations, and the estimate of the engines that have just one."""
-
-from typing import Any
+"""Draws from Gaussian approximations."""
 
 import numpy as np
 from scipy.linalg import blas
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.design.structure import Note
-from bayes_sofr.engines.estimate import Estimate, Settings
+from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.prior import JointPrior
 
@@ -38,34 +35,6 @@ def antithetic_draws(
     return draws, log_prior - log_evidence - np.repeat(log_proposal, 2)
 
 
-def pair_count(settings: Settings) -> int:
+def pair_count(settings: Sampling) -> int:
     """An odd number of draws a chain is rounded up."""
     return settings.chains * ((settings.draws + 1) // 2)
-
-
-def gaussian_estimate(
-    method: str,
-    prior: JointPrior,
-    mode: Mode,
-    settings: Settings,
-    details: dict[str, Any],
-    notes: list[Note],
-) -> Estimate:
-    """The posterior N(mode, (H + P)^-1), conditional on the standard deviations."""
-    rng = np.random.default_rng(settings.seed)
-    draws, log_ratio_offset = antithetic_draws(
-        prior, mode, mode.coefficients, mode.factor, pair_count(settings), rng
-    )
-    return Estimate(
-        method=method,
-        seed=settings.seed,
-        point=mode.coefficients,
-        draws=draws,
-        chains=settings.chains,
-        log_sd=mode.log_sd,
-        log_sd_draws=np.tile(mode.log_sd, (len(draws), 1)),
-        covariance=mode.covariance,
-        edf=mode.edf,
-        details=details | {"log_ratio_offset": log_ratio_offset},
-        notes=tuple(notes),
-    )

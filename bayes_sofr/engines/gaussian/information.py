@@ -55,7 +55,7 @@ def to_coefficients(design: Design, by_row: Array) -> Array:
     )
 
 
-def information(design: Design, curvature: Array) -> Array:
+def information_matrix(design: Design, curvature: Array) -> Array:
     """The information matrix of the coefficients, from each row's in the predictors."""
     spans, matrices = design.layout.spans, design.matrices
     total = np.zeros((design.layout.size,) * 2)
@@ -81,7 +81,7 @@ def skew_gradient(design: Design, eta: Array, covariance: Array) -> Array:
     """The gradient of -log|H + P| / 2 in the coefficients. Times the covariance, it is the
     first-order distance from the posterior's mode to its mean."""
     by_row = predictor_covariance(design, covariance)
-    return to_coefficients(design, design.family.skew(design.response, eta, by_row)) / 2
+    return to_coefficients(design, design.likelihood.skew(eta, by_row)) / 2
 
 
 def positive_curvature(curvature: Array, weights: Array) -> Array:

@@ -1,13 +1,18 @@
 """The paper's mgcv route: flat priors, and standard deviations at the maximum of the LAML."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from bayes_sofr.base.notes import Note
 from bayes_sofr.design.checks import find_separation
-from bayes_sofr.design.structure import Design, Layout, Note
-from bayes_sofr.engines.estimate import Estimate, Settings
-from bayes_sofr.engines.gaussian.draws import gaussian_estimate
+from bayes_sofr.design.structure import Design, Layout
+from bayes_sofr.engines.engine import Engine, Sampling
+from bayes_sofr.engines.estimate import Approximation, Estimate
+from bayes_sofr.engines.gaussian.draws import antithetic_draws, pair_count
 from bayes_sofr.engines.gaussian.marginal import Maximum, maximise
 from bayes_sofr.engines.gaussian.mode import Mode, find_mode
 from bayes_sofr.engines.prior import JointPrior, joint_prior
@@ -17,17 +22,33 @@ from bayes_sofr.errors import FitError, listing
 NEARLY_FLAT = 1e-4
 
 
-def fit(design: Design, settings: Settings) -> Estimate:
-    return fit_with_flat_priors("laml", maximise, design, settings)
+@dataclass(frozen=True, eq=False)
+class ModeDetails(Approximation):
+    """`shape_strength` scales the prior precision of the intercepts of shapes."""
+
+    iterations: int
+    shape_strength: float
+
+    def diagnostics(self) -> dict[str, Any]:
+        return {"iterations": self.iterations}
+
+    def outcome(self) -> str:
+        return f"{super().outcome()} after {self.iterations} iterations"
+
+
+def flat_prior_engine(name: str, title: str, search: Callable[..., Maximum], **more: Any) -> Engine:
+    description = f"{title}; intervals are conditional on the smoothing parameters"
+    fit = partial(fit_with_flat_priors, name, search)
+    return Engine(
+        name, description, fit, (ModeDetails,), bands="gaussian", uses_priors=False, **more
+    )
 
 
 def fit_with_flat_priors(
-    method: str,
-    search: Callable[[Design, JointPrior, Settings], Maximum],
-    design: Design,
-    settings: Settings,
+    method: str, search: Callable[..., Maximum], design: Design, settings: Sampling
 ) -> Estimate:
-    """`search` finds the standard deviations and the mode under them."""
+    """`search` finds the standard deviations and the mode under them, and the posterior is taken
+    to be N(mode, (H + P)^-1)."""
     if separation := find_separation(design):
         raise FitError(
             f'{separation} With the flat priors of method="{method}" the effect is infinite. Use '
@@ -51,7 +72,7 @@ def fit_with_flat_priors(
     mode = maximum.mode
     polished = find_mode(design, prior, mode.log_sd, mode.coefficients, 1e-12)
     mode = polished if polished is not None and polished.converged else mode
-    if doubt := design.family.doubt_about_mode(design.parameters(mode.eta)):
+    if doubt := design.family.doubt_about_mode(design.likelihood.parameters(mode.eta)):
         notes.append(Note(doubt))
     if not maximum.converged:
         notes.append(
@@ -60,12 +81,23 @@ def fit_with_flat_priors(
                 'rough or too smooth. Use method="nuts", or a simpler model.'
             )
         )
-    details = {
-        "converged": maximum.converged,
-        "iterations": maximum.steps,
-        "shape_strength": shape_strength,
-    }
-    return gaussian_estimate(method, prior, mode, settings, details, notes)
+    rng, point = np.random.default_rng(settings.seed), mode.coefficients
+    draws, offsets = antithetic_draws(prior, mode, point, mode.factor, pair_count(settings), rng)
+    details = ModeDetails(maximum.converged, offsets, maximum.steps, shape_strength)
+    log_sd_draws = np.tile(mode.log_sd, (len(draws), 1))
+    return Estimate(
+        method,
+        settings.seed,
+        point,
+        draws,
+        settings.chains,
+        mode.log_sd,
+        log_sd_draws,
+        mode.covariance,
+        mode.edf,
+        details,
+        tuple(notes),
+    )
 
 
 def ignored_priors(layout: Layout, method: str) -> list[Note]:
@@ -96,3 +128,6 @@ def shape_note(names: list[str]) -> Note:
         "The intercepts of shape parameters were therefore given their proper priors. "
         "A simpler family may do as well."
     )
+
+
+LAML = flat_prior_engine("laml", "LAML", maximise)

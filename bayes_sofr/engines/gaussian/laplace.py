@@ -6,17 +6,20 @@ in the skewness, and takes its covariance from there.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import progress_bar
-from bayes_sofr.design.structure import Design, Note
-from bayes_sofr.engines.estimate import Estimate, Settings
-from bayes_sofr.engines.gaussian import information as likelihood
+from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.engine import Engine, Sampling, Settings
+from bayes_sofr.engines.estimate import Approximation, Estimate
 from bayes_sofr.engines.gaussian import marginal
 from bayes_sofr.engines.gaussian.draws import antithetic_draws, pair_count
+from bayes_sofr.engines.gaussian.information import information_matrix, skew_gradient
 from bayes_sofr.engines.gaussian.mode import Mode, cholesky
 from bayes_sofr.engines.prior import JointPrior, joint_prior
 
@@ -47,7 +50,18 @@ class _Proposal:
         return points, log_density
 
 
-def fit(design: Design, settings: Settings) -> Estimate:
+@dataclass(frozen=True, eq=False)
+class LaplaceDetails(Approximation):
+    effective_points: float
+
+    def diagnostics(self) -> dict[str, Any]:
+        return {"effective_points": self.effective_points}
+
+    def outcome(self) -> str:
+        return f"{self.effective_points:.0f} effective integration points"
+
+
+def fit(design: Design, settings: Sampling) -> Estimate:
     prior = joint_prior(design.layout)
     maximum = marginal.maximise(design, prior, settings, tolerance=1e-2)
     rng = np.random.default_rng(settings.seed)
@@ -74,7 +88,7 @@ def fit(design: Design, settings: Settings) -> Estimate:
     effective_points = float(1 / np.sum(weights**2))
     notes = _doubts(maximum.converged, len(points), effective_points, float(weights @ shifts))
     return Estimate(
-        method="laplace",
+        method=LAPLACE.name,
         seed=settings.seed,
         point=draws.mean(axis=0),
         draws=draws,
@@ -83,11 +97,7 @@ def fit(design: Design, settings: Settings) -> Estimate:
         log_sd_draws=log_sd_draws,
         covariance=typical.covariance,
         edf=typical.edf,
-        details={
-            "log_ratio_offset": offsets,
-            "converged": not notes,
-            "effective_points": effective_points,
-        },
+        details=LaplaceDetails(not notes, offsets, effective_points),
         notes=tuple(notes),
     )
 
@@ -101,15 +111,15 @@ def typical_mode(design: Design, prior: JointPrior, near: Mode, log_sd_draws: Ar
 def corrected_gaussian(design: Design, prior: JointPrior, mode: Mode) -> tuple[Array, Array, float]:
     """The mean, the Cholesky factor of the precision there, and the largest distance from the
     mode in a coefficient's sds."""
-    shift = mode.covariance @ likelihood.skew_gradient(design, mode.eta, mode.covariance)
+    shift = mode.covariance @ skew_gradient(design, mode.eta, mode.covariance)
     distance = float(np.max(np.abs(shift) / np.sqrt(mode.covariance.diagonal())))
     if not np.isfinite(distance):
         return mode.coefficients, mode.factor, 2 * LARGEST_SHIFT
     mean = mode.coefficients + shift * min(1, 2 * LARGEST_SHIFT / max(distance, 1e-300))
     eta = design.predictors(mean)
-    score = design.family.score(design.response, eta)[1]
-    curvature = design.family.curvature(design.response, eta, score)
-    factor = cholesky(likelihood.information(design, curvature), mode.precision)
+    score = design.likelihood.score(eta)[1]
+    curvature = design.likelihood.curvature(eta, score)
+    factor = cholesky(information_matrix(design, curvature), mode.precision)
     return mean, mode.factor if factor is None else factor, distance
 
 
@@ -229,3 +239,7 @@ def _doubts(converged: bool, points: int, effective_points: float, shift: float)
             )
         )
     return notes
+
+
+_DESCRIPTION = "Laplace approximation, averaged over the smoothing parameters"
+LAPLACE = Engine("laplace", _DESCRIPTION, fit, (LaplaceDetails,))

@@ -9,8 +9,8 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import failures
-from bayes_sofr.engines.estimate import Settings
-from bayes_sofr.engines.gaussian import information as likelihood
+from bayes_sofr.engines.engine import Settings
+from bayes_sofr.engines.gaussian.information import skew_gradient, start_coefficients
 from bayes_sofr.engines.gaussian.mode import Mode, cholesky, find_mode, solve
 from bayes_sofr.engines.prior import JointPrior, log_sd_density
 
@@ -42,7 +42,7 @@ def derivatives(design: Design, prior: JointPrior, mode: Mode) -> tuple[Array, A
     pulls = slopes * coefficients
     movement = -pulls @ covariance
     gradient = (shares.sum(axis=1) - pulls @ coefficients - slopes @ covariance.diagonal()) / 2
-    skew = likelihood.skew_gradient(design, mode.eta, covariance)
+    skew = skew_gradient(design, mode.eta, covariance)
     gradient += movement @ skew
     hessian = -pulls @ movement.T + (slopes @ covariance**2 @ slopes.T - shares @ shares.T) / 2
     bending = slopes * (covariance @ skew) @ movement.T
@@ -171,7 +171,7 @@ class _Search:
 
 def first_mode(design: Design, prior: JointPrior, settings: Settings) -> Mode:
     """From a warm start if there is one, and else from ever smoother starts."""
-    constant = likelihood.start_coefficients(design)
+    constant = start_coefficients(design)
     starts = [(constant, prior.log_scales + shift) for shift in (-1.0, -3.0, -6.0)]
     if settings.start is not None:
         starts.insert(0, settings.start)
@@ -181,4 +181,4 @@ def first_mode(design: Design, prior: JointPrior, settings: Settings) -> Mode:
         mode = find_mode(design, prior, log_sd, coefficients, 1e-6 if len(log_sd) else 1e-12)
         if mode is not None and mode.converged:
             return mode
-    raise failures.no_mode(design, mode)
+    raise failures.no_mode(design, None if mode is None else mode.eta)

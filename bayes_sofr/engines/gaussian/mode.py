@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.gaussian import information as likelihood
+from bayes_sofr.engines.gaussian.information import information_matrix, to_coefficients
 from bayes_sofr.engines.prior import JointPrior
 
 _MOST_STEPS = 200
@@ -78,7 +78,7 @@ class Point:
 
     def gradient(self, design: Design, prior: JointPrior) -> Array:
         by_prior = self.precision * (self.coefficients - prior.location)
-        return likelihood.to_coefficients(design, self.score) - by_prior
+        return to_coefficients(design, self.score) - by_prior
 
     def under(self, design: Design, prior: JointPrior, penalty: Array) -> "Point":
         """The same coefficients with another penalty."""
@@ -88,7 +88,7 @@ class Point:
 
 def evaluate(design: Design, prior: JointPrior, penalty: Array, coefficients: Array) -> Point:
     eta = design.predictors(coefficients)
-    log_density, score = design.family.score(design.response, eta)
+    log_density, score = design.likelihood.score(eta)
     return _point(design, prior, penalty, coefficients, eta, log_density, score)
 
 
@@ -142,7 +142,7 @@ def find_mode(
     enough = max(tolerance, 1e-6)
     for steps in range(_MOST_STEPS + 1):
         gradient = point.gradient(design, prior)
-        curvature = family.curvature(design.response, point.eta, point.score)
+        curvature = design.likelihood.curvature(point.eta, point.score)
         information, factor, is_concave = usable_information(
             design, curvature, point.score, point.precision
         )
@@ -170,7 +170,7 @@ def usable_information(
 ) -> tuple[Array, Array, bool]:
     """An information matrix, the Cholesky factor of it plus the prior's precision, and whether
     it is the observed one."""
-    information = likelihood.information(design, curvature)
+    information = information_matrix(design, curvature)
     if (factor := cholesky(information, precision)) is not None:
         return information, factor, True
     return *_cautious_information(design, curvature, score, precision), False
@@ -182,7 +182,7 @@ def _cautious_information(
     """Far from the mode the observed information is indefinite. One block for each predictor,
     with weights no smaller than the squared scores, gives short steps uphill."""
     diagonal = np.maximum(np.abs(np.nan_to_num(np.einsum("aan->an", curvature))), score**2)
-    information = likelihood.information(design, np.eye(len(score))[:, :, None] * diagonal)
+    information = information_matrix(design, np.eye(len(score))[:, :, None] * diagonal)
     size = np.nan_to_num(information.diagonal()) + 1e-300
     for ridge in (0.0, 1e-10, 1e-6, 1e-2):
         if (factor := cholesky(information, precision + ridge * size)) is not None:

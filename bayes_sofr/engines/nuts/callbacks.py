@@ -11,10 +11,14 @@ from numba import carray, cfunc, njit, types
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.engines.nuts import kernels
+from bayes_sofr.engines.nuts.target import Arrays
 from bayes_sofr.engines.nuts.transport import FACTORED
 
 _DOUBLES = types.CPointer(types.double)
 _HEADER = 2
+# Each array's number in the buffer.
+_AT: Any = Arrays._make(range(len(Arrays._fields)))
+_LOG_SD = _AT.log_sd
 # nutpie treats a positive status as a divergence.
 _NOT_FINITE = 4
 
@@ -45,21 +49,21 @@ def _matrix(header: Array, words: Array, number: int) -> Array:
 @_compile
 def _state(integers: Array, floats: Array) -> tuple:
     """The transport, with work arrays for this call alone, as threads share the buffer."""
-    stages, order = _matrix(integers, integers, 0), _vector(integers, integers, 4)
+    stages, order = _matrix(integers, integers, _AT.stages), _vector(integers, integers, _AT.order)
     factors = 0
     for number in range(len(stages)):
         if stages[number, 0] == FACTORED:
             factors += 2 * stages[number, 2] ** 2
     return (
         stages,
-        _vector(integers, floats, 1),
-        _matrix(integers, floats, 2),
-        _matrix(integers, floats, 3),
+        _vector(integers, floats, _AT.store),
+        _matrix(integers, floats, _AT.by_coefficient),
+        _matrix(integers, floats, _AT.mixing),
         order,
-        _matrix(integers, floats, 5),
-        _matrix(integers, floats, 6),
-        _vector(integers, floats, 7).copy(),
-        _vector(integers, integers, 8),
+        _matrix(integers, floats, _AT.weights),
+        _matrix(integers, floats, _AT.forms),
+        _vector(integers, floats, _AT.log_sd).copy(),
+        _vector(integers, integers, _AT.free),
         np.zeros((kernels.WORK_ROWS, len(order))),
         np.zeros(factors),
     )
@@ -69,12 +73,12 @@ def _state(integers: Array, floats: Array) -> tuple:
 def log_density(size: int, position: Any, gradient: Any, result: Any, buffer: Any) -> int:
     length = carray(buffer, _HEADER, np.int64)[1]
     integers, floats = carray(buffer, length, np.int64), carray(buffer, length, np.float64)
-    state, offsets = _state(integers, floats), _matrix(integers, floats, 13)
+    state, offsets = _state(integers, floats), _matrix(integers, floats, _AT.offsets)
     matrices = (
-        _matrix(integers, integers, 9),
-        _matrix(integers, floats, 10),
-        _matrix(integers, integers, 11),
-        _matrix(integers, floats, 12),
+        _matrix(integers, integers, _AT.spans),
+        _matrix(integers, floats, _AT.dense),
+        _matrix(integers, integers, _AT.groups),
+        _matrix(integers, floats, _AT.values),
         offsets,
     )
     slopes = carray(gradient, size)
@@ -82,10 +86,10 @@ def log_density(size: int, position: Any, gradient: Any, result: Any, buffer: An
         carray(position, size),
         state,
         matrices,
-        np.empty(len(state[4])),
+        np.empty(len(_vector(integers, integers, _AT.order))),
         np.empty(offsets.shape),
-        _vector(integers, floats, 14),
-        _vector(integers, floats, 15),
+        _vector(integers, floats, _AT.y),
+        _vector(integers, floats, _AT.case_weights),
         slopes,
     )
     for slope in slopes:
@@ -100,7 +104,8 @@ def record(size: int, count: int, position: Any, result: Any, buffer: Any) -> in
     integers, floats = carray(buffer, length, np.int64), carray(buffer, length, np.float64)
     state = _state(integers, floats)
     kernels.to_coefficients(carray(position, size), *state, carray(result, count))
-    for j in range(len(state[7])):
-        result[len(state[4]) + j] = state[7][j]
+    log_sd = state[_LOG_SD]
+    for j in range(len(log_sd)):
+        result[np.int64(count) - len(log_sd) + j] = log_sd[j]
     integers[0] += 1  # threads may lose a count, which only a progress bar would show
     return 0

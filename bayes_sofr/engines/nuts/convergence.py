@@ -1,19 +1,51 @@
 """Whether MCMC draws can be trusted, by the diagnostics of Vehtari et al. (2021)."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.design.structure import Layout, Note
+from bayes_sofr.base.notes import Note
+from bayes_sofr.design.structure import Layout
 from bayes_sofr.engines import stacks
+from bayes_sofr.engines.estimate import Details
 from bayes_sofr.engines.variables import variable_draws
 
 LARGEST_R_HAT = 1.01
 LEAST_ESS = 400
 
 
-def convergence_details(layout: Layout, draws: Array, log_sd_draws: Array) -> dict[str, Any]:
+@dataclass(frozen=True, eq=False)
+class ChainDetails(Details):
+    """The diagnostics are by variable, and `sample_stats` by chain and draw."""
+
+    shape: tuple[int, int]
+    variables: list[str]
+    r_hat: Array
+    ess_bulk: Array
+    ess_tail: Array
+    sample_stats: dict[str, Array]
+    target_acceptance: float | None = None
+
+    def diagnostics(self) -> dict[str, Any]:
+        return {
+            "divergences": int(np.sum(self.sample_stats.get("diverging", 0))),
+            "max_r_hat": float(np.max(self.r_hat)),
+            "min_ess_bulk": float(np.min(self.ess_bulk)),
+            "min_ess_tail": float(np.min(self.ess_tail)),
+        }
+
+    def outcome(self) -> str:
+        return (
+            "{} chains of {} draws, {divergences} divergences, R-hat at most {max_r_hat:.3f}, "
+            "bulk ESS at least {min_ess_bulk:.0f}"
+        ).format(*self.shape, **self.diagnostics())
+
+
+def chain_details(
+    layout: Layout, draws: Array, log_sd_draws: Array, statistics: dict[str, Array]
+) -> ChainDetails:
     """R-hat and effective sample sizes of every element that varies."""
     variables = variable_draws(layout, draws, log_sd_draws)
     names = np.array([name for variable, _ in variables for name in variable.element_names()])
@@ -21,33 +53,42 @@ def convergence_details(layout: Layout, draws: Array, log_sd_draws: Array) -> di
     varies = np.ptp(values, axis=(0, 1)) > 0
     if not varies.any():  # a chain that never moved
         varies[:] = True
-    return {"variables": names[varies].tolist(), **stacks.diagnostics(values[..., varies])}
+    found = stacks.diagnostics(values[..., varies])
+    return ChainDetails(
+        True,
+        draws.shape[:2],
+        names[varies].tolist(),
+        found["r_hat"],
+        found["ess_bulk"],
+        found["ess_tail"],
+        statistics,
+    )
 
 
-def convergence_notes(details: dict[str, Any], chains: int) -> list[Note]:
+def convergence_notes(details: ChainDetails) -> list[Note]:
     """At most one warning of each kind."""
     texts = []
-    diverging = details["sample_stats"].get("diverging", np.zeros(1))
+    diverging = details.sample_stats.get("diverging", np.zeros(1))
     if diverging.any():
         texts.append(
             f"{diverging.sum()} of {diverging.size} draws were divergent, so the posterior may be "
             "biased. Simplify the model (fewer terms outside the mean, or shrink=True), or give "
             "the terms' standard deviations tighter priors, such as HalfNormal."
         )
-    r_hat = np.nan_to_num(details["r_hat"], nan=np.inf)
-    if chains == 1:
+    r_hat = np.nan_to_num(details.r_hat, nan=np.inf)
+    if details.shape[0] == 1:
         texts.append("R-hat needs more than one chain, so convergence is unchecked. Use chains=4.")
     elif r_hat.max() > LARGEST_R_HAT:
         texts.append(
-            f"R-hat is {r_hat.max():.3f} for {details['variables'][r_hat.argmax()]}, above "
+            f"R-hat is {r_hat.max():.3f} for {details.variables[r_hat.argmax()]}, above "
             f"{LARGEST_R_HAT}: the chains disagree. Fit again with more draws and tuning "
             "(draws=4000, tune=1000); if that does not help, simplify the model."
         )
-    ess = np.nan_to_num(np.minimum(details["ess_bulk"], details["ess_tail"]))
+    ess = np.nan_to_num(np.minimum(details.ess_bulk, details.ess_tail))
     if ess.min() < LEAST_ESS:
         texts.append(
             f"The effective sample size (ESS) is only {ess.min():.0f} for "
-            f"{details['variables'][ess.argmin()]}, below {LEAST_ESS}, so intervals are "
+            f"{details.variables[ess.argmin()]}, below {LEAST_ESS}, so intervals are "
             "imprecise. Fit again with more draws (draws=4000)."
         )
     return [Note(text) for text in texts]

@@ -11,6 +11,7 @@ from numba import njit
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.engines import prior
 from bayes_sofr.engines.nuts.transport import DIAGONAL, FACTORED
+from bayes_sofr.families.symmetric import normal_score
 
 # Rows of the work array, which carries the forward pass over to the backward one.
 WORK_ROWS = 8
@@ -19,6 +20,7 @@ _SHIFT, _BASE, _GAIN, _LOCATION, _LINEAR_PRECISION, _TAIL_DF = range(6)
 
 _compile: Any = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 _log_sd_density = _compile(prior.log_sd_density)
+_normal_score = _compile(normal_score)
 
 
 @_compile
@@ -272,7 +274,7 @@ def normal_posterior(
         if eta[1, i] != log_sigma:
             log_sigma = eta[1, i]
             precision = np.exp(-log_sigma)
-        z = (y[i] - eta[0, i]) * precision
-        total -= weights[i] * (z * z / 2 + log_sigma)
-        eta[0, i], eta[1, i] = weights[i] * z * precision, weights[i] * (z * z - 1)
+        log_density, in_mu, in_sigma = _normal_score(y[i] - eta[0, i], log_sigma, precision)
+        total += weights[i] * log_density
+        eta[0, i], eta[1, i] = weights[i] * in_mu, weights[i] * in_sigma
     return total + backward(position, transport, matrices, eta, gradient)

@@ -4,6 +4,7 @@ It is evaluated without PyTensor's graph compiler, which would take 10 to 60 s f
 """
 
 import copy
+from collections import namedtuple
 
 import numpy as np
 
@@ -11,39 +12,40 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.nuts import kernels
 from bayes_sofr.engines.nuts.transport import FACTORED, Transport
-from bayes_sofr.families.symmetric import Normal
+
+# All that the kernels read. The names after the transport's are explained in `_flat_matrices`.
+_OTHERS = ("spans", "dense", "groups", "values", "offsets", "y", "case_weights")
+Arrays = namedtuple("Arrays", (*Transport._fields, *_OTHERS))  # type: ignore[misc]
 
 
 class Target:
     """A position is (z, free log t). A target holds buffers, so each thread needs a `clone`."""
 
     def __init__(self, design: Design, transport: Transport) -> None:
-        self._family, self._response = design.family, design.response
+        self._likelihood = design.likelihood
         self._transport, self._matrices = transport, _flat_matrices(design)
         self._y, self._weights = np.array([design.response.y, design.response.weights], dtype=float)
-        self.is_compiled_whole = type(design.family) is Normal and design.family.has_default_links
-        self._allocate()
+        arrays = (*transport, *self._matrices, self._y, self._weights)
+        self.arrays: tuple[Array, ...] = Arrays._make(arrays)
+        self.is_compiled_whole = design.likelihood.is_normal
+        self.allocate()
 
-    def _allocate(self) -> None:
+    def allocate(self) -> None:
+        """Buffers of its own."""
         stages, size = self._transport.stages, len(self._transport.order)
         factored = stages[stages[:, 0] == FACTORED, 2]
         self._log_sd = self._transport.log_sd.copy()
         self._coefficients = np.empty(size)
-        self._eta = np.empty((len(self._family.parameters), len(self._y)))
+        self._eta = np.empty((len(self._likelihood.family.parameters), len(self._y)))
         self._state = (
             *self._transport._replace(log_sd=self._log_sd),
             np.zeros((kernels.WORK_ROWS, size)),
             np.zeros(2 * np.sum(factored**2)),
         )
 
-    @property
-    def arrays(self) -> tuple[Array, ...]:
-        """All that the kernels read, in the order that `callbacks` expects."""
-        return (*self._transport, *self._matrices, self._y, self._weights)
-
     def clone(self) -> "Target":
         twin = copy.copy(self)
-        twin._allocate()
+        twin.allocate()
         return twin
 
     def unpack(self, position: Array) -> tuple[Array, Array]:
@@ -62,7 +64,7 @@ class Target:
             return total, gradient
         total = kernels.forward(*shared, self._coefficients, eta)
         with np.errstate(all="ignore"):  # the sampler treats a non-finite density as a divergence
-            log_density, score = self._family.score(self._response, eta)
+            log_density, score = self._likelihood.score(eta)
             total += weights @ log_density
             np.multiply(score, weights, out=eta)
         return total + kernels.backward(*shared, eta, gradient), gradient
@@ -71,7 +73,7 @@ class Target:
 def _flat_matrices(design: Design) -> tuple[Array, ...]:
     """All predictors' dense columns as rows of one array, and likewise their group terms.
 
-    A row of the first array gives a predictor's first coefficient, and its ranges in those two.
+    A row of `spans` gives a predictor's first coefficient, and its ranges in `dense` and `groups`.
     """
     matrices, starts = design.matrices, [span.start for span in design.layout.spans]
     dense_ends = np.cumsum([0, *(matrix.split for matrix in matrices)])

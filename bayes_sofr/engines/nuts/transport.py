@@ -21,7 +21,7 @@ from scipy import linalg
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.gaussian import information as likelihood
+from bayes_sofr.engines.gaussian.information import information_matrix, positive_curvature
 from bayes_sofr.engines.gaussian.laplace import LARGEST_SHIFT, corrected_gaussian
 from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.prior import JointPrior
@@ -126,18 +126,17 @@ def _stages(design: Design, prior: JointPrior) -> list[_Stage]:
 
 def _reference_gaussian(design: Design, prior: JointPrior, mode: Mode) -> tuple[Array, Array]:
     """A mean and precision whose data part is positive semi-definite, whatever t becomes."""
-    response = design.response
     with np.errstate(all="ignore"):
         corrected, _, distance = corrected_gaussian(design, prior, mode)
         for mean in (*[corrected] * (distance < LARGEST_SHIFT), mode.coefficients):
             eta = design.predictors(mean)
-            log_density, score = design.family.score(response, eta)
-            curvature = design.family.curvature(response, eta, score)
+            log_density, score = design.likelihood.score(eta)
+            curvature = design.likelihood.curvature(eta, score)
             if np.isfinite(curvature).all() and np.isfinite(log_density).all():
                 break
     if design.family.kind != "categorical":  # whose observed information is already so
-        curvature = likelihood.positive_curvature(curvature, response.weights)
-    information = likelihood.information(design, curvature)
+        curvature = positive_curvature(curvature, design.response.weights)
+    information = information_matrix(design, curvature)
     ridge = 1e-13 * (information.diagonal() + np.abs(mode.information.diagonal()))
     return mean, information + np.diag(mode.precision + ridge)
 

@@ -1,0 +1,61 @@
+"""The options of boosting, and what it records."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.engines.engine import Settings
+from bayes_sofr.engines.estimate import Details, Estimate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Boosting(Settings):
+    """As `bs.boost` describes them."""
+
+    mstop: int | Mapping[str, int] | None = None
+    step: float | Mapping[str, float] | None = None
+    df: float | None = 2
+    resampling: Any = None
+    max_iterations: int | Mapping[str, int] | None = None
+    cyclic: bool = True
+
+    def warmed(self, estimate: Estimate) -> Self:
+        """A refit keeps the stopping iterations that were chosen."""
+        stops = history_of(estimate).mstop
+        mstop = stops if self.cyclic else sum(stops.values())
+        return replace(self, mstop=mstop, resampling=None, max_iterations=None)
+
+
+@dataclass(frozen=True, eq=False)
+class RiskGrid:
+    """`risks` are by fold and point, and `points` has a stopping iteration for each of `axes`."""
+
+    axes: list[str]
+    points: Array
+    risks: Array
+    best: int
+
+
+@dataclass(frozen=True, eq=False)
+class History(Details):
+    """`selected` holds each update's position among the layout's blocks. `path` has the
+    coefficients after each of the `path_iterations`, and `resampled` those of a bootstrap."""
+
+    mstop: dict[str, int]
+    step: dict[str, float]
+    is_standardised: bool
+    cyclic: bool
+    selected: Array
+    losses: Array
+    path_iterations: Array
+    path: Array
+    df: float | None
+    resampling: str | None
+    resampled: Array | None
+    search: RiskGrid | None
+
+
+def history_of(estimate: Estimate) -> History:
+    assert isinstance(estimate.details, History)
+    return estimate.details

@@ -1,0 +1,72 @@
+"""All that a fit holds. Plots, reports, storage and refits take this, and never a `Fit`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
+from bayes_sofr.data.table import Table
+from bayes_sofr.design.building import Reading
+from bayes_sofr.design.structure import Block, Design, Layout
+from bayes_sofr.engines.engine import Engine
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.table import ENGINES
+from bayes_sofr.families.base import Family
+from bayes_sofr.results.effects import effect_table
+from bayes_sofr.results.loo import Loo, Smoothed, loo_record, smooth
+from bayes_sofr.results.predictive import quantile_residuals
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    table: Table
+    design: Design
+    reading: Reading
+    estimate: Estimate
+
+    @property
+    def layout(self) -> Layout:
+        return self.design.layout
+
+    @property
+    def family(self) -> Family:
+        return self.design.family
+
+    @property
+    def engine(self) -> Engine:
+        return ENGINES[self.estimate.method]
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the fitted rows."""
+        return self.table.index[self.design.rows]
+
+    @property
+    def edf(self) -> Array:
+        """By coefficient."""
+        self.engine.require("edf")
+        return np.asarray(self.estimate.edf)
+
+    def effect(
+        self, block: Block, at: Any = None, level: float = 0.95, band: str = "pointwise"
+    ) -> pd.DataFrame:
+        return effect_table(block, self.estimate, at, level, band)
+
+    def residuals(self, design: Design, seed: int | None = None) -> Array:
+        rng = np.random.default_rng(self.estimate.seed if seed is None else resolve_seed(seed))
+        return quantile_residuals(design, self.estimate, rng)
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        self.engine.require("LOO")
+        with one_blas_thread():
+            return smooth(self.design, self.estimate)
+
+    @cached_property
+    def loo(self) -> Loo:
+        """Without refits, and without its warnings being issued."""
+        return loo_record(self.design, self.estimate, self.index, self.smoothed)

@@ -1,0 +1,18 @@
+"""The kinds of term. Simpler ones come first, so that a richer one gives way where two overlap."""
+
+from bayes_sofr.terms.recipes import fpc, linear, signal, smooths
+from bayes_sofr.terms.recipes.recipe import Recipe
+
+_RECIPES = (
+    linear.Linear(),
+    linear.Offset(),
+    linear.Lagged(),
+    fpc.Components(),
+    smooths.Smooth(),
+    signal.SignalTerm(),
+    smooths.Surface(),
+    smooths.Groups(),
+)
+RECIPES: dict[str, Recipe] = {recipe.name: recipe for recipe in _RECIPES}
+# Those that a formula calls by name.
+TERM_FUNCTIONS = [recipe.name for recipe in _RECIPES if recipe.inputs]

@@ -1,0 +1,49 @@
+"""Terms without a penalty."""
+
+from dataclasses import replace
+
+from bayes_sofr.base import limits
+from bayes_sofr.errors import InputError, check_count
+from bayes_sofr.terms.margins import Lags
+from bayes_sofr.terms.recipes.options import Option
+from bayes_sofr.terms.recipes.recipe import Learned, Recipe, TermSpec, Training
+
+
+class Linear(Recipe):
+    """A product of columns. The intercept is that of none."""
+
+    name, example = "linear", "z:g"
+
+    def spell(self, spec: TermSpec) -> str:
+        return spec.label
+
+
+class Offset(Recipe):
+    name, example, inputs, is_offset = "offset", "offset(a)", ("number",), True
+
+
+class Lagged(Recipe):
+    name, example, inputs = "lags", "lags(z, 2)", ("number",)
+    options = {
+        "count": Option(
+            lambda label, _, count: check_count(
+                f"{label}: the number of lags", count, 1, limits.LAGS
+            )
+        )
+    }
+    equation = '<span class="operator">∑</span><sub><i>l</i>≤{lags}</sub> {effect} {factors}'
+
+    def completed(self, spec: TermSpec) -> TermSpec:
+        (x,) = spec.inputs
+        if "count" not in spec.options:
+            raise InputError(f"{spec.label} needs the number of lags, as in lags({x.name}, 10).")
+        return replace(spec, inputs=(replace(x, lags=spec.options["count"]),))
+
+    def spell(self, spec: TermSpec) -> str:
+        return f"{spec.label[:-1]}, {spec.options['count']})"
+
+    def margin(self, spec: TermSpec, position: int, training: Training) -> Learned:
+        return Lags("lag", spec.options["count"]), None
+
+
+INTERCEPT = TermSpec(Linear(), "Intercept")

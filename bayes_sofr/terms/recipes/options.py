@@ -1,0 +1,51 @@
+"""The options of terms, each with its check."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from bayes_sofr.base import limits
+from bayes_sofr.errors import InputError, check_choice, check_count
+from bayes_sofr.terms.bases import BASES
+
+
+@dataclass(frozen=True)
+class Option:
+    """`check` takes the term's label, the option's name and a value. An option `by_direction`
+    holds a tuple: one value for all directions of the term, or one for each."""
+
+    check: Callable[[str, str, Any], Any]
+    default: Any = None
+    by_direction: bool = False
+
+    def checked(self, label: str, name: str, value: Any, directions: int) -> Any:
+        if not self.by_direction:
+            return self.check(label, name, value)
+        if isinstance(value, tuple) and len(value) != directions:
+            amount = "one or two values" if directions > 1 else "one value"
+            raise InputError(f"{label}: {name} takes {amount}.")
+        values = value if isinstance(value, tuple) else (value,)
+        return tuple(self.check(label, name, item) for item in values)
+
+
+def one_of(choices: Iterable[str]) -> Callable[[str, str, Any], str]:
+    return lambda label, name, value: check_choice(name, value, choices, label)
+
+
+def whole(least: int, most: int) -> Callable[[str, str, Any], int]:
+    return lambda label, name, value: check_count(f"{label}: {name}", value, least, most)
+
+
+def flag(label: str, name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{label}: {name} must be True or False, not {value!r}.")
+    return value
+
+
+def spline_options(k: tuple[int, ...], order: tuple[int, ...]) -> dict[str, Option]:
+    return {
+        "k": Option(whole(1, limits.BASIS_SIZE), k, by_direction=True),
+        "order": Option(whole(0, 10), order, by_direction=True),
+        "basis": Option(one_of(BASES), ("pspline",), by_direction=True),
+        "shrink": Option(flag, False),
+    }

@@ -1,0 +1,176 @@
+"""A term as a formula asks for it, and the recipe by which it is learned."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note
+from bayes_sofr.data.table import Factor
+from bayes_sofr.errors import InputError
+from bayes_sofr.terms.curve_state import CurveState
+from bayes_sofr.terms.identifiability import CurveCheck
+from bayes_sofr.terms.margins import Levels, Margin, Numbers, Spline
+from bayes_sofr.terms.names import quoted
+from bayes_sofr.terms.recipes.options import Option
+from bayes_sofr.terms.steps import Step
+
+# A margin, and its columns in the fitted rows if learning it gave them.
+Learned = tuple[Margin, Array | None]
+
+
+@dataclass(frozen=True)
+class Input:
+    """Something that a term reads from the data.
+
+    `kind` is "number", "factor", "either" (the data decide) or "curve". `expression` is a
+    column expression, or the name of a curve, whose `steps` come innermost first.
+    """
+
+    expression: str
+    kind: str
+    lags: int = 0
+    steps: tuple[Step, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """As it stands in a label."""
+        return self.spell(with_tuning=False)
+
+    def spell(self, with_tuning: bool) -> str:
+        text = quoted(self.expression) if self.kind == "curve" else self.expression
+        for step in self.steps:
+            text = step.spell(text, with_tuning)
+        return text
+
+
+@dataclass(frozen=True)
+class TermSpec:
+    """`options` are those that were given. With a `modifier`, the last input is its variable."""
+
+    recipe: "Recipe"
+    label: str
+    inputs: tuple[Input, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+    modifier: str = ""
+
+    def setting(self, name: str, direction: int = 0) -> Any:
+        """An option's value, or else its default."""
+        option = self.recipe.options[name]
+        value = self.options.get(name, option.default)
+        return value[min(direction, len(value) - 1)] if option.by_direction else value
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The fitted rows, as a recipe sees them. `neighbours` are the terms of the same predictor,
+    which `has_constant` if those learned so far span one."""
+
+    values: dict[Input, Any]
+    weights: Array
+    imputes: bool
+    notes: list[Note] = field(default_factory=list)
+    learned: dict[Any, Any] = field(default_factory=dict)
+    neighbours: tuple[TermSpec, ...] = ()
+    has_constant: bool = False
+
+    def note(self, text: str, is_warning: bool = True) -> None:
+        self.notes.append(Note(text, is_warning))
+
+    def once(self, learn: Callable[..., Any], label: str, *key: Any) -> Any:
+        """`learn(self, label, *key)`, for the first of the terms that share it."""
+        if (learn, key) not in self.learned:
+            self.learned[learn, key] = learn(self, label, *key)
+        return self.learned[learn, key]
+
+    def curve(self, x: Input, fill: bool) -> tuple[CurveState, Array, Array]:
+        """How to prepare a curve, and the prepared values with their grid."""
+        state, values, grid = CurveState.learn(
+            x.expression, self.values[x], self.weights, fill, x.steps
+        )
+        spread = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)
+        sparse = np.isnan(values[0]).any()
+        if not sparse and not np.nanmax(spread) > 1e-12 * np.abs(values[0]).max():
+            raise InputError(f"{x.name} is the same curve in every row. Remove the term.")
+        return state, values, grid
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All the rules of one kind of term.
+
+    A call takes `inputs` (their kinds), then `options` and `modifiers` (with the kinds of their
+    variables) in this order. `example` is one for the contract tests, on the curve x, the numbers
+    a and z and the factor g. `records` are the margins of its own that a saved fit may hold.
+
+    `equation` is HTML with the fields `symbol` (the `letter`, numbered and indexed), `effect` (that
+    with its arguments), `factors`, `curve` and `lags`.
+    """
+
+    name: ClassVar[str]
+    example: ClassVar[str]
+    inputs: ClassVar[tuple[str, ...]] = ()
+    options: ClassVar[dict[str, Option]] = {}
+    modifiers: ClassVar[dict[str, str]] = {}
+    records: ClassVar[tuple[type, ...]] = ()
+    letter, equation = "β", "{effect} {factors}"
+    # Constraints: to be orthogonal to the unpenalised functions that it repeats, and to a constant.
+    avoids_repeats = sums_to_zero = False
+    is_group = is_offset = allows_gaps = False
+
+    def directions(self, modifier: str) -> int:
+        return len(self.inputs) + (modifier == "over")
+
+    def completed(self, spec: TermSpec) -> TermSpec:
+        """The term, after any checks that involve more than one option."""
+        return spec
+
+    def spell(self, spec: TermSpec) -> str:
+        """The label, with the options that it leaves out."""
+        parts = [x.spell(with_tuning=True) for x in spec.inputs]
+        parts[-1] = f"{spec.modifier}=" * bool(spec.modifier) + parts[-1]
+        for name, value in spec.options.items():
+            parts.append(f"{name}={value[0] if np.shape(value) == (1,) else value!r}")
+        return f"{self.name}({', '.join(parts)})"
+
+    def margin(self, spec: TermSpec, position: int, training: Training) -> Learned:
+        """The margin of one input. This serves factors, and numbers that multiply the term."""
+        x = spec.inputs[position]
+        if not isinstance(values := training.values[x], Factor):
+            return Numbers(x.name), None
+        # As in R, a factor loses its reference level if the term without it is there too.
+        is_alone = len(spec.inputs) == 1
+        covered = (
+            training.has_constant if is_alone else self.has_main_effect(spec, position, training)
+        )
+        levels = values.present_levels()
+        if covered and len(levels) < 2:
+            raise InputError(f"{x.name} has only the level {levels[0]!r}. Remove the term.")
+        return Levels(x.name, levels, covered), None
+
+    def has_main_effect(
+        self, spec: TermSpec, position: int, training: Training, kind: str = ""
+    ) -> bool:
+        """Whether the predictor has a term of this or another `kind` without that input."""
+        rest = {x.name for x in spec.inputs} - {spec.inputs[position].name}
+        return any(
+            other.recipe.name == (kind or self.name) and {x.name for x in other.inputs} == rest
+            for other in training.neighbours
+        )
+
+    def check(self, margin: Any, curves: Any, weights: Array) -> CurveCheck | None:
+        """How well the fitted curves determine the term, where that can be asked."""
+        return None
+
+
+def spline_margin(x: Input, training: Training, centre: bool, *settings: Any) -> Learned:
+    """`settings` are the basis, k and order."""
+    values = training.values[x]
+    spline = Spline.learn(x.name, values, *settings)
+    return spline.centred(values, training.weights) if centre else spline, None
+
+
+def spline_settings(spec: TermSpec, direction: int) -> tuple[str, int, int]:
+    return tuple(spec.setting(name, direction) for name in ("basis", "k", "order"))  # type: ignore[return-value]
