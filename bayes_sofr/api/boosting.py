@@ -11,9 +11,7 @@ from bayes_sofr.api.model import Model, announced
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.sources import Source
 from bayes_sofr.design.reduction import reduce
-from bayes_sofr.engines.boosting import stability
-from bayes_sofr.engines.boosting.engine import BOOST
-from bayes_sofr.engines.boosting.records import Boosting, history_of
+from bayes_sofr.engines.boosting.entry import BOOST, Boosting, history_of
 from bayes_sofr.engines.table import ENGINES, run, settings_for
 from bayes_sofr.errors import InputError, unknown
 from bayes_sofr.results import boosting as tables
@@ -179,6 +177,8 @@ def stability_selection(
         expected number of false selections, q^2 / ((2 threshold - 1) p) for p terms.
         `.attrs["bound"]` is the sum over the parameters.
     """
+    from bayes_sofr.engines.boosting import stability
+
     _check_call(stability_selection, model, unexpected)
     if ENGINES.get(method) is not BOOST:
         raise InputError(f'Only method="boost" selects terms, and not {method!r}.')

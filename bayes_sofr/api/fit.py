@@ -17,7 +17,6 @@ from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
 from bayes_sofr.engines.pymc.model import response_name, row_dim, row_labels
 from bayes_sofr.errors import InputError, check_share, warn
-from bayes_sofr.refits.exact_loo import refitted_loo
 from bayes_sofr.results import predictive
 from bayes_sofr.results.display import Summary
 from bayes_sofr.results.idata import build_idata
@@ -140,6 +139,8 @@ class Fit:
 
     def _loo(self, refit: bool, seed: int | None, n_jobs: int | None, progress: bool | None) -> Loo:
         """The cached record, without its warnings being issued."""
+        from bayes_sofr.refits.exact_loo import refitted_loo
+
         if not refit:
             return self._result.loo
         seed = self._estimate.seed if seed is None else resolve_seed(seed)

@@ -10,7 +10,6 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_sofr.api import comparison
 from bayes_sofr.api.boosting import boost
 from bayes_sofr.api.loading import load
 from bayes_sofr.api.model import Model, relabel
@@ -76,6 +75,8 @@ def predict(
 
 
 def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
+    from bayes_sofr.api import comparison
+
     if len(saved) < 2:
         raise InputError("Give at least two saved fits, such as a/fit.nc b/fit.nc.")
     fits = {name: load(path) for name, path in zip(_names(saved), saved, strict=True)}

@@ -7,7 +7,7 @@ from bayes_sofr.base import limits
 from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
 from bayes_sofr.design.checks import check_fittable
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.boosting.engine import BOOST
+from bayes_sofr.engines.boosting.entry import BOOST
 from bayes_sofr.engines.engine import Engine, Sampling, Settings
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.failures import check_fitted

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from bayes_sofr.engines.boosting.records import history_of
+from bayes_sofr.engines.boosting.entry import history_of
 from bayes_sofr.plots import style
 from bayes_sofr.results.boosting import risk_table, size_paths
 from bayes_sofr.results.result import Result

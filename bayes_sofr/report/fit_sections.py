@@ -3,7 +3,7 @@
 import pandas as pd
 
 from bayes_sofr.design.structure import Block
-from bayes_sofr.engines.boosting.records import History, history_of
+from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.nuts.convergence import LARGEST_R_HAT, LEAST_ESS
 from bayes_sofr.plots import boosting, checks, data, effects, reliability, residuals
 from bayes_sofr.plots.components import component_panels

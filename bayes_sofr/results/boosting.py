@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.design.structure import Block, term_index
-from bayes_sofr.engines.boosting.records import History, history_of
+from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import InputError, listing
 from bayes_sofr.results import effects

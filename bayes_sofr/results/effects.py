@@ -11,7 +11,7 @@ from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Factor
 from bayes_sofr.design.structure import Block, Design, Layout
-from bayes_sofr.engines.boosting.records import History, history_of
+from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.table import ENGINES
 from bayes_sofr.errors import InputError, check_choice, check_share, listing, naming

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Block, Design, term_index
-from bayes_sofr.engines.boosting.records import History
+from bayes_sofr.engines.boosting.entry import History
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.results import boosting, predictive
 from bayes_sofr.results.bands import Bands

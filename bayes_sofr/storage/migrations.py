@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bayes_sofr.engines.boosting.records import History, RiskGrid
+from bayes_sofr.engines.boosting.entry import History, RiskGrid
 from bayes_sofr.engines.gaussian.laml import ModeDetails
 from bayes_sofr.engines.gaussian.laplace import LaplaceDetails
 from bayes_sofr.engines.nuts.convergence import ChainDetails

@@ -11,12 +11,11 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.design.groups import twin_groups
 from bayes_sofr.design.resampling import BlockBootstrap, Bootstrap, KFold, make_splits
 from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.boosting.entry import BOOST, Boosting, History, RiskGrid
 from bayes_sofr.engines.boosting.path import Path, check_start, divergence, refit, trace
 from bayes_sofr.engines.boosting.problem import Problem, by_parameter, make_problem
-from bayes_sofr.engines.boosting.records import Boosting, History, RiskGrid
 from bayes_sofr.engines.boosting.search import MOST_ITERATIONS, Search, make_grid, search
 from bayes_sofr.engines.boosting.updates import DIVERGENCE
-from bayes_sofr.engines.engine import Engine
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import FitError, InputError, check_count, listing
 
@@ -178,27 +177,3 @@ def _overshooting(path: Path) -> list[Note]:
         "for this response. Use a smaller step, or step=None."
     )
     return [Note(text)]
-
-
-def _refusal(what: str) -> str:
-    if what == "comparison":
-        remedy = 'Use bs.cross_validate(model, method="boost").'
-        return f"A boosted fit has no posterior, and so no LOO. {remedy}"
-    what = {"edf": "effective degrees of freedom", "draws": "draws for ArviZ"}.get(what, what)
-    return (
-        f"A boosted fit has no posterior, and so no {what}. Judge it by cross-validation, "
-        'bs.cross_validate(model, method="boost"), or fit its reduced_model().'
-    )
-
-
-BOOST = Engine(
-    "boost",
-    "boosting",
-    fit,
-    (History, RiskGrid),
-    Boosting,
-    "bootstrap",
-    (),
-    _refusal,
-    uses_priors=False,
-)

@@ -15,9 +15,9 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.design.groups import twin_groups
 from bayes_sofr.design.structure import Block, Design, term_index
+from bayes_sofr.engines.boosting.entry import Boosting
 from bayes_sofr.engines.boosting.path import check_start, divergence
 from bayes_sofr.engines.boosting.problem import Folds, Problem, by_parameter, jobs_of, make_problem
-from bayes_sofr.engines.boosting.records import Boosting
 from bayes_sofr.engines.boosting.search import MOST_ITERATIONS
 from bayes_sofr.engines.boosting.updates import Walk, has_diverged
 from bayes_sofr.errors import InputError, check_count

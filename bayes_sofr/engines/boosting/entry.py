@@ -1,11 +1,13 @@
-"""The options of boosting, and what it records."""
+"""Boosting's entry in the table of engines: its options, and what it records."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any, Self
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.engines.engine import Settings
+from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.engine import Engine, Settings
 from bayes_sofr.engines.estimate import Details, Estimate
 
 
@@ -59,3 +61,32 @@ class History(Details):
 def history_of(estimate: Estimate) -> History:
     assert isinstance(estimate.details, History)
     return estimate.details
+
+
+def _fit(design: Design, settings: Boosting) -> Estimate:
+    # By name, so that the other engines' users do not wait for this one to load.
+    return import_module("bayes_sofr.engines.boosting.engine").fit(design, settings)
+
+
+def _refusal(what: str) -> str:
+    if what == "comparison":
+        remedy = 'Use bs.cross_validate(model, method="boost").'
+        return f"A boosted fit has no posterior, and so no LOO. {remedy}"
+    what = {"edf": "effective degrees of freedom", "draws": "draws for ArviZ"}.get(what, what)
+    return (
+        f"A boosted fit has no posterior, and so no {what}. Judge it by cross-validation, "
+        'bs.cross_validate(model, method="boost"), or fit its reduced_model().'
+    )
+
+
+BOOST = Engine(
+    "boost",
+    "boosting",
+    _fit,
+    (History, RiskGrid),
+    Boosting,
+    "bootstrap",
+    (),
+    _refusal,
+    uses_priors=False,
+)
