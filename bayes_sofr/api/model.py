@@ -12,7 +12,6 @@ from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.building import build_design
 from bayes_sofr.design.checks import check_fittable
 from bayes_sofr.design.groups import read_groups
 from bayes_sofr.design.specification import Specification, specify
@@ -21,6 +20,7 @@ from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.nuts.engine import from_sample
 from bayes_sofr.engines.pymc import model as pymc_model
+from bayes_sofr.engines.resolution import learn_design
 from bayes_sofr.engines.table import engine_named, run, settings_for
 from bayes_sofr.errors import InputError, InputWarning, check_choice, warn
 from bayes_sofr.families.base import Family
@@ -80,7 +80,7 @@ class Model:
         """`scalars` are the data's columns, for `groups=`. They are never saved."""
         self._table, self._scalars = table, scalars
         with one_blas_thread():
-            self._design, self._reading = build_design(spec, self._table)
+            self._design, self._reading = learn_design(spec, self._table)
         if self._reading.warning:
             warn(self._reading.warning, InputWarning)
         return self

@@ -1,7 +1,7 @@
 """Learning a layout from a table."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -39,56 +39,59 @@ class Reading:
     warning: str | None
 
 
-def build_design(
-    spec: Specification, table: Table, rows: Array | None = None
-) -> tuple[Design, Reading]:
-    """Learn every term from the usable rows of `table`, or from those among `rows`.
+# By parameter and label, the options that stand for "auto".
+Choices = Mapping[tuple[str, str], dict[str, Any]]
+
+
+class Builder:
+    """Learns every term from the usable rows of `table`, or from those among `rows`.
 
     Lags are built on the whole table first. `rows` are positions and may repeat.
     """
-    family = _family_for(spec, table)
-    terms = spec.terms_by_parameter(family)
-    for name in spec.priors:
-        check_choice("parameter", name, family.parameters, "priors")
-    response = inputs.read_response(spec.response, spec.known, spec.weights, family, table)
-    values = {x: inputs.read(x, table) for _, x in spec.inputs()}
-    usable, dropped, warning = usable_rows(spec, table, response, values)
-    rows = usable if rows is None else rows[np.isin(rows, usable)]
-    response = response.take(rows)
-    _check_response(family, response, spec.response, table.index[rows])
-    offsets = read_offsets(spec, family, table)[:, rows]
-    starts = family.start_predictors(response) - offsets @ response.weights / response.weights.sum()
-    scales = family.predictor_scales(response)
 
-    values = {x: inputs.take(value, rows) for x, value in values.items()}
-    training = Training(values, response.weights, spec.missing == "impute")
-    blocks: list[Block] = []
-    matrices = []
-    for q, parameter in enumerate(family.definitions):
-        builder = PredictorBuilder(
-            parameter.name,
-            response.weights,
-            training.notes,
-            partial(separates, family, response, q),
+    def __init__(self, spec: Specification, table: Table, rows: Array | None = None) -> None:
+        self.spec, self.family = spec, _family_for(spec, table)
+        self.terms = spec.terms_by_parameter(self.family)
+        for name in spec.priors:
+            check_choice("parameter", name, self.family.parameters, "priors")
+        response = inputs.read_response(spec.response, spec.known, spec.weights, self.family, table)
+        values = {x: inputs.read(x, table) for _, x in spec.inputs()}
+        usable, dropped, warning = usable_rows(spec, table, response, values)
+        self.reading = Reading(tuple(dropped), warning)
+        self.rows = usable if rows is None else rows[np.isin(rows, usable)]
+        self.response = response.take(self.rows)
+        _check_response(self.family, self.response, spec.response, table.index[self.rows])
+        self.offsets = read_offsets(spec, self.family, table)[:, self.rows]
+        values = {x: inputs.take(value, self.rows) for x, value in values.items()}
+        self.training = Training(values, self.response.weights, spec.missing == "impute")
+
+    def design(self, choices: Choices) -> Design:
+        """An "auto" that is not among the `choices` takes its simplest version."""
+        family, response, weights = self.family, self.response, self.response.weights
+        starts = family.start_predictors(response) - self.offsets @ weights / weights.sum()
+        scales = family.predictor_scales(response)
+        training = replace(self.training, notes=[], learned={})
+        blocks: list[Block] = []
+        matrices = []
+        for q, parameter in enumerate(family.definitions):
+            name, separating = parameter.name, partial(separates, family, response, q)
+            builder = PredictorBuilder(name, weights, training.notes, separating)
+            learned, pieces = _learn_terms(parameter, self.terms[name], training, builder, choices)
+            terms, given = [term for term, _ in learned], self.spec.priors.get(name, {})
+            priors = predictor_priors(
+                parameter, terms, pieces, weights, starts[q], float(scales[q]), given
+            )
+            placed = place(name, [(t, x, *priors[t.label]) for t, x in learned], blocks)
+            matrices.append(
+                assemble({block: pieces[block.label] for block in placed}, len(weights))
+            )
+            blocks += placed
+        if not blocks:
+            raise InputError("The model has no terms. Add an intercept or another term.")
+        layout = Layout(self.spec, family, tuple(blocks), starts, scales)
+        return Design(
+            layout, self.rows, response, tuple(matrices), self.offsets, notes=tuple(training.notes)
         )
-        learned, pieces = _learn_terms(parameter, terms[parameter.name], training, builder)
-        priors = predictor_priors(
-            parameter,
-            [term for term, _ in learned],
-            pieces,
-            response.weights,
-            starts[q],
-            float(scales[q]),
-            spec.priors.get(parameter.name, {}),
-        )
-        placed = place(parameter.name, [(t, x, *priors[t.label]) for t, x in learned], blocks)
-        matrices.append(assemble({block: pieces[block.label] for block in placed}, len(rows)))
-        blocks += placed
-    if not blocks:
-        raise InputError("The model has no terms. Add an intercept or another term.")
-    layout = Layout(spec, family, tuple(blocks), starts, scales)
-    design = Design(layout, rows, response, tuple(matrices), offsets)
-    return replace(design, notes=tuple(training.notes)), Reading(tuple(dropped), warning)
 
 
 def place(
@@ -132,7 +135,11 @@ def _check_response(family: Family, response: Response, name: str, index: Any) -
 
 
 def _learn_terms(
-    parameter: Parameter, specs: Sequence[TermSpec], training: Training, builder: PredictorBuilder
+    parameter: Parameter,
+    specs: Sequence[TermSpec],
+    training: Training,
+    builder: PredictorBuilder,
+    choices: Choices,
 ) -> tuple[list[tuple[Term, tuple[Input, ...]]], dict[str, Any]]:
     """The terms in the formula's order, and by label their columns (a group term's inputs)."""
     specs = tuple(spec for spec in specs if not spec.recipe.is_offset)
@@ -143,13 +150,18 @@ def _learn_terms(
     learned, pieces, cells = {}, {}, 0
     for spec in sorted(specs, key=lambda x: (list(RECIPES).index(x.recipe.name), len(x.inputs))):
         with naming(spec.label):
-            term, term_inputs, pieces[spec.label] = _learn_term(spec, training, builder)
+            chosen = choices.get((parameter.name, spec.label), {})
+            if spec.is_automatic and not chosen:
+                chosen = next(spec.recipe.rungs(spec, training)).options
+            term, term_inputs, pieces[spec.label] = _learn_term(
+                spec.with_choice(chosen), training, builder
+            )
             cells += 0 if term.is_group else term.size * len(training.weights)
             limits.check_memory("with it the design", cells, "Use fewer or smaller terms.")
         # Without an intercept, the first factor takes its place and keeps all its levels.
         if not term.is_group and [type(margin) for margin in term.margins] == [Levels]:
             training = replace(training, has_constant=True)
-        learned[spec.label] = term, term_inputs
+        learned[spec.label] = replace(term, chosen=chosen), term_inputs
     return [learned[spec.label] for spec in specs], pieces
 
 

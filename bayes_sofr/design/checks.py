@@ -27,7 +27,10 @@ def check_fittable(design: Design) -> list[Note]:
     for parameter in design.family.parameters:
         _check_linear_terms(design, parameter)
     notes = _separation_notes(design) + _lone_group_notes(design)
-    ungrouped = sum(block.term.size for block in layout.blocks if not block.term.is_group)
+    # Groups, and sizes that the evidence chose, are meant to rest on their priors.
+    ungrouped = sum(
+        block.term.size for block in layout.blocks if not (block.term.is_group or block.term.chosen)
+    )
     if ungrouped > rows:
         text = (
             f"The model has more coefficients ({ungrouped}) than rows ({rows:g}), so the priors "

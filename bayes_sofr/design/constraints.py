@@ -159,13 +159,14 @@ def _penalty_roots(margins: Sequence[Margin]) -> dict[str, Array]:
     sizes = [margin.size for margin in margins]
     roots = {}
     for position, margin in enumerate(margins):
-        if len(root := margin.penalty_root()):
-            if isinstance(margins[0], Levels):
+        for name, root in margin.penalty_roots().items():
+            if len(root) and isinstance(margins[0], Levels):
                 indicators = np.eye(sizes[0])
                 for level, indicator in zip(margins[0].default_points(), indicators, strict=True):
                     roots[str(level)] = np.kron(indicator, root)
-            else:
+            elif len(root):
                 before, after = math.prod(sizes[:position]), math.prod(sizes[position + 1 :])
-                name = margin.name + "'" * (margin.name in roots)
-                roots[name] = np.kron(np.eye(before), np.kron(root, np.eye(after)))
+                roots[name + "'" * (name in roots)] = np.kron(
+                    np.eye(before), np.kron(root, np.eye(after))
+                )
     return roots

@@ -9,7 +9,7 @@ from bayes_sofr.data.table import Table, level_key
 from bayes_sofr.design import inputs
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.specification import Specification
-from bayes_sofr.design.structure import Block, Design, Layout, UnseenLevels
+from bayes_sofr.design.structure import Block, Design, Layout, Unseen
 from bayes_sofr.errors import naming
 from bayes_sofr.families.base import Family
 
@@ -30,8 +30,8 @@ def evaluate(
     values = {block: _read(block, table, past) for block in layout.blocks}
     for block, block_values in values.items():
         gaps = spec.missing == "impute" or block.recipe.allows_gaps
-        for value in block_values:
-            incomplete |= inputs.is_missing(value, gaps)
+        for x, value in zip(block.inputs, block_values, strict=True):
+            incomplete |= inputs.is_missing(x, value, gaps)
     rows = np.flatnonzero(~incomplete) if rows is None else rows[~incomplete[rows]]
 
     matrices, unseen = [], []
@@ -45,6 +45,7 @@ def evaluate(
             else:
                 with naming(block.label):
                     pieces[block] = block.term.columns(kept, len(rows))
+                    unseen += _remainders(block, kept)
         matrices.append(assemble(pieces, len(rows)))
     return Design(
         layout, rows, response.take(rows), tuple(matrices), offsets[:, rows], tuple(unseen)
@@ -91,11 +92,20 @@ def _group_entries(block: Block, values: list[Any]) -> tuple[Array, Array]:
     return codes, slopes[0] if slopes else np.ones(len(codes))
 
 
-def _unseen_levels(block: Block, values: list[Any]) -> list[UnseenLevels]:
+def _unseen_levels(block: Block, values: list[Any]) -> list[Unseen]:
     codes, slopes = _group_entries(block, values)
     groups = values[0]
     found = []
     for code in np.unique(groups.codes[codes < 0]):
         rows = np.flatnonzero(groups.codes == code)
-        found.append(UnseenLevels(block, level_key(groups.levels[code]), rows, slopes[rows]))
+        found.append(Unseen(block, level_key(groups.levels[code]), rows, slopes[rows]))
     return found
+
+
+def _remainders(block: Block, values: list[Any]) -> list[Unseen]:
+    """The part of a term that its columns leave out is as unknown as a new group's effect."""
+    if not values or (variances := block.term.margins[0].remainder(values[0])) is None:
+        return []
+    rows = np.flatnonzero(variances)
+    own_sd = np.linalg.norm(block.term.own_coefficients(np.eye(block.term.size)[0]))
+    return [Unseen(block, "", rows, own_sd * np.sqrt(variances[rows]))]

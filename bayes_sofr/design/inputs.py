@@ -12,6 +12,7 @@ from bayes_sofr.data.values import as_factor, as_numbers, is_categorical
 from bayes_sofr.errors import InputError, name_rows
 from bayes_sofr.families.base import Family, Response
 from bayes_sofr.formula.expressions import columns_of, evaluate
+from bayes_sofr.terms.curve_state import used_points
 from bayes_sofr.terms.recipes.recipe import Input
 
 
@@ -52,11 +53,11 @@ def _lagged(term_input: Input, table: Table, past: Table | None) -> Array:
     return np.lib.stride_tricks.sliding_window_view(series, count)[:, ::-1]
 
 
-def is_missing(values: Any, gaps_allowed: bool = False) -> Array:
+def is_missing(term_input: Input, values: Any, gaps_allowed: bool = False) -> Array:
     if isinstance(values, Factor):
         return values.codes < 0
     if isinstance(values, Curves):
-        gaps = np.isnan(values.values)
+        gaps = np.isnan(used_points(values, term_input.steps).values)
         return gaps.all(axis=1) if gaps_allowed else gaps.any(axis=1)
     return np.isnan(values).reshape(len(values), -1).any(axis=1)
 

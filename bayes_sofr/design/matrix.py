@@ -19,6 +19,16 @@ class Matrix:
     values: Array
     size: int
 
+    @classmethod
+    def of(cls, dense: Array) -> "Matrix":
+        rows, size = dense.shape
+        return cls(dense, np.empty((0, rows), dtype=np.intp), np.empty((0, rows)), size)
+
+    def after(self, columns: Array) -> "Matrix":
+        """With further dense columns in front."""
+        dense = np.hstack([columns, self.dense])
+        return Matrix(dense, self.codes, self.values, self.size + columns.shape[1])
+
     @property
     def split(self) -> int:
         return self.dense.shape[1]

@@ -27,7 +27,9 @@ def usable_rows(
     gaps |= {spec.known[name]: np.isnan(known) for name, known in response.known.items()}
     for term, x in spec.inputs():
         name = f"lags of {x.expression}" if x.lags else x.expression
-        missing = inputs.is_missing(values[x], term.recipe.allows_gaps or spec.missing == "impute")
+        missing = inputs.is_missing(
+            x, values[x], term.recipe.allows_gaps or spec.missing == "impute"
+        )
         gaps[name] = gaps.get(name, False) | missing
     candidates = ~no_past & ~no_weight
     gaps = {name: gap & candidates for name, gap in gaps.items() if (gap & candidates).any()}

@@ -110,8 +110,9 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class UnseenLevels:
-    """Rows whose group was not in the fit. `values` multiply the unknown effect of `level`."""
+class Unseen:
+    """Rows with an effect that only its prior knows, such as that of a new group `level`. `values`
+    multiply one of the block's coefficients, drawn from that prior."""
 
     block: Block
     level: str
@@ -128,7 +129,7 @@ class Design:
     response: Response
     matrices: tuple[Matrix, ...]
     offsets: Array
-    unseen: tuple[UnseenLevels, ...] = ()
+    unseen: tuple[Unseen, ...] = ()
     notes: tuple[Note, ...] = ()
 
     @property
@@ -169,7 +170,7 @@ class Design:
             positions = np.flatnonzero(np.isin(kept, group.rows))
             values = group.values[np.searchsorted(group.rows, kept[positions])]
             if len(positions):
-                unseen.append(UnseenLevels(group.block, group.level, positions, values))
+                unseen.append(Unseen(group.block, group.level, positions, values))
         matrices = tuple(matrix.take(rows) for matrix in self.matrices)
         response, offsets = self.response.take(rows), self.offsets[:, rows]
         return Design(

@@ -1,13 +1,18 @@
 """Calls in a formula: a term's, read by its recipe's signature, and the steps of a curve."""
 
 import ast
+from typing import Any
 
-from bayes_sofr.errors import InputError, unknown
+from bayes_sofr.base import limits
+from bayes_sofr.errors import InputError, listing, unknown
 from bayes_sofr.formula.expressions import checked_text
-from bayes_sofr.formula.syntax import literal
-from bayes_sofr.terms.recipes import RECIPES
+from bayes_sofr.formula.syntax import literal, spell
+from bayes_sofr.terms.recipes import RECIPES, TERM_FUNCTIONS
 from bayes_sofr.terms.recipes.recipe import Input, TermSpec
-from bayes_sofr.terms.steps import STEPS
+from bayes_sofr.terms.steps import STEP_FUNCTIONS, STEPS
+from bayes_sofr.terms.steps.pointwise import FUNCTIONS, Pointwise
+
+_CURVE = "CURVE"
 
 
 def term_spec(function: str, call: ast.Call) -> TermSpec:
@@ -59,12 +64,62 @@ def _input(node: ast.expr, kind: str) -> Input:
     match node:
         case ast.Name(id=name):
             return Input(name, "curve")
-        case ast.Call(ast.Name(id=name), [curve, *_]) if name in STEPS:
+        case ast.Call(ast.Name(id=name), [curve, *_]) if name in STEP_FUNCTIONS:
             inner, given = _input(curve, kind), _arguments(name, node, 1, STEPS[name].signature)
             options = {key: literal(value, f"{name}(): {key}") for key, value in given.items()}
             step = STEPS[name].checked(f"{name}({inner.name})", **options)
             return Input(inner.expression, kind, steps=(*inner.steps, step))
-    raise InputError(
-        "signal() and fpc() take a curve's name, or deriv(name, order). "
-        "Apply any other transform to the data first."
+    operations: list[Any] = []
+    curve, outline = _peeled(node, operations, 0)
+    if not operations:
+        raise InputError(
+            "A curve goes in by its name, through functions and arithmetic with numbers, and "
+            f"through {listing(f'{name}()' for name in STEP_FUNCTIONS)}. Apply any other "
+            "transform to the data first."
+        )
+    inner, step = (
+        _input(curve, kind),
+        Pointwise(spell(outline).replace(_CURVE, "{}"), tuple(operations)),
     )
+    return Input(inner.expression, kind, steps=(*inner.steps, step))
+
+
+def _peeled(node: ast.expr, operations: list[Any], depth: int) -> tuple[ast.expr, ast.expr]:
+    """What stands inside the pointwise `operations`, and the tree with a placeholder for it."""
+    if depth > limits.OPERATIONS_IN_AN_EXPRESSION:
+        raise InputError("A curve goes through too many operations. Apply them to the data first.")
+    match node:
+        case ast.Call(ast.Name(id=name), [inner], []) if name.removeprefix("np.") in FUNCTIONS:
+            curve, outline = _peeled(inner, operations, depth + 1)
+            operations.append((name.removeprefix("np."), (None,)))
+            return curve, ast.Call(node.func, [outline], [])
+        case ast.UnaryOp(operator, inner):
+            curve, outline = _peeled(inner, operations, depth + 1)
+            operations.append((type(operator).__name__, (None,)))
+            return curve, ast.UnaryOp(operator, outline)
+        case ast.BinOp(left, operator, right):
+            numbers = _number(left), _number(right)
+            if numbers.count(None) == 1:
+                is_left = numbers[0] is None
+                curve, outline = _peeled(left if is_left else right, operations, depth + 1)
+                operations.append((type(operator).__name__, numbers))
+                left, right = (outline, right) if is_left else (left, outline)
+                return curve, ast.BinOp(left, operator, right)
+        case ast.Call(ast.Name(id=name)) if name not in (
+            *STEP_FUNCTIONS,
+            *TERM_FUNCTIONS,
+            *FUNCTIONS,
+        ):
+            raise unknown("step", name, [*STEP_FUNCTIONS, *FUNCTIONS])
+    return node, ast.Name(_CURVE)
+
+
+def _number(node: ast.expr) -> float | None:
+    match node:
+        case ast.Constant(value=int(number) | float(number)) if abs(number) < 1e308:
+            return float(number)
+        case ast.UnaryOp(ast.USub(), ast.Constant() as inner) if (
+            size := _number(inner)
+        ) is not None:
+            return -size
+    return None

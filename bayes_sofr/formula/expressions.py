@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
@@ -14,22 +13,9 @@ from bayes_sofr.data.values import as_factor, as_numbers
 from bayes_sofr.errors import InputError, name_rows, unknown
 from bayes_sofr.formula.syntax import parse, spell
 from bayes_sofr.terms.recipes import TERM_FUNCTIONS
-from bayes_sofr.terms.steps import STEPS
+from bayes_sofr.terms.steps import STEP_FUNCTIONS
+from bayes_sofr.terms.steps.pointwise import FUNCTIONS
 
-FUNCTIONS: dict[str, Callable[[Array], Array]] = {
-    "I": np.positive,
-    "abs": np.abs,
-    "cos": np.cos,
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "log1p": np.log1p,
-    "log2": np.log2,
-    "logit": special.logit,
-    "sin": np.sin,
-    "sqrt": np.sqrt,
-    "tanh": np.tanh,
-}
 _OPERATIONS: dict[type, Callable[..., Array]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -80,10 +66,11 @@ def _check(node: ast.expr) -> None:
             _check(left)
             return _check(right)
         case ast.Call(ast.Name(id=name), arguments, keywords):
-            if name in (*TERM_FUNCTIONS, *STEPS):
+            if name in (*TERM_FUNCTIONS, *STEP_FUNCTIONS):
                 raise InputError(
                     f"{name}() cannot stand here. Terms are joined by +, interactions with a "
-                    "smooth term use by= or over=, and deriv() goes inside signal() or fpc()."
+                    "smooth term use by= or over=, and a curve's steps go inside its term, as in "
+                    "signal(deriv(x, 1))."
                 )
             if name == "C":
                 raise InputError(
@@ -91,7 +78,7 @@ def _check(node: ast.expr) -> None:
                     "make the column a pandas Categorical with that level first."
                 )
             if name.removeprefix("np.") not in FUNCTIONS:
-                raise unknown("function", name, [*TERM_FUNCTIONS, *STEPS, "C", *FUNCTIONS])
+                raise unknown("function", name, [*TERM_FUNCTIONS, *STEP_FUNCTIONS, "C", *FUNCTIONS])
             if len(arguments) != 1 or keywords:
                 raise InputError(f"{name}() takes exactly one argument.")
             return _check(arguments[0])

@@ -18,6 +18,7 @@ from bayes_sofr.results.importance import Importance, bridge, importance_of
 from bayes_sofr.results.loo import (
     Exact,
     Loo,
+    kept_draws,
     left_out_weights,
     loo_record,
     weighted_tails,
@@ -86,5 +87,7 @@ def _without_row(
     below = mass = np.full(1, np.nan)
     if design.family.has_cdf:
         ((_, _, parameters),) = parameter_chunks(held_out, estimate)
-        below, mass = weighted_tails(held_out, parameters, importance.kept, importance.log_weights)
+        below, mass = weighted_tails(
+            held_out, kept_draws(parameters, importance.kept), importance.log_weights
+        )
     return Exact(float(log_density), float(below[0]), float(mass[0])), warnings_in(estimate.notes)

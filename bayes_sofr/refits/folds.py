@@ -8,12 +8,12 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.building import build_design
 from bayes_sofr.design.evaluation import evaluate
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Design, Layout
 from bayes_sofr.engines.engine import Settings
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.resolution import learn_design
 from bayes_sofr.engines.table import ENGINES, run
 from bayes_sofr.errors import InputError, name_rows
 from bayes_sofr.refits.outcomes import Doubt, recorded_doubts
@@ -61,7 +61,7 @@ def run_fold(task: Task, training: Array, test: Array) -> Scored:
 
 def train(task: Task, rows: Array) -> Trained:
     with recorded_doubts() as doubts:
-        design, _ = build_design(task.specification, task.table, rows)
+        design, _ = learn_design(task.specification, task.table, rows)
     groups = None if task.groups is None else task.groups[design.rows]
     if groups is None and len(np.unique(rows)) < len(rows):
         groups = design.rows  # boosting must not choose mstop on a bootstrap's copies

@@ -46,10 +46,14 @@ def point_parameters(design: Design, estimate: Estimate) -> dict[str, Array]:
 def log_likelihood_chunks(design: Design, estimate: Estimate) -> Iterator[tuple[slice, Array]]:
     """The rows, and log f(y) with the shape (draws, rows), unweighted."""
     for rows, part, parameters in parameter_chunks(design, estimate):
-        with np.errstate(invalid="ignore"):
-            log_density = part.likelihood.log_density(parameters)
-        # A Gaussian approximation can put a draw outside a parameter's domain.
-        yield rows, np.where(np.isnan(log_density), -np.inf, log_density)
+        yield rows, log_likelihood(part, parameters)
+
+
+def log_likelihood(design: Design, parameters: dict[str, Array]) -> Array:
+    with np.errstate(invalid="ignore"):
+        log_density = design.likelihood.log_density(parameters)
+    # A Gaussian approximation can put a draw outside a parameter's domain.
+    return np.where(np.isnan(log_density), -np.inf, log_density)
 
 
 def select(parameters: dict[str, Array], rows: Array) -> dict[str, Array]:

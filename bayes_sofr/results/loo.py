@@ -4,6 +4,7 @@ Gabry 2017)."""
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,12 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.groups import twin_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.gaussian.exact import ExactDetails, left_out
 from bayes_sofr.errors import name_rows
 from bayes_sofr.results.display import Shown, Summary
-from bayes_sofr.results.draws import log_likelihood_chunks, parameter_chunks
+from bayes_sofr.results.draws import log_likelihood, parameter_chunks
 from bayes_sofr.results.importance import Importance, importance_of
+from bayes_sofr.results.predictive import log_density
 
 LAG_WARNING = (
     "The model has lags, so the rows are a time series, and holding one out leaks the future: the "
@@ -97,12 +100,26 @@ class Exact:
     mass: float
 
 
+class Reweighted(NamedTuple):
+    """Some rows, with the family's arguments by kept draw and row. Their `log_likelihood` and the
+    `log_weights` that leave each row out have the shape (rows, kept draws)."""
+
+    rows: slice
+    design: Design
+    parameters: dict[str, Array]
+    log_likelihood: Array
+    log_weights: Array
+    pareto_k: Array
+
+
 def smooth(design: Design, estimate: Estimate) -> Smoothed:
     importance = importance_of(design, estimate)
     pointwise, pareto_k, fitted = np.empty((3, len(design)))
-    for rows, values, log_weights, k in _weighted_chunks(design, estimate, importance):
+    for rows, _, _, values, log_weights, k in reweighted(design, estimate, importance):
         pointwise[rows], pareto_k[rows] = special.logsumexp(log_weights + values, axis=1), k
         fitted[rows] = special.logsumexp(importance.log_weights + values, axis=1)
+    if isinstance(estimate.details, ExactDetails):  # whose values were given the other rows alone
+        fitted = log_density(design, estimate)
     return Smoothed(importance, pointwise, pareto_k, fitted)
 
 
@@ -111,14 +128,25 @@ def left_out_weights(design: Design) -> Array:
     return np.minimum(design.response.weights, 1)
 
 
-def _weighted_chunks(
-    design: Design, estimate: Estimate, importance: Importance
-) -> Iterator[tuple[slice, Array, Array, Array]]:
-    """The rows; their log-likelihoods and log weights, of shape (rows, kept draws); and k."""
-    copies = left_out_weights(design)[:, None]
-    for rows, values in log_likelihood_chunks(design, estimate):
-        values = np.ascontiguousarray(values[importance.kept].T)
-        yield rows, values, *importance.leaving_out(copies[rows] * values)
+def reweighted(design: Design, estimate: Estimate, importance: Importance) -> Iterator[Reweighted]:
+    copies, conditional = left_out_weights(design)[:, None], left_out(design, estimate)
+    chunks = (
+        [(slice(0, len(design)), design, conditional)]
+        if conditional
+        else parameter_chunks(design, estimate)
+    )
+    for rows, part, parameters in chunks:
+        parameters = kept_draws(parameters, importance.kept)
+        values = np.ascontiguousarray(log_likelihood(part, parameters).T)
+        yield Reweighted(
+            rows, part, parameters, values, *importance.leaving_out(copies[rows] * values)
+        )
+
+
+def kept_draws(parameters: dict[str, Array], kept: Array) -> dict[str, Array]:
+    return {
+        name: x[kept] if x.ndim == 2 and len(x) > len(kept) else x for name, x in parameters.items()
+    }
 
 
 def loo_record(
@@ -191,22 +219,18 @@ def _pit(
     design: Design, estimate: Estimate, importance: Importance, exact: dict[int, Exact]
 ) -> Array:
     below, mass = np.empty((2, len(design)))
-    weighted = _weighted_chunks(design, estimate, importance)
-    for (rows, _, log_weights, _), (_, part, parameters) in zip(
-        weighted, parameter_chunks(design, estimate), strict=True
-    ):
-        below[rows], mass[rows] = weighted_tails(part, parameters, importance.kept, log_weights)
+    for rows, part, parameters, _, log_weights, _ in reweighted(design, estimate, importance):
+        below[rows], mass[rows] = weighted_tails(part, parameters, log_weights)
     for row, result in exact.items():
         below[row], mass[row] = result.below, result.mass
     return np.clip(below + np.random.default_rng(estimate.seed).random(len(design)) * mass, 0, 1)
 
 
 def weighted_tails(
-    design: Design, parameters: dict[str, Array], kept: Array, log_weights: Array
+    design: Design, parameters: dict[str, Array], log_weights: Array
 ) -> tuple[Array, Array]:
-    """Each row's P(Y < y) and P(Y = y), averaged over the `kept` draws."""
+    """Each row's P(Y < y) and P(Y = y), averaged over the draws."""
     family, y, weights = design.family, design.response.y, np.exp(log_weights)
-    parameters = {name: x[kept] if x.ndim == 2 else x for name, x in parameters.items()}
     if family.kind == "continuous":
         return np.sum(weights * family.cdf(y, **parameters).T, axis=1), np.zeros(len(y))
     below, mass, _ = family.tails(y, **parameters)

@@ -4,7 +4,7 @@ All work on the variable mapped to [0, 1], so that its units change nothing.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import linalg
@@ -12,7 +12,7 @@ from scipy import linalg
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError
 
-_MOST_THIN_PLATE_KNOTS = 600
+_MOST_KNOTS = 600
 
 
 class Basis(Protocol):
@@ -124,8 +124,8 @@ class ThinPlateSpline:
                 f'basis="thinplate" with k={k} needs {k} distinct values, and there are '
                 f"{len(knots)}. Lower k."
             )
-        if len(knots) > _MOST_THIN_PLATE_KNOTS:
-            knots = np.quantile(knots, np.linspace(0, 1, _MOST_THIN_PLATE_KNOTS))
+        if len(knots) > _MOST_KNOTS:
+            knots = np.quantile(knots, np.linspace(0, 1, _MOST_KNOTS))
         radial = (-1) ** order * np.abs(knots[:, None] - knots) ** (2 * order - 1)
         eigenvalues, vectors = np.linalg.eigh(radial)
         leading = np.argsort(-np.abs(eigenvalues))[:k]
@@ -157,11 +157,34 @@ class ThinPlateSpline:
         return np.pad(np.diag(self.root), ((0, 0), (0, self.order)))
 
 
-BASES: dict[str, type[PSpline | CyclicSpline | NaturalSpline | ThinPlateSpline]] = {
+@dataclass(frozen=True, eq=False)
+class QuantileSpline:
+    """P-splines in the rank of a point among the distinct values, which are `points`."""
+
+    points: Array
+    spline: PSpline
+
+    @classmethod
+    def learn(cls, u: Array, k: int, order: int) -> "QuantileSpline":
+        points = np.unique(u)
+        shares = np.linspace(0, 1, min(len(points), _MOST_KNOTS))
+        return cls(np.quantile(points, shares), PSpline.learn(u, k, order))
+
+    def values(self, u: Array) -> Array:
+        inside = np.clip(u, 0, 1)
+        ranks = np.interp(inside, self.points, np.linspace(0, 1, len(self.points)))
+        return self.spline.values(ranks + (u - inside))
+
+    def penalty_root(self) -> Array:
+        return self.spline.penalty_root()
+
+
+BASES: dict[str, Any] = {
     "pspline": PSpline,
     "natural": NaturalSpline,
     "thinplate": ThinPlateSpline,
     "cyclic": CyclicSpline,
+    "quantile": QuantileSpline,
 }
 
 

@@ -1,15 +1,19 @@
 """How a curve is brought to its training grid, filled, and taken through its steps."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.data.curves import Curves
+from bayes_sofr.data.curves import Curves, labelled
 from bayes_sofr.errors import InputError, InputWarning, listing, warn
 from bayes_sofr.terms.fpca import Decomposition
-from bayes_sofr.terms.grids import interpolate
+from bayes_sofr.terms.grids import interpolate, trapezoid_weights
 from bayes_sofr.terms.steps import Step
+from bayes_sofr.terms.steps.ranges import Range
+from bayes_sofr.terms.steps.step import Sample
 
 # Grid points in headers are rounded, so grids this close (as a share of a step) are the same.
 _SAME_POINT = 1e-3
@@ -17,8 +21,9 @@ _SAME_POINT = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class CurveState:
-    """`grid` is that of the curves as they come, and `domain` that after the `steps`.
-    `takes_any_grid` marks sparse curves, whose points need not lie on `grid`."""
+    """`grid` is that of the curves as they come, and `domain` that after the `steps`, with `cuts`
+    in the gaps that those leave. `takes_any_grid` marks sparse curves, whose points need
+    not lie on `grid`."""
 
     name: str
     grid: Array
@@ -26,12 +31,22 @@ class CurveState:
     takes_any_grid: bool
     steps: tuple[Step, ...]
     domain: Array
+    cuts: tuple[float, ...] = ()
 
     @classmethod
     def learn(
         cls, name: str, curves: Curves, weights: Array, fill: bool, steps: tuple[Step, ...]
     ) -> tuple["CurveState", Array, Array]:
         """The state, and what `prepare` gives for these curves."""
+        # Ranges that come first go first, so that the points outside them may be missing.
+        leading = leading_ranges(steps)
+        cuts: tuple[float, ...] = ()
+        for part in leading:
+            part.learn(Sample(name, curves.values, curves.grid, cuts, weights))
+            curves, cuts = (
+                labelled(*part.apply(curves.values, curves.grid), curves.ids),
+                cuts + part.cuts,
+            )
         observed = ~np.isnan(curves.values).all(axis=0)
         is_long = curves.ids is not None or bool(np.isnan(curves.values).mean() > 0.5)
         grid = curves.grid[observed] if is_long else curves.grid
@@ -42,13 +57,19 @@ class CurveState:
             values = curves.values[:, observed] if is_long else curves.values
             filler = Decomposition.learn(values, grid, weights)
             grid = filler.grid
-        state = cls(name, grid, filler, is_long, (), grid)
+        state = cls(name, grid, filler, is_long, leading, grid, cuts)
         values, grid = state.prepare(curves)
-        for step in steps:
-            step = step.learn(name, values, grid, weights)
+        for step in steps[len(leading) :]:
+            step = step.learn(Sample(name, values, grid, cuts, weights))
             values, grid = step.apply(values, grid)
-            state = replace(state, steps=(*state.steps, step), domain=grid)
-        return state, values, grid
+            cuts += step.cuts if isinstance(step, Range) else ()
+            state = replace(state, steps=(*state.steps, step), cuts=cuts)
+        return replace(state, domain=grid) if steps else state, values, grid
+
+    @cached_property
+    def quadrature(self) -> Array:
+        """The weights that integrate over `domain`."""
+        return trapezoid_weights(self.domain, self.cuts)
 
     def prepare(self, curves: Curves) -> tuple[Array, Array]:
         """Values and their grid, which is `domain` unless sparse curves stay as they came."""
@@ -60,12 +81,12 @@ class CurveState:
         return values, grid
 
     def _align(self, curves: Curves) -> tuple[Array, Array]:
-        grid, ours = curves.grid, self.grid
+        grid, ours, used = curves.grid, self.grid, used_points(curves, self.steps)
         slack = _SAME_POINT * np.diff(ours).min()
-        if len(grid) == len(ours) and np.abs(grid - ours).max() <= slack:
-            return curves.values, ours
+        if len(used.grid) == len(ours) and np.abs(used.grid - ours).max() <= slack:
+            return used.values, ours
         if self.takes_any_grid or (self.filler is not None and curves.ids is not None):
-            return self._within_domain(curves)
+            return self._within_domain(used)
         slack = _SAME_POINT * (ours[-1] - ours[0]) / len(ours)
         uncovered = ours[(ours < grid[0] - slack) | (ours > grid[-1] + slack)]
         if len(uncovered):
@@ -99,3 +120,17 @@ class CurveState:
                 InputWarning,
             )
         return values, curves.grid[inside]
+
+
+def leading_ranges(steps: tuple[Step, ...]) -> tuple[Range, ...]:
+    return tuple(takewhile(lambda step: isinstance(step, Range), steps))  # type: ignore[arg-type]
+
+
+def used_points(curves: Curves, steps: tuple[Step, ...]) -> Curves:
+    """The curves without the points that the steps remove before they read any."""
+    kept = np.ones(len(curves.grid), dtype=bool)
+    for step in leading_ranges(steps):
+        kept &= step.kept(curves.grid)
+    if kept.all() or not kept.any():  # the latter is refused when the grids are aligned
+        return curves
+    return labelled(curves.values[:, kept], curves.grid[kept], curves.ids)

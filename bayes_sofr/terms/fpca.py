@@ -27,13 +27,16 @@ class Decomposition:
     eigenvalues: Array
     noise_variance: float
     is_smoothed: bool
+    cuts: tuple[float, ...] = ()
 
     @classmethod
-    def learn(cls, values: Array, grid: Array, weights: Array) -> "Decomposition":
+    def learn(
+        cls, values: Array, grid: Array, weights: Array, cuts: tuple[float, ...] = ()
+    ) -> "Decomposition":
         whole = ~np.isnan(values).any(axis=1)
         # With gaps in only a few curves, the others give the covariance with no smoothing bias.
         if whole.all() or (weights[whole].sum() >= max(0.9 * weights.sum(), 30)):
-            return _from_whole_curves(values[whole], grid, weights[whole])
+            return _from_whole_curves(values[whole], grid, weights[whole], cuts)
         counts = weights @ ~np.isnan(values)
         irregular = np.median(counts) < 5 or len(grid) > _MOST_GRID_POINTS_WITH_GAPS
         working = np.linspace(grid[0], grid[-1], _WORKING_GRID_POINTS) if irregular else grid
@@ -53,7 +56,7 @@ class Decomposition:
         for curves with gaps, and for all curves if the covariance had to be smoothed."""
         if self.is_smoothed or not np.array_equal(grid, self.grid):
             return self._expected_scores(values, grid)[:, :count]
-        projection = (self.eigenfunctions[:count] * trapezoid_weights(grid)).T
+        projection = (self.eigenfunctions[:count] * trapezoid_weights(grid, self.cuts)).T
         scores = values @ projection - self.mean @ projection
         gappy = np.isnan(scores[:, 0])
         scores[gappy] = self._expected_scores(values[gappy], grid)[:, :count]
@@ -83,9 +86,11 @@ class Decomposition:
         return scores * sds
 
 
-def _from_whole_curves(values: Array, grid: Array, weights: Array) -> Decomposition:
+def _from_whole_curves(
+    values: Array, grid: Array, weights: Array, cuts: tuple[float, ...]
+) -> Decomposition:
     mean = weights @ values / weights.sum()
-    root = np.sqrt(trapezoid_weights(grid))
+    root = np.sqrt(trapezoid_weights(grid, cuts))
     scaled = values - mean
     scaled *= np.sqrt(weights / max(weights.sum() - 1, 1))[:, None]
     scaled *= root
@@ -94,7 +99,9 @@ def _from_whole_curves(values: Array, grid: Array, weights: Array) -> Decomposit
     else:
         _, singular_values, rows = np.linalg.svd(scaled, full_matrices=False)
         eigenvalues, vectors = singular_values**2, rows.T
-    decomposition = Decomposition(grid, mean, *_components(eigenvalues, vectors, root), 0.0, False)
+    decomposition = Decomposition(
+        grid, mean, *_components(eigenvalues, vectors, root), 0.0, False, cuts
+    )
     # A sample covariance is unreliable in its last components, which therefore count as noise
     # when a gap is filled.
     reliable = min(decomposition.count_for(1 - 1e-6), max(int(weights.sum()) // 4, 1))

@@ -16,7 +16,7 @@ from bayes_sofr.errors import InputError, InputWarning, listing, warn
 from bayes_sofr.terms.bases import BASES, Basis, CyclicSpline
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.fpca import Decomposition
-from bayes_sofr.terms.grids import interpolate, trapezoid_weights
+from bayes_sofr.terms.grids import interpolate, pieces
 
 SCORE_PENALTIES = ("none", "identity", "eigenvalue")
 _DEFAULT_AXIS_POINTS = 100
@@ -35,8 +35,28 @@ class Margin:
     def penalty_root(self) -> Array:
         return np.zeros((0, self.size))
 
+    def penalty_roots(self) -> dict[str, Array]:
+        """By direction, where a margin has more than one."""
+        return {self.name: self.penalty_root()}
+
+    @property
+    def axes(self) -> "list[Axis]":
+        return []
+
+    def effect_values(self, *points: Array) -> Array:
+        """At one array of points for each of its `axes`."""
+        return self.axes[0].axis_values(*points)
+
+    def remainder(self, values: Any) -> Array | None:
+        """By row, the prior variance that its columns leave out, over that of a coefficient."""
+        return None
+
 
 class Axis(Margin):
+    @property
+    def axes(self) -> "list[Axis]":
+        return [self]
+
     def default_points(self) -> Array:
         raise NotImplementedError
 
@@ -132,15 +152,21 @@ class Spline(SmoothAxis):
         return self.penalty_root().shape[1]
 
     def columns(self, values: Array) -> Array:
+        self.warn_outside(values, self.name)
+        return self.values(values)
+
+    def values(self, values: Array) -> Array:
+        return self._constrained(self.basis.values((values - self.low) / (self.high - self.low)))
+
+    def warn_outside(self, values: Array, name: str) -> None:
         slack = 1e-9 * (self.high - self.low)
         outside = (values < self.low - slack) | (values > self.high + slack)
         if outside.any() and not isinstance(self.basis, CyclicSpline):
             warn(
-                f"{self.name} lies outside its training range, {self.low:g} to {self.high:g}, in "
+                f"{name} lies outside its training range, {self.low:g} to {self.high:g}, in "
                 f"{outside.sum()} of {len(values)} values. The effect is extrapolated linearly.",
                 InputWarning,
             )
-        return self._constrained(self.basis.values((values - self.low) / (self.high - self.low)))
 
     def penalty_root(self) -> Array:
         return self._constrained(self.basis.penalty_root())
@@ -160,7 +186,8 @@ class Signal(CurveMargin):
     """The integrals of a centred curve against a spline basis.
 
     `shrinks_null_space` gives the penalty's null space a tenth of its smallest positive
-    eigenvalue, for curves that cannot see it (Scheipl and Greven 2016).
+    eigenvalue, for curves that cannot see it (Scheipl and Greven 2016). The rows of `hidden` are
+    functions that no curve can see, and the effect is shown without them.
     """
 
     name: str
@@ -168,6 +195,7 @@ class Signal(CurveMargin):
     mean: Array
     spline: Spline
     shrinks_null_space: bool = False
+    hidden: Array | None = None
 
     @property
     def size(self) -> int:
@@ -177,8 +205,7 @@ class Signal(CurveMargin):
         return self.integrals(self.curve.prepare(curves)[0])
 
     def integrals(self, prepared: Array) -> Array:
-        grid = self.curve.domain
-        weighted = trapezoid_weights(grid)[:, None] * self.spline.columns(grid)
+        weighted = self.curve.quadrature[:, None] * self.spline.columns(self.curve.domain)
         return prepared @ weighted - self.mean @ weighted
 
     def penalty_root(self) -> Array:
@@ -186,7 +213,12 @@ class Signal(CurveMargin):
         return with_null_space_penalty(root, null_space(root)) if self.shrinks_null_space else root
 
     def axis_values(self, points: Array) -> Array:
-        return self.spline.columns(_within(points, self.curve))
+        points, grid = within(points, self.curve), self.curve.domain
+        if self.hidden is None:
+            return self.spline.columns(points)
+        weighted = self.hidden * self.curve.quadrature
+        parts = np.linalg.solve(weighted @ self.hidden.T, weighted @ self.spline.columns(grid))
+        return self.spline.columns(points) - interpolate(self.hidden, grid, points).T @ parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +246,7 @@ class Scores(CurveMargin):
 
     def axis_values(self, points: Array) -> Array:
         functions = self.decomposition.eigenfunctions[: self.size]
-        return interpolate(functions, self.decomposition.grid, _within(points, self.curve)).T
+        return interpolate(functions, self.decomposition.grid, within(points, self.curve)).T
 
 
 def null_space(matrix: Array) -> Array:
@@ -250,9 +282,16 @@ def _numeric(points: Any, name: str) -> Array:
         raise InputError(f"at= needs finite numbers for {name}.") from error
 
 
-def _within(points: Array, curve: CurveState) -> Array:
+def within(points: Array, curve: CurveState) -> Array:
     points, (low, high) = _numeric(points, curve.name), curve.domain[[0, -1]]
     slack = (0.02 if curve.takes_any_grid else 1e-5) * (high - low)
     if ((points < low - slack) | (points > high + slack)).any():
         raise InputError(f"at= must lie in the domain of {curve.name}, {low:g} to {high:g}.")
+    gaps = [
+        (curve.domain[x.stop - 1], curve.domain[x.stop])
+        for x in pieces(curve.domain, curve.cuts)[:-1]
+    ]
+    for start, end in gaps:
+        if ((points > start + slack) & (points < end - slack)).any():
+            raise InputError(f"at= must lie outside {start:g} to {end:g}, which was omitted.")
     return np.clip(points, low, high)

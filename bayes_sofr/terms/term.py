@@ -1,9 +1,9 @@
 """A learned term: margins, constraint and penalties."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
-from itertools import product
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from bayes_sofr.terms.penalties import Penalties
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """`kind` names its recipe, and there is one margin for each input.
+    """`kind` names its recipe, and there is one margin for each input. `chosen` has the
+    options that were left to "auto".
 
     Three sets of coefficients belong to a term: those of the margins' product; the term's own,
     which `constraint` maps to the former and which users see; and the engines' coordinates, which
@@ -28,6 +29,7 @@ class Term:
     penalties: Penalties
     constraint: Array | None = None
     is_group: bool = False
+    chosen: dict[str, Any] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -36,7 +38,7 @@ class Term:
     @property
     def axes(self) -> list[Axis]:
         """The margins along which the effect varies."""
-        return [margin for margin in self.margins if isinstance(margin, Axis)]
+        return [axis for margin in self.margins for axis in margin.axes]
 
     @property
     def curve_margin(self) -> CurveMargin | None:
@@ -47,7 +49,7 @@ class Term:
         """What the effect is: "coefficients", "groups", "function" or "surface"."""
         if self.is_group:
             return "groups"
-        smooth = sum(isinstance(margin, SmoothAxis) for margin in self.margins)
+        smooth = sum(isinstance(axis, SmoothAxis) for axis in self.axes)
         return ("coefficients", "function", "surface")[smooth]
 
     def columns(self, inputs: Sequence[Any], rows: int) -> Array:
@@ -57,7 +59,8 @@ class Term:
 
     def effect_columns(self, points: Sequence[Array], count: int) -> Array:
         """The map from the engines' coordinates to the effect, at one point a row."""
-        parts = [margin.axis_values(at) for margin, at in zip(self.axes, points, strict=True)]
+        each = iter(points)
+        parts = [m.effect_values(*islice(each, len(m.axes))) for m in self.margins if m.axes]
         return self.to_coordinates(row_kronecker(parts, count))
 
     def to_coordinates(self, product_columns: Array) -> Array:

@@ -69,7 +69,7 @@ def test_a_signal_term_recovers_beta_from_closed_form_integrals(grid):
 @pytest.mark.parametrize("grid", [np.linspace(0, 1, 120), np.linspace(0.2, 1, 160) ** 2])
 @pytest.mark.parametrize("order", [1, 2])
 def test_derivatives_of_a_sine_are_right(grid, order):
-    found = differentiate(np.sin(5 * grid)[None], grid, order, 11)[0]
+    found = differentiate(np.sin(5 * grid)[None], grid, order, 11, order + 3)[0]
     assert_allclose(found, 5**order * np.sin(5 * grid + order * np.pi / 2), atol=2e-3 * 5**order)
 
 

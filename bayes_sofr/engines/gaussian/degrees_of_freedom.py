@@ -6,6 +6,7 @@ from scipy import linalg
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian import marginal
+from bayes_sofr.engines.gaussian.conjugate import Regression, is_wide
 from bayes_sofr.engines.gaussian.laml import ModeDetails
 from bayes_sofr.engines.gaussian.mode import find_mode
 from bayes_sofr.engines.prior import joint_prior
@@ -21,7 +22,10 @@ def corrected_edf(design: Design, estimate: Estimate) -> float:
     prior = joint_prior(design.layout)
     if isinstance(estimate.details, ModeDetails):
         prior = joint_prior(design.layout, True, estimate.details.shape_strength)
-    mode = find_mode(design, prior, estimate.log_sd, estimate.point)
+    if is_wide(design, prior) and not isinstance(estimate.details, ModeDetails):
+        mode = Regression(design, prior).mode(estimate.log_sd, estimate.point[-1])
+    else:
+        mode = find_mode(design, prior, estimate.log_sd, estimate.point)
     assert mode is not None  # the likelihood is finite at the estimate
     _, hessian, movement = marginal.derivatives(design, prior, mode)
     free = prior.is_free

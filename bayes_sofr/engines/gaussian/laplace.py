@@ -2,7 +2,8 @@
 
 The points are a quasi-random sample from the profiles of log t, weighted by the Laplace
 approximation to their posterior. Each Gaussian is moved from its mode to its mean, to first order
-in the skewness, and takes its covariance from there.
+in the skewness, and takes its covariance from there. The normal model with a constant sigma needs
+none of that, and goes to `exact`.
 """
 
 from dataclasses import dataclass
@@ -17,37 +18,26 @@ from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.engine import Engine, Sampling, Settings
 from bayes_sofr.engines.estimate import Approximation, Estimate
-from bayes_sofr.engines.gaussian import marginal
+from bayes_sofr.engines.gaussian import exact, marginal
 from bayes_sofr.engines.gaussian.draws import antithetic_draws, pair_count
 from bayes_sofr.engines.gaussian.information import information_matrix, skew_gradient
 from bayes_sofr.engines.gaussian.mode import Mode, cholesky
+from bayes_sofr.engines.gaussian.points import (
+    LEAST_EFFECTIVE_POINTS,
+    MOST_ROUNDS,
+    POINTS,
+    Proposal,
+    allocate,
+    lattice,
+    shuffled_pairs,
+    too_few,
+)
 from bayes_sofr.engines.prior import JointPrior, joint_prior
 
 _POINTS_FOR_ONE_SD = 32
-_POINTS = 64
-_LEAST_EFFECTIVE_POINTS = 10
-_MOST_ROUNDS = 4
 _MOST_SDS_PROBED, _MOST_PROBES = 8, 8
 # Beyond this many posterior sds, a first-order correction of the mean cannot be trusted.
 LARGEST_SHIFT = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class _Proposal:
-    """Independent piecewise-constant densities for the free log sds."""
-
-    centre: Array
-    edges: dict[int, Array]
-    masses: dict[int, Array]
-
-    def sample(self, uniforms: Array) -> tuple[Array, Array]:
-        points, log_density = np.tile(self.centre, (len(uniforms), 1)), np.zeros(len(uniforms))
-        for u, (j, edges) in zip(uniforms.T, self.edges.items(), strict=True):
-            cumulative = np.append(0, np.cumsum(self.masses[j]))
-            points[:, j] = np.interp(u, cumulative, edges)
-            cells = np.clip(np.searchsorted(cumulative, u) - 1, 0, len(edges) - 2)
-            log_density += np.log(self.masses[j][cells] / np.diff(edges)[cells])
-        return points, log_density
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +53,14 @@ class LaplaceDetails(Approximation):
 
 def fit(design: Design, settings: Sampling) -> Estimate:
     prior = joint_prior(design.layout)
+    if (found := exact.summit(design, prior)) is not None:
+        return exact.fit(LAPLACE.name, found, settings)
     maximum = marginal.maximise(design, prior, settings, tolerance=1e-2)
     rng = np.random.default_rng(settings.seed)
     points, starts, weights = _integration_points(design, prior, maximum, settings, rng)
 
-    # Systematic allocation gives each point its share of the draws, to within one pair.
     pairs = pair_count(settings)
-    counts = np.diff(np.floor(np.append(0, np.cumsum(weights)) * pairs + 0.5)).astype(int)
+    counts = allocate(weights, pairs)
     parts, shifts = [], np.zeros(len(points))
     with progress_bar("Laplace draws", int(np.sum(counts > 0)), settings.progress) as bar:
         for i in np.flatnonzero(counts):
@@ -80,13 +71,13 @@ def fit(design: Design, settings: Sampling) -> Estimate:
             mean, factor, shifts[i] = corrected_gaussian(design, prior, mode)
             parts.append(antithetic_draws(prior, mode, mean, factor, counts[i], rng))
             bar.update()
-    order = (2 * rng.permutation(pairs)[:, None] + np.arange(2)).ravel()
+    order = shuffled_pairs(pairs, rng)
     draws, offsets = (np.concatenate(part)[order] for part in zip(*parts, strict=True))
     log_sd_draws = np.repeat(points, 2 * counts, axis=0)[order]
 
     typical = typical_mode(design, prior, maximum.mode, log_sd_draws)
     effective_points = float(1 / np.sum(weights**2))
-    notes = _doubts(maximum.converged, len(points), effective_points, float(weights @ shifts))
+    notes = _doubts(maximum.converged, weights, float(weights @ shifts))
     return Estimate(
         method=LAPLACE.name,
         seed=settings.seed,
@@ -136,14 +127,14 @@ def _integration_points(
         mode = marginal.mode_near(design, prior, centre, centre.log_sd)
         return centre.log_sd[None], [mode or centre], np.ones(1)
     proposal = _proposal(design, prior, maximum)
-    count = _POINTS_FOR_ONE_SD if free == 1 else _POINTS
+    count = _POINTS_FOR_ONE_SD if free == 1 else POINTS
     keep = count * (3 * design.layout.size**2 + centre.eta.size) < 2e7
     # A mode that is about to vanish has a singular Hessian, and with it a spurious weight.
     ceiling = maximum.value + 1
     points, modes, log_weights = [], [], []
     # More points cannot mend an approximation whose maximum is itself in doubt.
-    for _ in range(_MOST_ROUNDS if maximum.converged else 1):
-        batch, log_density = proposal.sample(_lattice(count, free, rng))
+    for _ in range(MOST_ROUNDS if maximum.converged else 1):
+        batch, log_density = proposal.sample(lattice(count, free, rng))
         with progress_bar("Laplace points", count, settings.progress) as bar:
             for point, log_proposal in zip(batch, log_density, strict=True):
                 mode = marginal.mode_near(design, prior, centre, point, 1e-3)
@@ -155,14 +146,14 @@ def _integration_points(
                 bar.update()
         if np.isfinite(max(log_weights)):
             weights = special.softmax(log_weights)
-            if 1 / np.sum(weights**2) >= 2 * _LEAST_EFFECTIVE_POINTS:
+            if 1 / np.sum(weights**2) >= 2 * LEAST_EFFECTIVE_POINTS:
                 break
     if not np.isfinite(max(log_weights)):
         return np.tile(centre.log_sd, (2, 1)), [centre, centre], np.array([1.0, 0.0])
     return np.array(points), modes, weights
 
 
-def _proposal(design: Design, prior: JointPrior, maximum: marginal.Maximum) -> _Proposal:
+def _proposal(design: Design, prior: JointPrior, maximum: marginal.Maximum) -> Proposal:
     centre = maximum.mode
     # Slightly wider than the profiles, which ignore the dependence between the sds.
     temper = 1 - 0.3 / np.sqrt(prior.is_free.sum())
@@ -180,7 +171,7 @@ def _proposal(design: Design, prior: JointPrior, maximum: marginal.Maximum) -> _
         if prior.is_free.sum() <= _MOST_SDS_PROBED:
             gains += _profile_errors(design, prior, maximum, j, middles, gains)
         masses[j] = special.softmax(temper * gains + np.log(np.diff(edges[j])))
-    return _Proposal(centre.log_sd, edges, masses)
+    return Proposal(centre.log_sd, edges, masses)
 
 
 def _profile_errors(
@@ -206,31 +197,14 @@ def _profile_errors(
     return np.interp(grid, sorted(errors), [errors[point] for point in sorted(errors)])
 
 
-def _lattice(count: int, dimension: int, rng: np.random.Generator) -> Array:
-    """A Latin hypercube on the cells' midpoints, with its columns' correlations removed."""
-    ranks = np.array([rng.permutation(count) for _ in range(dimension)]).T
-    if 1 < dimension < count // 2:
-        for _ in range(3):
-            scores = special.ndtri((ranks + 0.5) / count)
-            ranks = np.linalg.qr(scores)[0].argsort(axis=0).argsort(axis=0)
-    return (ranks + 0.5) / count
-
-
-def _doubts(converged: bool, points: int, effective_points: float, shift: float) -> list[Note]:
+def _doubts(converged: bool, weights: Array, shift: float) -> list[Note]:
     if not converged:
         text = (
             "The Laplace approximation did not converge: the posterior is far from Gaussian, as "
             'it can be with small groups or few rows for the terms of a scale. Use method="nuts".'
         )
         return [Note(text)]
-    notes = []
-    if points > 1 and effective_points < _LEAST_EFFECTIVE_POINTS:
-        notes.append(
-            Note(
-                f"The Laplace approximation rests on only {effective_points:.0f} effective values "
-                'of the smoothing parameters, so its bands may be too narrow. Use method="nuts".'
-            )
-        )
+    notes = too_few(weights)
     if shift > LARGEST_SHIFT:
         notes.append(
             Note(
@@ -242,4 +216,4 @@ def _doubts(converged: bool, points: int, effective_points: float, shift: float)
 
 
 _DESCRIPTION = "Laplace approximation, averaged over the smoothing parameters"
-LAPLACE = Engine("laplace", _DESCRIPTION, fit, (LaplaceDetails,))
+LAPLACE = Engine("laplace", _DESCRIPTION, fit, (LaplaceDetails, exact.ExactDetails))

@@ -8,7 +8,8 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.engine import Engine, Sampling, Settings
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.engines.gaussian import marginal
+from bayes_sofr.engines.gaussian import exact, marginal
+from bayes_sofr.engines.gaussian.conjugate import Regression, is_wide
 from bayes_sofr.engines.gaussian.laplace import typical_mode
 from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.nuts.convergence import ChainDetails, chain_details, convergence_notes
@@ -23,8 +24,10 @@ def fit(design: Design, settings: Sampling) -> Estimate:
     from bayes_sofr.engines.nuts.samplers import sample  # numba takes a second to load
 
     prior = joint_prior(design.layout)
-    mode = marginal.maximise(design, prior, settings, tolerance=1e-2).mode
-    transport = build_transport(design, prior, mode)
+    found = exact.summit(design, prior) if is_wide(design, prior) else None
+    centre = found and found.mode()
+    mode = centre or marginal.maximise(design, prior, settings, tolerance=1e-2).mode
+    transport = build_transport(design, prior, mode, is_mean=centre is not None)
     for acceptance in _TARGET_ACCEPTANCE:
         draws, log_sd_draws, statistics = sample(design, transport, settings, acceptance)
         # With many divergences the geometry is at fault, and shorter steps only waste time.
@@ -39,7 +42,10 @@ def from_sample(
     """An estimate from another sampler's draws."""
     prior = joint_prior(design.layout)
     start = (draws.mean(axis=(0, 1)), np.median(log_sd_draws, axis=(0, 1)))
-    mode = marginal.first_mode(design, prior, Settings(start=start))
+    mode = (
+        Regression(design, prior).mode(start[1], start[0][-1]) if is_wide(design, prior) else None
+    )
+    mode = mode or marginal.first_mode(design, prior, Settings(start=start))
     return _estimate(design, mode, draws, log_sd_draws, statistics, seed=0)
 
 
@@ -57,7 +63,10 @@ def _estimate(
     details = chain_details(design.layout, draws, log_sd_draws, statistics)
     notes = convergence_notes(details)
     draws, log_sd_draws = np.concatenate(draws), np.concatenate(log_sd_draws)
-    typical = typical_mode(design, joint_prior(design.layout), near, log_sd_draws)
+    if is_wide(design, prior := joint_prior(design.layout)):
+        typical = exact.typical_mode(Regression(design, prior), draws, log_sd_draws) or near
+    else:
+        typical = typical_mode(design, prior, near, log_sd_draws)
     return Estimate(
         method=NUTS.name,
         seed=seed,

@@ -59,10 +59,13 @@ class _Stage:
     sds: Array
 
 
-def build_transport(design: Design, prior: JointPrior, mode: Mode) -> Transport:
+def build_transport(
+    design: Design, prior: JointPrior, mode: Mode, is_mean: bool = False
+) -> Transport:
+    """Unless `mode` already `is_mean`, the reference is moved from it towards the mean."""
     stages = _stages(design, prior)
     order = np.concatenate([stage.coefficients for stage in stages])
-    centre, precision = _reference_gaussian(design, prior, mode)
+    centre, precision = _reference_gaussian(design, prior, mode, is_mean)
     centre, precision = centre[order], precision[np.ix_(order, order)]
     # precision = U U' with U upper triangular conditions each stage on those before it.
     upper = linalg.cholesky(precision[::-1, ::-1], lower=True)[::-1, ::-1]
@@ -124,11 +127,13 @@ def _stages(design: Design, prior: JointPrior) -> list[_Stage]:
     return [*smooth, *([] if staged.all() else [fixed]), *groups]
 
 
-def _reference_gaussian(design: Design, prior: JointPrior, mode: Mode) -> tuple[Array, Array]:
+def _reference_gaussian(
+    design: Design, prior: JointPrior, mode: Mode, is_mean: bool
+) -> tuple[Array, Array]:
     """A mean and precision whose data part is positive semi-definite, whatever t becomes."""
     with np.errstate(all="ignore"):
         corrected, _, distance = corrected_gaussian(design, prior, mode)
-        for mean in (*[corrected] * (distance < LARGEST_SHIFT), mode.coefficients):
+        for mean in (*[corrected] * (distance < LARGEST_SHIFT and not is_mean), mode.coefficients):
             eta = design.predictors(mean)
             log_density, score = design.likelihood.score(eta)
             curvature = design.likelihood.curvature(eta, score)

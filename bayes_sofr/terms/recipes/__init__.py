@@ -1,6 +1,6 @@
 """The kinds of term. Simpler ones come first, so that a richer one gives way where two overlap."""
 
-from bayes_sofr.terms.recipes import fpc, linear, signal, smooths
+from bayes_sofr.terms.recipes import af, fpc, gp, linear, signal, smooths
 from bayes_sofr.terms.recipes.recipe import Recipe
 
 _RECIPES = (
@@ -11,6 +11,8 @@ _RECIPES = (
     smooths.Smooth(),
     signal.SignalTerm(),
     smooths.Surface(),
+    af.AdditiveTerm(),
+    gp.Process(),
     smooths.Groups(),
 )
 RECIPES: dict[str, Recipe] = {recipe.name: recipe for recipe in _RECIPES}

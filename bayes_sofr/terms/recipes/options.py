@@ -7,6 +7,7 @@ from typing import Any
 from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError, check_choice, check_count
 from bayes_sofr.terms.bases import BASES
+from bayes_sofr.terms.rungs import AUTO
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Option:
             amount = "one or two values" if directions > 1 else "one value"
             raise InputError(f"{label}: {name} takes {amount}.")
         values = value if isinstance(value, tuple) else (value,)
+        if AUTO in values[1:]:
+            raise InputError(f'{label}: only the first direction can have {name}="auto".')
         return tuple(self.check(label, name, item) for item in values)
 
 
@@ -36,15 +39,29 @@ def whole(least: int, most: int) -> Callable[[str, str, Any], int]:
     return lambda label, name, value: check_count(f"{label}: {name}", value, least, most)
 
 
+def or_auto(check: Callable[[str, str, Any], Any]) -> Callable[[str, str, Any], Any]:
+    def checked(label: str, name: str, value: Any) -> Any:
+        if isinstance(value, str) and value != AUTO:
+            raise InputError(f'{label}: {name} must be a number or "auto", not {value!r}.')
+        return value if value == AUTO else check(label, name, value)
+
+    return checked
+
+
 def flag(label: str, name: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{label}: {name} must be True or False, not {value!r}.")
     return value
 
 
-def spline_options(k: tuple[int, ...], order: tuple[int, ...]) -> dict[str, Option]:
+BASIS_SIZE = whole(1, limits.BASIS_SIZE)
+
+
+def spline_options(
+    k: tuple[int, ...], order: tuple[int, ...], auto: bool = False
+) -> dict[str, Option]:
     return {
-        "k": Option(whole(1, limits.BASIS_SIZE), k, by_direction=True),
+        "k": Option(or_auto(BASIS_SIZE) if auto else BASIS_SIZE, k, by_direction=True),
         "order": Option(whole(0, 10), order, by_direction=True),
         "basis": Option(one_of(BASES), ("pspline",), by_direction=True),
         "shrink": Option(flag, False),

@@ -1,7 +1,7 @@
 """A term as a formula asks for it, and the recipe by which it is learned."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from bayes_sofr.terms.identifiability import CurveCheck
 from bayes_sofr.terms.margins import Levels, Margin, Numbers, Spline
 from bayes_sofr.terms.names import quoted
 from bayes_sofr.terms.recipes.options import Option
+from bayes_sofr.terms.rungs import AUTO, Rung
 from bayes_sofr.terms.steps import Step
 
 # A margin, and its columns in the fitted rows if learning it gave them.
@@ -62,17 +63,34 @@ class TermSpec:
         value = self.options.get(name, option.default)
         return value[min(direction, len(value) - 1)] if option.by_direction else value
 
+    @property
+    def is_automatic(self) -> bool:
+        return AUTO in map(self.setting, self.recipe.options)
+
+    def with_choice(self, chosen: dict[str, Any]) -> "TermSpec":
+        """With these options in its first direction."""
+        options = dict(self.options)
+        for name, value in chosen.items():
+            option, given = self.recipe.options[name], options.get(name, ())
+            if option.by_direction:
+                second = given[1] if len(given) > 1 else option.default[-1]
+                value = (value, second)[: self.recipe.directions(self.modifier)]
+            options[name] = value
+        return replace(self, options=options)
+
 
 @dataclass(frozen=True, eq=False)
 class Training:
     """The fitted rows, as a recipe sees them. `neighbours` are the terms of the same predictor,
-    which `has_constant` if those learned so far span one."""
+    which `has_constant` if those learned so far span one. `learned` holds the margins of one
+    design, and `studied` what the rows say whatever the options."""
 
     values: dict[Input, Any]
     weights: Array
     imputes: bool
     notes: list[Note] = field(default_factory=list)
     learned: dict[Any, Any] = field(default_factory=dict)
+    studied: dict[Any, Any] = field(default_factory=dict)
     neighbours: tuple[TermSpec, ...] = ()
     has_constant: bool = False
 
@@ -85,16 +103,25 @@ class Training:
             self.learned[learn, key] = learn(self, label, *key)
         return self.learned[learn, key]
 
+    def study(self, work: Callable[..., Any], *key: Any) -> Any:
+        """`work(self, *key)`, once for all designs."""
+        if (work, key) not in self.studied:
+            self.studied[work, key] = work(self, *key)
+        return self.studied[work, key]
+
     def curve(self, x: Input, fill: bool) -> tuple[CurveState, Array, Array]:
         """How to prepare a curve, and the prepared values with their grid."""
-        state, values, grid = CurveState.learn(
-            x.expression, self.values[x], self.weights, fill, x.steps
-        )
-        spread = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)
-        sparse = np.isnan(values[0]).any()
-        if not sparse and not np.nanmax(spread) > 1e-12 * np.abs(values[0]).max():
-            raise InputError(f"{x.name} is the same curve in every row. Remove the term.")
-        return state, values, grid
+        return self.study(_prepared, x, fill)
+
+
+def _prepared(training: Training, x: Input, fill: bool) -> tuple[CurveState, Array, Array]:
+    curves = training.values[x]
+    state, values, grid = CurveState.learn(x.expression, curves, training.weights, fill, x.steps)
+    spread = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)
+    sparse = np.isnan(values[0]).any()
+    if not sparse and not np.nanmax(spread) > 1e-12 * np.abs(values[0]).max():
+        raise InputError(f"{x.name} is the same curve in every row. Remove the term.")
+    return state, values, grid
 
 
 @dataclass(frozen=True)
@@ -119,6 +146,8 @@ class Recipe:
     # Constraints: to be orthogonal to the unpenalised functions that it repeats, and to a constant.
     avoids_repeats = sums_to_zero = False
     is_group = is_offset = allows_gaps = False
+    # Its effect is a coefficient function, and not a summary of something more flexible.
+    is_linear_in_curve = False
 
     def directions(self, modifier: str) -> int:
         return len(self.inputs) + (modifier == "over")
@@ -160,6 +189,14 @@ class Recipe:
             for other in training.neighbours
         )
 
+    def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
+        """The versions of the first margin that "auto" allows, the simplest first."""
+        raise NotImplementedError
+
+    def finer(self, margin: Any, values: Any, weights: Array) -> Iterator[Rung]:
+        """A few versions of a fitted margin with more detail, by which to check it."""
+        return iter(())
+
     def check(self, margin: Any, curves: Any, weights: Array) -> CurveCheck | None:
         """How well the fitted curves determine the term, where that can be asked."""
         return None
@@ -170,6 +207,12 @@ def spline_margin(x: Input, training: Training, centre: bool, *settings: Any) ->
     values = training.values[x]
     spline = Spline.learn(x.name, values, *settings)
     return spline.centred(values, training.weights) if centre else spline, None
+
+
+def spline_orders(spec: TermSpec, orders: tuple[int, ...]) -> list[dict[str, int]]:
+    """The choices of order that are open to "auto"."""
+    least = int(spec.setting("basis") == "thinplate")
+    return [{}] if "order" in spec.options else [{"order": x} for x in orders if x >= least]
 
 
 def spline_settings(spec: TermSpec, direction: int) -> tuple[str, int, int]:

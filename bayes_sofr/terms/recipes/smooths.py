@@ -1,7 +1,13 @@
 """Penalised terms in scalars: smooths, surfaces and group effects."""
 
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Factor
-from bayes_sofr.terms.margins import Levels
+from bayes_sofr.terms.margins import Levels, Spline
 from bayes_sofr.terms.recipes.options import spline_options
 from bayes_sofr.terms.recipes.recipe import (
     Learned,
@@ -9,13 +15,15 @@ from bayes_sofr.terms.recipes.recipe import (
     TermSpec,
     Training,
     spline_margin,
+    spline_orders,
     spline_settings,
 )
+from bayes_sofr.terms.rungs import AUTO, Rung, doublings, rung
 
 
 class Smooth(Recipe):
     name, example, inputs = "s", "s(a, by=g, k=5)", ("number",)
-    options, modifiers = spline_options(k=(10,), order=(2,)), {"by": "either"}
+    options, modifiers = spline_options(k=(10,), order=(2,), auto=True), {"by": "either"}
     letter, avoids_repeats = "f", True
 
     def margin(self, spec: TermSpec, position: int, training: Training) -> Learned:
@@ -23,6 +31,23 @@ class Smooth(Recipe):
             return super().margin(spec, position, training)
         centre = not spec.modifier or isinstance(training.values[spec.inputs[1]], Factor)
         return spline_margin(spec.inputs[0], training, centre, *spline_settings(spec, 0))
+
+    def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
+        values = training.values[spec.inputs[0]]
+        for k in doublings(10, 80, len(np.unique(values))):
+            for order in spline_orders(spec, (2, 1)):
+                spline = self.margin(spec.with_choice({"k": k, **order}), 0, training)[0]
+                yield rung(
+                    {"k": k, **order},
+                    spline.columns(values),
+                    spline.penalty_root(),
+                    training.weights,
+                )
+
+    def finer(self, margin: Any, values: Any, weights: Array) -> Iterator[Rung]:
+        if 1.5 * margin.size <= (k := min(4 * margin.size, len(np.unique(values)), 80)):
+            spline = Spline.learn(margin.name, values, "pspline", k, 2)
+            yield rung({"k": AUTO}, spline.columns(values), spline.penalty_root(), weights)
 
 
 class Surface(Recipe):

@@ -1,8 +1,20 @@
 """What every step in the preparation of a curve provides."""
 
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from bayes_sofr.base.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The training curves, as they reach a step. `cuts` lie in the gaps that earlier steps made."""
+
+    name: str
+    values: Array
+    grid: Array
+    cuts: tuple[float, ...]
+    weights: Array
 
 
 class Step:
@@ -22,7 +34,7 @@ class Step:
         """The step that a formula asks for."""
         return cls(**options)
 
-    def learn(self, name: str, values: Array, grid: Array, weights: Array) -> Self:
+    def learn(self, sample: Sample) -> Self:
         """The step, with all that it needs from the training curves."""
         return self
 

@@ -1,0 +1,140 @@
+"""Settling every "auto" in a model by marginal likelihood, one term at a time given the others."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.data.table import Table
+from bayes_sofr.design.building import Builder, Reading
+from bayes_sofr.design.checks import check_fittable
+from bayes_sofr.design.groups import twin_groups
+from bayes_sofr.design.specification import Specification
+from bayes_sofr.design.structure import Block, Design
+from bayes_sofr.engines.engine import Settings
+from bayes_sofr.engines.gaussian import exact, marginal
+from bayes_sofr.engines.gaussian.conjugate import is_conjugate
+from bayes_sofr.engines.gaussian.evidence import Target, Trial, Working, target_of
+from bayes_sofr.engines.gaussian.information import start_coefficients
+from bayes_sofr.engines.prior import JointPrior, joint_prior
+from bayes_sofr.errors import FitError, InputError, naming
+from bayes_sofr.terms.rungs import prior_columns
+from bayes_sofr.terms.term import row_kronecker
+
+_MOST_ROUNDS = 3
+# A larger model is one for boosting, and its terms are chosen each on its own.
+_MOST_FITTED_JOINTLY = 1500
+
+
+def learn_design(
+    spec: Specification, table: Table, rows: Array | None = None
+) -> tuple[Design, Reading]:
+    """The design of the usable rows of `table`, or of those among `rows`."""
+    builder = Builder(spec, table, rows)
+    design = builder.design({})
+    for _ in range(_MOST_ROUNDS):
+        current = {
+            (b.parameter, b.label): b.term.chosen for b in design.layout.blocks if b.term.chosen
+        }
+        if not current:
+            break
+        prior, choices = joint_prior(design.layout), dict(current)
+        # A normal mean does not depend on where its quadratic is taken.
+        is_settled = is_conjugate(design, prior) and all(
+            block.term.chosen for block in design.layout.blocks if block.is_penalised
+        )
+        coefficients, log_sd = _rough_fit(design, prior, is_settled)
+        for q in range(len(design.matrices)):
+            choices |= _choose(builder, design, prior, q, coefficients, log_sd)
+        if choices != current:
+            design = builder.design(choices)
+        if choices == current or is_settled:
+            break
+    return design, builder.reading
+
+
+def _rough_fit(design: Design, prior: JointPrior, skip: bool) -> tuple[Array, Array]:
+    """Coefficients and log sds. A model that cannot be fitted says why when it is asked to be."""
+    constant = start_coefficients(design), np.clip(prior.log_scales - 1, prior.lower, prior.upper)
+    if skip or design.layout.size > _MOST_FITTED_JOINTLY:
+        return constant
+    try:
+        check_fittable(design)
+        found = exact.summit(design, prior)
+        mode = found and found.mode()
+        mode = mode or marginal.maximise(design, prior, Settings(progress=False), 0.1).mode
+    except (InputError, FitError):
+        return constant
+    return mode.coefficients, mode.log_sd
+
+
+def _choose(
+    builder: Builder, design: Design, prior: JointPrior, q: int, coefficients: Array, log_sd: Array
+) -> dict[tuple[str, str], dict[str, Any]]:
+    """For the terms of predictor q."""
+    name, span, matrix = design.family.parameters[q], design.layout.spans[q], design.matrices[q]
+    blocks = [block for block in design.layout.blocks_of(name) if block.term.chosen]
+    if not blocks:
+        return {}
+    target = _without_copies(design, target_of(design, design.predictors(coefficients), q))
+    target = replace(target, z=target.z - matrix.times(prior.location[span]))
+    precision = (prior.linear_precision + prior.penalty(log_sd))[span]
+    is_jointly = design.layout.size <= _MOST_FITTED_JOINTLY
+    is_other = is_jointly | ~prior.is_penalised[span]
+    for block in blocks:
+        is_other[block.columns] = False
+    free = int(np.sum(is_other & ~prior.is_penalised[span]))
+    # At the joint mode a scale is too small by about edf / 2n, and collapses if that is large.
+    is_exact = is_conjugate(design, prior) or not target.has_free_scale
+    most_edf = np.inf if is_exact else target.weights.sum() / 2
+
+    chosen: dict[Block, tuple[dict[str, Any], Trial]] = {}
+    for block in [*blocks, *blocks[:-1]] if is_jointly else blocks:
+        others = [
+            trial.columns
+            for other, (_, trial) in chosen.items()
+            if is_jointly and other is not block
+        ]
+        columns = np.hstack([np.empty((len(design), 0)), *others])
+        ones = np.ones(columns.shape[1])
+        kept = np.flatnonzero(np.append(ones, is_other))
+        working = Working(
+            target, matrix.after(columns), kept, np.append(ones, precision)[kept], free
+        )
+        with naming(block.label):
+            chosen[block] = _best_rung(builder, block, working, most_edf)
+    return {(name, block.label): options for block, (options, _) in chosen.items()}
+
+
+def _best_rung(
+    builder: Builder, block: Block, working: Working, most_edf: float
+) -> tuple[dict[str, Any], Trial]:
+    training = builder.training
+    spec = next(x for x in builder.terms[block.parameter] if x.label == block.label)
+    modifiers = [
+        prior_columns(margin.columns(training.values[x]), margin.penalty_root(), training.weights)
+        for x, margin in zip(block.inputs, block.term.margins, strict=True)
+        if x != spec.inputs[0]
+    ]
+    best = None
+    for rung in spec.recipe.rungs(spec, training):
+        trial = working.trial(row_kronecker([rung.columns, *modifiers], len(rung.columns)))
+        score = trial.evidence - rung.charge
+        if trial.interpolates or trial.edf > most_edf:
+            score = -np.inf
+        if best is None or score > best[0]:
+            best = score, rung.options, trial
+    assert best is not None
+    return best[1:]
+
+
+def _without_copies(design: Design, target: Target) -> Target:
+    """A curve that comes twice with the same response was entered twice, and is no evidence that
+    the noise is small. Taken as such, it would favour the terms that can reproduce every row."""
+    if not target.has_free_scale or not any(b.term.curve_margin for b in design.layout.blocks):
+        return target
+    twins = twin_groups(design)
+    totals = target.weights if twins is None else np.bincount(twins, target.weights)[twins]
+    weights = target.weights / np.maximum(totals, 1)
+    return replace(target, weights=weights, copies=float(target.weights.sum() - weights.sum()))

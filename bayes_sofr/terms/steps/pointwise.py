@@ -1,0 +1,67 @@
+"""Functions and arithmetic, applied to every value of a curve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.errors import InputError
+from bayes_sofr.terms.steps.step import Step
+
+FUNCTIONS: dict[str, Callable[..., Array]] = {
+    "I": np.positive,
+    "abs": np.abs,
+    "cos": np.cos,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "logit": special.logit,
+    "sin": np.sin,
+    "sqrt": np.sqrt,
+    "tanh": np.tanh,
+}
+_OPERATORS: dict[str, Callable[..., Array]] = {
+    "Add": np.add,
+    "Sub": np.subtract,
+    "Mult": np.multiply,
+    "Div": np.divide,
+    "Pow": np.power,
+    "USub": np.negative,
+    "UAdd": np.positive,
+}
+
+
+@dataclass(frozen=True)
+class Pointwise(Step):
+    """`text` has {} for the curve. The `operations` come innermost first, each as its name and
+    its arguments, with None for the curve."""
+
+    text: str
+    operations: tuple[tuple[str, tuple[float | None, ...]], ...]
+
+    # It is written as an expression, and so has no name of its own.
+    name, example = "", "-log10(1/(x + 1))"
+
+    def apply(self, values: Array, grid: Array) -> tuple[Array, Array]:
+        result = values
+        with np.errstate(all="ignore"):  # what would warn is refused below
+            for name, arguments in self.operations:
+                result = (FUNCTIONS | _OPERATORS)[name](
+                    *(result if x is None else x for x in arguments)
+                )
+        if (undefined := ~np.isfinite(result) & ~np.isnan(values)).any():
+            row, column = np.argwhere(undefined)[0]
+            raise InputError(
+                f"{self.text.format('x')} is infinite or undefined in "
+                f"{undefined.any(axis=1).sum()} of {len(values)} rows, such as for the value "
+                f"{values[row, column]:g} at the grid point {grid[column]:g}. Remove that range "
+                "with crop() or omit(), or add a small offset, as in log(x + 0.01)."
+            )
+        return result, grid
+
+    def spell(self, curve: str, with_tuning: bool) -> str:
+        return self.text.format(curve)
