@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from bayes_sofr import datasets, families, simulate
     from bayes_sofr.api.boosting import BoostedFit, boost, stability_selection
     from bayes_sofr.api.comparison import compare, plot_comparison, plot_effects
+    from bayes_sofr.api.ensemble import Ensemble, search, stack
     from bayes_sofr.api.fit import Fit
     from bayes_sofr.api.loading import load
     from bayes_sofr.api.model import Model
@@ -25,6 +26,7 @@ _HOMES = {
     "BoostedFit": "api.boosting",
     "Bootstrap": "design.resampling",
     "Curves": "data.curves",
+    "Ensemble": "api.ensemble",
     "Fit": "api.fit",
     "KFold": "design.resampling",
     "Model": "api.model",
@@ -37,7 +39,9 @@ _HOMES = {
     "read_csv": "io.reading",
     "read_table": "io.reading",
     "rolling_forecast": "api.validation",
+    "search": "api.ensemble",
     "stability_selection": "api.boosting",
+    "stack": "api.ensemble",
 }
 
 __all__ = [
@@ -45,6 +49,7 @@ __all__ = [
     "BoostedFit",
     "Bootstrap",
     "Curves",
+    "Ensemble",
     "Fit",
     "FitError",
     "FitWarning",
@@ -63,8 +68,10 @@ __all__ = [
     "read_csv",
     "read_table",
     "rolling_forecast",
+    "search",
     "simulate",
     "stability_selection",
+    "stack",
 ]
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayes_sofr.api.fit import Fit
-from bayes_sofr.api.model import Model, announced
+from bayes_sofr.api.model import Model
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.sources import Source
 from bayes_sofr.design.reduction import reduce
@@ -137,7 +137,7 @@ def boost(
     options = {"mstop": mstop, "step": step, "df": df, "resampling": resampling}
     options |= {"max_iterations": max_iterations, "cyclic": cyclic}
     settings = _settings(model, options, groups, seed, n_jobs, progress)
-    return BoostedFit(model, announced(run(BOOST, model._design, settings)))
+    return BoostedFit(model, model._checked(run(BOOST, model._design, settings)))
 
 
 def stability_selection(

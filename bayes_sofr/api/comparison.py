@@ -3,15 +3,14 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from bayes_sofr.api.fit import Fit
-from bayes_sofr.errors import InputError, listing, warn
+from bayes_sofr.base.notes import by_text
+from bayes_sofr.errors import InputError, warn
 from bayes_sofr.results.alignment import align
-from bayes_sofr.results.loo import standard_error
 from bayes_sofr.results.result import Result
-from bayes_sofr.results.stacking import stacking_weights
+from bayes_sofr.results.stacking import ranking
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,22 +49,10 @@ def compare(
     for result in results.values():
         result.engine.require("comparison")
     loos = {name: fit._loo(refit, seed, n_jobs, progress) for name, fit in fits.items()}
-    pointwise = np.column_stack([loos[name].pointwise.to_numpy()[orders[name]] for name in fits])
-    weights = next(iter(fits.values()))._design.response.weights
-    elpd = np.array([loo.elpd for loo in loos.values()])
-    differences = pointwise - pointwise[:, [np.argmax(elpd)]]
-    table = pd.DataFrame(
-        {
-            "elpd": elpd,
-            "se": [loo.se for loo in loos.values()],
-            "elpd_diff": elpd - elpd.max(),
-            "diff_se": [standard_error(column, weights) for column in differences.T],
-            "weight": stacking_weights(pointwise, weights),
-        },
-        index=pd.Index(list(fits), name="model", tupleize_cols=False),
-    ).sort_values("elpd", ascending=False, kind="stable")
-    table.attrs["warnings"] = _by_text({name: loo.warnings for name, loo in loos.items()})
-    table.attrs["notes"] = _by_text({name: loo.notes for name, loo in loos.items()})
+    pointwise = {name: loo.pointwise.to_numpy()[orders[name]] for name, loo in loos.items()}
+    table = ranking(pointwise, next(iter(results.values())).design.response.weights)
+    table.attrs["warnings"] = by_text({name: loo.warnings for name, loo in loos.items()})
+    table.attrs["notes"] = by_text({name: loo.notes for name, loo in loos.items()})
     if table.attrs["warnings"]:
         warn("\n".join(table.attrs["warnings"]))
     return table
@@ -94,12 +81,3 @@ def results_of(fits: Mapping[str, Fit]) -> dict[str, Result]:
                 f"{name!r} is a {type(fit).__name__}, not a fit. Pass what model.fit() returns."
             )
     return {name: fit._result for name, fit in fits.items()}
-
-
-def _by_text(texts: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
-    """Each text once, after the names of the models that have it."""
-    owners: dict[str, list[str]] = {}
-    for name, own in texts.items():
-        for text in own:
-            owners.setdefault(text, []).append(name)
-    return tuple(f"{listing(names)}: {text}" for text, names in owners.items())

@@ -157,8 +157,8 @@ class Fit:
         upper` of the predictive distribution, and for classes their probabilities `p_<class>`."""
         design, index = self._design_for(new, continues)
         columns = predictive.prediction_columns(design, self._estimate, check_share("level", level))
-        spread = {name: _spread(values, design, index) for name, values in columns.items()}
-        return pd.DataFrame(spread, index=index)
+        table = {name: spread(values, design, index) for name, values in columns.items()}
+        return pd.DataFrame(table, index=index)
 
     def predict_quantiles(
         self,
@@ -170,7 +170,7 @@ class Fit:
         """Quantiles of the predictive distribution, one column for each probability."""
         chosen = [check_share("probabilities", p) for p in np.ravel(probabilities).tolist()]
         design, index = self._design_for(new, continues)
-        values = _spread(predictive.quantiles(design, self._estimate, chosen), design, index)
+        values = spread(predictive.quantiles(design, self._estimate, chosen), design, index)
         return pd.DataFrame(values.T, index=index, columns=chosen)
 
     def predict_draws(
@@ -185,14 +185,14 @@ class Fit:
         name = response_name(design)
         draws[f"{name}_response" if name in draws else name] = response
         dims = ("draw", row_dim(design))
-        variables = {key: (dims, _spread(values, design, index)) for key, values in draws.items()}
+        variables = {key: (dims, spread(values, design, index)) for key, values in draws.items()}
         return xr.Dataset(variables, {dims[1]: row_labels(index)})
 
     def log_density(self, new: Any = None, *, continues: bool = False) -> pd.Series:
         """For each row, the log of the posterior mean of f(y)."""
         design, index = self._design_for(new, continues, needs_response=True)
         values = predictive.log_density(design, self._estimate)
-        return pd.Series(_spread(values, design, index), index=index, name="log_density")
+        return pd.Series(spread(values, design, index), index=index, name="log_density")
 
     def global_deviance(self, new: Any = None, *, continues: bool = False) -> float:
         """-2 times the log-likelihood at the point estimate, over the rows that have one."""
@@ -210,7 +210,7 @@ class Fit:
         response are randomised, by default with the fit's seed."""
         design, index = self._design_for(new, continues, needs_response=True)
         values = self._result.residuals(design, seed)
-        return pd.Series(_spread(values, design, index), index=index, name="residual")
+        return pd.Series(spread(values, design, index), index=index, name="residual")
 
     def _design_for(
         self, new: Any, continues: bool, needs_response: bool = False
@@ -264,7 +264,7 @@ def result_of(fit: Fit) -> Result:
     return fit._result
 
 
-def _spread(values: Array, design: Design, index: pd.Index) -> Array:
+def spread(values: Array, design: Design, index: pd.Index) -> Array:
     """Values of the design's rows, along the last axis, with NaN in the other rows of `index`."""
     if len(index) == len(design):
         return values

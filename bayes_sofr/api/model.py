@@ -27,6 +27,7 @@ from bayes_sofr.families.base import Family
 from bayes_sofr.results.display import Summary
 from bayes_sofr.results.identifiability import identifiability_table
 from bayes_sofr.results.result import Result
+from bayes_sofr.results.self_checks import self_checks
 from bayes_sofr.results.summary import data_facts, model_facts, prior_text
 
 if TYPE_CHECKING:
@@ -157,7 +158,7 @@ class Model:
                 "option", name, ["method", "seed", *given, "progress", *engine.options], "fit()"
             )
         settings = settings_for(engine, seed, given | options, progress=progress)
-        return Fit(self, announced(run(engine, self._design, settings)))
+        return Fit(self, self._checked(run(engine, self._design, settings)))
 
     def to_pymc(self) -> "pymc.Model":
         """The same model as an ordinary PyMC model, to sample or extend.
@@ -172,7 +173,9 @@ class Model:
         """A fit from draws of the model that `to_pymc()` returned."""
         with one_blas_thread():
             estimate = from_sample(self._design, *pymc_model.read_draws(self._design, idata))
-        return Fit(self, announced(replace(estimate, notes=(*self._design.notes, *estimate.notes))))
+        return Fit(
+            self, self._checked(replace(estimate, notes=(*self._design.notes, *estimate.notes)))
+        )
 
     def identifiability(self) -> pd.DataFrame:
         """How well the curves determine each coefficient function (Scheipl and Greven 2016).
@@ -183,11 +186,13 @@ class Model:
         """
         return identifiability_table(self._design, self._table)
 
-
-def announced(estimate: Estimate) -> Estimate:
-    for text in warnings_in(estimate.notes):
-        warn(text)
-    return estimate
+    def _checked(self, estimate: Estimate) -> Estimate:
+        """The estimate with the checks of the model, once its warnings have been issued."""
+        with one_blas_thread():
+            notes = (*estimate.notes, *self_checks(self._design, self._table, estimate.point))
+        for text in warnings_in(notes):
+            warn(text)
+        return replace(estimate, notes=notes)
 
 
 def design_of(model: Model) -> Design:

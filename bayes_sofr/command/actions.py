@@ -1,4 +1,4 @@
-"""What `fit`, `predict` and `compare` do."""
+"""What `fit`, `search`, `predict` and `compare` do."""
 
 import os
 import tempfile
@@ -25,6 +25,7 @@ from bayes_sofr.engines.table import ENGINES, engine_named
 from bayes_sofr.errors import InputError, unknown, warn
 from bayes_sofr.io import bundled
 from bayes_sofr.io.reading import Located, read_located
+from bayes_sofr.results.display import Summary
 
 
 def fit(source: str, out: str = ".", report: bool = True, **flags: Any) -> None:
@@ -34,11 +35,28 @@ def fit(source: str, out: str = ".", report: bool = True, **flags: Any) -> None:
     saved, page = _writable(out, "fit.nc"), _writable(out, "report.html") if report else None
     options = _only(settings, ("seed", "progress", *_options_of(method)))
     result = model.fit(method, **options) if "draws" in engine.gives else boost(model, **options)
+    _deliver(result, result.summary(), saved, page)
+
+
+def search(
+    data: str, response: str, out: str = ".", report: bool = True, use: Any = None, **flags: Any
+) -> None:
+    from bayes_sofr.api import ensemble
+
+    settings = _merge({}, flags)
+    located = read_located(data, **_only(settings, READING_KEYS))
+    saved, page = _writable(out, "fit.nc"), _writable(out, "report.html") if report else None
+    options = {key: value for key, value in settings.items() if key not in READING_KEYS}
+    found = ensemble.search(located.labelled_by_place(), response, curves=use, **options)
+    found = ensemble.relabelled(found, located.table.index)
+    _deliver(found, ensemble.summary_of(found), saved, page)
+
+
+def _deliver(result: Any, summary: Summary, saved: Path, page: Path | None) -> None:
     try:
         result.save(saved)
     finally:
         # Even if the disk is full, the user gets the numbers.
-        summary = result.summary()
         console.show(repr(replace(summary, warnings=())))
         for text in summary.warnings:
             warn(text)

@@ -12,6 +12,7 @@ from bayes_sofr.errors import InputError, unknown
 _EXAMPLES = """examples:
   bayes-sofr fit models/tecator.toml
   bayes-sofr fit data.csv -f "y ~ signal(x)" -f "sigma ~ z" --method laplace --out varying
+  bayes-sofr search data.csv --response fat
   bayes-sofr predict varying/fit.nc new.csv > predictions.csv
   bayes-sofr compare varying/fit.nc constant/fit.nc"""
 
@@ -40,6 +41,7 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add, purpose in (
         ("fit", _add_fit, "fit a model, print its summary, and write fit.nc and report.html"),
+        ("search", _add_search, "try many models, stack them, and write fit.nc and report.html"),
         ("predict", _add_predict, "print a saved fit's predictions for new data, as CSV"),
         ("compare", _add_compare, "compare saved fits by LOO, and write comparison.html"),
     ):
@@ -68,8 +70,7 @@ def _refuse(extra: list[str], parser: _Parser) -> NoReturn:
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="FILE", help="a model file (.toml), or a data file together with -f")
-    add("--out", metavar="DIR", help="the folder to write to (default: the current one)")
-    add("--no-report", dest="report", action="store_false", help="skip report.html")
+    _add_output(parser, "report.html")
 
     add = parser.add_argument_group("the model (flags override a model file)").add_argument
     add(
@@ -120,6 +121,34 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
 
 
+def _add_search(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", metavar="DATA", help="a data file")
+    add("--response", required=True, metavar="COLUMN", help="what to predict")
+    add("--use", action="append", metavar="CURVE", help="repeatable (default: every curve)")
+    add(
+        "--covariate",
+        dest="covariates",
+        action="append",
+        metavar="COLUMN",
+        help="a column or term for every model; repeatable",
+    )
+    add("--family", help="the response distribution (default: normal)")
+    add("--groups", metavar="COLUMN", help="rows to leave out together, such as replicates")
+    add("--missing", help="drop (the default), impute or error")
+    add("--seed", type=int, metavar="N", help="the same seed, or none, repeats a result")
+    add("--jobs", dest="n_jobs", type=int, metavar="N", help="processes; -1 for all cores")
+    add("--progress", action=argparse.BooleanOptionalAction, help="show a bar")
+    _add_output(parser, "report.html")
+    _add_reading(parser)
+
+
+def _add_output(parser: argparse.ArgumentParser, page: str) -> None:
+    add = parser.add_argument
+    add("--out", metavar="DIR", help="the folder to write to (default: the current one)")
+    add("--no-report", dest="report", action="store_false", help=f"skip {page}")
+
+
 def _add_predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("saved", metavar="FIT", help="a saved fit, such as fit.nc")
@@ -136,8 +165,7 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
 def _add_compare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("saved", metavar="FIT", nargs="+", help="two or more saved fits of the same rows")
-    add("--out", metavar="DIR", help="the folder to write to (default: the current one)")
-    add("--no-report", dest="report", action="store_false", help="skip comparison.html")
+    _add_output(parser, "comparison.html")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:

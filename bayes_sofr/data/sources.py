@@ -69,36 +69,33 @@ class Source:
     def series(self, name: str) -> pd.Series:
         found = self._find_column(name)
         if found is None:
-            if _match(name, self._curve_names()):
+            if _match(name, self.curve_names()):
                 raise InputError(
                     f"{name!r} is a curve, and is used as a single column. "
                     f"Write signal({name}) or fpc({name})."
                 )
             scalars = (self.names[position] for position in self._scalar_positions())
-            raise unknown("column", name, [*scalars, *self._curve_names()])
+            raise unknown("column", name, [*scalars, *self.curve_names()])
         if self.names.count(found) > 1:
             raise InputError(f"The column {found!r} appears twice. Rename or remove one.")
         return self.frame.iloc[:, self.names.index(found)]
 
     def curve(self, name: str) -> Curves:
         found = _match(name, [*self.whole_curves, *self.stems])
-        if found not in self._curve_names():
+        if found not in self.curve_names():
             members = loose_curve(self.names, name)
             if len(members) >= LEAST_GRID_POINTS:
                 found, self.stems[name] = name, members
         if found is None:
-            if self.has_column(name) or not self._curve_names():
+            if self.has_column(name) or not self.curve_names():
                 raise InputError(
                     f"There is no curve {name!r}. A curve is {LEAST_GRID_POINTS} or more columns "
                     f"named like {name}_900, {name}_902, ..., or a bs.Curves."
-                    + (
-                        f" Curves found: {listing(self._curve_names())}."
-                        * bool(self._curve_names())
-                    )
+                    + (f" Curves found: {listing(self.curve_names())}." * bool(self.curve_names()))
                     + " Read a file with one spectrum a column with transpose=True (--transpose)."
-                    * (not self._curve_names())
+                    * (not self.curve_names())
                 )
-            raise unknown("curve", name, self._curve_names())
+            raise unknown("curve", name, self.curve_names())
         if found in self.whole_curves:
             curves = self.whole_curves[found]
             curves = labelled(curves.values.copy(), curves.grid.copy(), curves.ids)
@@ -138,13 +135,13 @@ class Source:
         ]
         return Curves(np.column_stack(values), grid), labels
 
-    def _curve_names(self) -> list[str]:
+    def curve_names(self) -> list[str]:
         wide = [stem for stem, members in self.stems.items() if len(members) >= LEAST_GRID_POINTS]
         return [*self.whole_curves, *wide]
 
     def _scalar_positions(self) -> list[int]:
         in_curves = {
-            position for name in self._curve_names() for position, _ in self.stems.get(name, [])
+            position for name in self.curve_names() for position, _ in self.stems.get(name, [])
         }
         return [position for position in range(len(self.names)) if position not in in_curves]
 

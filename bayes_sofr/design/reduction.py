@@ -1,12 +1,13 @@
-"""The specification of a model with only some of its terms."""
+"""The specification of a model with only some of its terms, or with others."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from bayes_sofr.design.specification import Specification, specify
 from bayes_sofr.design.structure import Block, Layout, same_label
 from bayes_sofr.formula.syntax import split
 from bayes_sofr.terms.names import quoted
 from bayes_sofr.terms.recipes.linear import INTERCEPT
+from bayes_sofr.terms.recipes.recipe import TermSpec
 
 
 def reduce(layout: Layout, blocks: Collection[Block]) -> Specification:
@@ -36,6 +37,18 @@ def reduce(layout: Layout, blocks: Collection[Block]) -> Specification:
         }
     priors = {name: own for name, own in priors.items() if own}
     return specify(formulas, spec.family, spec.links, priors, spec.weights, spec.missing)
+
+
+def rewritten(layout: Layout, parameter: str, changed: Sequence[TermSpec]) -> str:
+    """A parameter's formula, with the `changed` terms added or in place of their namesakes."""
+    spec, family = layout.specification, layout.family
+    terms = {x.label: x for x in (*spec.terms_by_parameter(family)[parameter], *changed)}
+    has_intercept = family.definitions[family.parameters.index(parameter)].has_intercept
+    texts = ["0"] * (terms.pop(INTERCEPT.label, None) is None and has_intercept)
+    texts += [term.recipe.spell(term).replace("'auto'", '"auto"') for term in terms.values()]
+    is_first = parameter == family.parameters[0]
+    left = split(spec.formulas[0], "~")[0].strip() if is_first else quoted(parameter)
+    return f"{left} ~ {' + '.join(texts)}"
 
 
 def _is_factor(block: Block) -> bool:

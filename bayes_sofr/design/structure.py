@@ -17,7 +17,7 @@ from bayes_sofr.families.base import Family, Response
 from bayes_sofr.families.likelihood import Likelihood
 from bayes_sofr.formula.priors import Prior
 from bayes_sofr.terms.recipes import RECIPES
-from bayes_sofr.terms.recipes.recipe import Input, Recipe
+from bayes_sofr.terms.recipes.recipe import Input, Recipe, TermSpec
 from bayes_sofr.terms.term import Term
 
 
@@ -90,6 +90,11 @@ class Layout:
 
     def blocks_of(self, parameter: str) -> list[Block]:
         return [block for block in self.blocks if block.parameter == parameter]
+
+    def spec_of(self, block: Block) -> TermSpec:
+        """The term as the formula asked for it."""
+        terms = self.specification.terms_by_parameter(self.family)[block.parameter]
+        return next(term for term in terms if term.label == block.label)
 
     def find(self, label: str, parameter: str | None = None) -> Block:
         """The block with this label, whatever its spacing."""

@@ -19,6 +19,7 @@ from bayes_sofr.engines.gaussian.evidence import Target, Trial, Working, target_
 from bayes_sofr.engines.gaussian.information import start_coefficients
 from bayes_sofr.engines.prior import JointPrior, joint_prior
 from bayes_sofr.errors import FitError, InputError, naming
+from bayes_sofr.terms.recipes.recipe import TermSpec, Training
 from bayes_sofr.terms.rungs import prior_columns
 from bayes_sofr.terms.term import row_kronecker
 
@@ -103,15 +104,15 @@ def _choose(
             target, matrix.after(columns), kept, np.append(ones, precision)[kept], free
         )
         with naming(block.label):
-            chosen[block] = _best_rung(builder, block, working, most_edf)
+            chosen[block] = _best_rung(
+                builder.training, design.layout.spec_of(block), block, working, most_edf
+            )
     return {(name, block.label): options for block, (options, _) in chosen.items()}
 
 
 def _best_rung(
-    builder: Builder, block: Block, working: Working, most_edf: float
+    training: Training, spec: TermSpec, block: Block, working: Working, most_edf: float
 ) -> tuple[dict[str, Any], Trial]:
-    training = builder.training
-    spec = next(x for x in builder.terms[block.parameter] if x.label == block.label)
     modifiers = [
         prior_columns(margin.columns(training.values[x]), margin.penalty_root(), training.weights)
         for x, margin in zip(block.inputs, block.term.margins, strict=True)

@@ -20,7 +20,10 @@ _MOST_LEVELS = 12
 def plot_comparison(table: pd.DataFrame) -> Figure:
     if not isinstance(table, pd.DataFrame) or not {"elpd_diff", "diff_se"} <= set(table.columns):
         raise InputError("plot_comparison takes the table that bs.compare(fits) returns.")
-    figure, (ax,) = style.new_figure(size=(5.6, 1.4 + 0.35 * len(table)))
+    widest = min(max(len(str(name)) for name in table.index), 48)
+    figure, (ax,) = style.new_figure(
+        size=(5.6 + 0.07 * max(widest - 24, 0), 1.4 + 0.35 * len(table))
+    )
     panel = comparison_panel(table)
     panel.draw(ax)
     style.label(ax, title=panel.title)
@@ -85,12 +88,14 @@ def overlay_panels(results: Mapping[Any, Result], owners: dict[Any, Block]) -> l
     by_title: dict[str, dict[Any, pd.DataFrame]] = {}
     for name, table in tables.items():
         if table.index.nlevels == 1:
-            by_title.setdefault(title, {})[name] = table
+            by_title.setdefault(title, {})[name] = drawing.parted(table, effects.cuts_of(block))
             continue
         level = int(shape == "surface")
         for value, part in table.groupby(level=level, sort=False):
             where = f"{table.index.names[1]} = {value:.12g}" if level else value
-            by_title.setdefault(f"{title} [{where}]", {})[name] = part.droplevel(level)
+            cuts = effects.cuts_of(block) if block.recipe.is_linear_in_curve else ()
+            own = drawing.parted(part.droplevel(level), cuts)
+            by_title.setdefault(f"{title} [{where}]", {})[name] = own
     if len(by_title) > _MOST_LEVELS:
         raise InputError(
             f"{block.label} has {len(by_title)} levels, and an overlay shows at most "
@@ -114,6 +119,6 @@ def draw_comparison(ax: Axes, table: pd.DataFrame) -> Axes:
     ax.plot(loss, rows, "o", color=style.BLUE, markersize=5)
     style.zero_line(ax, vertical=True)
     ax.set_ylim(len(table) - 0.4, -0.6)
-    ax.set_yticks(rows, [style.plain(name, 24) for name in table.index])
+    ax.set_yticks(rows, [style.plain(name, 48) for name in table.index])
     style.key(ax, entries)
     return ax

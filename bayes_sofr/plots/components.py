@@ -40,7 +40,9 @@ def component_panels(blocks: Sequence[Block]) -> list[Panel]:
         parts = margin.decomposition
         shares = parts.eigenvalues / parts.eigenvalues.sum()
         functions = {
-            f"{j + 1} ({100 * shares[j]:.3g}%)": pd.DataFrame({"mean": values}, index=parts.grid)
+            f"{j + 1} ({100 * shares[j]:.3g}%)": drawing.parted(
+                pd.DataFrame({"mean": values}, index=parts.grid), parts.cuts
+            )
             for j, values in enumerate(parts.eigenfunctions[: min(margin.size, _MOST_FUNCTIONS)])
         }
         panels += [

@@ -12,6 +12,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.plots import style
+from bayes_sofr.plots.drawing import with_gaps
 from bayes_sofr.plots.rows import fitted_values, response_label, sample_of, with_draws
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.results import predictive
@@ -42,7 +43,9 @@ def curve_panels(result: Result, blocks: list[Block]) -> list[Panel]:
         rows = np.sort(np.argsort(response, kind="stable")[style.evenly(len(design), most)])
         versions = {state.name: result.table.curves[state.name][design.rows[rows]]}
         if state.steps:
-            versions[margin.name] = Curves(*state.prepare(versions[state.name]))
+            versions[margin.name] = Curves(
+                *with_gaps(*state.prepare(versions[state.name]), state.cuts)
+            )
         reading = "Where the colours separate, the curves carry information on the response."
         if len(rows) < len(design):
             reading += f" {len(rows)} of the {len(design):,} curves are drawn."
@@ -160,12 +163,19 @@ def draw_calibration(ax: Axes, tables: dict[str, pd.DataFrame]) -> Axes:
 
 
 def _calibration(design: Design, parameters: dict[str, Array]) -> dict[str, pd.DataFrame]:
-    classes = list(enumerate(design.family.levels or (0, 1)))
-    tables = {}
+    probabilities = {
+        str(name): np.exp(design.family.log_density(np.full(len(design), code), **parameters))
+        for code, name in enumerate(design.family.levels or (0, 1))
+    }
+    return calibration(probabilities, design.response.y)
+
+
+def calibration(probabilities: dict[str, Array], y: Array) -> dict[str, pd.DataFrame]:
+    """The tables of `draw_calibration`, from each class's probabilities."""
+    classes, tables = list(enumerate(probabilities)), {}
     for code, name in classes[1:] if len(classes) == 2 else classes:
-        fitted = np.exp(design.family.log_density(np.full(len(design), code), **parameters))
-        rows = pd.DataFrame({"fitted": fitted, "observed": design.response.y == code})
+        rows = pd.DataFrame({"fitted": probabilities[name], "observed": y == code})
         count = int(np.clip(len(rows) // 25, 2, 10))
         groups = rows.groupby(np.ceil(count * rows["fitted"].rank(pct=True)))
-        tables[str(name)] = groups.mean().assign(rows=groups.size())
+        tables[name] = groups.mean().assign(rows=groups.size())
     return tables

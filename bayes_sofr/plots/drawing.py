@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.plots import style
 from bayes_sofr.results.identifiability import MOSTLY_PRIOR
+from bayes_sofr.terms.grids import pieces
 
 MOST_NAMED_ROWS = 20
 _MOST_RESAMPLED_CURVES = 100
@@ -78,15 +79,21 @@ def draw_surface(ax: Axes, table: pd.DataFrame, prior_share: pd.Series | None = 
     zero and hatched where the simultaneous one does."""
     mean = table["mean"].unstack(0)
     x, y = mean.columns.to_numpy(float), mean.index.to_numpy(float)
-    limit = float(np.abs(mean.to_numpy()).max()) or 1.0
+    limit = float(np.nanmax(np.abs(mean.to_numpy()))) or 1.0
     mesh = ax.pcolormesh(
-        x, y, mean, cmap=style.DIVERGING, vmin=-limit, vmax=limit, shading="gouraud"
+        x,
+        y,
+        np.ma.masked_invalid(mean),
+        cmap=style.DIVERGING,
+        vmin=-limit,
+        vmax=limit,
+        shading="gouraud",
     )
     mesh.set_rasterized(True)
     ax.figure.colorbar(mesh, ax=ax, pad=0.02, fraction=0.06).ax.tick_params(labelsize=8)
     entries: dict[str, Any] = {}
     for name, (lower, upper) in reversed(_bands(table).items()):
-        clearance = np.maximum(lower, -upper).unstack(0).to_numpy()
+        clearance = np.ma.masked_invalid(np.maximum(lower, -upper).unstack(0))
         if not clearance.max() > 0:
             continue
         if name == "simultaneous":
@@ -131,6 +138,19 @@ def draw_interval_sets(ax: Axes, tables: Mapping[Any, pd.DataFrame]) -> Axes:
     name_rows(ax, index)
     style.legend(ax, entries)
     return ax
+
+
+def with_gaps(values: Array, grid: Array, cuts: tuple[float, ...]) -> tuple[Array, Array]:
+    """With NaN along the last axis between the pieces of a grid, so that no line joins them."""
+    places = [piece.start for piece in pieces(grid, cuts)[1:]]
+    middles = [(grid[place - 1] + grid[place]) / 2 for place in places]
+    return np.insert(values, places, np.nan, axis=-1), np.insert(grid, places, middles)
+
+
+def parted(table: pd.DataFrame, cuts: tuple[float, ...]) -> pd.DataFrame:
+    """The same, for a table by grid point."""
+    values, grid = with_gaps(table.to_numpy(float).T, table.index.to_numpy(float), cuts)
+    return pd.DataFrame(values.T, pd.Index(grid, name=table.index.name), table.columns)
 
 
 def name_rows(ax: Axes, index: pd.Index) -> None:

@@ -15,11 +15,13 @@ from bayes_sofr.plots import drawing, style
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.results.effects import bootstrapped, effect_columns, effect_index, prior_share
 from bayes_sofr.results.result import Result
-from bayes_sofr.terms.margins import CurveMargin, Levels, SmoothAxis
+from bayes_sofr.terms.grids import interpolate
+from bayes_sofr.terms.margins import Axis, CurveMargin, Levels
+from bayes_sofr.terms.recipes.af import Additive
 
 MOST_TERMS = 24
 _MOST_POINTS = 500
-_SURFACE_POINTS = (41, 21)
+_SURFACE_POINTS, _ADDITIVE_POINTS = (41, 21), (61, 61)
 _SLICES = 3
 _MOST_LEVEL_PANELS = 8
 _MOST_GROUPS = 500
@@ -110,10 +112,12 @@ def function_points(block: Block) -> Array | None:
 def slice_points(block: Block) -> dict[str, Array]:
     """A fine grid along a surface's first axis, at a few values of its second."""
     (along, x), (across, z) = _surface_points(block).items()
+    if isinstance(block.term.axes[1], CurveMargin):  # whose slices must lie on its pieces
+        return {along: x, across: z[((np.arange(_SLICES) + 0.5) / _SLICES * len(z)).astype(int)]}
     shares = (np.arange(_SLICES) + 0.5) / _SLICES
     digits = 1 - int(np.floor(np.log10((z[-1] - z[0]) / 2)))
     values = np.round(z[0] + shares * (z[-1] - z[0]), digits)
-    return {along: np.linspace(x[0], x[-1], 100), across: values}
+    return {along: _spread_points(block.term.axes[0], 100), across: values}
 
 
 def predictor_name(result: Result, parameter: str) -> str:
@@ -126,7 +130,9 @@ def axis_labels(result: Result, block: Block) -> tuple[str, str]:
     axis = next(a for a in block.term.axes if not isinstance(a, Levels))
     target = predictor_name(result, block.parameter)
     if isinstance(axis, CurveMargin):
-        return f"s (grid of {axis.curve.name})", f"β(s), on {target}"
+        what = "β(s)" if block.recipe.is_linear_in_curve else "mean gradient"
+        what += " less its level" * (getattr(axis, "hidden", None) is not None)
+        return f"s (grid of {axis.curve.name})", f"{what}, on {target}"
     return axis.name, f"effect on {target}"
 
 
@@ -196,7 +202,10 @@ def _function_panels(result: Result, block: Block) -> list[Panel]:
     if table.index.nlevels > 1:
         levels = table.index.get_level_values(0)
         parts = {str(level): np.flatnonzero(levels == level) for level in levels.unique()}
-    tables = {name: table.iloc[rows].set_axis(points[rows]) for name, rows in parts.items()}
+    tables = {
+        name: drawing.parted(table.iloc[rows].set_axis(points[rows]), cuts_of(block))
+        for name, rows in parts.items()
+    }
     if len(tables) > _MOST_LEVEL_PANELS:
         reading = f"One line for each of the {len(tables)} levels; fit.effect() has their bands."
         return [
@@ -213,6 +222,9 @@ def _function_panels(result: Result, block: Block) -> list[Panel]:
         else:
             columns = effect_columns(block, table.index[parts[name]])
             curves = resampled.draws[:, block.coefficients] @ columns.T
+            curves = drawing.with_gaps(curves, points[parts[name]].to_numpy(float), cuts_of(block))[
+                0
+            ]
             panel = Panel.of(
                 title, drawing.draw_resampled, part["mean"], curves, x=x, y=y, reading=reading
             )
@@ -223,28 +235,86 @@ def _function_panels(result: Result, block: Block) -> list[Panel]:
 def _function_reading(result: Result, block: Block, table: pd.DataFrame) -> str:
     target = predictor_name(result, block.parameter)
     text = f"What the term adds to {target}."
-    if block.term.curve_margin is not None:
+    if block.recipe.is_linear_in_curve:
         text = f"Where β(s) is above zero, a higher curve at s goes with a higher {target}."
+    elif block.term.curve_margin is not None:
+        text = (
+            f"How {target} answers a higher curve at s, on average over the rows. It adds to the "
+            "β(s) of a signal term in the same curve."
+        )
     if "outer_lower" not in table:
         return text
     clear = (table["outer_lower"] > 0) | (table["outer_upper"] < 0)
     if not clear.any():
         return f"{text} The simultaneous band includes zero everywhere."
-    return f"{text} The simultaneous band excludes zero at {clear.sum()} of {len(clear)} points."
+    count = table["mean"].count()
+    return f"{text} The simultaneous band excludes zero at {clear.sum()} of {count} points."
 
 
 def _surface_points(block: Block) -> dict[str, Array]:
-    points = {}
-    names = effect_index(block).names
-    for name, axis, count in zip(names, block.term.axes, _SURFACE_POINTS, strict=True):
-        assert isinstance(axis, SmoothAxis)
-        low, high = axis.default_points()[[0, -1]]
-        points[str(name)] = np.linspace(low, high, count)
-    return points
+    counts = _ADDITIVE_POINTS if isinstance(block.term.axes[1], CurveMargin) else _SURFACE_POINTS
+    triples = zip(effect_index(block).names, block.term.axes, counts, strict=True)
+    return {str(name): _spread_points(axis, count) for name, axis, count in triples}
+
+
+def _spread_points(axis: Axis, count: int) -> Array:
+    grid = axis.default_points()
+    if isinstance(axis, CurveMargin) and axis.curve.cuts:
+        return grid[style.evenly(len(grid), count)]
+    return np.linspace(grid[0], grid[-1], count)
+
+
+def cuts_of(block: Block) -> tuple[float, ...]:
+    return () if (margin := block.term.curve_margin) is None else margin.curve.cuts
+
+
+def _parted_surface(table: pd.DataFrame, cuts: tuple[float, ...]) -> pd.DataFrame:
+    """With no values between the pieces of its first axis."""
+    along, across = (table.index.unique(level).to_numpy(float) for level in (0, 1))
+    along = drawing.with_gaps(along, along, cuts)[1]
+    return table.reindex(pd.MultiIndex.from_product([along, across])) if cuts else table
+
+
+def _additive_panels(result: Result, block: Block, margin: Additive) -> list[Panel]:
+    """F is shown only where curves pass, as the rest is extrapolation."""
+
+    def seen(table: pd.DataFrame) -> pd.DataFrame:
+        x, s = (table.index.get_level_values(j).to_numpy() for j in (0, 1))
+        low, high = interpolate(margin.envelope, margin.curve.domain, s)
+        slack = (margin.height.high - margin.height.low) / (_ADDITIVE_POINTS[0] - 1)
+        return table.where(pd.Series((x > low - slack) & (x < high + slack), table.index), axis=0)
+
+    table = seen(band_table(result, block, _surface_points(block))).swaplevel().sort_index()
+    sliced = seen(result.effect(block, at=slice_points(block)))
+    slices = {f"{s:.4g}": part.droplevel(1) for s, part in sliced.groupby(level=1)}
+    target, along = predictor_name(result, block.parameter), f"s (grid of {margin.curve.name})"
+    reading = (
+        f"A curve adds up the colours along its path: red raises {target}, and blue lowers it."
+    )
+    return [
+        Panel.of(
+            title_of(block),
+            drawing.draw_surface,
+            _parted_surface(table, cuts_of(block)),
+            x=along,
+            y=margin.name,
+            reading=reading,
+        ),
+        Panel.of(
+            f"{title_of(block)}, slices",
+            partial(drawing.draw_functions, title="s", ordered=True),
+            slices,
+            x=margin.name,
+            y=f"F(x, s), on {target}",
+            reading="Straight lines mean that a signal term would do as well.",
+        ),
+    ]
 
 
 def _surface_panels(result: Result, block: Block) -> list[Panel]:
-    table = band_table(result, block, _surface_points(block))
+    if isinstance(margin := block.term.curve_margin, Additive):
+        return _additive_panels(result, block, margin)
+    table = _parted_surface(band_table(result, block, _surface_points(block)), cuts_of(block))
     x, y = axis_labels(result, block)
     across = block.term.axes[1].name
     share = _prior_share(result, block)
@@ -256,7 +326,10 @@ def _surface_panels(result: Result, block: Block) -> list[Panel]:
         )
     along_curve = None if share is None else share.mean(axis=1)
     sliced = result.effect(block, at=slice_points(block))
-    slices = {f"{z:.12g}": part.droplevel(1) for z, part in sliced.groupby(level=1)}
+    slices = {
+        f"{z:.12g}": drawing.parted(part.droplevel(1), cuts_of(block))
+        for z, part in sliced.groupby(level=1)
+    }
     return [
         Panel.of(
             title_of(block),
@@ -281,7 +354,8 @@ def _surface_panels(result: Result, block: Block) -> list[Panel]:
 def _prior_share(result: Result, block: Block) -> pd.DataFrame | None:
     """By point of the curve, with a column for each level or value of the other axis."""
     margin, estimate = block.term.curve_margin, result.estimate
-    if margin is None or not block.is_penalised or estimate.covariance is None:
+    is_asked = block.recipe.is_linear_in_curve and block.is_penalised
+    if margin is None or not is_asked or estimate.covariance is None:
         return None
     share = prior_share(result.layout, block, estimate)
     grid = margin.default_points()

@@ -13,7 +13,7 @@ from bayes_sofr.refits.outcomes import Doubt, Failure, gather
 from bayes_sofr.refits.schemes import Outcome
 
 
-def failures_of(unit: str, outcomes: Sequence[Outcome]) -> dict[int, str]:
+def failures_of(unit: str, outcomes: Sequence[object]) -> dict[int, str]:
     """The reasons by number, counting from 1. Raises if nothing at all could be fitted."""
     failed = {n: x for n, x in enumerate(outcomes, 1) if isinstance(x, Failure)}
     reasons = {number: failure.reason for number, failure in failed.items()}

@@ -30,13 +30,10 @@ _TABLE_READINGS = {
 def fit_sections(result: Result) -> tuple[list[Section], list[str]]:
     """The sections, and the warnings that go above them."""
     summary, loo = summarise(result), checks.affordable_loo(result)
-    blocks, remark = effects.worth_drawing(result, result.layout.blocks)
     on_priors = prior_share_notes(result.layout, result.estimate)
     is_boosted = isinstance(result.estimate.details, History)
     sections = [
-        _model(result, summary),
-        _data(result, summary, blocks),
-        _effects(result, blocks, remark),
+        *model_sections(result, summary),
         _estimates(summary, [note for note in summary.notes if note not in on_priors]),
         _checks(result, loo),
         _identifiability(result, on_priors),
@@ -47,6 +44,17 @@ def fit_sections(result: Result) -> tuple[list[Section], list[str]]:
     if result.reading.warning:
         warnings.insert(0, result.reading.warning)
     return [section for section in sections if section], list(dict.fromkeys(warnings))
+
+
+def model_sections(result: Result, summary: Summary | None = None) -> list[Section]:
+    """The model, what was read, and the effects."""
+    summary = summary or summarise(result)
+    blocks, remark = effects.worth_drawing(result, result.layout.blocks)
+    return [
+        _model(result, summary),
+        _data(result, summary, blocks),
+        _effects(result, blocks, remark),
+    ]
 
 
 def _model(result: Result, summary: Summary) -> Section:

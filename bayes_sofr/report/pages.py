@@ -13,7 +13,9 @@ from bayes_sofr.plots.rows import response_label
 from bayes_sofr.report.comparison_sections import comparison_sections
 from bayes_sofr.report.fit_sections import fit_sections
 from bayes_sofr.report.parts import Section
+from bayes_sofr.report.stack_sections import stack_sections
 from bayes_sofr.results.result import Result
+from bayes_sofr.results.stack import Stack
 from bayes_sofr.storage.files import replacing
 
 
@@ -30,6 +32,12 @@ def write_comparison_report(
     title = f"Comparison of models for {response_label(next(iter(results.values())).design)}"
     with replacing(path) as temporary, one_blas_thread():
         temporary.write_bytes(_page(title, *comparison_sections(results, table)))
+
+
+def write_stack_report(stack: Stack, path: str | os.PathLike[str]) -> None:
+    title = f"Ensemble for {response_label(stack.best.design)}"
+    with replacing(path) as temporary, one_blas_thread():
+        temporary.write_bytes(_page(title, *stack_sections(stack)))
 
 
 def _page(title: str, sections: Sequence[Section], warnings: Sequence[str]) -> bytes:

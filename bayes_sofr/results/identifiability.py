@@ -35,7 +35,7 @@ def prior_share_notes(layout: Layout, estimate: Estimate) -> list[str]:
     """A sentence for each coefficient function that its prior shapes somewhere."""
     if estimate.covariance is None:
         return []
-    blocks = [b for b in layout.blocks if b.term.curve_margin is not None and b.is_penalised]
+    blocks = [b for b in layout.blocks if b.recipe.is_linear_in_curve and b.is_penalised]
     return [text for block in blocks if (text := prior_share_note(layout, block, estimate))]
 
 

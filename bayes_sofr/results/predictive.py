@@ -11,7 +11,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import InputError
 from bayes_sofr.families.base import Family
-from bayes_sofr.results.draws import log_likelihood_chunks, parameter_chunks, point_parameters
+from bayes_sofr.results.draws import log_likelihood, parameter_chunks, point_parameters
 from bayes_sofr.results.mixture import average, mixture_quantile
 
 # The mixture's quantiles are smooth in the draws, so more would change them by about 0.1% of
@@ -48,12 +48,15 @@ def quantiles(design: Design, estimate: Estimate, probabilities: Sequence[float]
     """Of shape (probabilities, rows). Classes are given by their positions."""
     require_cdf(design.family, "quantiles")
     result = np.empty((len(probabilities), len(design)))
-    most_draws = _COSTLY_DRAWS if design.family.has_costly_cdf else MIXTURE_DRAWS
-    for rows, part, parameters in parameter_chunks(design, estimate, most_draws):
+    for rows, part, parameters in parameter_chunks(design, estimate, mixture_draws(design.family)):
         point = point_parameters(part, estimate)
         for position, probability in enumerate(probabilities):
             result[position, rows] = mixture_quantile(design.family, parameters, point, probability)
     return result
+
+
+def mixture_draws(family: Family) -> int:
+    return _COSTLY_DRAWS if family.has_costly_cdf else MIXTURE_DRAWS
 
 
 def predictive_draws(
@@ -74,9 +77,26 @@ def predictive_draws(
 def log_density(design: Design, estimate: Estimate) -> Array:
     """The log of the posterior mean of f(y)."""
     result = np.empty(len(design))
-    for rows, values in log_likelihood_chunks(design, estimate):
+    is_flexible = design.likelihood.is_normal and any(b.term.chosen for b in design.layout.blocks)
+    for rows, part, parameters in parameter_chunks(design, estimate):
+        values = log_likelihood(part, overlapping(parameters) if is_flexible else parameters)
         result[rows] = special.logsumexp(values, axis=0) - np.log(len(values))
     return result
+
+
+def overlapping(parameters: dict[str, Array]) -> dict[str, Array]:
+    """Normal draws with the same mean and variance, whose densities overlap.
+
+    Where mu is far less certain than sigma is wide, the draws' densities are spikes, and their
+    mean is mostly noise. There, most of the variance of mu is moved into sigma (West 1993).
+    """
+    mu, variance = parameters["mu"], parameters["sigma"] ** 2
+    centre, spread = mu.mean(axis=0), mu.var(axis=0)
+    moved = np.where(spread > 4 * np.median(variance, axis=0), 0.8, 0.0)
+    return {
+        "mu": centre + np.sqrt(1 - moved) * (mu - centre),
+        "sigma": np.sqrt(variance + moved * spread),
+    }
 
 
 def deviance(design: Design, estimate: Estimate) -> Array:

@@ -1,6 +1,8 @@
 """The continuous ranked probability score (Gneiting and Raftery 2007) of the predictive mixture:
 the integral over x of (F(x) - 1{y <= x})^2."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -12,7 +14,7 @@ from bayes_sofr.results.draws import parameter_chunks, point_parameters, select
 from bayes_sofr.results.mixture import average
 
 # Each draw costs some fifty evaluations of the cdf, and more would change a mean score by 0.1%.
-_DRAWS = 200
+CRPS_DRAWS = 200
 _DRAWS_FOR_KNOTS = 16
 _LEVELS = special.ndtr(np.linspace(-4.5, 4.5, 13))
 _PANELS = 14
@@ -27,19 +29,23 @@ def crps(design: Design, estimate: Estimate) -> Array:
     result = np.full(len(design), np.nan)
     if not family.has_cdf:
         return result
-    integral = _sum if family.kind in ("discrete", "categorical") else _integral
-    for rows, part, parameters in parameter_chunks(design, estimate, _DRAWS):
+    for rows, part, parameters in parameter_chunks(design, estimate, CRPS_DRAWS):
         for row, y in enumerate(part.response.y):
             draws = select(parameters, np.array([row]))
-            with np.errstate(all="ignore"):  # a draw may lie outside a parameter's domain
-                if len(knots := _knots(family, draws)):
-                    result[rows.start + row] = integral(family, draws, y, knots)
+            result[rows.start + row] = row_crps(family, draws, y, knots_of(family, draws))
     if family.kind != "categorical":
         result[np.isnan(family.mean(**point_parameters(design, estimate)))] = np.nan
     return result
 
 
-def _knots(family: Family, draws: dict[str, Array]) -> Array:
+@np.errstate(all="ignore")  # a draw may lie outside a parameter's domain
+def row_crps(family: Any, draws: dict[str, Array], y: float, knots: Array) -> float:
+    integral = _sum if family.kind in ("discrete", "categorical") else _integral
+    return integral(family, draws, y, knots) if len(knots) else np.nan
+
+
+@np.errstate(all="ignore")
+def knots_of(family: Family, draws: dict[str, Array]) -> Array:
     """Points that span the mixture from tail to tail, closer where it has more mass."""
     few = {
         name: x[:: 1 + len(x) // _DRAWS_FOR_KNOTS] if x.ndim == 2 else x

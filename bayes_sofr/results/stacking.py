@@ -1,8 +1,28 @@
 """Stacking of predictive distributions (Yao, Vehtari, Simpson and Gelman 2018)."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.results.loo import standard_error
+
+
+def ranking(pointwise: dict[Any, Array], case_weights: Array) -> pd.DataFrame:
+    """The table of `bs.compare`, from each model's held-out log densities."""
+    columns = np.column_stack(list(pointwise.values()))
+    elpd = np.array([case_weights @ column for column in pointwise.values()])
+    differences = columns - columns[:, [np.argmax(elpd)]]
+    table = {
+        "elpd": elpd,
+        "se": [standard_error(column, case_weights) for column in columns.T],
+        "elpd_diff": elpd - elpd.max(),
+        "diff_se": [standard_error(column, case_weights) for column in differences.T],
+        "weight": stacking_weights(columns, case_weights),
+    }
+    index = pd.Index(list(pointwise), name="model", tupleize_cols=False)
+    return pd.DataFrame(table, index).sort_values("elpd", ascending=False, kind="stable")
 
 
 def stacking_weights(log_densities: Array, case_weights: Array) -> Array:

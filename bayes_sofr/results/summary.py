@@ -1,5 +1,6 @@
 """The tables and sentences of a fit's summary."""
 
+import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from bayes_sofr.results.display import Summary
 from bayes_sofr.results.effects import bootstrapped, effect_bands, zero_probability
 from bayes_sofr.results.identifiability import prior_share_notes
 from bayes_sofr.results.result import Result
+from bayes_sofr.results.stack import Stack
 
 _ZERO_LEGEND = (
     "p_zero is one minus the highest level at which an interval excludes zero (for a smooth term, "
@@ -66,6 +68,20 @@ def summarise(result: Result) -> Summary:
     return Summary(facts, tables, tuple(notes), tuple(warnings_in(estimate.notes)))
 
 
+def summarise_stack(stack: Stack) -> Summary:
+    best, weights = stack.best, stack.table["weight"]
+    facts = data_facts(best.design, best.table, best.reading.dropped)
+    facts["Members"] = [
+        f"{len(weights)}, of which {(weights > 0).sum()} have weight; stacked by {stack.scheme}"
+    ]
+    facts["Held out"] = [", ".join(f"{name} {value:.3g}" for name, value in stack.scores.items())]
+    facts["Best"] = [*best.layout.specification.formulas]
+    members = stack.table.drop(columns=["se", "formulas"]).round({"weight": 2, "coverage": 2})
+    members = members.round(dict.fromkeys(("elpd", "elpd_diff", "diff_se"), 1))
+    notes = tuple(note.text for note in stack.notes if not note.is_warning)
+    return Summary(facts, {"Members, best first": members}, notes, tuple(warnings_in(stack.notes)))
+
+
 def data_facts(design: Design, table: Table, dropped: Sequence[str]) -> dict[str, list[str]]:
     """What was read."""
     rows = f"{len(design)} of {len(table)} rows used"
@@ -94,6 +110,9 @@ def model_facts(design: Design) -> dict[str, list[str]]:
     }
     if family.levels:
         facts["Classes"] = [", ".join(map(str, family.levels))]
+    for block in design.layout.blocks:
+        if chosen := ", ".join(f"{name}={json.dumps(x)}" for name, x in block.term.chosen.items()):
+            facts.setdefault("Chosen", []).append(f"{block.label} in {block.parameter}: {chosen}")
     return facts
 
 

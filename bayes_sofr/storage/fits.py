@@ -4,6 +4,8 @@ import os
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from bayes_sofr import families
 from bayes_sofr.design.building import place
 from bayes_sofr.design.evaluation import evaluate
@@ -13,17 +15,41 @@ from bayes_sofr.engines.variables import variable_draws
 from bayes_sofr.errors import InputError, listing
 from bayes_sofr.families.base import Family
 from bayes_sofr.results.result import Result
+from bayes_sofr.results.stack import Stack
 from bayes_sofr.storage import netcdf
 
 
 def save_fit(path: str | os.PathLike[str], result: Result) -> None:
-    design, estimate, layout, spec = (
-        result.design,
-        result.estimate,
-        result.layout,
-        result.layout.specification,
-    )
+    posterior, estimate = [], result.estimate
+    if result.engine.bands == "draws":
+        shape = (estimate.chains, len(estimate.draws) // estimate.chains, -1)
+        by_variable = variable_draws(result.layout, estimate.draws, estimate.log_sd_draws)
+        posterior = [(variable, values.reshape(shape)) for variable, values in by_variable]
+    netcdf.write(path, _contents(result), posterior)
+
+
+def save_stack(path: str | os.PathLike[str], stack: Stack) -> None:
+    def columns(table: pd.DataFrame) -> dict[str, Any]:
+        return {
+            name: x.to_numpy() if x.dtype.kind == "f" else x.tolist() for name, x in table.items()
+        }
+
     contents = {
+        "members": [_contents(result) for result in stack.members.values()],
+        "names": stack.table.index,
+        "ranking": columns(stack.table),
+        "rows": stack.held_out.index,
+        "held_out": columns(stack.held_out),
+        "scores": stack.scores.to_dict(),
+        "scheme": stack.scheme,
+        "notes": stack.notes,
+    }
+    netcdf.write(path, contents, [])
+
+
+def _contents(result: Result) -> dict[str, Any]:
+    design, layout, spec = result.design, result.layout, result.layout.specification
+    return {
         "formulas": spec.formulas,
         "family": spec.family.name,
         "family_is_built_in": any(
@@ -46,24 +72,33 @@ def save_fit(path: str | os.PathLike[str], result: Result) -> None:
             name: [(b.term, b.inputs, b.priors, b.has_user_prior) for b in layout.blocks_of(name)]
             for name in layout.family.parameters
         },
-        "estimate": estimate,
+        "estimate": result.estimate,
     }
-    posterior = []
-    if result.engine.bands == "draws":
-        shape = (estimate.chains, len(estimate.draws) // estimate.chains, -1)
-        by_variable = variable_draws(layout, estimate.draws, estimate.log_sd_draws)
-        posterior = [(variable, values.reshape(shape)) for variable, values in by_variable]
-    netcdf.write(path, contents, posterior)
 
 
-def load_fit(path: str | os.PathLike[str], family: Family | str | None) -> Result:
+def load_file(path: str | os.PathLike[str], family: Family | str | None) -> Result | Stack:
     saved = netcdf.read(path)
     try:
-        return Result(saved["table"], _design(saved, family), saved["reading"], saved["estimate"])
+        if "members" not in saved:
+            return _result(saved, family)
+        table = pd.DataFrame(saved["ranking"], saved["names"])
+        results = [
+            _result(x, None if x["family_is_built_in"] else family) for x in saved["members"]
+        ]
+        held_out, scores = (
+            pd.DataFrame(saved["held_out"], saved["rows"]),
+            pd.Series(saved["scores"]),
+        )
+        members = dict(zip(table.index, results, strict=True))
+        return Stack(members, table, held_out, scores, saved["scheme"], saved["notes"])
     except InputError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise netcdf.damaged(path) from error
+
+
+def _result(saved: dict[str, Any], family: Family | str | None) -> Result:
+    return Result(saved["table"], _design(saved, family), saved["reading"], saved["estimate"])
 
 
 def _design(saved: dict[str, Any], given: Family | str | None) -> Design:

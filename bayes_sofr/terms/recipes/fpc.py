@@ -35,6 +35,7 @@ class Components(Recipe):
     }
     modifiers = {"by": "either", "over": "number"}
     equation, allows_gaps, is_linear_in_curve = INTEGRAL, True, True
+    too_coarse = "has too few components"
 
     def margin(self, spec: TermSpec, position: int, training: Training) -> Learned:
         x = spec.inputs[position]

@@ -28,7 +28,7 @@ from bayes_sofr.terms.rungs import AUTO, Rung, rung
 
 _LENGTHS = (4.0, 1.0, 1.4, 2.0, 2.8, 5.6, 8.0, 16.0)
 _SIZES = (10, 20, 40, 60, 80, 120, 160, 240)
-_MOST_ANCHORS = 500
+_MOST_ANCHORS, _ROUGH_ANCHORS = 500, 50
 # Smaller eigenvalues, as a share of the largest, are mostly rounding.
 _NEGLIGIBLE = 1e-12
 
@@ -162,6 +162,20 @@ class Process(Recipe):
                     name: x for name, x in {"length": length, "k": k}.items() if name not in given
                 }
                 yield rung(options, columns[:, :k], np.eye(k), weights)
+
+
+def rough_columns(prepared: Array, quadrature: Array) -> Array | None:
+    """A small basis of the process, to test a linear term against. None for curves with gaps."""
+    weights = np.ones(len(prepared))
+    few = prepared[
+        np.linspace(0, len(prepared) - 1, min(len(prepared), _ROUGH_ANCHORS)).astype(int)
+    ]
+    if np.isnan(prepared).any() or not np.ptp(few, axis=0).any():
+        return None
+    distances = Distances.learn(few, quadrature, weights[: len(few)], _ROUGH_ANCHORS)
+    covariances = np.exp(-distances.to(prepared) / _LENGTHS[0] ** 2)
+    loadings = eigenvectors(distances, covariances, _LENGTHS[0], weights)[0]
+    return (covariances - covariances.mean(axis=0)) @ loadings
 
 
 def _distances(training: Training, x: Input) -> tuple[Distances, Array]:

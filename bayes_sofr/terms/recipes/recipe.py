@@ -148,6 +148,7 @@ class Recipe:
     is_group = is_offset = allows_gaps = False
     # Its effect is a coefficient function, and not a summary of something more flexible.
     is_linear_in_curve = False
+    too_coarse = "has too coarse a basis"
 
     def directions(self, modifier: str) -> int:
         return len(self.inputs) + (modifier == "over")

@@ -1,0 +1,139 @@
+"""The models that a search tries, and their fits."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note, warnings_in
+from bayes_sofr.base.parallel import run_jobs
+from bayes_sofr.data.table import Table
+from bayes_sofr.design.specification import Specification
+from bayes_sofr.engines.engine import Sampling
+from bayes_sofr.engines.gaussian.laplace import LAPLACE
+from bayes_sofr.engines.resolution import learn_design
+from bayes_sofr.engines.table import run
+from bayes_sofr.families.base import Family
+from bayes_sofr.refits.held_out import HeldOut, held_out
+from bayes_sofr.refits.outcomes import Failure, attempt, gather, recorded_doubts
+from bayes_sofr.refits.stacking import build_stack, units
+from bayes_sofr.refits.tables import failures_of
+from bayes_sofr.results.result import Result
+from bayes_sofr.results.stack import Stack
+from bayes_sofr.terms.names import quoted
+
+# For each of the four chains. Predictive quantiles use no more than these.
+_DRAWS = 250
+# A derivative needs a window of points, and more points than that to be worth taking.
+_LEAST_POINTS_FOR_DERIVATIVES = 15
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """`specify` turns formulas into a model, and `groups` has a code for each usable row."""
+
+    specify: Callable[[Sequence[str]], Specification]
+    response: str
+    curves: list[str]
+    covariates: list[str]
+    table: Table
+    groups: Array | None
+    seed: int
+
+    def formula(self, left: str, terms: Sequence[str], step: str) -> str:
+        """Each of the `terms` for each curve, prepared by the step."""
+        curves = [
+            _steps(len(self.table.curves[x].grid)).get(step, "{}").format(quoted(x))
+            for x in self.curves
+        ]
+        return f"{left} ~ " + " + ".join(
+            [*self.covariates, *(t.format(x) for x in curves for t in terms)]
+        )
+
+
+def _steps(points: int) -> dict[str, str]:
+    """The usual corrections of spectra: for scatter, and for a baseline's level and slope."""
+    steps = {"raw": "{}", "snv": "snv({})"}
+    if points >= _LEAST_POINTS_FOR_DERIVATIVES:
+        # A second derivative magnifies noise, so on a fine grid it gets a wider, stiffer window.
+        second = (
+            "deriv({}, 2" + f", window={points // 60 * 2 + 1}, degree=2" * (points >= 360) + ")"
+        )
+        for name, curve in (("", "{}"), ("snv and ", "snv({})")):
+            steps[f"{name}1st derivative"] = f"deriv({curve}, 1)"
+            steps[f"{name}2nd derivative"] = second.format(curve)
+    return steps
+
+
+_LINEAR, _FLEXIBLE = ['signal({}, k="auto")'], ['signal({}, k="auto")', "gp({})"]
+
+
+def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
+    """First the means, and then a varying scale beside the best of them."""
+    steps = _steps(max(len(task.table.curves[name].grid) for name in task.curves))
+    means = {
+        f"{kind}, {step}": (terms, step)
+        for kind, terms in (("linear", _LINEAR), ("non-linear", _FLEXIBLE))
+        for step in steps
+    }
+    means["linear and smooth, raw"] = ["signal({}, k=10, order=2)"], "raw"
+    models = {name: [task.formula(task.response, *mean)] for name, mean in means.items()}
+    outcomes = _fit_all(task, models, "Search", n_jobs, progress)
+    fitted = {name: x for name, x in outcomes.items() if not isinstance(x, Failure)}
+    if not fitted:
+        failures_of("model", list(outcomes.values()))
+    best = max(fitted, key=lambda name: np.sum(fitted[name][1].log_density))
+    if scale := _scale_of(fitted[best][0].family):
+        varying = {
+            f"{best}, varying {scale}": [
+                *models[best],
+                task.formula(scale, ["signal({}, k=10)"], means[best][1]),
+            ]
+        }
+        outcomes |= _fit_all(task, varying, f"Varying {scale}", n_jobs, progress)
+    members = {name: x[0] for name, x in outcomes.items() if not isinstance(x, Failure)}
+    held = {name: x[1] for name, x in outcomes.items() if not isinstance(x, Failure)}
+    failed = [(repr(name), x.reason) for name, x in outcomes.items() if isinstance(x, Failure)]
+    notes = [Note(text, False) for text in gather("model", failed, "could not be fitted")]
+    # Workers return copies of the table, and a file should hold it once.
+    members = {name: replace(result, table=task.table) for name, result in members.items()}
+    best = max(held, key=lambda name: np.sum(held[name].log_density))
+    return build_stack(
+        members, held, units(members[best], task.groups)[1], notes + _doubts(members[best])
+    )
+
+
+def _doubts(best: Result) -> list[Note]:
+    """Those that bear on the data, and on the effects that the user will be shown."""
+    if best.estimate.details.converged:
+        return [Note(text) for text in warnings_in(best.estimate.notes)]
+    text = (
+        "The best member's Laplace approximation is rough. Its predictions were judged as they "
+        "are, but before you read its bands, sample it: ensemble.best.model.fit()."
+    )
+    return [Note(text, is_warning=False)]
+
+
+def _scale_of(family: Family) -> str | None:
+    return next((d.name for d in family.definitions if d.role in ("scale", "precision")), None)
+
+
+def _fit_all(
+    task: Search,
+    models: dict[str, list[str]],
+    description: str,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> dict[str, tuple[Result, HeldOut] | Failure]:
+    jobs = [(_member, task, formulas) for formulas in models.values()]
+    return dict(zip(models, run_jobs(attempt, jobs, description, n_jobs, progress), strict=True))
+
+
+def _member(task: Search, formulas: list[str]) -> tuple[Result, HeldOut]:
+    with recorded_doubts() as doubts:
+        design, reading = learn_design(task.specify(formulas), task.table)
+    estimate = run(LAPLACE, design, Sampling(seed=task.seed, draws=_DRAWS, progress=False))
+    notes = (*estimate.notes, *(Note(doubt.text) for doubt in doubts))
+    result = Result(task.table, design, reading, replace(estimate, notes=notes))
+    return result, held_out(result, units(result, task.groups)[0])
