@@ -23,7 +23,15 @@ from bayes_sofr.terms.grids import trapezoid_weights
 SETTINGS = list(
     itertools.product(("const", "lin", "exp"), ("zero", "random"), [f"coef{j}" for j in range(4)])
 )
-REPLICATIONS = {"mgcv": 100, "laml": 100, "laplace": 100, "backfit": 100, "boost": 20, "nuts": 25}
+REPLICATIONS = {
+    "mgcv": 100,
+    "laml": 100,
+    "laplace": 100,
+    "auto": 100,
+    "backfit": 100,
+    "boost": 20,
+    "nuts": 25,
+}
 GRID = np.linspace(0, 1, 100)
 WEIGHTS = trapezoid_weights(GRID)
 
@@ -56,7 +64,10 @@ def replicate(method, setting, number):
 
 
 def _by_us(method, training, test, seed):
-    model = bs.Model(training.formulas, training.data)
+    formulas = training.formulas
+    if method == "auto":
+        formulas, method = [formula.replace(")", ', k="auto")') for formula in formulas], "laplace"
+    model = bs.Model(formulas, training.data)
     if method == "boost":  # with the five bootstrap samples of the paper's worked example
         fit = bs.boost(model, resampling=bs.Bootstrap(5), seed=seed, progress=False)
     else:

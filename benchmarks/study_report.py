@@ -9,8 +9,8 @@ from peers import markdown
 
 import bayes_sofr as bs
 
-METHODS = ["mgcv", "laml", "backfit", "laplace", "nuts", "boost"]
-COLOURS = ["#777777", "#0072b2", "#56b4e9", "#009e73", "#d55e00", "#cc79a7"]
+METHODS = ["mgcv", "laml", "backfit", "laplace", "auto", "nuts", "boost"]
+COLOURS = ["#777777", "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7"]
 SETTING = ["variances", "start", "coefficient"]
 BANDS = [
     f"{band}_{what}" for band in ("pointwise", "simultaneous") for what in ("coverage", "width")
@@ -94,8 +94,8 @@ def box_figure(table, column, label, line):
                 style = {"color": COLOURS[slot], "linewidth": 1.2}
                 axes.boxplot(
                     values.dropna(),
-                    positions=[["const", "lin", "exp"].index(variances) + (slot - 2.5) / 7],
-                    widths=0.11,
+                    positions=[["const", "lin", "exp"].index(variances) + (slot - 3) / 8],
+                    widths=0.1,
                     showfliers=False,
                     manage_ticks=False,
                     **{f"{part}props": style for part in ("box", "whisker", "cap", "median")},

@@ -183,6 +183,18 @@ class Design:
         )
 
 
+def sharing_a_gradient(blocks: Sequence[Block]) -> list[list[Block]]:
+    """A flexible term and the linear ones in the same prepared curve. The data determine the sum
+    of their effects, and hardly how it is split."""
+    together: dict[tuple[str, Input], list[Block]] = {}
+    for block in blocks:
+        if len(block.inputs) == 1 and block.term.curve_margin and block.term.shape == "function":
+            together.setdefault((block.parameter, block.inputs[0]), []).append(block)
+    return [
+        own for own in together.values() if len({b.recipe.is_linear_in_curve for b in own}) == 2
+    ]
+
+
 def term_index(blocks: Sequence[Block], labels: Sequence[str] | None = None) -> pd.MultiIndex:
     """For a table by parameter and term."""
     labels = [block.label for block in blocks] if labels is None else labels

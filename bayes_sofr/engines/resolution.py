@@ -86,9 +86,7 @@ def _choose(
     for block in blocks:
         is_other[block.columns] = False
     free = int(np.sum(is_other & ~prior.is_penalised[span]))
-    # At the joint mode a scale is too small by about edf / 2n, and collapses if that is large.
-    is_exact = is_conjugate(design, prior) or not target.has_free_scale
-    most_edf = np.inf if is_exact else target.weights.sum() / 2
+    limits = _limits(design, prior, target)
 
     chosen: dict[Block, tuple[dict[str, Any], Trial]] = {}
     for block in [*blocks, *blocks[:-1]] if is_jointly else blocks:
@@ -105,13 +103,22 @@ def _choose(
         )
         with naming(block.label):
             chosen[block] = _best_rung(
-                builder.training, design.layout.spec_of(block), block, working, most_edf
+                builder.training, design.layout.spec_of(block), block, working, limits
             )
     return {(name, block.label): options for block, (options, _) in chosen.items()}
 
 
+def _limits(design: Design, prior: JointPrior, target: Target) -> tuple[float, float]:
+    """A term may pass this size or this edf, but not both. Outside the exact normal model the
+    engines start from the joint mode, whose scale collapses when too few rows are left for it."""
+    if is_conjugate(design, prior) or not target.has_free_scale:
+        return np.inf, np.inf
+    is_plain = all(map(design.is_constant, design.family.parameters[1:]))
+    return target.weights.sum() * (0.75 if is_plain else 0.5), target.weights.sum() / 3
+
+
 def _best_rung(
-    training: Training, spec: TermSpec, block: Block, working: Working, most_edf: float
+    training: Training, spec: TermSpec, block: Block, working: Working, limits: tuple[float, float]
 ) -> tuple[dict[str, Any], Trial]:
     modifiers = [
         prior_columns(margin.columns(training.values[x]), margin.penalty_root(), training.weights)
@@ -120,9 +127,10 @@ def _best_rung(
     ]
     best = None
     for rung in spec.recipe.rungs(spec, training):
-        trial = working.trial(row_kronecker([rung.columns, *modifiers], len(rung.columns)))
+        columns = row_kronecker([rung.columns, *modifiers], len(rung.columns))
+        trial, size = working.trial(columns), columns.shape[1]
         score = trial.evidence - rung.charge
-        if trial.interpolates or trial.edf > most_edf:
+        if trial.interpolates or (size > limits[0] and trial.edf > limits[1]):
             score = -np.inf
         if best is None or score > best[0]:
             best = score, rung.options, trial

@@ -9,11 +9,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.design.structure import Block, same_label
+from bayes_sofr.design.structure import Block, same_label, sharing_a_gradient
 from bayes_sofr.errors import InputError, check_choice, unknown
 from bayes_sofr.plots import drawing, style
 from bayes_sofr.plots.style import Panel
-from bayes_sofr.results.effects import bootstrapped, effect_columns, effect_index, prior_share
+from bayes_sofr.results.effects import (
+    bootstrapped,
+    effect_columns,
+    effect_index,
+    prior_share,
+    summed_bands,
+)
 from bayes_sofr.results.result import Result
 from bayes_sofr.terms.grids import interpolate
 from bayes_sofr.terms.margins import Axis, CurveMargin, Levels
@@ -86,6 +92,8 @@ def effect_panels(result: Result, blocks: Sequence[Block]) -> list[Panel]:
         singles = [block for block in own if _is_single(block)]
         for start in range(0, len(singles), drawing.MOST_NAMED_ROWS):
             panels.append(_singles_panel(result, singles[start : start + drawing.MOST_NAMED_ROWS]))
+        if "draws" in result.engine.gives:
+            panels += [_sum_panel(result, shared) for shared in sharing_a_gradient(own)]
         for block in own:
             if block not in singles:
                 panels += _PANELS[block.term.shape](result, block)
@@ -232,6 +240,25 @@ def _function_panels(result: Result, block: Block) -> list[Panel]:
     return panels
 
 
+def _sum_panel(result: Result, blocks: list[Block]) -> Panel:
+    first = blocks[0]
+    index = effect_index(first, function_points(first))
+    bands = summed_bands(blocks, result.estimate, index)
+    outer = bands.table(0.95, simultaneous=True)
+    table = pd.DataFrame(bands.table(0.95, simultaneous=False), index)
+    table = table.assign(outer_lower=outer["lower"], outer_upper=outer["upper"])
+    target = predictor_name(result, first.parameter)
+    return Panel.of(
+        f"{first.parameter}: {' + '.join(b.recipe.name for b in blocks)} of {first.inputs[0].name}",
+        drawing.draw_function,
+        drawing.parted(table, cuts_of(first)),
+        x=axis_labels(result, first)[0],
+        y=f"mean gradient, on {target}",
+        reading=f"How {target} answers a higher curve at s, on average over the rows. Read this "
+        "sum: the data hardly tell how it is split between the terms that follow.",
+    )
+
+
 def _function_reading(result: Result, block: Block, table: pd.DataFrame) -> str:
     target = predictor_name(result, block.parameter)
     text = f"What the term adds to {target}."
@@ -239,8 +266,7 @@ def _function_reading(result: Result, block: Block, table: pd.DataFrame) -> str:
         text = f"Where β(s) is above zero, a higher curve at s goes with a higher {target}."
     elif block.term.curve_margin is not None:
         text = (
-            f"How {target} answers a higher curve at s, on average over the rows. It adds to the "
-            "β(s) of a signal term in the same curve."
+            f"How {target} answers a higher curve at s through this term, on average over the rows."
         )
     if "outer_lower" not in table:
         return text

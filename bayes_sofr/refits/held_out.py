@@ -45,7 +45,9 @@ def held_out(result: Result, groups: Array | None) -> HeldOut:
     is_refitted = np.bincount(groups)[groups] > 1
     if not is_refitted.all():
         importance = importance_of(design, estimate)
-        for rows, _, parameters, values, log_weights, k in reweighted(design, estimate, importance):
+        for rows, _, parameters, values, log_weights, k in reweighted(
+            design, estimate, importance, True
+        ):
             found.log_density[rows] = special.logsumexp(log_weights + values, axis=1)
             is_refitted[rows] |= (k > importance.threshold) | (importance.failed_k is not None)
             shares = (np.arange(_KEPT_DRAWS) + 0.5) / _KEPT_DRAWS

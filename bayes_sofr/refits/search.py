@@ -9,6 +9,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warnings_in
 from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.data.table import Table
+from bayes_sofr.design.reduction import rewritten
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.gaussian.laplace import LAPLACE
@@ -25,6 +26,7 @@ from bayes_sofr.terms.names import quoted
 
 # For each of the four chains. Predictive quantiles use no more than these.
 _DRAWS = 250
+_MOST_BESIDE_A_SCALE = 160
 # A derivative needs a window of points, and more points than that to be worth taking.
 _LEAST_POINTS_FOR_DERIVATIVES = 15
 
@@ -85,12 +87,8 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
         failures_of("model", list(outcomes.values()))
     best = max(fitted, key=lambda name: np.sum(fitted[name][1].log_density))
     if scale := _scale_of(fitted[best][0].family):
-        varying = {
-            f"{best}, varying {scale}": [
-                *models[best],
-                task.formula(scale, ["signal({}, k=10)"], means[best][1]),
-            ]
-        }
+        spread = task.formula(scale, ["signal({}, k=10)"], means[best][1])
+        varying = {f"{best}, varying {scale}": [_smaller_mean(fitted[best][0]), spread]}
         outcomes |= _fit_all(task, varying, f"Varying {scale}", n_jobs, progress)
     members = {name: x[0] for name, x in outcomes.items() if not isinstance(x, Failure)}
     held = {name: x[1] for name, x in outcomes.items() if not isinstance(x, Failure)}
@@ -113,6 +111,18 @@ def _doubts(best: Result) -> list[Note]:
         "are, but before you read its bands, sample it: ensemble.best.model.fit()."
     )
     return [Note(text, is_warning=False)]
+
+
+def _smaller_mean(result: Result) -> str:
+    """The mean as it was chosen, with no more coefficients than a varying scale can bear: Laplace's
+    method then rests on the joint mode, whose scale collapses where a row is fitted exactly."""
+    layout, specs = result.layout, []
+    blocks = [block for block in layout.blocks if block.term.chosen and block.term.curve_margin]
+    share = min(len(result.design) // 2, _MOST_BESIDE_A_SCALE) // max(len(blocks), 1)
+    for block in blocks:
+        spec = layout.spec_of(block).with_choice(block.term.chosen)
+        specs.append(spec.with_choice({"k": min(spec.setting("k"), max(share, 5))}))
+    return rewritten(layout, layout.family.parameters[0], specs)
 
 
 def _scale_of(family: Family) -> str | None:

@@ -1,6 +1,6 @@
 """A term's effect, and how much of it comes from the prior."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -52,7 +52,7 @@ def effect_bands(block: Block, estimate: Estimate, at: Any = None) -> tuple[pd.I
     with naming(block.label):
         index = effect_index(block, at)
         if not block.term.is_group:
-            return index, _linear_bands(block, estimate, effect_columns(block, index))
+            return index, _linear_bands(block.coefficients, estimate, effect_columns(block, index))
         codes = block.coefficients.start + _group_codes(block, index)
     sd = None
     if ENGINES[estimate.method].bands == "gaussian" and estimate.covariance is not None:
@@ -70,13 +70,19 @@ def zero_probability(design: Design, block: Block, estimate: Estimate) -> float:
     if block.term.is_group:
         return effect_bands(block, estimate)[1].zero_probability()
     rows = design.matrix_of(block)[:: 1 + len(design) // _MOST_TESTED_ROWS]
-    return _linear_bands(block, estimate, rows).zero_probability()
+    return _linear_bands(block.coefficients, estimate, rows).zero_probability()
 
 
-def _linear_bands(block: Block, estimate: Estimate, columns: Array) -> Bands:
-    own, sd = block.coefficients, None
+def summed_bands(blocks: Sequence[Block], estimate: Estimate, index: pd.Index) -> Bands:
+    """Those of the sum of several terms' effects along one axis."""
+    columns = np.hstack([effect_columns(block, index) for block in blocks])
+    return _linear_bands(np.r_[tuple(block.coefficients for block in blocks)], estimate, columns)
+
+
+def _linear_bands(own: Any, estimate: Estimate, columns: Array) -> Bands:
+    sd = None
     if ENGINES[estimate.method].bands == "gaussian" and estimate.covariance is not None:
-        variance = np.sum(columns @ estimate.covariance[own, own] * columns, axis=1)
+        variance = np.sum(columns @ estimate.covariance[own][:, own] * columns, axis=1)
         sd = np.sqrt(np.maximum(variance, 0))
     point, draws = estimate.point[own], estimate.draws[:, own]
     return Bands(lambda x, points: x @ columns[points].T, len(columns), point, draws, sd)

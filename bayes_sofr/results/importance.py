@@ -42,12 +42,12 @@ class Importance:
         log_weights, k = smooth(self.log_ratios - log_likelihood)
         if self.log_ratios.any():
             # Where a harmless correction may have raised k, the row answers for its own part.
-            doubted = (k > self.threshold) & _is_ample(log_weights)
+            doubted = (k > self.threshold) & is_ample(log_weights)
             k[doubted] = np.minimum(k[doubted], smooth(-log_likelihood[doubted])[1])
         return log_weights, k
 
 
-def _is_ample(log_weights: Array) -> Array:
+def is_ample(log_weights: Array) -> Array:
     return 1 / np.sum(np.exp(2 * log_weights), axis=-1) >= _AMPLE_SHARE * log_weights.shape[-1]
 
 
@@ -71,7 +71,7 @@ def importance_of(design: Design, estimate: Estimate) -> Importance:
         )
     log_ratios = log_ratios[kept] - log_ratios[kept].max()
     (log_weights,), (k,) = stacks.smoothed_log_weights(log_ratios[None], 1.0)
-    if k > _HIGHEST_K and not _is_ample(log_weights):
+    if k > _HIGHEST_K and not is_ample(log_weights):
         return _equal(kept, 1.0, float(k))
     return Importance(kept, log_ratios, log_weights, 1.0)
 

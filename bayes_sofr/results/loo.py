@@ -18,7 +18,7 @@ from bayes_sofr.engines.gaussian.exact import ExactDetails, left_out
 from bayes_sofr.errors import name_rows
 from bayes_sofr.results.display import Shown, Summary
 from bayes_sofr.results.draws import log_likelihood, parameter_chunks
-from bayes_sofr.results.importance import Importance, importance_of
+from bayes_sofr.results.importance import Importance, importance_of, is_ample
 from bayes_sofr.results.predictive import log_density
 
 LAG_WARNING = (
@@ -128,7 +128,11 @@ def left_out_weights(design: Design) -> Array:
     return np.minimum(design.response.weights, 1)
 
 
-def reweighted(design: Design, estimate: Estimate, importance: Importance) -> Iterator[Reweighted]:
+def reweighted(
+    design: Design, estimate: Estimate, importance: Importance, is_quick: bool = False
+) -> Iterator[Reweighted]:
+    """Where only t and sigma are reweighted, `is_quick` spares the smoothing. k is then infinite
+    if too few draws are left, and otherwise zero."""
     copies, conditional = left_out_weights(design)[:, None], left_out(design, estimate)
     chunks = (
         [(slice(0, len(design)), design, conditional)]
@@ -138,9 +142,12 @@ def reweighted(design: Design, estimate: Estimate, importance: Importance) -> It
     for rows, part, parameters in chunks:
         parameters = kept_draws(parameters, importance.kept)
         values = np.ascontiguousarray(log_likelihood(part, parameters).T)
-        yield Reweighted(
-            rows, part, parameters, values, *importance.leaving_out(copies[rows] * values)
-        )
+        if conditional and is_quick:
+            log_weights = special.log_softmax(-values, axis=1)
+            weights = log_weights, np.where(is_ample(log_weights), 0.0, np.inf)
+        else:
+            weights = importance.leaving_out(copies[rows] * values)
+        yield Reweighted(rows, part, parameters, values, *weights)
 
 
 def kept_draws(parameters: dict[str, Array], kept: Array) -> dict[str, Array]:

@@ -53,7 +53,7 @@ class Stack:
     def by_rows(
         self, designs: list[Design], function: Callable[[Draws, Array], dict[Any, Array]]
     ) -> dict[Any, Array]:
-        """The columns of `function(draws, y)`. `designs` are the weighted members', on one table."""
+        """The columns of `function(draws, y)`. There is a design for each weighted member."""
         parts = []
         for start in range(0, len(designs[0]), _ROWS_AT_ONCE):
             some = [design.take(slice(start, start + _ROWS_AT_ONCE)) for design in designs]

@@ -8,9 +8,10 @@ import pandas as pd
 
 from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.structure import Block, Design, term_index
+from bayes_sofr.design.structure import Block, Design, sharing_a_gradient, term_index
 from bayes_sofr.engines.boosting.entry import History
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.errors import listing
 from bayes_sofr.results import boosting, predictive
 from bayes_sofr.results.bands import Bands
 from bayes_sofr.results.display import Summary
@@ -56,6 +57,11 @@ def summarise(result: Result) -> Summary:
         facts["Method"] = [result.engine.description]
         facts["Fit"] = [f"global deviance {deviance:.1f}, edf {result.edf.sum():.1f}"]
         facts["Convergence"] = [estimate.details.outcome()]
+        notes += [
+            f"{listing(block.label for block in shared)} in {shared[0].parameter} share the linear "
+            "part of the effect, so each alone has wide bands. The plot shows their sum first."
+            for shared in sharing_a_gradient(blocks)
+        ]
         notes += [*prior_share_notes(result.layout, estimate), _ZERO_LEGEND]
         tables = {
             "Coefficients, on the link scale, with 95% intervals": _coefficient_table(

@@ -37,7 +37,10 @@ def prior_columns(columns: Array, root: Array, weights: Array) -> Array:
     shares = weights / weights.sum()
     if len(root) == 0:
         return columns / np.sqrt(np.maximum(shares @ columns**2, 1e-300) * columns.shape[1])
-    parts = [columns @ directions for directions in _split(root.tobytes(), root.shape)]
+    if len(root) == root.shape[1] == np.count_nonzero(root) and root.diagonal().all():
+        parts = [columns / root.diagonal()]
+    else:
+        parts = [columns @ directions for directions in _split(root.tobytes(), root.shape)]
     sizes = [np.sqrt(np.sum(shares @ part**2)) for part in parts]
     seen = 1e-9 * np.sqrt(np.sum(shares @ columns**2))
     return np.hstack(

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 from scipy.linalg import solve_triangular
 
 from bayes_sofr.base.arrays import Array
@@ -137,7 +136,7 @@ class Working:
         )
         directions = vectors[:, signal[best] > 1e-3] * target.scale * np.exp(_LOG_RATIOS[best])
         edf = float(np.sum(signal[best] / (1 + signal[best])))
-        return Trial(float(special.logsumexp(evidence)), edf, columns @ directions, interpolates)
+        return Trial(float(np.logaddexp.reduce(evidence)), edf, columns @ directions, interpolates)
 
     def left_out_residuals(self) -> Array:
         """Of the other terms alone, in standard errors of the working response."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.engine import Sampling
@@ -128,6 +129,13 @@ def fit(method: str, found: Summit, settings: Sampling) -> Estimate:
     assert typical is not None
     covariance, notes = typical.covariance.copy(), points.too_few(weights)
     covariance[-1, -1] = draws[:, -1].var()
+    converged = not notes
+    if covariance[-1, -1] > 1 and model.rows > 10:
+        text = (
+            "The coefficients can reproduce every row, and the data do not tell fine detail from "
+            "noise. They set only an upper limit on sigma. Predictive intervals allow for both."
+        )
+        notes.append(Note(text, is_warning=False))
     return Estimate(
         method=method,
         seed=settings.seed,
@@ -138,7 +146,7 @@ def fit(method: str, found: Summit, settings: Sampling) -> Estimate:
         log_sd_draws=log_sd_draws,
         covariance=covariance,
         edf=typical.edf,
-        details=ExactDetails(not notes, float(1 / np.sum(weights**2))),
+        details=ExactDetails(converged, float(1 / np.sum(weights**2))),
         notes=tuple(notes),
     )
 
@@ -158,7 +166,8 @@ def _integration_points(
     temper = 1.0 if count == 1 else 1 - 0.45 / np.sqrt(count)
     edges, masses = {}, {}
     for j, (grid, values) in enumerate(found.slices):
-        edges[j] = np.interp(np.linspace(0, len(grid) - 1, 8 * len(grid)), range(len(grid)), grid)
+        positions = np.linspace(0, len(grid) - 1, 8 * len(grid))
+        edges[j] = np.unique(np.interp(positions, range(len(grid)), grid).round(9))
         middles = np.interp((edges[j][1:] + edges[j][:-1]) / 2, grid, values)
         masses[j] = special.softmax(temper * middles + np.log(np.diff(edges[j])))
     proposal = points.Proposal(found.best.log_ratios, edges, masses)

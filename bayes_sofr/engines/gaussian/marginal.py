@@ -11,13 +11,14 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import failures
 from bayes_sofr.engines.engine import Settings
 from bayes_sofr.engines.gaussian.information import skew_gradient, start_coefficients
-from bayes_sofr.engines.gaussian.mode import Mode, cholesky, find_mode, solve
+from bayes_sofr.engines.gaussian.mode import MOST_STEPS, Mode, cholesky, find_mode, solve
 from bayes_sofr.engines.prior import JointPrior, log_sd_density
 
 _MOST_STEPS = 100
 _LONGEST_STEP = 2.0
 _LONGEST_JUMP_DOWN, _LONGEST_JUMP_UP = 6.0, 4.0
 _PROFILE_POINTS = 121
+_LARGE_MODEL, _STEPS_FROM_NEAR = 100, 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +81,14 @@ def mode_near(
     starts = [near.coefficients]
     if factor is not None:
         starts.insert(0, near.coefficients - solve(factor, change * near.coefficients))
+    # A long search from this near is sliding towards a scale of zero, which is costly if large.
+    is_large = (
+        len(near.coefficients) > min(_LARGE_MODEL, len(design) / 2) and not design.family.has_cusp
+    )
     for start in starts:
-        mode = find_mode(design, prior, log_sd, start, tolerance)
+        mode = find_mode(
+            design, prior, log_sd, start, tolerance, _STEPS_FROM_NEAR if is_large else MOST_STEPS
+        )
         if mode is not None and mode.converged:
             return mode
     return None

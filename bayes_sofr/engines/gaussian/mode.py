@@ -11,7 +11,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.information import information_matrix, to_coefficients
 from bayes_sofr.engines.prior import JointPrior
 
-_MOST_STEPS = 200
+MOST_STEPS = 200
 _MOST_HALVINGS = 40
 # A mode on a cusp has a gradient that is not zero. The search ends when steps gain next to nothing,
 # and has converged if the gradient puts each coefficient within this many sds, on average.
@@ -129,7 +129,12 @@ def _rounding(design: Design, point: Point) -> float:
 
 @np.errstate(all="ignore")  # trial steps may overflow, and are then rejected
 def find_mode(
-    design: Design, prior: JointPrior, log_sd: Array, start: Array, tolerance: float = 1e-10
+    design: Design,
+    prior: JointPrior,
+    log_sd: Array,
+    start: Array,
+    tolerance: float = 1e-10,
+    most_steps: int = MOST_STEPS,
 ) -> Mode | None:
     """Stops when the squared Newton step, in posterior sds, is below `tolerance`.
 
@@ -140,7 +145,7 @@ def find_mode(
     if not np.isfinite(point.objective):
         return None
     enough = max(tolerance, 1e-6)
-    for steps in range(_MOST_STEPS + 1):
+    for steps in range(most_steps + 1):
         gradient = point.gradient(design, prior)
         curvature = design.likelihood.curvature(point.eta, point.score)
         information, factor, is_concave = usable_information(
@@ -148,7 +153,7 @@ def find_mode(
         )
         step = solve(factor, gradient)
         decrement = float(gradient @ step)
-        if decrement < tolerance or steps == _MOST_STEPS:
+        if decrement < tolerance or steps == most_steps:
             break
         trial = line_search(design, prior, penalty, point, step, gradient)
         gain = 0.0 if trial is None else trial.objective - point.objective

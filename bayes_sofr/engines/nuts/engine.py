@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.engine import Engine, Sampling, Settings
 from bayes_sofr.engines.estimate import Estimate
@@ -61,9 +62,12 @@ def _estimate(
     """An estimate from MCMC draws of shape (chains, draws, size)."""
     chains = len(draws)
     details = chain_details(design.layout, draws, log_sd_draws, statistics)
-    notes = convergence_notes(details)
+    notes, prior = convergence_notes(details), joint_prior(design.layout)
+    if notes and is_wide(design, prior):
+        text = 'With this many coefficients for the rows, use method="laplace": it is exact here.'
+        notes.append(Note(text))
     draws, log_sd_draws = np.concatenate(draws), np.concatenate(log_sd_draws)
-    if is_wide(design, prior := joint_prior(design.layout)):
+    if is_wide(design, prior):
         typical = exact.typical_mode(Regression(design, prior), draws, log_sd_draws) or near
     else:
         typical = typical_mode(design, prior, near, log_sd_draws)

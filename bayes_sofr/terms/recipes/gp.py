@@ -47,7 +47,8 @@ class Distances:
         """The anchors are the distinct curves, or so many of them from the most usual to the least.
         Neither depends on the order of the rows."""
         mean = weights @ prepared / weights.sum()
-        anchors = np.unique(prepared, axis=0) - mean
+        fingerprints = np.sum(prepared * np.sin(np.arange(len(mean)) + 1.0), axis=1)
+        anchors = prepared[np.unique(fingerprints, return_index=True)[1]] - mean
         anchors = anchors[np.argsort(anchors**2 @ quadrature, kind="stable")]
         anchors = anchors[
             np.linspace(0, len(anchors) - 1, min(len(anchors), most)).round().astype(int)
