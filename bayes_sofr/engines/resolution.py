@@ -24,6 +24,7 @@ from bayes_sofr.terms.rungs import prior_columns
 from bayes_sofr.terms.term import row_kronecker
 
 _MOST_ROUNDS = 3
+_CHARGE_FOR_NO_NOISE = 10.0
 # A larger model is one for boosting, and its terms are chosen each on its own.
 _MOST_FITTED_JOINTLY = 1500
 
@@ -130,7 +131,11 @@ def _best_rung(
         columns = row_kronecker([rung.columns, *modifiers], len(rung.columns))
         trial, size = working.trial(columns), columns.shape[1]
         score = trial.evidence - rung.charge
-        if trial.interpolates or (size > limits[0] and trial.edf > limits[1]):
+        # A noise that the data can measure is worth some evidence, and copies would drive it to 0.
+        score -= _CHARGE_FOR_NO_NOISE * trial.interpolates
+        if (trial.interpolates and working.target.copies) or (
+            size > limits[0] and trial.edf > limits[1]
+        ):
             score = -np.inf
         if best is None or score > best[0]:
             best = score, rung.options, trial

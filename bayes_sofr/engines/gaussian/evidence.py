@@ -21,7 +21,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.mode import cholesky
 
 _LOG_RATIOS = np.linspace(-7, 12, 153)
-_PRIOR_SD_OF_LOG_SIGMA = 5.0
+_PRIOR_SD_OF_LOG_SIGMA, _CLEARLY_LESS = 5.0, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ def target_of(design: Design, eta: Array, q: int) -> Target:
 @dataclass(frozen=True, eq=False)
 class Trial:
     """`columns` stand for the term at its most likely r, with standard normal coefficients. It
-    `interpolates` if repeated rows would then drive the noise to zero."""
+    `interpolates` if the rows, with their copies, do not rule out a noise of zero."""
 
     evidence: float
     edf: float
@@ -131,9 +131,7 @@ class Working:
         evidence += half_cauchy
         best = int(evidence.argmax())
         repeated = evidence - target.copies * np.log(residual) / 2
-        interpolates = (
-            target.has_free_scale and target.copies > 0 and repeated[-1] > repeated[best] - 10
-        )
+        interpolates = target.has_free_scale and repeated[-1] > repeated[best] - _CLEARLY_LESS
         directions = vectors[:, signal[best] > 1e-3] * target.scale * np.exp(_LOG_RATIOS[best])
         edf = float(np.sum(signal[best] / (1 + signal[best])))
         return Trial(float(np.logaddexp.reduce(evidence)), edf, columns @ directions, interpolates)
