@@ -179,12 +179,22 @@ class QuantileSpline:
         return self.spline.penalty_root()
 
 
+class PerPointSpline(QuantileSpline):
+    """The same, over the local spacing of the points. As a coefficient function it gives every
+    point the same prior weight in the integral, however short its step."""
+
+    def values(self, u: Array) -> Array:
+        spacing = np.interp(u, self.points, np.gradient(self.points)) * len(self.points)
+        return super().values(u) / spacing[:, None]
+
+
 BASES: dict[str, Any] = {
     "pspline": PSpline,
     "natural": NaturalSpline,
     "thinplate": ThinPlateSpline,
     "cyclic": CyclicSpline,
     "quantile": QuantileSpline,
+    "per_point": PerPointSpline,
 }
 
 

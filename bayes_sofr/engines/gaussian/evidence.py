@@ -61,7 +61,8 @@ def target_of(design: Design, eta: Array, q: int) -> Target:
 @dataclass(frozen=True, eq=False)
 class Trial:
     """`columns` stand for the term at its most likely r, with standard normal coefficients. It
-    `interpolates` if the rows, with their copies, do not rule out a noise of zero."""
+    `interpolates` if the rows do not rule out a noise of zero, or if their copies outnumber the
+    degrees of freedom that measure the noise."""
 
     evidence: float
     edf: float
@@ -134,6 +135,7 @@ class Working:
         interpolates = target.has_free_scale and repeated[-1] > repeated[best] - _CLEARLY_LESS
         directions = vectors[:, signal[best] > 1e-3] * target.scale * np.exp(_LOG_RATIOS[best])
         edf = float(np.sum(signal[best] / (1 + signal[best])))
+        interpolates |= target.has_free_scale and target.copies > max(df - edf, 0)
         return Trial(float(np.logaddexp.reduce(evidence)), edf, columns @ directions, interpolates)
 
     def left_out_residuals(self) -> Array:

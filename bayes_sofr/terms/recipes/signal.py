@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -55,10 +56,12 @@ class SignalTerm(Recipe):
         x, weights = spec.inputs[0], training.weights
         state, prepared, grid = training.curve(x, training.imputes)
         mean = weights @ prepared / weights.sum()
-        knots = {"basis": "quantile"} if "basis" not in spec.options and is_uneven(grid) else {}
+        bases: list[dict[str, str]] = [{}]
+        if "basis" not in spec.options and is_uneven(grid):
+            bases = [{"basis": "quantile"}, {"basis": "per_point"}]
         for k in doublings(*_SIZES[spec.modifier], len(grid)):
-            for order in spline_orders(spec, (2, 1, 0)):
-                options: dict[str, Any] = {"k": k, **order, **knots}
+            for order, basis in product(spline_orders(spec, (2, 1, 0)), bases):
+                options: dict[str, Any] = {"k": k, **order, **basis}
                 spline = Spline.learn(x.name, grid, *spline_settings(spec.with_choice(options), 0))
                 columns = Signal(x.name, state, mean, spline).integrals(prepared)
                 yield rung(options, columns, spline.penalty_root(), weights)
