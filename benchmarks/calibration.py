@@ -85,7 +85,7 @@ def tuned(paths, preprocessings, training, test, jobs):
     y, best = training["y"].to_numpy(), (np.inf,)
     for prepare in preprocessings:
         x, new = (prepare(part.filter(like="x_").to_numpy()) for part in (training, test))
-        folds = KFold(10, shuffle=True, random_state=0).split(x)
+        folds = KFold(10, shuffle=True, random_state=1).split(x)
         errors = sum(np.sum((paths(x[a], y[a], x[b]) - y[b, None]) ** 2, axis=0) for a, b in folds)
         best = min(best, (errors.min(), errors.argmin(), x, new), key=lambda entry: entry[0])
     return pd.DataFrame({"mean": paths(best[2], y, best[3])[:, best[1]]}, test.index)

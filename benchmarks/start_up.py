@@ -8,7 +8,7 @@ from cases import in_new_process
 
 import bayes_sofr as bs
 
-MODEL_FILE = Path(__file__).resolve().parents[1] / "models" / "tecator.toml"
+MODEL_FILE = Path(__file__).resolve().parents[1] / "models" / "tecator_linear.toml"
 
 
 def measure(folder=None):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from bayes_sofr.refits.held_out import HeldOut, held_out
 from bayes_sofr.refits.outcomes import Failure, attempt, gather, recorded_doubts
 from bayes_sofr.refits.stacking import build_stack, units
 from bayes_sofr.refits.tables import failures_of
+from bayes_sofr.results.loo import standard_error
+from bayes_sofr.results.mixture import average
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.stack import Stack
 from bayes_sofr.terms.names import quoted
@@ -74,32 +77,56 @@ _LINEAR, _FLEXIBLE = ['signal({}, k="auto")'], ['signal({}, k="auto")', "gp({})"
 def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
     """First the means, and then a varying scale beside the best of them."""
     steps = _steps(max(len(task.table.curves[name].grid) for name in task.curves))
-    means = {
-        f"{kind}, {step}": (terms, step)
-        for kind, terms in (("linear", _LINEAR), ("non-linear", _FLEXIBLE))
-        for step in steps
-    }
+    kinds = {"linear": _LINEAR, "non-linear": _FLEXIBLE}
+    means = {f"{kind}, {step}": (terms, step) for kind, terms in kinds.items() for step in steps}
     means["linear and smooth, raw"] = ["signal({}, k=10, order=2)"], "raw"
     models = {name: [task.formula(task.response, *mean)] for name, mean in means.items()}
     outcomes = _fit_all(task, models, "Search", n_jobs, progress)
-    fitted = {name: x for name, x in outcomes.items() if not isinstance(x, Failure)}
-    if not fitted:
-        failures_of("model", list(outcomes.values()))
-    best = max(fitted, key=lambda name: np.sum(fitted[name][1].log_density))
-    if scale := _scale_of(fitted[best][0].family):
-        spread = task.formula(scale, ["signal({}, k=10)"], means[best][1])
-        varying = {f"{best}, varying {scale}": [_smaller_mean(fitted[best][0]), spread]}
-        outcomes |= _fit_all(task, varying, f"Varying {scale}", n_jobs, progress)
-    members = {name: x[0] for name, x in outcomes.items() if not isinstance(x, Failure)}
-    held = {name: x[1] for name, x in outcomes.items() if not isinstance(x, Failure)}
+    failures_of("model", list(outcomes.values()))  # raises if all failed
+    members, held = _fitted(task, outcomes)
+    best, idle, notes = _best(held), [], []
+    if scale := _scale_of(members[best].family):
+        name, spread = (
+            f"{best}, varying {scale}",
+            task.formula(scale, ["signal({}, k=10)"], means[best][1]),
+        )
+        outcomes |= _fit_all(
+            task, {name: [_smaller_mean(members[best]), spread]}, name, n_jobs, progress
+        )
+        members, held = _fitted(task, outcomes)
+        if name in held and not _earns_its_scale(members[best], held[best], held[name]):
+            idle.append(name)
+            text = (
+                f"A varying {scale} has no weight: it was not clearly better, or spoilt the mean."
+            )
+            notes.append(Note(text, is_warning=False))
     failed = [(repr(name), x.reason) for name, x in outcomes.items() if isinstance(x, Failure)]
-    notes = [Note(text, False) for text in gather("model", failed, "could not be fitted")]
+    notes += [Note(text, False) for text in gather("model", failed, "could not be fitted")]
+    notes += _doubts(members[_best(held)])
+    return build_stack(members, held, units(members[best], task.groups)[1], notes, idle)
+
+
+def _fitted(task: Search, outcomes: dict[str, Any]) -> tuple[dict[str, Result], dict[str, HeldOut]]:
+    fitted = {name: x for name, x in outcomes.items() if not isinstance(x, Failure)}
     # Workers return copies of the table, and a file should hold it once.
-    members = {name: replace(result, table=task.table) for name, result in members.items()}
-    best = max(held, key=lambda name: np.sum(held[name].log_density))
-    return build_stack(
-        members, held, units(members[best], task.groups)[1], notes + _doubts(members[best])
+    members = {name: replace(result, table=task.table) for name, (result, _) in fitted.items()}
+    return members, {name: held for name, (_, held) in fitted.items()}
+
+
+def _best(held: dict[str, HeldOut]) -> str:
+    return max(held, key=lambda name: np.sum(held[name].log_density))
+
+
+@np.errstate(all="ignore")  # a draw may have no mean
+def _earns_its_scale(result: Result, constant: HeldOut, varying: HeldOut) -> bool:
+    """A varying scale can raise the log score by giving up on the rows that are hard to predict,
+    and on few rows it raises it by chance."""
+    y, gains = result.design.response.y, varying.log_density - constant.log_density
+    before, after = (
+        np.std(y - average(result.family.mean(**x.draws))) for x in (constant, varying)
     )
+    is_clear = gains.sum() > 2 * standard_error(gains, np.ones(len(gains)))
+    return bool(is_clear and not after > 1.05 * before)
 
 
 def _doubts(best: Result) -> list[Note]:
@@ -118,10 +145,11 @@ def _smaller_mean(result: Result) -> str:
     method then rests on the joint mode, whose scale collapses where a row is fitted exactly."""
     layout, specs = result.layout, []
     blocks = [block for block in layout.blocks if block.term.chosen and block.term.curve_margin]
-    share = min(len(result.design) // 2, _MOST_BESIDE_A_SCALE) // max(len(blocks), 1)
-    for block in blocks:
-        spec = layout.spec_of(block).with_choice(block.term.chosen)
-        specs.append(spec.with_choice({"k": min(spec.setting("k"), max(share, 5))}))
+    spare = min(len(result.design) // 2, _MOST_BESIDE_A_SCALE)
+    for done, block in enumerate(sorted(blocks, key=lambda block: block.term.size)):
+        k = min(block.term.size, max(spare // (len(blocks) - done), 5))
+        spec, spare = layout.spec_of(block).with_choice(block.term.chosen), spare - k
+        specs.append(spec.with_choice({"k": min(spec.setting("k"), k)}))
     return rewritten(layout, layout.family.parameters[0], specs)
 
 

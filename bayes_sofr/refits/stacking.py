@@ -52,13 +52,20 @@ def units(result: Result, groups: Array | None) -> tuple[Array | None, str]:
 
 
 def build_stack(
-    members: dict[Any, Result], held: dict[Any, HeldOut], scheme: str, notes: Sequence[Note] = ()
+    members: dict[Any, Result],
+    held: dict[Any, HeldOut],
+    scheme: str,
+    notes: Sequence[Note] = (),
+    idle: Sequence[Any] = (),
 ) -> Stack:
-    """The rows of every `HeldOut` are in the order of the first member's."""
+    """The rows of every `HeldOut` are in the order of the first member's. The `idle` members
+    are ranked, and get no weight."""
     first = next(iter(members.values()))
     response = first.design.response
     table = ranking({name: x.log_density for name, x in held.items()}, response.weights)
-    weights = table["weight"].where(table["weight"] >= _LEAST_WEIGHT, 0.0)
+    active = {name: x.log_density for name, x in held.items() if name not in idle}
+    weights = ranking(active, response.weights)["weight"].reindex(table.index)
+    weights = weights.where(weights >= _LEAST_WEIGHT, 0.0)
     table["weight"] = weights / weights.sum()
     members = {name: members[name] for name in table.index}
     alone = [

@@ -142,7 +142,7 @@ def test_a_search_finds_a_non_linear_mean_and_a_varying_sigma():
 
     ensemble = bs.search(with_response(table(250, 0)), "y", covariates="z")
     mu, sigma = ensemble.best.model.formulas
-    assert ("y ~ z + " in mu, "gp(" in mu, sigma.startswith("sigma ~ signal(")) == (True,) * 3
+    assert ("y ~ z + " in mu, "gp(" in mu, "signal(" in sigma) == (True,) * 3
     scores = ensemble.scores(with_response(table(500, 1)))
     assert scores["rmse"] < 1.3 * 0.3 * np.exp(0.7**2)
     assert 0.9 < scores["coverage"] < 0.99

@@ -80,7 +80,8 @@ class Additive(CurveMargin):
 
 class AdditiveTerm(Recipe):
     name, example, inputs = "af", "af(x, k=(4, 5))", ("curve",)
-    options = spline_options(k=(7, 7), order=(2, 1))
+    # Natural splines have their knots at quantiles, and so where most of the curves pass.
+    options = spline_options(k=(7, 7), order=(2,), basis="natural")
     records = (Additive,)
     letter = "F"
     equation = '<span class="operator">∫</span> {symbol}({curve}(<i>s</i>), <i>s</i>) d<i>s</i>'

@@ -58,11 +58,11 @@ BASIS_SIZE = whole(1, limits.BASIS_SIZE)
 
 
 def spline_options(
-    k: tuple[int, ...], order: tuple[int, ...], auto: bool = False
+    k: tuple[int, ...], order: tuple[int, ...], auto: bool = False, basis: str = "pspline"
 ) -> dict[str, Option]:
     return {
         "k": Option(or_auto(BASIS_SIZE) if auto else BASIS_SIZE, k, by_direction=True),
         "order": Option(whole(0, 10), order, by_direction=True),
-        "basis": Option(one_of(BASES), ("pspline",), by_direction=True),
+        "basis": Option(one_of(BASES), (basis,), by_direction=True),
         "shrink": Option(flag, False),
     }
