@@ -4,6 +4,7 @@ import pytest
 
 import bayes_sofr as bs
 from bayes_sofr.results.stacking import stacking_weights
+from tests.marks import linear_tecator
 
 
 @pytest.fixture(scope="module")
@@ -92,6 +93,7 @@ def test_a_boosted_fit_is_sent_to_cross_validation(data):
 
 
 @pytest.mark.parametrize("name", ["tecator", "smooth_curves"])
+@linear_tecator
 def test_loo_prefers_a_varying_sigma(name, reference):
     if name == "tecator":
         data, response, terms = bs.datasets.load("tecator"), "fat", "signal(absorbance)"

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sofr as bs
+from tests.marks import linear_tecator
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 TERM_CASES = json.loads((REFERENCE / "mgcv_terms.json").read_text())
@@ -25,6 +26,7 @@ def reference_model(reference, name, family="normal"):
 
 
 @pytest.mark.parametrize("name", ["smooth_curves", "tecator", "gasoline", *FLAT])
+@linear_tecator
 def test_laml_agrees_with_mgcv_on_the_reference_models(reference, name):
     model, theirs = reference_model(reference, name)
     fit = model.fit("laml")

@@ -12,6 +12,7 @@ from bayes_sofr.api.model import design_of
 from bayes_sofr.engines import table as engines
 from bayes_sofr.engines.gaussian import backfit
 from tests.family_cases import simulate
+from tests.marks import linear_tecator
 
 
 def distance(fit, other):
@@ -34,6 +35,7 @@ def check_agreement(model):
 
 @pytest.mark.filterwarnings("ignore:48 of 382 rows have missing values")
 @pytest.mark.parametrize("name", ["smooth_curves", "tecator", "gasoline", "dti", "order_book"])
+@linear_tecator
 def test_rs_cg_and_laml_agree_on_the_reference_models(name, reference):
     formulas = reference(f"reference/mgcv_{name}.json")["formulas"]
     check_agreement(bs.Model(formulas, reference(f"data/{name}.csv")))

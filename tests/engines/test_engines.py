@@ -19,6 +19,7 @@ from bayes_sofr.engines.engine import Settings
 from bayes_sofr.engines.gaussian import marginal
 from bayes_sofr.engines.nuts.convergence import ChainDetails, convergence_notes
 from bayes_sofr.engines.prior import joint_prior
+from tests.marks import linear_tecator
 
 FORMULAS = ["y ~ z + signal(x)", "sigma ~ z + signal(x)"]
 
@@ -135,6 +136,7 @@ def test_laplace_follows_nuts_with_few_rows_for_the_terms_of_sigma():
     assert np.max(np.abs(ours["mean"] - exact["mean"]) / exact["sd"]) < 0.3
 
 
+@linear_tecator
 def test_laplace_finds_both_modes_of_a_standard_deviation():
     """With k=40, Tecator is explained about as well by a smooth curve as by a rough one."""
     model = bs.Model("fat ~ signal(absorbance, k=40)", bs.datasets.load("tecator"))

@@ -70,9 +70,10 @@ def test_the_posterior_is_exact_with_more_coefficients_than_rows(data, by_brute_
 
 def test_loo_is_exact_too(data, by_brute_force):
     weights, *_, densities = by_brute_force
-    expected = -special.logsumexp(-densities, b=weights[:, None], axis=0)
+    log_weights = np.log(weights)[:, None]
+    expected = -special.logsumexp(log_weights - densities, axis=0)
     # No importance sampler can reach a posterior that moves to where the whole one has no mass.
-    is_reachable = weights @ np.exp(2 * (expected - densities)) < 4
+    is_reachable = special.logsumexp(log_weights + 2 * (expected - densities), axis=0) < np.log(4)
     assert is_reachable.sum() >= ROWS - 2
     found = model_of(data).fit("laplace").loo().pointwise
     assert_allclose(found[is_reachable], expected[is_reachable], atol=0.05)

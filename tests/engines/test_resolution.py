@@ -110,12 +110,16 @@ def test_duplicated_rows_do_not_drive_sigma_to_zero():
 def test_a_logarithmic_grid_gets_its_knots_by_its_points(power, basis):
     grid = np.geomspace(1, 1e4, 200)
     beta = np.sin(2 * np.pi * GRID) / grid**power
-    y = np.trapezoid(X * beta, grid) + 0.2 * NOISE
-    fit = bs.Model('y ~ signal(x, k="auto")', {"y": y, "x": bs.Curves(X, grid)}).fit("laplace")
-    band = fit.effect("signal(x)")
-    assert basis in fit.summary().facts["Chosen"][0]
-    assert fit.predict()["sigma"].iloc[0] == pytest.approx(0.2, rel=0.1)
-    assert ((band["lower"] < beta) & (beta < band["upper"])).mean() > 0.85
+    signal, covered = np.trapezoid(X * beta, grid), []
+    # One band's errors are correlated along s, so coverage takes replications.
+    for noise in np.random.default_rng(1).normal(0, signal.std() / 15, (10, len(X))):
+        data = {"y": signal + noise, "x": bs.Curves(X, grid)}
+        fit = bs.Model('y ~ signal(x, k="auto")', data).fit("laplace")
+        band = fit.effect("signal(x)")
+        assert basis in fit.summary().facts["Chosen"][0]
+        assert fit.predict()["sigma"].iloc[0] == pytest.approx(noise.std(), rel=0.1)
+        covered.append((band["lower"] < beta) & (beta < band["upper"]))
+    assert np.mean(covered) > 0.9
 
 
 def test_the_default_k_on_a_short_grid_is_a_note_and_the_users_a_warning():

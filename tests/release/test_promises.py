@@ -78,6 +78,7 @@ def test_a_released_file_opens_whole_and_saves_again(path, tmp_path):
         found = results(fit)
         for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
             assert_allclose(found[name], expected, rtol=1e-6, atol=1e-9, err_msg=name)
+        fit = fit.best if isinstance(fit, bs.Ensemble) else fit
         assert fit.model.formulas[0][:40] in str(fit.summary())
 
 

@@ -11,6 +11,7 @@ from bayes_sofr.api.fit import result_of
 from bayes_sofr.engines import stacks
 from bayes_sofr.refits import exact_loo
 from bayes_sofr.results.importance import bridge
+from tests.marks import linear_tecator
 
 FLAT = {"mu": {"Intercept": "Flat()", "z": "Flat()"}, "sigma": {"Intercept": "Flat()"}}
 
@@ -169,6 +170,7 @@ def test_the_pit_of_counts_is_uniform():
     assert stats.kstest(loo.pit, "uniform").pvalue > 0.001
 
 
+@linear_tecator
 def test_on_tecator_the_approximations_agree_with_nuts_and_twins_are_noted():
     formulas = ["fat ~ signal(absorbance)", "sigma ~ signal(absorbance)"]
     model = bs.Model(formulas, bs.datasets.load("tecator"))

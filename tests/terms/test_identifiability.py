@@ -5,6 +5,7 @@ import pytest
 
 import bayes_sofr as bs
 from bayes_sofr.terms.grids import trapezoid_weights
+from tests.marks import linear_tecator
 
 
 @pytest.fixture(scope="module")
@@ -32,16 +33,18 @@ def assert_finite(fit):
         "signal(deriv(absorbance, 2), k=40)",
     ],
 )
-def test_ordinary_spectra_set_off_no_warning(meat, term):
+@linear_tecator
+def test_ordinary_spectra_set_off_no_warning_about_identifiability(meat, term):
     model = bs.Model(f"fat ~ {term}", meat)
     assert model.identifiability()["identified"].all()
-    assert model.fit("laml").diagnostics["warnings"] == []
+    assert all("Try: fat ~" in text for text in model.fit("laml").diagnostics["warnings"])
 
 
 @pytest.mark.parametrize(
     ("method", "normalisation"),
     [("laml", "area"), ("laml", "sum"), ("laplace", "rounded"), ("nuts", "area")],
 )
+@linear_tecator
 def test_spectra_of_one_area_hide_a_constant(meat, method, normalisation):
     values = meat.filter(like="absorbance").to_numpy()
     weights = np.ones(100) if normalisation == "sum" else trapezoid_weights(np.arange(100.0))
@@ -73,7 +76,7 @@ def test_more_basis_functions_than_grid_points_are_named(method):
     values = rng.normal(size=(100, 6))
     data = {"y": values[:, 2] + rng.normal(size=100), "x": bs.Curves(values, np.arange(6))}
     with pytest.warns(bs.FitWarning, match="k=20 is more than the 6 grid points"):
-        assert_finite(bs.Model("y ~ signal(x)", data).fit(method))
+        assert_finite(bs.Model("y ~ signal(x, k=20)", data).fit(method))
 
 
 @pytest.mark.parametrize("method", ["laml", "laplace"])

@@ -17,12 +17,19 @@ from bayes_sofr.storage.netcdf import FORMAT_VERSION
 def results(fit):
     """All that a fit must still give after it is loaded."""
     found = {"predict": fit.predict()[:5], "log_density": fit.log_density()[:5]}
+    if isinstance(fit, bs.Ensemble):
+        found |= {"scores": fit.scores(), "table": fit.table.select_dtypes("number")}
+        return as_lists(found) | {f"best {name}": x for name, x in results(fit.best).items()}
     for parameter, labels in fit.model.terms.items():
         found |= {f"{parameter} {x}": fit.effect(x, parameter)["mean"][:5] for x in labels}
         found |= {f"{parameter} {x} sd": fit.effect(x, parameter)["sd"][:5] for x in labels}
     found["diagnostics"] = pd.Series(fit.diagnostics).drop("warnings")
     found["own"] = fit.importance() if isinstance(fit, bs.BoostedFit) else pd.Series(fit.aic())
-    return {name: table.to_numpy(dtype=float).ravel().tolist() for name, table in found.items()}
+    return as_lists(found)
+
+
+def as_lists(tables):
+    return {name: table.to_numpy(dtype=float).ravel().tolist() for name, table in tables.items()}
 
 
 def fits():
@@ -54,7 +61,19 @@ def fits():
         'sigma ~ fpc(deriv(w, 1), k=(1, 4), over=b, penalty="eigenvalue")',
     ]
     counts = 'hits | trials(n) ~ fpc(x, by=g, k=2, penalty="identity") + signal(v, k=4)'
+    steps = [
+        'y ~ signal(detrend(msc(omit(log(u), 0.4, 0.5)), 1), k="auto") + gp(snv(x), k=5)'
+        " + af(deriv(crop(x, 0.05, 1), 0, window=5, degree=2), k=4)",
+        'sigma ~ signal(x, k=4, basis="per_point") + s(a, k=4, basis="quantile")',
+    ]
+    members = {"few": "y ~ signal(x, k=4)", "flexible": 'y ~ gp(x, k="auto") + fpc(x, k="auto")'}
     return {
+        "steps": bs.Model(steps, data | {"u": bs.Curves(values + 20 + 90 * grid, grid)}).fit(
+            "laplace", draws=10
+        ),
+        "ensemble": bs.stack(
+            {name: bs.Model(x, data).fit("laplace", draws=25) for name, x in members.items()}
+        ),
         "scalars": bs.Model(scalars, more, weights="copies").fit("backfit", draws=4),
         "curves": bs.Model(curves, more, missing="impute").fit("laml", draws=4),
         "counts": bs.boost(

@@ -1,0 +1,6 @@
+import pytest
+
+# The linear models of Tecator are wrong, and say so. Tests of other things may still fit them.
+linear_tecator = pytest.mark.filterwarnings(
+    "ignore:.*(too coarse a basis|is not linear in|soaking up a wrong mean):bayes_sofr.FitWarning"
+)
