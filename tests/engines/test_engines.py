@@ -15,10 +15,8 @@ import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import design_of
 from bayes_sofr.engines import stacks
-from bayes_sofr.engines.engine import Settings
-from bayes_sofr.engines.gaussian import marginal
 from bayes_sofr.engines.nuts.convergence import ChainDetails, convergence_notes
-from bayes_sofr.engines.prior import joint_prior
+from bayes_sofr.engines.prior import joint_prior, log_sd_density
 from tests.marks import linear_tecator
 
 FORMULAS = ["y ~ z + signal(x)", "sigma ~ z + signal(x)"]
@@ -142,9 +140,16 @@ def test_laplace_finds_both_modes_of_a_standard_deviation():
     model = bs.Model("fat ~ signal(absorbance, k=40)", bs.datasets.load("tecator"))
     design, grid = design_of(model), np.linspace(4, 13, 46)
     prior = joint_prior(design.layout)
-    near = marginal.first_mode(design, prior, Settings())
-    modes = [marginal.mode_near(design, prior, near, np.array([x])) for x in grid]
-    weights = special.softmax([marginal.log_marginal(prior, mode) for mode in modes])
+    x, y = design.matrices[0].dense, design.response.y
+    log_sigma, log_weights = np.linspace(0.3, 1.5, 121), []
+    for log_sd in grid[:, None]:  # the marginal likelihood, with sigma on a grid too
+        precision = np.where(prior.is_penalised, prior.penalty(log_sd), 1e-14)[:-1]  # else flat
+        vectors, roots, _ = np.linalg.svd(x / np.sqrt(precision))
+        variances = np.pad(roots**2, (0, len(y) - len(roots))) + np.exp(2 * log_sigma)[:, None]
+        values = -np.sum(np.log(variances) + (y @ vectors) ** 2 / variances, axis=1) / 2
+        values -= prior.linear_precision[-1] * (log_sigma - prior.location[-1]) ** 2 / 2
+        log_weights.append(special.logsumexp(values) + log_sd_density(log_sd, prior.forms)[0][0])
+    weights = special.softmax(log_weights)
     assert 0.2 < weights[grid < 8.3].sum() < 0.8
     draws = result_of(model.fit("laplace")).estimate.log_sd_draws
     assert np.mean(draws < 8.3) == pytest.approx(weights[grid < 8.3].sum(), abs=0.05)
