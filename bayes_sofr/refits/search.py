@@ -97,12 +97,13 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
         if name in held and not _earns_its_scale(members[best], held[best], held[name]):
             idle.append(name)
             text = (
-                f"A varying {scale} has no weight: it was not clearly better, or spoilt the mean."
+                f"A varying {scale} comes last, with no weight: it was not clearly better, or "
+                "spoilt the mean."
             )
             notes.append(Note(text, is_warning=False))
     failed = [(repr(name), x.reason) for name, x in outcomes.items() if isinstance(x, Failure)]
     notes += [Note(text, False) for text in gather("model", failed, "could not be fitted")]
-    notes += _doubts(members[_best(held)])
+    notes += _doubts(members[best if idle else _best(held)])
     return build_stack(members, held, units(members[best], task.groups)[1], notes, idle)
 
 

@@ -59,11 +59,12 @@ def build_stack(
     idle: Sequence[Any] = (),
 ) -> Stack:
     """The rows of every `HeldOut` are in the order of the first member's. The `idle` members
-    are ranked, and get no weight."""
+    get no weight, and come last so that none of them is taken for the best."""
     first = next(iter(members.values()))
     response = first.design.response
     table = ranking({name: x.log_density for name, x in held.items()}, response.weights)
     active = {name: x.log_density for name, x in held.items() if name not in idle}
+    table = table.sort_index(key=lambda names: names.isin(idle), kind="stable")
     weights = ranking(active, response.weights)["weight"].reindex(table.index)
     weights = weights.where(weights >= _LEAST_WEIGHT, 0.0)
     table["weight"] = weights / weights.sum()

@@ -12,7 +12,10 @@ from scipy import special, stats
 from sklearn import metrics
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
 from bayes_sofr.cli import main
+from bayes_sofr.refits.held_out import held_out
+from bayes_sofr.refits.stacking import build_stack
 
 GRID = np.linspace(0, 1, 16)
 WAVES = np.cos(np.pi * np.arange(6)[:, None] * GRID)
@@ -146,6 +149,19 @@ def test_a_search_finds_a_non_linear_mean_and_a_varying_sigma():
     scores = ensemble.scores(with_response(table(500, 1)))
     assert scores["rmse"] < 1.3 * 0.3 * np.exp(0.7**2)
     assert 0.9 < scores["coverage"] < 0.99
+
+
+def test_a_member_that_is_denied_weight_is_not_the_best():
+    data = table(120, 0)
+    data = data.assign(y=data["a"] + 0.3 * data["noise"])
+    fits = {"a": bs.Model("y ~ a", data), "z": bs.Model("y ~ z", data)}
+    members = {name: result_of(model.fit("laplace")) for name, model in fits.items()}
+    held = {name: held_out(result, None) for name, result in members.items()}
+    for idle, order in (([], ["a", "z"]), (["a"], ["z", "a"])):
+        stack = build_stack(members, held, "leave-one-out", idle=idle)
+        assert list(stack.table.index) == order
+        assert stack.best is members[order[0]]
+    assert stack.table["weight"].to_dict() == {"z": 1, "a": 0}
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])

@@ -65,6 +65,7 @@ def test_each_term_agrees_with_mgcv(case):
         ("order_book", "t"),
     ],
 )
+@linear_tecator
 def test_default_nuts_converges_on_the_reference_models(reference, name, family):
     diagnostics = reference_model(reference, name, family)[0].fit(seed=1).diagnostics
     assert diagnostics["divergences"] == 0

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import bayes_sofr as bs
+from bayes_sofr.api.model import design_of
 from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.gaussian import marginal
 from bayes_sofr.engines.nuts import samplers
@@ -34,10 +35,10 @@ def ranks(family, replications):
     priors["mu"]["signal(x)"] = f"HalfNormal({SD_SCALE})"
     priors["sigma"]["z"] = "Normal(0, 0.3)"
 
-    def design_of(y):
+    def design_for(y):
         return design_of(bs.Model(FORMULAS, covariates | {"y": y}, family, priors=priors))
 
-    template = design_of(np.arange(ROWS))
+    template = design_for(np.arange(ROWS))
     found = []
     for number in range(replications):
         sds, truth = SD_SCALE * np.abs(rng.normal(size=2)), np.empty(template.layout.size)
@@ -49,8 +50,10 @@ def ranks(family, replications):
             else:
                 moments = (0, 0.3) if block.label == "z" else NORMAL_PRIORS[family][block.parameter]
                 truth[block.coefficients] = rng.normal(*moments)
-        design = design_of(
-            template.family.sample(seed=rng, **template.parameters(template.predictors(truth)))
+        design = design_for(
+            template.family.sample(
+                seed=rng, **template.likelihood.parameters(template.predictors(truth))
+            )
         )
         prior, settings = (
             joint_prior(design.layout),
