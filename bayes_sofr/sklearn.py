@@ -5,15 +5,16 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from bayes_sofr import families
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
-from bayes_sofr.data.headers import LEAST_GRID_POINTS, grid_of, parse_header
+from bayes_sofr.data.headers import LEAST_GRID_POINTS, grid_of, numeric_headers, parse_header
 from bayes_sofr.design.new_data import design_for
-from bayes_sofr.errors import InputError, check_choice
+from bayes_sofr.errors import InputError, InputWarning, check_choice, warn
 from bayes_sofr.results.draws import parameter_chunks
 from bayes_sofr.results.mixture import average
 
@@ -35,7 +36,7 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
     ----------
     grid : array, optional
         The wavelength of each column. By default the numbers in a DataFrame's headers, such as
-        `nir_900`, and otherwise 0, 1, 2, ....
+        `nir_900` or 900.0, and otherwise 0, 1, 2, ....
     mu, sigma : str
         The terms for the mean and the scale, in which the spectrum is `x`: such as
         "signal(x, k=30)", "signal(deriv(x, 2))", "fpc(x)", or "1" for a constant.
@@ -72,8 +73,12 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
+        columns = getattr(X, "columns", None)
+        if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series):
+            _check_pairing(X.index, y.index)
         X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2)
         family = check_choice("family", families.get(self.family).name, ("normal", "t"))
+        self._headers = numeric_headers(columns) if isinstance(columns, pd.Index) else None
         self.grid_ = self._grid()
         formulas = [f"y ~ {self._terms(self.mu)}", f"sigma ~ {self._terms(self.sigma)}"]
         seed = self.random_state
@@ -90,7 +95,7 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
         the noise is that at the point estimate, which is infinite if nu is at most 2.
         """
         check_is_fitted(self, "fit_")
-        X = validate_data(self, X, dtype=float, reset=False)
+        X = validate_data(self, self._in_fitted_order(X), dtype=float, reset=False)
         result = result_of(self.fit_)
         design, estimate = design_for(result.layout, self._data(X), None, False)[0], result.estimate
         point = design.likelihood.parameters(design.predictors(estimate.point))
@@ -106,6 +111,24 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
             noise = np.divide(nu * point["sigma"] ** 2, nu - 2, out=infinite, where=nu > 2)
         return point["mu"], np.sqrt(noise + spread)
 
+    def _in_fitted_order(self, X: Any) -> Any:
+        """scikit-learn compares headers only if they are text."""
+        if not isinstance(X, pd.DataFrame) or X.columns.dtype.kind not in "fiu":
+            return X
+        fitted, own = self._headers, X.columns.to_numpy(float)
+        fitted = np.arange(self.n_features_in_, dtype=float) if fitted is None else fitted
+        if len(own) != len(fitted):
+            return X  # and it refuses them
+        if np.allclose(np.sort(own), np.sort(fitted), rtol=0, atol=1e-5 * np.ptp(fitted)):
+            return X.iloc[:, np.argsort(own)[np.argsort(np.argsort(fitted))]]
+        if self._headers is not None and numeric_headers(X.columns) is not None:
+            raise InputError(
+                f"X has the wavelengths {own.min():g} to {own.max():g}, which are not those of the "
+                f"fit ({fitted.min():g} to {fitted.max():g}). Interpolate X to .grid_, or pass "
+                "X.to_numpy() to take its columns by position."
+            )
+        return X
+
     def _grid(self) -> Array:
         if self.grid is not None:
             if np.shape(self.grid) != (self.n_features_in_,):
@@ -113,7 +136,11 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
                     f"grid has the shape {np.shape(self.grid)}, and X has {self.n_features_in_} "
                     "columns. Give one wavelength for each column."
                 )
-            return np.array(self.grid, dtype=float)
+            grid = np.array(self.grid, dtype=float)
+            is_same = self._headers is not None and set(self._headers) == set(grid)
+            return np.array(self._headers) if is_same else grid
+        if self._headers is not None:
+            return self._headers
         parsed = [parse_header(name) for name in getattr(self, "feature_names_in_", ())]
         headers = [header for header in parsed if header]
         if len(headers) == self.n_features_in_ and len({h.stem for h in headers}) == 1:
@@ -131,3 +158,12 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
             {f"x{j}": X[:, j] for j in range(X.shape[1])} if X.shape[1] < LEAST_GRID_POINTS else {}
         )
         return {"x": Curves(X, self.grid_), **single}
+
+
+def _check_pairing(rows: pd.Index, labels: pd.Index) -> None:
+    if len(rows) == len(labels) and not rows.equals(labels) and rows.isin(labels).all():
+        warn(
+            "X and y have the same row labels in different orders, and scikit-learn pairs them by "
+            "position. Pass y.loc[X.index], or y.to_numpy() if the positions are right.",
+            InputWarning,
+        )

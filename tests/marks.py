@@ -4,3 +4,5 @@ import pytest
 linear_tecator = pytest.mark.filterwarnings(
     "ignore:.*(too coarse a basis|is not linear in|soaking up a wrong mean):bayes_sofr.FitWarning"
 )
+# So does "laml" that its sigma is too small, with many coefficients for the rows.
+small_sigma = pytest.mark.filterwarnings("ignore:sigma is about .* too small:bayes_sofr.FitWarning")

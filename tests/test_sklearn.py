@@ -9,6 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import bayes_sofr as bs
 from bayes_sofr.sklearn import SignalRegressor
+from tests.marks import small_sigma
 
 RNG = np.random.default_rng(1)
 GRID = np.geomspace(900, 1700, 25)
@@ -18,6 +19,7 @@ Y = X @ np.sin(np.linspace(0, 6, 25)) + RNG.standard_t(6, size=150)
 
 # The checks fit a few rows of a few columns, far fewer than a basis of 20 functions needs.
 @pytest.mark.filterwarnings("ignore:.*(more than the .* grid points|more coefficients)")
+@small_sigma
 @parametrize_with_checks([SignalRegressor()])
 def test_estimator_checks(estimator, check):
     check(estimator)
@@ -63,3 +65,16 @@ def test_a_search_over_a_pipeline_finds_the_spectra_useful():
     search = GridSearchCV(pipeline, {"signalregressor__mu": ["1", "signal(x)"]}, cv=3).fit(X, Y)
     assert search.best_params_ == {"signalregressor__mu": "signal(x)"}
     assert search.predict(X[:2]).shape == (2,)
+
+
+def test_numeric_headers_are_the_grid_in_any_order():
+    grid = np.linspace(4000, 1100, 25)
+    table, expected = pd.DataFrame(X, columns=grid), SignalRegressor(grid).fit(X, Y)
+    regressor = SignalRegressor().fit(table, Y)
+    pd.testing.assert_frame_equal(*(x.fit_.effect("signal(x)") for x in (regressor, expected)))
+    shuffled = table.sample(frac=1, axis=1, random_state=0)
+    np.testing.assert_allclose(regressor.predict(shuffled), expected.predict(X))
+    with pytest.raises(ValueError, match="not those of the fit"):
+        regressor.predict(table.set_axis(grid + 500, axis=1))
+    with pytest.warns(UserWarning, match="different orders"):
+        SignalRegressor().fit(table, pd.Series(Y, table.index[::-1]))

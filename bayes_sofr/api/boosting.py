@@ -175,7 +175,8 @@ def stability_selection(
     DataFrame
         By parameter and term: `frequency`, `selected`, and the parameter's `bound` on the
         expected number of false selections, q^2 / ((2 threshold - 1) p) for p terms.
-        `.attrs["bound"]` is the sum over the parameters.
+        `.attrs["bound"]` is the sum over the parameters. Each lag counts as a term; `lags(e)`
+        shows its most frequent one, and `.attrs["lags"]` has them all.
     """
     from bayes_sofr.engines.boosting import stability
 

@@ -13,7 +13,7 @@ from bayes_sofr.api.comparison import results_of
 from bayes_sofr.api.fit import Fit, spread
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import warnings_in
+from bayes_sofr.base.notes import Note, warnings_in
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
 from bayes_sofr.data.sources import Source
@@ -272,13 +272,14 @@ def search(
     spec = specified([f"{left} ~ {' + '.join([*terms, *(f'signal({quoted(x)})' for x in names)])}"])
     table = spec.table(source)
     builder = Builder(spec, table)
-    if builder.reading.warning:
-        warn(builder.reading.warning, InputWarning)
+    for text in builder.reading.warnings:
+        warn(text, InputWarning)
     codes = read_groups(groups, table, builder.rows, source.scalars())
     task = searching.Search(
         specified, left, names, terms, table, codes, resolve_seed(0 if seed is None else seed)
     )
-    return _announced(searching.search(task, n_jobs, progress))
+    found = _announced(searching.search(task, n_jobs, progress))._stack
+    return Ensemble(replace(found, notes=(*map(Note, builder.reading.doubts), *found.notes)))
 
 
 def summary_of(ensemble: Ensemble) -> Summary:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import warnings_in
-from bayes_sofr.base.runtime import resolve_seed
+from bayes_sofr.base.runtime import resolve_seed, stream
 from bayes_sofr.design.new_data import design_for
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
@@ -18,6 +18,7 @@ from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
 from bayes_sofr.engines.pymc.model import response_name, row_dim, row_labels
 from bayes_sofr.errors import InputError, check_share, warn
 from bayes_sofr.results import predictive
+from bayes_sofr.results.bands import check_draws_for_band
 from bayes_sofr.results.display import Summary
 from bayes_sofr.results.idata import build_idata
 from bayes_sofr.results.loo import Loo
@@ -36,7 +37,8 @@ class Fit:
 
     Methods that take `new` use the fitted rows without it. With it they return one row for each
     row of `new`, and NaN where a covariate is missing or lags have no past; `continues=True`
-    finds that past at the end of the training data.
+    finds that past at the end of the training data. Classes are given by their positions, counted
+    from 0, unless `labels=True`.
     """
 
     def __init__(self, model: "Model", estimate: Estimate) -> None:
@@ -85,7 +87,10 @@ class Fit:
         For a boosted fit, `median, sd, lower, upper` describe the fits to its bootstrap samples,
         as `.attrs["band"]` says. They are no confidence bands, and NaN without a bootstrap.
         """
-        return self._result.effect(self._design.layout.find(label, parameter), at, level, band)
+        table = self._result.effect(self._design.layout.find(label, parameter), at, level, band)
+        if band == "simultaneous" and "draws" in self._result.engine.gives and len(table) > 1:
+            check_draws_for_band(len(self._estimate.draws), level)
+        return table
 
     @property
     def edf(self) -> float:
@@ -102,8 +107,8 @@ class Fit:
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """`converged` and `warnings`; for NUTS also `divergences`, `max_r_hat`, `min_ess_bulk`
-        and `min_ess_tail`."""
+        """`converged` and `warnings`; for NUTS also `divergences`, `max_r_hat`, `min_ess_bulk`,
+        `min_ess_tail`, `reruns`, `at_max_tree_depth` and `min_bfmi`."""
         details, warnings = self._estimate.details, warnings_in(self._estimate.notes)
         return {"converged": bool(details.converged), **details.diagnostics(), "warnings": warnings}
 
@@ -151,13 +156,15 @@ class Fit:
     # Predictions
 
     def predict(
-        self, new: Any = None, *, level: float = 0.95, continues: bool = False
+        self, new: Any = None, *, level: float = 0.95, continues: bool = False, labels: bool = False
     ) -> pd.DataFrame:
         """The distribution parameters at the point estimate, then the `mean, median, lower,
         upper` of the predictive distribution, and for classes their probabilities `p_<class>`."""
         design, index = self._design_for(new, continues)
         columns = predictive.prediction_columns(design, self._estimate, check_share("level", level))
         table = {name: spread(values, design, index) for name, values in columns.items()}
+        for name in ("median", "lower", "upper") if labels else ():
+            table[name] = predictive.class_labels(design.family, table[name])
         return pd.DataFrame(table, index=index)
 
     def predict_quantiles(
@@ -166,26 +173,35 @@ class Fit:
         probabilities: float | Sequence[float] = (0.025, 0.5, 0.975),
         *,
         continues: bool = False,
+        labels: bool = False,
     ) -> pd.DataFrame:
         """Quantiles of the predictive distribution, one column for each probability."""
         chosen = [check_share("probabilities", p) for p in np.ravel(probabilities).tolist()]
         design, index = self._design_for(new, continues)
         values = spread(predictive.quantiles(design, self._estimate, chosen), design, index)
+        values = predictive.class_labels(design.family, values) if labels else values
         return pd.DataFrame(values.T, index=index, columns=chosen)
 
     def predict_draws(
-        self, new: Any = None, seed: int | None = None, *, continues: bool = False
+        self,
+        new: Any = None,
+        seed: int | None = None,
+        *,
+        continues: bool = False,
+        labels: bool = False,
     ) -> "xr.Dataset":
         """Draws of each distribution parameter and of the response, by draw and row."""
         import xarray as xr
 
         design, index = self._design_for(new, continues)
-        rng = np.random.default_rng(resolve_seed(seed))
+        rng = stream(resolve_seed(seed), "replicates")
         draws, response = predictive.predictive_draws(design, self._estimate, rng)
-        name = response_name(design)
-        draws[f"{name}_response" if name in draws else name] = response
+        name = response_name(design, ("draw", *draws))
+        draws = {key: spread(x, design, index) for key, x in (draws | {name: response}).items()}
+        if labels:
+            draws[name] = predictive.class_labels(design.family, draws[name])
         dims = ("draw", row_dim(design))
-        variables = {key: (dims, spread(values, design, index)) for key, values in draws.items()}
+        variables = {key: (dims, values) for key, values in draws.items()}
         return xr.Dataset(variables, {dims[1]: row_labels(index)})
 
     def log_density(self, new: Any = None, *, continues: bool = False) -> pd.Series:
@@ -201,6 +217,8 @@ class Fit:
             raise InputError(
                 "No row of the new data is complete. If the model has lags, pass continues=True."
             )
+        if text := predictive.new_groups_note(design):
+            warn(text)
         return float(design.response.weights @ predictive.deviance(design, self._estimate))
 
     def residuals(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import warnings_in
+from bayes_sofr.base.notes import Note, warnings_in
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
@@ -82,8 +82,8 @@ class Model:
         self._table, self._scalars = table, scalars
         with one_blas_thread():
             self._design, self._reading = learn_design(spec, self._table)
-        if self._reading.warning:
-            warn(self._reading.warning, InputWarning)
+        for text in self._reading.warnings:
+            warn(text, InputWarning)
         return self
 
     @classmethod
@@ -187,12 +187,13 @@ class Model:
         return identifiability_table(self._design, self._table)
 
     def _checked(self, estimate: Estimate) -> Estimate:
-        """The estimate with the checks of the model, once its warnings have been issued."""
+        """The estimate with the checks of the model, once its warnings have been issued, and with
+        those that the data gave before."""
         with one_blas_thread():
             notes = (*estimate.notes, *self_checks(self._design, self._table, estimate.point))
         for text in warnings_in(notes):
             warn(text)
-        return replace(estimate, notes=notes)
+        return replace(estimate, notes=(*map(Note, self._reading.doubts), *notes))
 
 
 def design_of(model: Model) -> Design:

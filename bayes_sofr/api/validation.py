@@ -7,16 +7,20 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.api.model import Model
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import resolve_seed
+from bayes_sofr.design import timing
 from bayes_sofr.design.resampling import KFold
 from bayes_sofr.engines.table import engine_named, settings_for
 from bayes_sofr.errors import (
     FitError,
     InputError,
+    InputWarning,
     check_choice,
     check_share,
     listing,
+    name_rows,
     warn,
 )
 from bayes_sofr.families.base import Family
@@ -26,7 +30,7 @@ from bayes_sofr.refits.folds import Mixture, Scored, Task
 from bayes_sofr.refits.outcomes import Doubt
 from bayes_sofr.results.display import Shown, Summary
 from bayes_sofr.results.loo import LAG_WARNING
-from bayes_sofr.results.mixture import mixture_quantile
+from bayes_sofr.results.mixture import average, mixture_quantile
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,13 +145,27 @@ class Forecast(_HeldOut):
         y = self.steps["observed"].to_numpy()
         exceeded = y < bound if is_lower else y > bound
         columns = {"value_at_risk": bound, "observed": y, "exceeded": exceeded}
+        chance = (
+            self._chance_beyond(bound, is_lower)
+            if self._family.kind != "continuous"
+            else probability
+        )
         return Backtest(
             probability=float(probability),
             exceedances=int(exceeded.sum()),
-            expected=float(probability) * len(y),
+            expected=float(chance) * len(y),
             steps=pd.DataFrame(columns, index=self.steps.index),
-            tests=coverage_tests(exceeded, probability),
+            tests=coverage_tests(exceeded, chance),
         )
+
+    def _chance_beyond(self, bound: Array, is_lower: bool) -> float:
+        """A quantile of counts has a mass of its own, so less than its share lies beyond it."""
+        ends = np.cumsum([len(next(iter(point.values()))) for _, point in self._mixtures])
+        tails = [
+            average(self._family.tails(own, **draws)[0 if is_lower else 2])
+            for own, (draws, _) in zip(np.split(bound, ends[:-1]), self._mixtures, strict=True)
+        ]
+        return float(np.concatenate(tails).mean())
 
 
 def cross_validate(
@@ -195,8 +213,10 @@ def cross_validate(
         design, task.table, resampling, model._groups(groups), seed
     )
     task = replace(task, groups=groups)
-    leaks = []
-    if task.specification.has_response_lags and any(a.max() > b.min() for a, b in splits):
+    leaks, times = [], timing.moments(task.specification.panel, task.table)[design.rows]
+    if task.specification.has_response_lags and any(
+        times[a].max() > times[b].min() for a, b in splits
+    ):
         leaks.append(LAG_WARNING)
         warn(LAG_WARNING)  # before the work, which the user may then want to stop
     outcomes = schemes.run_folds(task, design.rows, splits, "Folds", n_jobs, progress)
@@ -211,7 +231,10 @@ def cross_validate(
         level=task.level,
         seed=seed,
         rows=rows.assign(fold=numbers),
-        notes=tuple(notes),
+        notes=(
+            *notes,
+            *dict.fromkeys(x.note for x in outcomes if isinstance(x, Scored) and x.note),
+        ),
     )
 
 
@@ -229,7 +252,8 @@ def rolling_forecast(
 ) -> Forecast:
     """Forecast each of the last rows one step ahead, from a fit to earlier rows alone.
 
-    The rows must be in time order. A forecast uses its own row's covariates and observed lags.
+    Time is that of the index or of a column of dates, and otherwise the order of the rows. A
+    forecast uses its own row's covariates and observed lags.
 
     Parameters
     ----------
@@ -249,15 +273,25 @@ def rolling_forecast(
     task = _task(model, method, level, seed, n_jobs, options, keeps_mixtures=True)
     if not isinstance(refit, bool | np.bool_):
         raise InputError(f"refit must be True or False, not {refit!r}.")
-    design = model._design
-    first = schemes.first_forecast(check_share("start", start), len(design))
-    tests, outcomes = schemes.run_forecasts(task, design.rows, first, refit, n_jobs, progress)
+    spec, table = task.specification, task.table
+    moments = timing.moments(spec.panel, table)[model._design.rows]
+    if np.isnan(moments).any():
+        undated = name_rows(model._index[np.isnan(moments)])
+        raise InputError(f"A forecast needs every row's time, and {undated} lack it. Fill it in.")
+    order = np.lexsort((model._design.ranks, moments))
+    design, ahead = (
+        model._design.take(order),
+        schemes.forecast_steps(check_share("start", start), moments[order]),
+    )
+    doubt = table.clock and timing.order_doubt(spec.panel, table, "forecasts follow")
+    early = _issue([Doubt(doubt, InputWarning)] if doubt else [])
+    tests, outcomes = schemes.run_forecasts(task, design.rows, ahead, refit, n_jobs, progress)
     failures = tables.failures_of("step", outcomes)
-    steps, _, scores = tables.held_out_table(design, model._index, tests, outcomes)
+    steps, _, scores = tables.held_out_table(design, model._index[order], tests, outcomes)
     return Forecast(
         scores=scores,
         failures=failures,
-        warnings=_issue(tables.doubts_of("step", outcomes, failures)),
+        warnings=(*early, *_issue(tables.doubts_of("step", outcomes, failures))),
         method=method,
         level=task.level,
         seed=task.settings.seed,

@@ -1,6 +1,7 @@
 """Progress bars, seeds and BLAS threads."""
 
 import sys
+import zlib
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
@@ -29,6 +30,12 @@ def resolve_seed(seed: Any) -> int:
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**31))
     return check_count("seed", seed, least=0, most=2**63 - 1)
+
+
+def stream(seed: int, purpose: str) -> np.random.Generator:
+    """Random numbers that are unrelated to those of `default_rng(seed)`, which may well have made
+    the user's data."""
+    return np.random.default_rng([seed, zlib.crc32(purpose.encode())])
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_sofr.api.boosting import boost
+from bayes_sofr.api.fit import Fit
 from bayes_sofr.api.loading import load
 from bayes_sofr.api.model import Model, relabel
 from bayes_sofr.command import console, spreadsheet
@@ -74,6 +75,7 @@ def predict(
     level: float = 0.95,
     keep: Iterable[str] = (),
     continues: bool = False,
+    labels: bool = False,
     model_file: str | None = None,
     **flags: Any,
 ) -> None:
@@ -83,7 +85,11 @@ def predict(
     for name in keep:
         if name not in new.table.columns:
             raise unknown("column", name, new.table.columns, "--keep")
-    predictions = result.predict(new.labelled_by_place(), level=level, continues=continues)
+    # An ensemble gives classes by their probabilities alone.
+    options = {"labels": labels} if isinstance(result, Fit) else {}
+    predictions = result.predict(
+        new.labelled_by_place(), level=level, continues=continues, **options
+    )
     kept = new.table[list(keep)]
     if not isinstance(kept.index, pd.RangeIndex):
         kept = kept.reset_index(names="row", allow_duplicates=True)

@@ -158,6 +158,7 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
         "--keep", action="append", metavar="COLUMN", help="copy a column, such as an id; repeatable"
     )
     add("--continues", action="store_true", help="lags reach back into the training data")
+    add("--labels", action="store_true", help="give classes by their labels, not their positions")
     add("--model-file", metavar="FILE", help="read the data with this model file's options")
     _add_reading(parser)
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.data.headers import numeric_headers
 from bayes_sofr.errors import InputError, listing, name_rows, unknown
 
 
@@ -18,7 +19,8 @@ class Curves:
     Parameters
     ----------
     values : array of shape (rows, grid points)
-        NaN marks a gap.
+        NaN marks a gap. A DataFrame's rows keep their labels, as `.index`, and are paired by them
+        with the other entries of the data.
     grid : array of shape (grid points,)
         In any order and spacing; the columns are sorted by it.
     """
@@ -26,8 +28,12 @@ class Curves:
     values: Array
     grid: Array
     ids: pd.Index | None
+    index: pd.Index | None
 
     def __init__(self, values: Any, grid: Any) -> None:
+        if type(values).__module__.startswith("xarray") and values.ndim == 2:
+            values = values.to_pandas()
+        frame = values if isinstance(values, pd.DataFrame) else None
         values, grid = np.atleast_2d(_as_numbers(values, "values")), _as_numbers(grid, "grid")
         if values.ndim != 2 or grid.ndim != 1 or values.shape[1] != len(grid):
             raise InputError(
@@ -36,6 +42,9 @@ class Curves:
             )
         if len(grid) == 0 or not np.isfinite(grid).all():
             raise InputError("Curves: the grid must hold finite numbers, and at least one.")
+        headers = None if frame is None else numeric_headers(frame.columns)
+        if headers is not None and np.array_equal(np.sort(headers), np.sort(grid)):
+            grid = headers  # the same points, and these say which column has which
         if (np.diff(grid) <= 0).any():
             order = np.argsort(grid, kind="stable")
             values, grid = values[:, order], grid[order]
@@ -48,6 +57,7 @@ class Curves:
         object.__setattr__(self, "values", values)
         object.__setattr__(self, "grid", grid)
         object.__setattr__(self, "ids", None)
+        object.__setattr__(self, "index", None if frame is None else frame.index)
 
     @classmethod
     def from_long(
@@ -56,8 +66,8 @@ class Curves:
         """Sparse or irregular curves, from a table with one row for each observation.
 
         The curves come in the order in which their ids first appear (see `.ids`). If the data
-        dict also has an entry named like the id column, or a Series indexed by the ids, the
-        curves are matched to its rows.
+        dict also has an entry that holds the ids, or a Series or other curves labelled by them,
+        the curves are matched to its rows.
         """
         table = pd.DataFrame(table.to_dict(as_series=False) if _is_polars(table) else table)
         for name in (id, grid, value):
@@ -91,8 +101,11 @@ class Curves:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> "Curves":
-        ids = None if self.ids is None else self.ids[np.atleast_1d(np.arange(len(self))[rows])]
-        return labelled(self.values[rows], self.grid, ids)
+        kept = np.atleast_1d(np.arange(len(self))[rows])
+        ids, index = (None if labels is None else labels[kept] for labels in (self.ids, self.index))
+        curves = labelled(self.values[rows], self.grid, ids)
+        object.__setattr__(curves, "index", index)
+        return curves
 
     def __repr__(self) -> str:
         return (

@@ -4,10 +4,11 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.spellings import AMBIGUOUS, ascii_number, parse_number
 from bayes_sofr.errors import InputError, listing
 
@@ -110,6 +111,20 @@ def grid_of(points: Sequence[str], stem: str, decimal: str | None = ".") -> list
         f"The grid of {stem!r} is ambiguous: its headers can mean {first}, or {second}. "
         "Rename the columns, or read the file with curves= (--curve) to give the grid."
     )
+
+
+def numeric_headers(columns: Any) -> Array | None:
+    """The grid that the headers of one curve's columns give. Those that only count give none."""
+    if columns.dtype.kind in "fiu":
+        points = np.array(columns, dtype=float)
+        return None if np.array_equal(points, np.arange(len(points))) else points
+    headers = [header for name in columns if (header := parse_header(str(name).strip()))]
+    if len(headers) < len(columns) or len({header.stem for header in headers}) != 1:
+        return None
+    try:
+        return np.array(grid_of([header.point for header in headers], headers[0].stem))
+    except InputError:  # ambiguous headers say nothing against a grid that is given
+        return None
 
 
 def _plain(point: str) -> str:

@@ -3,12 +3,14 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_sofr.data.curves import Curves, labelled
+from bayes_sofr.data.dates import times_of
 from bayes_sofr.data.headers import (
     LEAST_GRID_POINTS,
     curve_columns,
@@ -16,16 +18,17 @@ from bayes_sofr.data.headers import (
     loose_curve,
     parse_header,
 )
+from bayes_sofr.data.pairing import paired
 from bayes_sofr.data.table import Column, Factor, Table
 from bayes_sofr.data.values import as_numbers, check_finite
-from bayes_sofr.errors import InputError, InputWarning, listing, unknown, warn
+from bayes_sofr.errors import InputError, listing, unknown
 
 
 class Source:
     """The user's data, with their columns and curves found by name."""
 
     def __init__(self, data: Any) -> None:
-        frame, curves = _split(data)
+        frame, curves, self.doubts = _split(data)
         if len(frame) == 0:
             raise InputError("The table has no rows. Check the file, or the filter that made it.")
         self.frame = frame
@@ -38,11 +41,12 @@ class Source:
     ) -> Table:
         """A copy of the named columns and curves. `optional` columns may be absent."""
         wanted = dict.fromkeys([*columns, *filter(self.has_column, optional)])
-        return Table(
-            self.frame.index,
-            {name: self.column(name) for name in wanted},
-            {name: self.curve(name) for name in dict.fromkeys(curves)},
-        )
+        scalars = {name: self.column(name) for name in wanted}
+        whole = {name: self.curve(name) for name in dict.fromkeys(curves)}
+        used = {_folded(name) for name in (*scalars, *whole)}
+        doubts = tuple(text for name, text in self.doubts.items() if _folded(name) in used)
+        times = times_of(self.frame, self._scalar_positions())
+        return Table(self.frame.index, scalars, whole, *times, doubts)
 
     def scalars(self) -> pd.DataFrame:
         """A copy of the columns that belong to no curve."""
@@ -124,7 +128,8 @@ class Source:
                 f"The curve {stem!r} repeats a grid point in the columns {listing(twins)}. "
                 "Keep one column for each point."
             )
-        _check_not_renamed_twin(labels, grid)
+        if doubt := _renamed_twin(labels, grid):
+            self.doubts[stem] = doubt
         block = self.frame.take(positions, axis=1)
         if all(dtype.kind in "fiu" for dtype in set(block.dtypes)):
             # `take` has copied already.
@@ -146,17 +151,17 @@ class Source:
         return [position for position in range(len(self.names)) if position not in in_curves]
 
 
-def _check_not_renamed_twin(labels: list[str], grid: list[float]) -> None:
+def _renamed_twin(labels: list[str], grid: list[float]) -> str | None:
     """pandas and R rename a second nir_900 to nir_900.1, which then passes for a grid point."""
     for j in range(1, len(labels)):
         if labels[j].endswith(".1") and labels[j][:-2] == labels[j - 1] and grid[j] > 1:
-            if np.median(np.diff(grid)) >= 0.5:
-                warn(
-                    f"The column {labels[j]!r} is read as the grid point {grid[j]:g}. If it is a "
-                    f"renamed duplicate of {labels[j - 1]!r}, remove it.",
-                    InputWarning,
-                )
-            return
+            if np.median(np.diff(grid)) < 0.5:
+                return None
+            return (
+                f"The column {labels[j]!r} is read as the grid point {grid[j]:g}. If it is a "
+                f"renamed duplicate of {labels[j - 1]!r}, remove it."
+            )
+    return None
 
 
 def _folded(name: str) -> str:
@@ -184,7 +189,12 @@ def _convert(series: pd.Series, name: str) -> Column:
         if kind in "iu" and np.nanmax(np.abs(values), initial=0) > 2**53:
             return Factor.of(series, declared=False)  # long ids would merge as floats
         return values
-    if kind in "mMc":
+    if kind == "M":
+        dates = pd.DatetimeIndex(series)
+        is_daily = (dates == dates.normalize())[~dates.isna()].all()
+        texts = dates.strftime("%Y-%m-%d" if is_daily else "%Y-%m-%d %H:%M:%S.%f%z")
+        return replace(Factor.of(texts), meaning="dates")
+    if kind in "mc":
         raise InputError(
             f"The column {name!r} holds {series.dtype} values. Convert it to real numbers "
             "(such as days since the start) or to text."
@@ -198,17 +208,20 @@ def _convert(series: pd.Series, name: str) -> Column:
         ) from error
 
 
-def _split(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
-    """A frame of single columns, and the curves that came whole."""
+# A frame of single columns, the curves that came whole, and warnings by their names.
+_Parts = tuple[pd.DataFrame, dict[str, Curves], dict[str, str]]
+
+
+def _split(data: Any) -> _Parts:
     library = type(data).__module__.partition(".")[0]
     if isinstance(data, pd.DataFrame):
-        return data, {}
+        return data, {}, {}
     if isinstance(data, pd.Series):
-        return data.to_frame().T.infer_objects(), {}
+        return data.to_frame().T.infer_objects(), {}, {}
     if library == "polars" and hasattr(data, "to_pandas"):
-        return data.to_pandas(), {}
+        return data.to_pandas(), {}, {}
     if library == "xarray" and hasattr(data, "data_vars"):
-        return _split_dataset(data)
+        return *_split_dataset(data), {}
     if isinstance(data, Mapping):
         return _split_mapping(data)
     raise InputError(
@@ -217,57 +230,39 @@ def _split(data: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
     )
 
 
-def _split_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, dict[str, Curves]]:
-    columns, curves = {}, {}
-    for key, entry in data.items():
-        name = str(key).strip()
-        if isinstance(entry, Curves):
-            curves[name] = entry
-        elif hasattr(entry, "data_matrix") and hasattr(entry, "grid_points"):
-            curves[name] = _from_fdatagrid(entry, name)
-        elif np.ndim(entry) > 1:
-            raise InputError(f"{name!r} is a matrix. Pass it as bs.Curves(values, grid).")
-        else:
-            columns[name] = entry if np.ndim(entry) else [entry]
-    indexes = [entry.index for entry in columns.values() if isinstance(entry, pd.Series)]
-    if any(not index.equals(indexes[0]) for index in indexes):
-        raise InputError(
-            "The Series in the data have different indexes. Put them in one order, or pass "
-            "`.to_numpy()` to pair them by position."
-        )
-    curves = {name: _align(entry, columns, indexes) for name, entry in curves.items()}
-    lengths = {name: len(entry) for name, entry in {**columns, **curves}.items()}
+def _split_mapping(data: Mapping[Any, Any]) -> _Parts:
+    named = {str(key).strip(): entry for key, entry in data.items()}
+    entries, index, doubts = paired({name: _entry(entry, name) for name, entry in named.items()})
+    lengths = {name: len(entry) for name, entry in entries.items()}
     if len(set(lengths.values())) > 1:
         counts = listing((f"{name} has {length}" for name, length in lengths.items()), 12)
         raise InputError(f"All entries of the data need the same number of rows: {counts}.")
-    index = indexes[0] if indexes else pd.RangeIndex(max(lengths.values(), default=0))
-    arrays = {name: pd.Series(entry).array for name, entry in columns.items()}
-    return pd.DataFrame(arrays, index=index), curves
+    index = pd.RangeIndex(max(lengths.values(), default=0)) if index is None else index
+    curves = {name: entry for name, entry in entries.items() if isinstance(entry, Curves)}
+    arrays = {name: pd.Series(x).array for name, x in entries.items() if name not in curves}
+    return pd.DataFrame(arrays, index=index), curves, doubts
 
 
-def _align(curves: Curves, columns: dict[str, Any], indexes: list[pd.Index]) -> Curves:
-    """Order curves from a long table by the ids that the other entries carry, if they do."""
-    if curves.ids is None:
-        return curves
-    if curves.ids.name in columns:
-        ids = columns[curves.ids.name]
-    elif indexes and (
-        indexes[0].name == curves.ids.name
-        or (len(indexes[0]) == len(curves) and indexes[0].isin(curves.ids).all())
-    ):
-        ids = indexes[0]
-    else:
-        return curves
-    positions = curves.ids.get_indexer(pd.Index(ids))
-    values = np.where(positions[:, None] < 0, np.nan, curves.values[positions])
-    return labelled(values, curves.grid, pd.Index(ids, name=curves.ids.name))
+def _entry(entry: Any, name: str) -> Any:
+    if isinstance(entry, Curves):
+        return entry
+    if hasattr(entry, "data_matrix") and hasattr(entry, "grid_points"):
+        return _from_fdatagrid(entry, name)
+    if np.ndim(entry) > 1:
+        raise InputError(f"{name!r} is a matrix. Pass it as bs.Curves(values, grid).")
+    if type(entry).__module__.startswith("xarray") and entry.ndim and entry.dims[0] in entry.coords:
+        return entry.to_series()
+    return entry if np.ndim(entry) else [entry]
 
 
 def _from_fdatagrid(entry: Any, name: str) -> Curves:
-    values = np.asarray(entry.data_matrix)
+    values, names = np.asarray(entry.data_matrix), getattr(entry, "sample_names", [None])
     if values.ndim != 3 or values.shape[2] != 1:
         raise InputError(f"{name!r} holds surfaces or vector-valued curves. Pass plain curves.")
-    return Curves(values[:, :, 0], entry.grid_points[0])
+    plain = values[:, :, 0]
+    return Curves(
+        plain if None in names else pd.DataFrame(plain, list(names)), entry.grid_points[0]
+    )
 
 
 def _split_dataset(dataset: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:

@@ -1,7 +1,7 @@
 """The columns and curves that a model uses, as plain arrays."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,12 +17,14 @@ Level: TypeAlias = str | int | float | bool
 class Factor:
     """A categorical column. A code of -1 is a missing value.
 
-    `declared` is false for plain text, which may yet be numbers with a stray word.
+    `declared` is false for plain text, which may yet be numbers with a stray word. `meaning`
+    is "ordered" for an ordered Categorical, and "dates" for a column of that type.
     """
 
     codes: Array
     levels: tuple[Level, ...]
     declared: bool = True
+    meaning: str = ""
 
     @classmethod
     def of(cls, values: Any, declared: bool = True) -> "Factor":
@@ -30,7 +32,9 @@ class Factor:
         if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             categorical = pd.Categorical(values)
             levels = tuple(plain_level(level) for level in categorical.categories)
-            return cls(categorical.codes.astype(np.intp), levels)
+            return cls(
+                categorical.codes.astype(np.intp), levels, True, "ordered" * categorical.ordered
+            )
         codes, distinct = pd.factorize(np.asarray(values))
         found = [plain_level(level) for level in distinct]
         by_key = {level_key(level): level for level in found}
@@ -41,7 +45,7 @@ class Factor:
         return len(self.codes)
 
     def __getitem__(self, rows: Any) -> "Factor":
-        return Factor(self.codes[rows], self.levels, self.declared)
+        return replace(self, codes=self.codes[rows])
 
     def codes_among(self, levels: Iterable[Level]) -> Array:
         """Each row's position in `levels`, or -1."""
@@ -58,11 +62,17 @@ Column: TypeAlias = Array | Factor
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Scalar columns and curves under the names that the formulas use."""
+    """Scalar columns and curves under the names that the formulas use.
+
+    `times` are those of the index, or else of the column `clock`. `warnings` are about the reading.
+    """
 
     index: pd.Index
     columns: dict[str, Column]
     curves: dict[str, Curves]
+    times: Array | None = None
+    clock: str = ""
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.index)
@@ -72,6 +82,8 @@ class Table:
             self.index[rows],
             {name: column[rows] for name, column in self.columns.items()},
             {name: curves[rows] for name, curves in self.curves.items()},
+            None if self.times is None else self.times[rows],
+            self.clock,
         )
 
 

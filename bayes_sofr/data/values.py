@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.data.dates import days_of, is_date
 from bayes_sofr.data.table import Column, Factor, Level
 from bayes_sofr.errors import InputError, name_rows
 
@@ -28,7 +29,7 @@ def check_finite(values: Array, name: str, index: pd.Index) -> None:
 
 def is_categorical(column: Column) -> bool:
     """Text that is mostly numbers, by rows or by levels, is a numeric column with stray words."""
-    if not isinstance(column, Factor):
+    if not isinstance(column, Factor) or column.meaning == "dates":
         return False
     if column.declared or all(isinstance(level, bool) for level in column.levels):
         return bool(column.levels)
@@ -43,13 +44,18 @@ def is_categorical(column: Column) -> bool:
 
 
 def as_numbers(column: Column, name: str, index: pd.Index) -> Array:
-    """The column as floats, with NaN for missing values."""
+    """The column as floats, with NaN for missing values. Dates count the days since 1970."""
     if not isinstance(column, Factor):
         return column
     values = np.append(_level_numbers(column.levels), np.nan)[column.codes]
     words = np.isnan(values) & (column.codes >= 0)
     if words.any():
         example = column.levels[column.codes[words][0]]
+        if all(map(is_date, column.levels)):
+            raise InputError(
+                f"The column {name!r} has dates such as {example!r}, in which the day cannot be "
+                f"told from the month. Write them like 2021-03-01, or use the term C({name})."
+            )
         raise InputError(
             f"The column {name!r} must hold numbers, but has text such as {example!r} in "
             f"{name_rows(index[words])}. Correct it or leave it empty, or read the file with "
@@ -65,4 +71,6 @@ def as_factor(column: Column) -> Factor:
 
 
 def _level_numbers(levels: tuple[Level, ...]) -> Array:
+    if (days := days_of(levels)) is not None:
+        return days
     return pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(dtype=float)

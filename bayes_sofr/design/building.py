@@ -15,6 +15,7 @@ from bayes_sofr.data.values import as_factor
 from bayes_sofr.design import inputs
 from bayes_sofr.design.constraints import PredictorBuilder, group_term
 from bayes_sofr.design.default_priors import predictor_priors
+from bayes_sofr.design.doubts import as_quantities, training_doubts
 from bayes_sofr.design.evaluation import assemble, read_offsets
 from bayes_sofr.design.rows import usable_rows
 from bayes_sofr.design.separation import separates
@@ -33,10 +34,16 @@ from bayes_sofr.terms.term import Term
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """Why rows of the table were left out, and the warning that missing values deserve."""
+    """Why rows of the table were left out, the warning that missing values deserve, and other
+    `doubts` about the data."""
 
     dropped: tuple[str, ...]
     warning: str | None
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.doubts, *filter(None, [self.warning])]
 
 
 # By parameter and label, the options that stand for "auto".
@@ -57,13 +64,15 @@ class Builder:
         response = inputs.read_response(spec.response, spec.known, spec.weights, self.family, table)
         values = {x: inputs.read(x, table) for _, x in spec.inputs()}
         usable, dropped, warning = usable_rows(spec, table, response, values)
-        self.reading = Reading(tuple(dropped), warning)
         self.rows = usable if rows is None else rows[np.isin(rows, usable)]
         self.response = response.take(self.rows)
         _check_response(self.family, self.response, spec.response, table.index[self.rows])
         self.offsets = read_offsets(spec, self.family, table)[:, self.rows]
         values = {x: inputs.take(value, self.rows) for x, value in values.items()}
         self.training = Training(values, self.response.weights, spec.missing == "impute")
+        doubts = training_doubts(spec, self.family, table, self.response, values)
+        self.reading = Reading(tuple(dropped), warning, doubts)
+        self.ranks = spec.ranks(table)[self.rows]
 
     def design(self, choices: Choices) -> Design:
         """An "auto" that is not among the `choices` takes its simplest version."""
@@ -90,7 +99,13 @@ class Builder:
             raise InputError("The model has no terms. Add an intercept or another term.")
         layout = Layout(self.spec, family, tuple(blocks), starts, scales)
         return Design(
-            layout, self.rows, response, tuple(matrices), self.offsets, notes=tuple(training.notes)
+            layout,
+            self.rows,
+            self.ranks,
+            response,
+            tuple(matrices),
+            self.offsets,
+            notes=tuple(training.notes),
         )
 
 
@@ -119,7 +134,12 @@ def place(
 def _family_for(spec: Specification, table: Table) -> Family:
     family = spec.family
     if family.kind == "categorical" or family.name == "bernoulli":
-        family = family.with_levels(as_factor(evaluate(spec.response, table)).present_levels())
+        classes = as_factor(evaluate(spec.response, table))
+        levels = list(classes.present_levels())
+        is_alphabetical = not classes.meaning and levels == sorted(levels, key=str)
+        if family.name == "ordered" and is_alphabetical and (numbers := as_quantities(levels)):
+            levels = [levels[j] for j in np.argsort(numbers)]  # "10" comes after "2"
+        family = family.with_levels(tuple(levels))
     return family.with_links(spec.links)
 
 

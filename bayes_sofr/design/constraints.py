@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -45,10 +45,10 @@ class PredictorBuilder:
         self, spec: TermSpec, margins: Sequence[Margin], parts: Sequence[Array]
     ) -> tuple[Term, Array]:
         """The term, and its matrix in the engines' coordinates."""
-        columns = row_kronecker(parts, len(self.weights))
         roots = _penalty_roots(margins)
         if not roots:
-            return self._unpenalised(spec, margins, columns)
+            return self._unpenalised(spec, list(margins), list(parts))
+        columns = row_kronecker(parts, len(self.weights))
         constraint = None
         if spec.recipe.avoids_repeats:
             constraint = self._constraint(spec, columns, roots)
@@ -63,12 +63,17 @@ class PredictorBuilder:
         return Term(spec.recipe.name, spec.label, tuple(margins), penalties, constraint), columns
 
     def _unpenalised(
-        self, spec: TermSpec, margins: Sequence[Margin], columns: Array
+        self, spec: TermSpec, margins: list[Margin], parts: list[Array]
     ) -> tuple[Term, Array]:
-        constraint = None
-        all_cells = len(margins) > 1 and all(
-            isinstance(margin, Levels) and not margin.has_reference for margin in margins
-        )
+        for j, margin in enumerate(margins if len(margins) > 1 else []):
+            # In g:z + h:z the first term already holds z, so h needs a reference level.
+            if isinstance(margin, Levels) and not margin.has_reference and margin.size > 1:
+                rest = row_kronecker(parts[:j] + parts[j + 1 :], len(self.weights))
+                if self._repeated(rest).shape[1] == rest.shape[1]:
+                    margins[j], parts[j] = replace(margin, has_reference=True), parts[j][:, 1:]
+        constraint, columns = None, row_kronecker(parts, len(self.weights))
+        factors = [margin for margin in margins if isinstance(margin, Levels)]
+        all_cells = len(factors) > 1 and not any(margin.has_reference for margin in factors)
         if all_cells and self._repeated(columns.sum(axis=1, keepdims=True)).size:
             constraint = np.eye(columns.shape[1])[:, 1:]  # the first cell is the reference
             columns = columns[:, 1:]

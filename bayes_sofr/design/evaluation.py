@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.data.table import Table, level_key
+from bayes_sofr.data.levels import codes_in
+from bayes_sofr.data.table import Factor, Table, level_key
 from bayes_sofr.design import inputs
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.specification import Specification
@@ -40,6 +41,7 @@ def evaluate(
         for block in layout.blocks_of(parameter):
             kept = [inputs.take(value, rows) for value in values[block]]
             if block.term.is_group:
+                kept[0] = _respelt(block, kept[0])
                 pieces[block] = kept
                 unseen += _unseen_levels(block, kept)
             else:
@@ -47,8 +49,9 @@ def evaluate(
                     pieces[block] = block.term.columns(kept, len(rows))
                     unseen += _remainders(block, kept)
         matrices.append(assemble(pieces, len(rows)))
+    ranks = spec.ranks(table)[rows]
     return Design(
-        layout, rows, response.take(rows), tuple(matrices), offsets[:, rows], tuple(unseen)
+        layout, rows, ranks, response.take(rows), tuple(matrices), offsets[:, rows], tuple(unseen)
     )
 
 
@@ -84,6 +87,13 @@ def assemble(pieces: dict[Block, Any], rows: int) -> Matrix:
 def _read(block: Block, table: Table, past: Table | None) -> list[Any]:
     pairs = zip(block.inputs, block.term.margins, strict=True)
     return [inputs.read(x, table, past, margin.reads) for x, margin in pairs]
+
+
+def _respelt(block: Block, groups: Factor) -> Factor:
+    """With the fit's own spelling of each level that it knows."""
+    known = block.term.coefficient_names()
+    codes = codes_in(groups, known, block.term.margins[0].name)
+    return Factor(np.where(codes < 0, len(known) + groups.codes, codes), (*known, *groups.levels))
 
 
 def _group_entries(block: Block, values: list[Any]) -> tuple[Array, Array]:

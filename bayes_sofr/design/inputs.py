@@ -7,8 +7,10 @@ import numpy as np
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
+from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.data.values import as_factor, as_numbers, is_categorical
+from bayes_sofr.design import timing
 from bayes_sofr.errors import InputError, name_rows
 from bayes_sofr.families.base import Family, Response
 from bayes_sofr.formula.expressions import columns_of, evaluate
@@ -46,11 +48,9 @@ def has_columns(expression: str, table: Table) -> bool:
 def _lagged(term_input: Input, table: Table, past: Table | None) -> Array:
     count = term_input.lags
     limits.check_memory(f"{count} lags", count * len(table), "Use fewer lags.")
-    before = np.full(count, np.nan)
-    if past is not None:
-        before = np.append(before, numbers(term_input.expression, past))[-count:]
-    series = np.append(before, numbers(term_input.expression, table))[:-1]
-    return np.lib.stride_tricks.sliding_window_view(series, count)[:, ::-1]
+    values = numbers(term_input.expression, table)
+    earlier = None if past is None else (numbers(term_input.expression, past), past)
+    return timing.lagged(values, count, term_input.by, table, earlier)
 
 
 def is_missing(term_input: Input, values: Any, gaps_allowed: bool = False) -> Array:
@@ -74,7 +74,7 @@ def read_response(
     """The response in every row, with NaN where it is missing. Classes are coded by position."""
     if family.levels and has_columns(expression, table):
         classes = as_factor(evaluate(expression, table))
-        codes = classes.codes_among(family.levels)
+        codes = codes_in(classes, family.levels, expression)
         unseen = (codes < 0) & (classes.codes >= 0)
         if unseen.any():
             raise InputError(

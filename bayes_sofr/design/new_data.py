@@ -7,10 +7,12 @@ import pandas as pd
 
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
+from bayes_sofr.design import doubts, timing
 from bayes_sofr.design.evaluation import evaluate
 from bayes_sofr.design.inputs import has_columns
 from bayes_sofr.design.structure import Design, Layout
 from bayes_sofr.errors import InputError, InputWarning, name_rows, warn
+from bayes_sofr.terms.curve_state import used_points
 
 
 def design_for(
@@ -30,7 +32,9 @@ def design_for(
     incomplete = np.ones(len(table), dtype=bool)
     incomplete[design.rows] = False
     if past is None:
-        incomplete[: spec.lags] = False
+        incomplete &= ~spec.has_no_past(table)
+    for text in _doubts(layout, table, past):
+        warn(text, InputWarning)
     if incomplete.any():
         warn(
             f"The new data have missing values in {name_rows(table.index[incomplete])}, "
@@ -38,3 +42,17 @@ def design_for(
             InputWarning,
         )
     return design, table.index
+
+
+def _doubts(layout: Layout, table: Table, past: Table | None) -> list[str]:
+    spec = layout.specification
+    found: list[str | None] = [*table.warnings, *doubts.time_doubts(spec, table)]
+    if past is not None and spec.lags:
+        found.append(timing.gap_doubt(spec.panel, past, table))
+    for block in layout.blocks:
+        margin = block.term.curve_margin
+        fills = block.recipe.allows_gaps or spec.missing == "impute"
+        if margin is not None and fills and not margin.curve.takes_any_grid:
+            name, steps = margin.curve.name, margin.curve.steps
+            found.append(doubts.invented(name, used_points(table.curves[name], steps), is_new=True))
+    return list(dict.fromkeys(filter(None, found)))

@@ -74,11 +74,18 @@ def _blocks(samples: int, length: int, count: int, rng: np.random.Generator) -> 
         yield np.repeat(np.arange(count), copies[block]), np.flatnonzero(copies[block] == 0)
 
 
-def make_splits(resampling: Any, y: Array, seed: int, groups: Any = None) -> list[Split]:
+def make_splits(
+    resampling: Any, y: Array, seed: int, groups: Any = None, ranks: Array | None = None
+) -> list[Split]:
     """(training, test) positions among the rows of `y`. Training rows may repeat.
 
-    `resampling` is one of ours, a scikit-learn splitter, or a list of such pairs.
+    `resampling` is one of ours, a scikit-learn splitter, or a list of such pairs. Those made for
+    time series take the rows in the order of their `ranks`.
     """
+    if ranks is not None and type(resampling).__name__ in ("BlockBootstrap", "TimeSeriesSplit"):
+        order = np.argsort(ranks, kind="stable")
+        splits = make_splits(resampling, y[order], seed, None if groups is None else groups[order])
+        return [(order[training], order[test]) for training, test in splits]
     if isinstance(resampling, KFold | Bootstrap | BlockBootstrap):
         rng = np.random.default_rng(seed)
         if groups is None:

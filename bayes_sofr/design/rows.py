@@ -7,9 +7,11 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Table
 from bayes_sofr.design import inputs
+from bayes_sofr.design.doubts import unfillable
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.errors import InputError, listing, name_rows
 from bayes_sofr.families.base import Response
+from bayes_sofr.terms.curve_state import used_points
 from bayes_sofr.terms.recipes.recipe import Input
 
 
@@ -18,10 +20,9 @@ def usable_rows(
 ) -> tuple[Array, list[str], str | None]:
     """The usable rows; a phrase for each reason that others were left out; and a warning, if
     missing values were one."""
-    lags = spec.lags
-    if lags >= len(table):
+    lags, no_past = spec.lags, spec.has_no_past(table)
+    if no_past.all():
         raise InputError(f"{lags} lags leave none of the {len(table)} rows. Use fewer lags.")
-    no_past = np.arange(len(table)) < lags
     no_weight = (response.weights == 0) & ~no_past
     gaps = {spec.response: np.isnan(response.y), str(spec.weights): np.isnan(response.weights)}
     gaps |= {spec.known[name]: np.isnan(known) for name, known in response.known.items()}
@@ -37,7 +38,7 @@ def usable_rows(
 
     reasons, warning = [], None
     if lags:
-        reasons.append(f"{lags} with no past for the lags")
+        reasons.append(f"{no_past.sum()} with no past for the lags")
     if no_weight.any():
         reasons.append(f"{no_weight.sum()} with a weight of zero")
     if gaps:
@@ -50,6 +51,12 @@ def usable_rows(
         remedy = "Fill them in, or leave those columns out of the model."
         if any(name in table.curves for name in gaps) and spec.missing != "impute":
             remedy = 'Gaps in curves can be filled by missing="impute", or handled by fpc().'
+            advice = (
+                unfillable(x.expression, used_points(values[x], x.steps))
+                for _, x in spec.inputs()
+                if x.kind == "curve" and x.expression in gaps
+            )
+            remedy = next(filter(None, advice), remedy)
         if spec.missing == "error":
             raise InputError(f'{facts} {remedy} missing="drop" would drop the rows.')
         if 2 * incomplete.sum() > candidates.sum():

@@ -5,10 +5,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from bayes_sofr import families
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.sources import Source
-from bayes_sofr.data.table import Factor, Table
-from bayes_sofr.errors import InputError, InputWarning, check_choice, listing, unknown, warn
+from bayes_sofr.data.table import Table
+from bayes_sofr.design import timing
+from bayes_sofr.errors import InputError, check_choice, unknown
 from bayes_sofr.families.base import Family
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.formula.parser import Formula, parse_formula
@@ -45,8 +49,25 @@ class Specification:
 
     @property
     def lags(self) -> int:
-        """How many of the first rows have no past."""
+        """How many of the first rows of a series have no past."""
         return max((x.lags for _, x in self.inputs()), default=0)
+
+    @property
+    def panel(self) -> str:
+        """What tells the table's series apart, if lags say so."""
+        return next((x.by for _, x in self.inputs() if x.by), "")
+
+    def has_no_past(self, table: Table) -> Array:
+        """By row, whether it comes too early for some lag."""
+        depths = {(x.by, x.lags) for _, x in self.inputs() if x.lags}
+        early = (timing.places(by, table) < lags for by, lags in depths)
+        return np.any([np.zeros(len(table), dtype=bool), *early], axis=0)
+
+    def ranks(self, table: Table) -> Array:
+        """Each row's place in `timing.sequence`."""
+        if table.times is None and not self.panel:
+            return np.arange(len(table))
+        return np.argsort(timing.sequence(self.panel, table))
 
     @property
     def has_response_lags(self) -> bool:
@@ -94,27 +115,13 @@ class Specification:
         for _, x in self.inputs():
             if x.kind != "curve":
                 (optional if x.lags and continues else required).extend(columns_of(x.expression))
+            required += columns_of(x.by) if x.by else []
         for expression in self.known.values():
             required += columns_of(expression)
         observed = columns_of(self.response) + ([self.weights] if self.weights else [])
         if training:
-            table = source.table(observed + required, curves)
-            self._check_order(table)
-            return table
+            return source.table(observed + required, curves)
         return source.table(required, curves, optional + observed * outcome)
-
-    def _check_order(self, table: Table) -> None:
-        """Plain text has only the alphabet's order, which is seldom the one that is meant."""
-        column = table.columns.get(self.response.strip("`"))
-        if self.family.name != "ordered" or not isinstance(column, Factor) or column.declared:
-            return
-        if any(isinstance(level, str) for level in column.levels):
-            warn(
-                f"The classes of {self.response} were put in alphabetical order: "
-                f"{listing(column.present_levels())}. To set their order, number them or make the "
-                "column a pandas Categorical.",
-                InputWarning,
-            )
 
 
 def specify(

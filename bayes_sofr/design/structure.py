@@ -52,6 +52,10 @@ class Block:
         return f"{self.parameter}_{self.label}".replace("/", "_over_")
 
     @property
+    def is_lags(self) -> bool:
+        return any(x.lags for x in self.inputs)
+
+    @property
     def is_penalised(self) -> bool:
         return self.sds.stop > self.sds.start
 
@@ -127,10 +131,12 @@ class Unseen:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A layout evaluated on the rows of a table whose positions are `rows`."""
+    """A layout evaluated on the rows of a table whose positions are `rows`, and whose places in
+    time are `ranks`."""
 
     layout: Layout
     rows: Array
+    ranks: Array
     response: Response
     matrices: tuple[Matrix, ...]
     offsets: Array
@@ -178,9 +184,8 @@ class Design:
                 unseen.append(Unseen(group.block, group.level, positions, values))
         matrices = tuple(matrix.take(rows) for matrix in self.matrices)
         response, offsets = self.response.take(rows), self.offsets[:, rows]
-        return Design(
-            self.layout, self.rows[rows], response, matrices, offsets, tuple(unseen), self.notes
-        )
+        places = self.rows[rows], self.ranks[rows]
+        return Design(self.layout, *places, response, matrices, offsets, tuple(unseen), self.notes)
 
 
 def sharing_a_gradient(blocks: Sequence[Block]) -> list[list[Block]]:

@@ -1,7 +1,7 @@
 """What an entry in the table of engines says, and what an engine is told."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, Literal, Self
 
 from bayes_sofr.base.arrays import Array
@@ -14,18 +14,17 @@ from bayes_sofr.errors import InputError, check_count
 class Settings:
     """A subclass adds an engine's options, with their defaults and checks.
 
-    `groups` has a code for each row, and `start` is a nearby fit's (coefficients, log sds).
+    `groups` has a code for each row.
     """
 
     seed: int = 0
     progress: bool | None = None
     n_jobs: int | None = None
     groups: Array | None = None
-    start: tuple[Array, Array] | None = None
 
-    def warmed(self, estimate: Estimate) -> Self:
-        """For a refit to similar rows."""
-        return replace(self, start=(estimate.point, estimate.log_sd))
+    def for_refits(self, estimate: Estimate) -> Self:
+        """With what a first fit settles for later ones to similar rows."""
+        return self
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,6 @@
 """What every engine returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,8 @@ class Approximation(Details):
 class Estimate:
     """Coefficients are in the engines' coordinates, and draws are rows, chain after chain.
 
-    `covariance` and `edf` (one value a coefficient) are conditional on `log_sd`.
+    `covariance` and `edf` (one value a coefficient) are conditional on `log_sd`. `options` are
+    those that a refit repeats.
     """
 
     method: str
@@ -48,6 +49,7 @@ class Estimate:
     edf: Array | None
     details: Details
     notes: tuple[Note, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
 
     def thinned(self, most: int) -> Array:
         """Positions of at most `most` draws, in neighbouring pairs, which are antithetic."""

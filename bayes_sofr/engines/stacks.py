@@ -1,6 +1,7 @@
 """Every difference between ArviZ 0.23 (with PyMC 5) and ArviZ 1 (with PyMC 6)."""
 
 import math
+import tempfile
 import warnings
 from importlib import import_module
 from types import ModuleType
@@ -19,7 +20,16 @@ def import_quietly(name: str) -> ModuleType:
     """Import ArviZ, or what imports it, without its announcement of version 1."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
-        return import_module(name)
+        try:
+            return import_module(name)
+        except OSError:  # ArviZ 0.23 notes the day of that announcement in the user's cache
+            from unittest import mock
+
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                mock.patch("platformdirs.user_cache_dir", return_value=folder),
+            ):
+                return import_module(name)
 
 
 def _is_old() -> bool:

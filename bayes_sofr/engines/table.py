@@ -48,4 +48,6 @@ def run(engine: Engine, design: Design, settings: Settings) -> Estimate:
         estimate = engine.fit(design, settings)
         notes += check_fitted(design, design.predictors(estimate.point))
     distinct = {note.text: note for note in (*notes, *estimate.notes)}
-    return replace(estimate, notes=tuple(distinct.values()))
+    repeated = engine.options if isinstance(settings, Sampling) else []
+    options = {name: getattr(settings, name) for name in repeated}
+    return replace(estimate, notes=tuple(distinct.values()), options=options)

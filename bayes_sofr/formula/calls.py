@@ -18,7 +18,9 @@ _CURVE = "CURVE"
 def term_spec(function: str, call: ast.Call) -> TermSpec:
     """Check a call such as `signal(x, by=z, k=30)`."""
     recipe = RECIPES[function]
-    given = _arguments(function, call, len(recipe.inputs), (*recipe.options, *recipe.modifiers))
+    last = [name for name, option in recipe.options.items() if option.is_last]
+    names = (*(name for name in recipe.options if name not in last), *recipe.modifiers, *last)
+    given = _arguments(function, call, len(recipe.inputs), names)
     inputs = [_input(node, kind) for node, kind in zip(call.args, recipe.inputs, strict=False)]
     shown = [term_input.name for term_input in inputs]
     modifier, *others = [name for name in recipe.modifiers if name in given] or [""]

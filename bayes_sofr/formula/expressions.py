@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Column, Factor, Table
 from bayes_sofr.data.values import as_factor, as_numbers
 from bayes_sofr.errors import InputError, name_rows, unknown
@@ -103,7 +104,7 @@ def evaluate(expression: str, table: Table) -> Column:
             return table.columns[name]
         case ast.Call(ast.Name(id="C"), [inner], []):
             factor = as_factor(evaluate(spell(inner), table))
-            return Factor(factor.codes, factor.levels)
+            return Factor(factor.codes, factor.levels, True, factor.meaning.replace("dates", ""))
     with np.errstate(all="ignore"):
         values = np.zeros(len(table)) + _compute(parse(expression), table)
     missing = np.zeros(len(table), dtype=bool)
@@ -137,7 +138,10 @@ def _compute(node: ast.expr, table: Table) -> Any:
         case ast.Constant(value=int(number) | float(number)):
             return np.float64(number)
         case ast.Compare(ast.Name(id=name), [comparison], [ast.Constant(value=str(level))]):
-            is_level = as_factor(table.columns[name]).codes_among([level]) == 0
+            column = as_factor(table.columns[name])
+            is_level = column.codes_among([level]) == 0
+            if not is_level.any():
+                is_level = codes_in(column, [level], name) == 0
             return 1.0 * _OPERATIONS[type(comparison)](is_level, True)
         case ast.UnaryOp(operator, operand):
             return _OPERATIONS[type(operator)](_compute(operand, table))

@@ -1,13 +1,14 @@
-"""A formula's two sides, and the algebra of +, -, : and * between its terms."""
+"""A formula's two sides, and the algebra of +, -, :, *, / and ** between its terms."""
 
 import ast
 from dataclasses import dataclass
+from functools import reduce
 
 from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError
 from bayes_sofr.formula.calls import term_spec
 from bayes_sofr.formula.expressions import checked_text, columns_of
-from bayes_sofr.formula.syntax import parse, shorten, split
+from bayes_sofr.formula.syntax import parse, shorten, spell, split
 from bayes_sofr.terms.recipes import TERM_FUNCTIONS
 from bayes_sofr.terms.recipes.linear import INTERCEPT, Linear
 from bayes_sofr.terms.recipes.recipe import Input, TermSpec
@@ -15,11 +16,13 @@ from bayes_sofr.terms.recipes.recipe import Input, TermSpec
 
 @dataclass(frozen=True)
 class Formula:
-    """`left` is the response or a parameter's name; `trials` is set by `y | trials(n)`."""
+    """`left` is the response or a parameter's name; `trials` is set by `y | trials(n)`.
+    `nestings` has the two sides of each a/b between single terms."""
 
     left: str
     trials: str | None
     terms: tuple[TermSpec, ...]
+    nestings: tuple[tuple[str, str], ...] = ()
 
 
 def parse_formula(text: str) -> Formula:
@@ -38,7 +41,17 @@ def parse_formula(text: str) -> Formula:
         terms = _right_side(parse(sides[1]))
     except RecursionError as error:
         raise InputError("The formula chains too many operators. Use fewer terms.") from error
-    return Formula(checked_text(parse(left)), _trials(additions), terms)
+    return Formula(checked_text(parse(left)), _trials(additions), terms, _nestings(parse(sides[1])))
+
+
+def _nestings(tree: ast.expr) -> tuple[tuple[str, str], ...]:
+    return tuple(
+        (spell(node.left), spell(node.right))
+        for _, node in _summands(tree)
+        if isinstance(node, ast.BinOp)
+        and isinstance(node.op, ast.Div)
+        and all(isinstance(side, ast.Name | ast.Call) for side in (node.left, node.right))
+    )
 
 
 def _trials(additions: list[str]) -> str | None:
@@ -86,6 +99,19 @@ def _expand(node: ast.expr) -> list[TermSpec]:
             return _union(_union(first, second), _interactions(first, second))
         case ast.BinOp(left, ast.Pow(), right) if not isinstance(right, ast.Constant):
             return _interactions(_expand(left), _expand(right))
+        case ast.BinOp(left, ast.Pow(), ast.Constant(value=int(order))) if (
+            order > 0 and len(first := _expand(left)) > 1
+        ):
+            terms = first
+            for _ in range(min(order, len(first)) - 1):
+                terms = _union(terms, _interactions(terms, first))
+            return terms
+        case ast.BinOp(left, ast.Div(), right) if not any(
+            isinstance(side, ast.Constant | ast.UnaryOp) for side in (left, right)
+        ):
+            first = _expand(left)
+            whole = reduce(lambda product, term: _interactions(product, [term]), first, first[:1])
+            return _union(first, _interactions(whole, _expand(right)))
         case ast.Call(ast.Name(id=function)) if function in TERM_FUNCTIONS:
             return [term_spec(function, node)]
     text = checked_text(node)
@@ -101,7 +127,7 @@ def _interactions(first: list[TermSpec], second: list[TermSpec]) -> list[TermSpe
     for term in (*first, *second):
         if term.recipe != Linear():
             raise InputError(
-                f"{term.label} cannot enter : or *. For an interaction use by= or over=, "
+                f"{term.label} cannot enter :, *, / or **. For an interaction use by= or over=, "
                 "as in signal(x, by=z), or te(a, b)."
             )
     products = []

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.data.dates import index_times
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, curve_columns
 from bayes_sofr.data.spellings import MISSING, clean, parse_number
 from bayes_sofr.errors import InputError, unknown
@@ -34,8 +35,9 @@ class Located:
     unit: str = "line"
 
     def labelled_by_place(self) -> pd.DataFrame:
-        """With labels such as "5 (line 7)", so that a message about a row leads to the file."""
-        if self.places is None:
+        """With labels such as "5 (line 7)", so that a message about a row leads to the file.
+        Dates stay as they are, since lags follow them."""
+        if self.places is None or index_times(self.table.index) is not None:
             return self.table
         unit = "sheet row" if self.unit == "row" else self.unit
         pairs = zip(self.table.index, self.places, strict=True)

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.runtime import stream
 from bayes_sofr.families.base import Family
 from bayes_sofr.plots import style
 from bayes_sofr.plots.rows import representative_rows, response_label, sample_of, with_draws
@@ -38,7 +39,7 @@ def affordable_loo(result: Result) -> Loo | None:
 def check_panels(result: Result, loo: Loo | None) -> list[Panel]:
     design, family = result.design, result.family
     part, remark = sample_of(design, _MOST_REPLICATED_ROWS)
-    rng = np.random.default_rng(result.estimate.seed)
+    rng = stream(result.estimate.seed, "replicates")
     replicates = predictive_draws(part, with_draws(result.estimate, _REPLICATES), rng)[1]
     panels = [
         Panel.of(

@@ -18,6 +18,7 @@ from bayes_sofr.plots.style import Panel
 from bayes_sofr.results import predictive
 from bayes_sofr.results.draws import point_parameters
 from bayes_sofr.results.result import Result
+from bayes_sofr.terms.grids import removed_bands
 
 _MOST_CURVES = 250
 _MOST_SPARSE_CURVES = 60
@@ -42,10 +43,11 @@ def curve_panels(result: Result, blocks: list[Block]) -> list[Panel]:
         most = _MOST_SPARSE_CURVES if state.takes_any_grid else _MOST_CURVES
         rows = np.sort(np.argsort(response, kind="stable")[style.evenly(len(design), most)])
         versions = {state.name: result.table.curves[state.name][design.rows[rows]]}
+        raw = versions[state.name]
         if state.steps:
-            versions[margin.name] = Curves(
-                *with_gaps(*state.prepare(versions[state.name]), state.cuts)
-            )
+            versions[margin.name] = Curves(*with_gaps(*state.prepare(raw), state.cuts))
+        if not state.takes_any_grid:
+            versions[state.name] = Curves(*with_gaps(raw.values, raw.grid, removed_bands(raw.grid)))
         reading = "Where the colours separate, the curves carry information on the response."
         if len(rows) < len(design):
             reading += f" {len(rows)} of the {len(design):,} curves are drawn."

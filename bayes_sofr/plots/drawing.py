@@ -1,7 +1,7 @@
 """Effects on axes. A table has `mean`, and where they exist a pointwise band (`lower`, `upper`)
 and a simultaneous one (`outer_lower`, `outer_upper`)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,16 @@ from matplotlib.patches import Patch
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.plots import style
-from bayes_sofr.results.identifiability import MOSTLY_PRIOR
 from bayes_sofr.terms.grids import pieces
 
+Stretches = Sequence[tuple[float, float]]
 MOST_NAMED_ROWS = 20
 _MOST_RESAMPLED_CURVES = 100
 _BANDS = {"simultaneous": ("outer_lower", "outer_upper"), "pointwise": ("lower", "upper")}
 
 
-def draw_function(ax: Axes, table: pd.DataFrame, prior_share: pd.Series | None = None) -> Axes:
-    """A function with its bands, above a bar that marks where its prior dominates."""
+def draw_function(ax: Axes, table: pd.DataFrame, unmeasured: Stretches = ()) -> Axes:
+    """A function with its bands, above a bar that marks where only its prior speaks."""
     x = table.index.to_numpy(float)
     entries: dict[str, Any] = {}
     for name, (lower, upper) in _bands(table).items():
@@ -31,7 +31,7 @@ def draw_function(ax: Axes, table: pd.DataFrame, prior_share: pd.Series | None =
     ax.plot(x, table["mean"], color=style.BLUE, linewidth=1.8)
     style.zero_line(ax)
     ax.set_xlim(x[0], x[-1])
-    entries = dict(reversed(entries.items())) | _mark_prior(ax, prior_share)
+    entries = dict(reversed(entries.items())) | _mark_prior(ax, unmeasured)
     style.key(ax, entries)
     return ax
 
@@ -74,7 +74,7 @@ def draw_functions(
     return ax
 
 
-def draw_surface(ax: Axes, table: pd.DataFrame, prior_share: pd.Series | None = None) -> Axes:
+def draw_surface(ax: Axes, table: pd.DataFrame, unmeasured: Stretches = ()) -> Axes:
     """A heat map over the two levels of the index, outlined where the pointwise band excludes
     zero and hatched where the simultaneous one does."""
     mean = table["mean"].unstack(0)
@@ -101,7 +101,7 @@ def draw_surface(ax: Axes, table: pd.DataFrame, prior_share: pd.Series | None = 
         elif clearance.min() < 0:
             ax.contour(x, y, clearance, [0], colors="black", linewidths=1)
         entries[f"{name} ≠ 0"] = Patch(fill=False, hatch="////" * (name == "simultaneous"))
-    style.key(ax, entries | _mark_prior(ax, prior_share))
+    style.key(ax, entries | _mark_prior(ax, unmeasured))
     return ax
 
 
@@ -169,12 +169,6 @@ def _bands(table: pd.DataFrame) -> dict[str, tuple[pd.Series, pd.Series]]:
     }
 
 
-def _mark_prior(ax: Axes, share: pd.Series | None) -> dict[str, Any]:
-    if share is None or not (share > MOSTLY_PRIOR).any():
-        return {}
-    x = share.index.to_numpy(float)
-    edges = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]]
-    runs = np.flatnonzero(np.diff(np.r_[False, share > MOSTLY_PRIOR, False])).reshape(-1, 2)
-    for start, stop in edges[runs]:
-        bar = ax.axvspan(start, stop, 0, 0.025, color=style.ORANGE, linewidth=0, zorder=3)
-    return {"mostly prior": bar}
+def _mark_prior(ax: Axes, stretches: Stretches) -> dict[str, Any]:
+    bars = [ax.axvspan(*x, 0, 0.025, color=style.ORANGE, linewidth=0, zorder=3) for x in stretches]
+    return {"prior alone": bars[0]} if bars else {}

@@ -17,9 +17,9 @@ from bayes_sofr.results.effects import (
     bootstrapped,
     effect_columns,
     effect_index,
-    prior_share,
     summed_bands,
 )
+from bayes_sofr.results.identifiability import unmeasured
 from bayes_sofr.results.result import Result
 from bayes_sofr.terms.grids import interpolate
 from bayes_sofr.terms.margins import Axis, CurveMargin, Levels
@@ -220,13 +220,12 @@ def _function_panels(result: Result, block: Block) -> list[Panel]:
             Panel.of(title_of(block), drawing.draw_functions, tables, x=x, y=y, reading=reading)
         ]
     panels = []
-    resampled, share = bootstrapped(result.estimate), _prior_share(result, block)
-    for position, (name, part) in enumerate(tables.items()):
+    resampled, blind = bootstrapped(result.estimate), unmeasured(result, block)
+    for name, part in tables.items():
         title = title_of(block) + (f" [{name}]" if table.index.nlevels > 1 else "")
         reading = _function_reading(result, block, part)
         if resampled is None:
-            own = None if share is None else share.iloc[:, position]
-            panel = Panel.of(title, drawing.draw_function, part, own, x=x, y=y, reading=reading)
+            panel = Panel.of(title, drawing.draw_function, part, blind, x=x, y=y, reading=reading)
         else:
             columns = effect_columns(block, table.index[parts[name]])
             curves = resampled.draws[:, block.coefficients] @ columns.T
@@ -343,14 +342,12 @@ def _surface_panels(result: Result, block: Block) -> list[Panel]:
     table = _parted_surface(band_table(result, block, _surface_points(block)), cuts_of(block))
     x, y = axis_labels(result, block)
     across = block.term.axes[1].name
-    share = _prior_share(result, block)
     reading = f"Red raises {predictor_name(result, block.parameter)}, and blue lowers it."
     if "outer_lower" in table:
         reading += (
             " The pointwise band excludes zero inside the outline, and the simultaneous one where "
             "the map is hatched. Corners without data are extrapolated."
         )
-    along_curve = None if share is None else share.mean(axis=1)
     sliced = result.effect(block, at=slice_points(block))
     slices = {
         f"{z:.12g}": drawing.parted(part.droplevel(1), cuts_of(block))
@@ -361,7 +358,7 @@ def _surface_panels(result: Result, block: Block) -> list[Panel]:
             title_of(block),
             drawing.draw_surface,
             table,
-            along_curve,
+            unmeasured(result, block),
             x=x,
             y=across,
             reading=reading,
@@ -375,19 +372,6 @@ def _surface_panels(result: Result, block: Block) -> list[Panel]:
             reading=f"The same surface at {_SLICES} values of {across}.",
         ),
     ]
-
-
-def _prior_share(result: Result, block: Block) -> pd.DataFrame | None:
-    """By point of the curve, with a column for each level or value of the other axis."""
-    margin, estimate = block.term.curve_margin, result.estimate
-    is_asked = block.recipe.is_linear_in_curve and block.is_penalised
-    if margin is None or not is_asked or estimate.covariance is None:
-        return None
-    share = prior_share(result.layout, block, estimate)
-    grid = margin.default_points()
-    if block.term.axes[0] is margin:
-        return pd.DataFrame(share.to_numpy().reshape(len(grid), -1), index=grid)
-    return pd.DataFrame(share.to_numpy().reshape(-1, len(grid)).T, index=grid)
 
 
 _PANELS = {

@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.runtime import stream
 from bayes_sofr.plots import style
 from bayes_sofr.plots.rows import fitted_values, representative_rows
 from bayes_sofr.plots.style import Panel
@@ -31,7 +32,7 @@ def distribution_panels(result: Result) -> list[Panel]:
     # The copies that a weight stands for are randomised apart, as separate rows would be.
     rows = representative_rows(design.response.weights, _MOST_RESIDUALS)
     point = {name: x[rows] for name, x in point_parameters(design, result.estimate).items()}
-    uniforms = np.random.default_rng(result.estimate.seed).random(len(rows))
+    uniforms = stream(result.estimate.seed, "residuals").random(len(rows))
     residuals = normal_scores(*family.tails(design.response.y[rows], **point), uniforms)
     table = order_statistics(residuals)
     shown = representative_rows(np.ones(len(rows)), _MOST_POINTS)
@@ -77,7 +78,7 @@ def distribution_panels(result: Result) -> list[Panel]:
 
 
 def autocorrelation_panels(result: Result) -> list[Panel]:
-    rows = result.design.rows
+    rows = result.design.ranks
     series = np.full(rows.max() - rows.min() + 1, np.nan)
     series[rows - rows.min()] = result.residuals(result.design)
     cases = {

@@ -34,7 +34,9 @@ def sample_of(design: Design, most: int) -> tuple[Design, str]:
 def with_draws(estimate: Estimate, count: int) -> Estimate:
     """Exactly `count` draws: a thinned posterior, or copies of a lone estimate."""
     chosen = np.resize(evenly(len(estimate.draws), count), count)
-    return replace(estimate, draws=estimate.draws[chosen])
+    return replace(
+        estimate, draws=estimate.draws[chosen], log_sd_draws=estimate.log_sd_draws[chosen]
+    )
 
 
 def fitted_values(family: Family, parameters: dict[str, Array]) -> tuple[Array, str]:

@@ -11,7 +11,9 @@ def coverage_tests(exceeded: Array, probability: float) -> pd.DataFrame:
     """Kupiec's (1995) test of their rate, and Christoffersen's (1998) tests of independence
     against a Markov chain and of both together."""
     counts = np.bincount(exceeded, minlength=2)
-    rate = 2 * (_best_log_likelihood(counts) - counts @ np.log([1 - probability, probability]))
+    rate = 2 * (
+        _best_log_likelihood(counts) - special.xlogy(counts, [1 - probability, probability]).sum()
+    )
     transitions = np.bincount(2 * exceeded[:-1] + exceeded[1:], minlength=4).reshape(2, 2)
     chain = sum(_best_log_likelihood(row) for row in transitions)
     independence = 2 * (chain - _best_log_likelihood(transitions.sum(axis=0)))

@@ -38,7 +38,7 @@ def refitted_loo(result: Result, seed: int, n_jobs: int | None, progress: bool |
         result.smoothed,
     )
     sizes = {"draws": len(estimate.draws) // estimate.chains, "chains": estimate.chains}
-    settings = settings_for(result.engine, seed, sizes, progress=False).warmed(estimate)
+    settings = settings_for(result.engine, seed, sizes | estimate.options, progress=False)
     rows, jobs = smoothed.unreliable, []
     for row in rows.tolist():
         own = replace(settings, seed=seed_for(seed, row))

@@ -1,7 +1,6 @@
 """Learning a model from some rows alone, and scoring it on others."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -37,7 +36,6 @@ class Task:
     level: float
     keeps_mixtures: bool = False
     groups: Array | None = None
-    start_shape: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +50,7 @@ class Scored:
     columns: dict[str, Array]
     mixtures: tuple[Mixture, ...]
     doubts: tuple[Doubt, ...]
+    note: str | None
 
 
 def run_fold(task: Task, training: Array, test: Array) -> Scored:
@@ -65,9 +64,7 @@ def train(task: Task, rows: Array) -> Trained:
     groups = None if task.groups is None else task.groups[design.rows]
     if groups is None and len(np.unique(rows)) < len(rows):
         groups = design.rows  # boosting must not choose mstop on a bootstrap's copies
-    # More rows can bring another level or component, and a warm start then means nothing.
-    start = task.settings.start if _shape(design.layout) == task.start_shape else None
-    estimate = run(ENGINES[task.method], design, replace(task.settings, groups=groups, start=start))
+    estimate = run(ENGINES[task.method], design, replace(task.settings, groups=groups))
     doubts += map(Doubt, warnings_in(estimate.notes))
     return Trained(design.layout, estimate, tuple(doubts))
 
@@ -85,16 +82,7 @@ def score(task: Task, trained: Trained, rows: Array) -> Scored:
         "crps": crps(design, estimate),
     }
     mixtures = _mixtures(design, estimate) if task.keeps_mixtures else ()
-    return Scored(columns, mixtures, (*trained.doubts, *doubts))
-
-
-def warmed(task: Task, trained: Trained) -> Task:
-    settings = task.settings.warmed(trained.estimate)
-    return replace(task, settings=settings, start_shape=_shape(trained.layout))
-
-
-def _shape(layout: Layout) -> tuple[Any, ...]:
-    return tuple((block.name, block.coefficients, block.sds) for block in layout.blocks)
+    return Scored(columns, mixtures, (*trained.doubts, *doubts), predictive.new_groups_note(design))
 
 
 def _mixtures(design: Design, estimate: Estimate) -> tuple[Mixture, ...]:

@@ -1,5 +1,6 @@
 """Which rows each refit sees and predicts: folds, and a forecast's growing window."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def fold_splits(
                 f"Duplicated rows stay together, and only {twins.max() + 1} rows are distinct. "
                 f"Use at most that many folds, not {resampling.folds}."
             )
-    splits = make_splits(resampling, design.response.y, seed, groups)
+    splits = make_splits(resampling, design.response.y, seed, groups, design.ranks)
     by_table_row = None
     if groups is not None:
         by_table_row = np.full(len(table), -1)
@@ -61,38 +62,39 @@ def run_folds(
     return run_jobs(attempt, jobs, description, n_jobs, progress)
 
 
-def first_forecast(start: float, count: int) -> int:
-    """How many of `count` rows come before the first forecast."""
-    first = min(int(start * count + 1e-9), count - 1)
+def forecast_steps(start: float, moments: Array) -> list[Array]:
+    """Among rows in time order, the positions of each step. Rows of one time go together."""
+    count = len(moments)
+    first = int(np.searchsorted(moments, moments[min(int(start * count + 1e-9), count - 1)]))
     if first < 2:
         raise InputError(
             f"start={start:g} leaves {first} of the {count} usable rows to fit on. Start later."
         )
-    return first
+    return np.split(np.arange(first, count), np.flatnonzero(np.diff(moments[first:])) + 1)
 
 
 def run_forecasts(
     task: folds.Task,
     rows: Array,
-    first: int,
+    steps: list[Array],
     refit: bool,
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[list[Array], list[Outcome]]:
     """The positions that each fit predicts, and what came of it.
 
-    Every refit starts from the fit to the first window. Starting from the step before would tie
-    the result to how the steps are shared among workers.
+    Every refit starts afresh. From an earlier fit it could stay at that one's local maximum, such
+    as t = 0, and the result would depend on where the forecasts begin.
     """
-    ahead = np.arange(first, len(rows))
+    first = steps[0][0]
     if not refit:
-        whole = [(np.arange(first), ahead)]
-        return [ahead], run_folds(task, rows, whole, "Forecasts", 1, progress)
+        whole = [(np.arange(first), np.concatenate(steps))]
+        return [whole[0][1]], run_folds(task, rows, whole, "Forecasts", 1, progress)
     (anchor,) = run_jobs(attempt, [(folds.train, task, rows[:first])], "First window", 1, progress)
     outcomes: list[Outcome] = [anchor]
     if not isinstance(anchor, Failure):
-        outcomes = run_jobs(attempt, [(folds.score, task, anchor, rows[ahead[:1]])], "", 1, False)
-        task = folds.warmed(task, anchor)
-    splits = [(np.arange(step), np.array([step])) for step in ahead[1:]]
+        outcomes = run_jobs(attempt, [(folds.score, task, anchor, rows[steps[0]])], "", 1, False)
+        task = replace(task, settings=task.settings.for_refits(anchor.estimate))
+    splits = [(np.arange(step[0]), step) for step in steps[1:]]
     outcomes += run_folds(task, rows, splits, "Forecasts", n_jobs, progress)
-    return list(ahead[:, None]), outcomes
+    return steps, outcomes

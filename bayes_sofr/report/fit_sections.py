@@ -10,7 +10,7 @@ from bayes_sofr.plots.components import component_panels
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.parts import Section, picture, pictures, text_table
 from bayes_sofr.results.display import Summary
-from bayes_sofr.results.identifiability import identifiability_table, prior_share_notes
+from bayes_sofr.results.identifiability import identifiability_table, prior_notes
 from bayes_sofr.results.loo import Loo, loo_facts
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.summary import prior_text, summarise
@@ -30,7 +30,7 @@ _TABLE_READINGS = {
 def fit_sections(result: Result) -> tuple[list[Section], list[str]]:
     """The sections, and the warnings that go above them."""
     summary, loo = summarise(result), checks.affordable_loo(result)
-    on_priors = prior_share_notes(result.layout, result.estimate)
+    on_priors = prior_notes(result)
     is_boosted = isinstance(result.estimate.details, History)
     sections = [
         *model_sections(result, summary),
@@ -144,8 +144,6 @@ def _identifiability(result: Result, notes: list[str]) -> Section | None:
         "the shapes that the curves cannot see overlap those that the penalty leaves free."
     )
     text = "The data determine a coefficient function only in directions in which the curves vary."
-    if notes:
-        text += " An orange bar under an effect marks where most of its variance is the prior's."
     tables = [text_table("How well the curves determine each term", table, reading)]
     return Section("Identifiability", text=text, tables=tables, notes=notes)
 

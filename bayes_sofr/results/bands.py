@@ -1,4 +1,9 @@
-"""Pointwise and simultaneous bands of a linear function of the coefficients."""
+"""Pointwise and simultaneous bands of a function of the coefficients.
+
+A simultaneous band is the centre plus a multiple of the spread on each side of it, with the least
+multiples that hold the asked share of the draws whole. Only those two come from the draws' tails. A
+band of each point's own extreme draws would fit the draws that built it, and miss new ones.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -8,8 +13,9 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.errors import warn
 
-_CELLS_AT_ONCE = 2**21
+_CELLS_AT_ONCE, _LEAST_DRAWS_OUTSIDE = 2**21, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,44 +33,38 @@ class Bands:
     sd: Array | None = None
 
     def table(self, level: float, simultaneous: bool) -> dict[str, Array]:
-        simultaneous &= self.count > 1
-        if self.sd is not None:
-            mean = self.at(self.point, slice(None))
-            multiple = special.ndtri((1 + level) / 2)
-            if simultaneous:
-                multiple = max(multiple, np.quantile(self._largest_deviations, level))
-            lower, upper = mean - multiple * self.sd, mean + multiple * self.sd
-            return {"mean": mean, "median": mean, "sd": self.sd, "lower": lower, "upper": upper}
         tail = (1 - level) / 2
-        if simultaneous and len(self.draws) > 1:
-            # The narrowest band of order statistics that holds this share of the draws whole
-            # (Besag, Green, Higdon and Mengersen 1995).
-            depth = np.quantile(self._depths, 1 - level, method="lower")
-            tail = min(tail, depth / (len(self.draws) - 1))
-        parts = [
-            [
-                values.mean(axis=1),
-                values.std(axis=1),
-                *np.quantile(values, [0.5, tail, 1 - tail], 1),
-            ]
-            for _, values in self._chunks()
-        ]
-        mean, sd, median, lower, upper = np.hstack(parts)
+        if self.sd is not None:
+            mean, sd = self.at(self.point, slice(None)), self.sd
+            median, (lower, upper) = mean, mean + np.outer([1, -1], special.ndtri(tail) * sd)
+        else:
+            mean, sd, median, lower, upper = np.hstack(
+                [
+                    [x.mean(axis=1), x.std(axis=1), *np.quantile(x, [0.5, tail, 1 - tail], 1)]
+                    for _, x in self._chunks()
+                ]
+            )
+        if simultaneous and self.count > 1 and len(self.draws) > 2:
+            centre, spreads, reaches = self._shape
+            depth = np.sort(self._depths)[max(int((1 - level) * (len(self.draws) + 1)) - 1, 0)]
+            below, above = spreads * np.sort(reaches)[:, [-depth]]
+            lower, upper = np.minimum(lower, centre - below), np.maximum(upper, centre + above)
         return {"mean": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
 
     def zero_probability(self) -> float:
         """One minus the highest level at which the simultaneous band excludes zero somewhere."""
         if self.sd is not None:
-            largest = np.max(np.abs(self.at(self.point, slice(None))) / self._positive_sd)
-            one_point = float(2 * special.ndtr(-largest))
-            if self.count == 1:
-                return one_point
-            return max(one_point, float(np.mean(self._largest_deviations >= largest)))
-        depth_of_zero = min(
-            np.minimum(np.sum(values <= 0, axis=1), np.sum(values >= 0, axis=1)).min()
-            for _, values in self._chunks()
-        )
-        return float(np.mean(self._depths < depth_of_zero))
+            sd = np.where(self.sd > 0, self.sd, np.inf)
+            one_point = 2 * special.ndtr(-np.max(np.abs(self.at(self.point, slice(None))) / sd))
+        else:
+            shares = [[np.mean(x <= 0, axis=1), np.mean(x >= 0, axis=1)] for _, x in self._chunks()]
+            one_point = 2 * np.hstack(shares).min()
+        if self.count == 1 or len(self.draws) <= 2:
+            return min(float(one_point), 1.0)
+        centre, spreads, reaches = self._shape
+        of_zero = np.max([centre, -centre] / np.where(spreads > 0, spreads, np.inf), axis=1)
+        depth = np.sum(reaches >= of_zero[:, None], axis=1).min()
+        return min(max(float(one_point), float(np.mean(self._depths <= depth))), 1.0)
 
     def _chunks(self) -> Iterator[tuple[slice, Array]]:
         """Values with one row for each point."""
@@ -74,25 +74,52 @@ class Bands:
             yield points, np.ascontiguousarray(self.at(self.draws, points).T)
 
     @cached_property
-    def _positive_sd(self) -> Array:
-        assert self.sd is not None
-        return np.where(self.sd > 0, self.sd, np.inf)
-
-    @cached_property
-    def _largest_deviations(self) -> Array:
-        largest = np.zeros(len(self.draws))
+    def _shape(self) -> tuple[Array, Array, Array]:
+        """The centre; the spreads below and above it, by point; and by side and draw, the most
+        spreads by which the draw strays."""
+        if self.sd is not None:
+            return self.at(self.point, slice(None)), np.array([self.sd] * 2), self._gaussian_reaches
+        count = len(self.draws)
+        centre, spreads, reaches = (
+            np.empty(self.count),
+            np.empty((2, self.count)),
+            np.zeros((2, count)),
+        )
         for points, values in self._chunks():
-            deviations = np.abs(values.T - self.at(self.point, points)) / self._positive_sd[points]
+            centre[points] = values.mean(axis=1)
+            deviations = values - centre[points, None]
+            deviations[np.ptp(values, axis=1) == 0] = 0
+            for side, sign in enumerate((-1, 1)):
+                squares = np.maximum(sign * deviations, 0) ** 2
+                totals = squares.sum(axis=1, keepdims=True)
+                spreads[side, points] = np.sqrt(2 * totals[:, 0] / count)
+                # Each draw is measured by the others' spread, as a new one would be.
+                others = np.maximum(totals - squares, totals / 4) * 2 / (count - 1) + 1e-300
+                reaches[side] = np.maximum(reaches[side], np.sqrt((squares / others).max(axis=0)))
+        return centre, spreads, reaches
+
+    @property
+    def _gaussian_reaches(self) -> Array:
+        """The same on both sides. The draws may have been narrowed, and are brought back."""
+        sd, largest, total = np.asarray(self.sd), np.zeros(len(self.draws)), 0.0
+        for points, values in self._chunks():
+            deviations = np.abs(values.T - self.at(self.point, points))
+            deviations /= np.where(sd > 0, sd, np.inf)[points]
             largest = np.maximum(largest, deviations.max(axis=1))
-        return largest
+            total += np.sum(deviations**2)
+        width = np.sqrt(total / len(self.draws) / max(int(np.count_nonzero(sd)), 1))
+        return np.tile(largest / (width or 1), (2, 1))
 
     @cached_property
     def _depths(self) -> Array:
-        """For each draw, how many others lie beyond it where it is most extreme."""
-        count = len(self.draws)
-        by_rank = np.minimum(np.arange(count), np.arange(count)[::-1])
-        depths = np.full(count, count // 2)
-        for _, values in self._chunks():
-            for order in np.argsort(values[np.ptp(values, axis=1) > 0], axis=1):
-                depths[order] = np.minimum(depths[order], by_rank)
-        return depths
+        """For each draw, how many reach at least as far on the side where it is more extreme."""
+        reaches = self._shape[2]
+        return np.min([len(x) - np.searchsorted(np.sort(x), x) for x in reaches], axis=0)
+
+
+def check_draws_for_band(count: int, level: float) -> None:
+    if count * (1 - level) < _LEAST_DRAWS_OUTSIDE - 1e-9:
+        warn(
+            f"A simultaneous {100 * level:g}% band from {count} draws is rough, as so few lie "
+            f"outside it. Use at least {_LEAST_DRAWS_OUTSIDE / (1 - level):,.0f} draws."
+        )

@@ -1,23 +1,34 @@
 """Draws of the distribution parameters, a few rows at a time, so that no draws-by-rows matrix
 is ever held whole."""
 
-import zlib
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.runtime import stream
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 
 _CELLS_AT_ONCE = 2**18
+# Over which a lone estimate averages a new group's effect.
+_NODES = 1000
 
 
 def parameter_chunks(
-    design: Design, estimate: Estimate, most_draws: int | None = None
+    design: Design, estimate: Estimate, most_draws: int | None = None, jointly: bool = False
 ) -> Iterator[tuple[slice, Design, dict[str, Array]]]:
-    """The rows, their design, and the family's arguments, which broadcast to (draws, rows)."""
+    """The rows, their design, and the family's arguments, which broadcast to (draws, rows).
+
+    New groups are exchangeable, so all get the same draws of their effect. That serves each row's
+    own distribution; for that of several rows `jointly`, every level has its own.
+    """
     chosen = estimate.thinned(most_draws or len(estimate.draws))
+    if len(chosen) == 1 and not jointly and _has_unknown_effects(design, estimate):
+        chosen = np.zeros(min(most_draws or _NODES, _NODES), dtype=int)
     draws = estimate.draws if len(chosen) == len(estimate.draws) else estimate.draws[chosen]
     # A constant parameter stays one column, which spares most of its special functions.
     constant = [design.is_constant(name) for name in design.family.parameters]
@@ -27,16 +38,34 @@ def parameter_chunks(
         part = design.take(rows)
         eta = part.predictors(draws)
         for group in part.unseen:
-            q = design.family.parameters.index(group.block.parameter)
-            # Seeded by the level, so that it has the same draws in every call and every subset.
-            key = zlib.crc32(f"{group.block.name}\n{group.level}".encode())
-            noise = np.random.default_rng([estimate.seed, key]).standard_normal(len(estimate.draws))
-            noise[1::2] = -noise[:-1:2]
+            q, name = design.family.parameters.index(group.block.parameter), group.block.name
+            if jointly:
+                noise = stream(estimate.seed, f"{name} {group.level}").standard_normal(len(chosen))
+                noise[1::2] = -noise[:-1:2]
+            else:
+                noise = _normal_scores(len(chosen), estimate.seed, name)
             sd = np.exp(estimate.log_sd_draws[chosen, group.block.sds.start])
             sd = sd / np.sqrt(group.block.term.penalties.weights[0, 0])
-            eta[q][:, group.rows] += np.outer(sd * noise[chosen], group.values)
+            eta[q][:, group.rows] += np.outer(sd * noise, group.values)
         narrowed = [x[:, :1] if same else x for x, same in zip(eta, constant, strict=True)]
         yield rows, part, part.likelihood.parameters([eta[0], *narrowed[1:]])
+
+
+def _has_unknown_effects(design: Design, estimate: Estimate) -> bool:
+    return any(np.isfinite(estimate.log_sd[group.block.sds.start]) for group in design.unseen)
+
+
+@lru_cache(maxsize=32)
+def _normal_scores(count: int, seed: int, name: str) -> Array:
+    """Evenly spaced normal quantiles in a random order, in mirrored pairs."""
+    half = stream(seed, name).permutation(special.ndtri((np.arange(count // 2) + 0.5) / count))
+    signs = stream(seed, f"{name} signs").choice([-1, 1], len(half))
+    return np.append(np.column_stack([half * signs, -half * signs]), np.zeros(count % 2))
+
+
+def at_point(estimate: Estimate) -> Estimate:
+    """With the point estimate for its only draw."""
+    return replace(estimate, draws=estimate.point[None], log_sd_draws=estimate.log_sd[None])
 
 
 def point_parameters(design: Design, estimate: Estimate) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""A term's effect, and how much of it comes from the prior."""
+"""A term's effect and its bands."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,8 +9,9 @@ import pandas as pd
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Factor
-from bayes_sofr.design.structure import Block, Design, Layout
+from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.table import ENGINES
@@ -69,7 +70,15 @@ def zero_probability(design: Design, block: Block, estimate: Estimate) -> float:
     """
     if block.term.is_group:
         return effect_bands(block, estimate)[1].zero_probability()
-    rows = design.matrix_of(block)[:: 1 + len(design) // _MOST_TESTED_ROWS]
+    rows = design.matrix_of(block)
+    if len(rows) > _MOST_TESTED_ROWS:
+        # Distinct rows from the least effect to the greatest, whatever their order in the table.
+        values = rows @ estimate.point[block.coefficients]
+        distinct = np.unique(np.round(values / (np.abs(values).max() or 1), 9), return_index=True)[
+            1
+        ]
+        shares = np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_TESTED_ROWS))
+        rows = rows[distinct[shares.round().astype(int)]]
     return _linear_bands(block.coefficients, estimate, rows).zero_probability()
 
 
@@ -137,20 +146,7 @@ def effect_index(block: Block, at: Any = None) -> pd.Index:
 
 
 def _group_codes(block: Block, index: pd.Index) -> Array:
-    codes = Factor.of(index.to_numpy()).codes_among(block.term.coefficient_names())
+    codes = codes_in(Factor.of(index), block.term.coefficient_names(), "at=")
     if (codes < 0).any():
         raise InputError(f"the fit has no level {listing(index[codes < 0])}.")
     return codes
-
-
-def prior_share(layout: Layout, block: Block, estimate: Estimate) -> pd.Series:
-    """The share b'VPVb / b'Vb of an effect's posterior variance that is owed to the penalties,
-    where V = (H + P)^-1 at the fit's standard deviations."""
-    assert estimate.covariance is not None
-    index = effect_index(block)
-    columns = effect_columns(block, index)
-    spread = columns @ estimate.covariance[block.coefficients]
-    penalty = np.exp(-2 * estimate.log_sd) @ layout.penalty_weights
-    variance = np.sum(spread[:, block.coefficients] * columns, axis=1)
-    share = spread**2 @ penalty / np.where(variance > 0, variance, np.inf)
-    return pd.Series(np.clip(share, 0, 1), index=index, name="prior_share")

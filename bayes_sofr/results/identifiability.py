@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.structure import Block, Design, Layout, term_index
-from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.design.structure import Block, Design, term_index
 from bayes_sofr.errors import listing
-from bayes_sofr.results.effects import prior_share
+from bayes_sofr.results.result import Result
 from bayes_sofr.terms.identifiability import CONDITION_LIMIT, OVERLAP_LIMIT
 
-MOSTLY_PRIOR = 0.5
+# The curves say nothing where their range is below this share of its largest, over this much of s.
+_NO_VARIATION, _LEAST_STRETCH = 0.01, 0.1
+_LEAST_EDF_OF_A_SHAPE = 0.3
 
 
 def identifiability_table(design: Design, table: Table) -> pd.DataFrame:
@@ -31,29 +32,41 @@ def identifiability_table(design: Design, table: Table) -> pd.DataFrame:
     )
 
 
-def prior_share_notes(layout: Layout, estimate: Estimate) -> list[str]:
-    """A sentence for each coefficient function that its prior shapes somewhere."""
-    if estimate.covariance is None:
+def prior_notes(result: Result) -> list[str]:
+    """A line for each coefficient function whose picture would be misread without it."""
+    notes = []
+    for block in (b for b in result.layout.blocks if b.recipe.is_linear_in_curve):
+        where = f"{block.label} in {block.parameter}"
+        if _is_flattened(result, block):
+            notes.append(
+                f"{where}: the prior has smoothed away its shape, and the band allows for none. "
+                "That is no evidence that it has none."
+            )
+        elif stretches := unmeasured(result, block):
+            spans = listing(f"{start:.4g} to {end:.4g}" for start, end in stretches)
+            notes.append(
+                f"{where}: the curves hardly vary from {spans}, so there the prior sets it."
+            )
+    return notes
+
+
+def _is_flattened(result: Result, block: Block) -> bool:
+    """A posterior that averages over t keeps the shapes that the data allow. One t does not."""
+    edf = result.estimate.edf
+    if edf is None or not (block.has_user_prior or result.engine.bands == "gaussian"):
+        return False
+    own = edf[block.coefficients][block.term.penalties.is_penalised]
+    return len(own) > 0 and own.sum() < _LEAST_EDF_OF_A_SHAPE
+
+
+def unmeasured(result: Result, block: Block) -> list[tuple[float, float]]:
+    """The stretches of a coefficient function's domain over which the curves are all the same."""
+    margin = block.term.curve_margin
+    if margin is None or not block.recipe.is_linear_in_curve or margin.curve.takes_any_grid:
         return []
-    blocks = [b for b in layout.blocks if b.recipe.is_linear_in_curve and b.is_penalised]
-    return [text for block in blocks if (text := prior_share_note(layout, block, estimate))]
-
-
-def prior_share_note(layout: Layout, block: Block, estimate: Estimate) -> str | None:
-    share = prior_share(layout, block, estimate)
-    curve_axis = block.term.axes.index(block.term.curve_margin)  # type: ignore[arg-type]
-    along_curve = share.groupby(level=curve_axis).mean()
-    mostly_prior = along_curve.to_numpy() > MOSTLY_PRIOR
-    if not mostly_prior.any():
-        return None
-    grid = along_curve.index.to_numpy()
-    edges = np.flatnonzero(np.diff(np.r_[False, mostly_prior, False])).reshape(-1, 2)
-    spans = [
-        f"{grid[a]:.4g}" if b - a == 1 else f"{grid[a]:.4g} to {grid[b - 1]:.4g}" for a, b in edges
-    ]
-    where = f"{mostly_prior.mean():.0%} of the domain ({listing(spans)})"
-    return (
-        f"{block.label} in {block.parameter}: over "
-        f"{'the whole domain' if mostly_prior.all() else where}, most of the variance is the "
-        "prior's. There the local detail is shaped by the smoothness prior rather than by the data."
-    )
+    curves = result.table.curves[margin.curve.name][result.design.rows]
+    values, grid = margin.curve.prepare(curves)
+    spread = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)
+    is_still = spread < _NO_VARIATION * np.nanmax(spread)
+    runs = np.flatnonzero(np.diff(np.r_[False, is_still, False])).reshape(-1, 2)
+    return [(grid[a], grid[b - 1]) for a, b in runs if b - a >= max(_LEAST_STRETCH * len(grid), 3)]

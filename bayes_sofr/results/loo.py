@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.runtime import stream
 from bayes_sofr.design.groups import twin_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
@@ -230,7 +231,7 @@ def _pit(
         below[rows], mass[rows] = weighted_tails(part, parameters, log_weights)
     for row, result in exact.items():
         below[row], mass[row] = result.below, result.mass
-    return np.clip(below + np.random.default_rng(estimate.seed).random(len(design)) * mass, 0, 1)
+    return np.clip(below + stream(estimate.seed, "residuals").random(len(design)) * mass, 0, 1)
 
 
 def weighted_tails(

@@ -1,6 +1,7 @@
 """Predictions, predictive densities and residuals, as arrays over a design's rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -9,9 +10,9 @@ from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.errors import InputError
+from bayes_sofr.errors import InputError, listing
 from bayes_sofr.families.base import Family
-from bayes_sofr.results.draws import log_likelihood, parameter_chunks, point_parameters
+from bayes_sofr.results.draws import at_point, log_likelihood, parameter_chunks, point_parameters
 from bayes_sofr.results.mixture import average, mixture_quantile
 
 # The mixture's quantiles are smooth in the draws, so more would change them by about 0.1% of
@@ -28,10 +29,10 @@ def prediction_columns(design: Design, estimate: Estimate, level: float) -> dict
     columns["mean"] = np.full(len(design), np.nan)
     probabilities = np.empty((len(family.levels), len(design)))
     most_draws = _COSTLY_DRAWS if family.has_costly_mean else None
-    for rows, _, parameters in parameter_chunks(design, estimate, most_draws):
+    for rows, part, parameters in parameter_chunks(design, estimate, most_draws):
         with np.errstate(all="ignore"):  # a draw may have no mean
             if family.kind != "categorical":
-                columns["mean"][rows] = average(family.mean(**parameters))
+                columns["mean"][rows] = _mean(part, estimate, parameters, most_draws)
             for code in range(len(family.levels)):
                 probabilities[code, rows] = average(np.exp(family.log_density(code, **parameters)))
     if family.kind != "categorical":
@@ -42,6 +43,22 @@ def prediction_columns(design: Design, estimate: Estimate, level: float) -> dict
         bounds = quantiles(design, estimate, [0.5, (1 - level) / 2, (1 + level) / 2])
     columns |= dict(zip(("median", "lower", "upper"), bounds, strict=True))
     return columns | {f"p_{name}": p for name, p in zip(family.levels, probabilities, strict=True)}
+
+
+def _mean(
+    design: Design, estimate: Estimate, parameters: dict[str, Array], most: int | None
+) -> Array:
+    """Through a log link, a new group's mean is infinite, since the prior of the groups' sd has a
+    heavy tail. So it is taken at that sd's estimate, and is NaN if a few draws still make it."""
+    mean = np.array(np.broadcast_to(average(design.family.mean(**parameters)), len(design)))
+    if is_new := [group.rows for group in design.unseen if group.block.term.is_group]:
+        rows = np.unique(np.concatenate(is_new))
+        typical = replace(estimate, log_sd_draws=np.tile(estimate.log_sd, (len(estimate.draws), 1)))
+        for own, _, draws in parameter_chunks(design.take(rows), typical, most):
+            means = design.family.mean(**draws)
+            is_held = ~(average(means) > np.quantile(means, 0.975, axis=0) + 1e-9 * abs(means[0]))
+            mean[rows[own]] = np.where(is_held, average(means), np.nan)
+    return mean
 
 
 def quantiles(design: Design, estimate: Estimate, probabilities: Sequence[float]) -> Array:
@@ -67,7 +84,7 @@ def predictive_draws(
     cells = shape[0] * shape[1] * (len(design.family.parameters) + 1)
     limits.check_memory("The draws", cells, "Ask for fewer rows at a time.")
     draws, response = {name: np.empty(shape) for name in design.family.parameters}, np.empty(shape)
-    for rows, part, parameters in parameter_chunks(design, estimate, most_draws):
+    for rows, part, parameters in parameter_chunks(design, estimate, most_draws, jointly=True):
         response[:, rows] = design.family.sample((shape[0], len(part)), seed=rng, **parameters)
         for name, values in draws.items():
             values[:, rows] = parameters[name]
@@ -105,10 +122,26 @@ def deviance(design: Design, estimate: Estimate) -> Array:
 
 
 def quantile_residuals(design: Design, estimate: Estimate, rng: np.random.Generator) -> Array:
-    """Dunn and Smyth's (1996) residuals at the point estimate, randomised within a point mass."""
+    """Dunn and Smyth's (1996) residuals at the point estimate, randomised within a point mass.
+    A new group's effect is averaged over."""
     require_cdf(design.family, "quantile residuals")
-    tails = design.family.tails(design.response.y, **point_parameters(design, estimate))
-    return normal_scores(*tails, rng.random(len(design)))
+    tails = np.empty((3, len(design)))
+    for rows, part, parameters in parameter_chunks(design, at_point(estimate)):
+        for tail, values in zip(
+            tails, design.family.tails(part.response.y, **parameters), strict=True
+        ):
+            tail[rows] = average(np.atleast_2d(values))
+    below, mass, above = tails
+    return normal_scores(below, mass, above, rng.random(len(design)))
+
+
+def class_labels(family: Family, positions: Array) -> Array:
+    """The classes at these positions, with NaN where there is none."""
+    if not family.levels:
+        return positions
+    is_numeric = not any(isinstance(level, str) for level in family.levels)
+    labels = np.array([*family.levels, np.nan], dtype=float if is_numeric else object)
+    return labels[np.nan_to_num(positions, nan=-1).astype(int)]
 
 
 def normal_scores(below: Array, mass: Array, above: Array, uniforms: Array) -> Array:
@@ -116,6 +149,17 @@ def normal_scores(below: Array, mass: Array, above: Array, uniforms: Array) -> A
     lower, upper = below + uniforms * mass, above + (1 - uniforms) * mass
     size = -special.ndtri(np.maximum(np.minimum(lower, upper), 1e-308))
     return np.where(lower < upper, -size, size)
+
+
+def new_groups_note(design: Design) -> str | None:
+    labels = dict.fromkeys(x.block.label for x in design.unseen if x.block.term.is_group)
+    if not labels:
+        return None
+    return (
+        f"Some rows belong to groups that are new to {listing(labels)}. The deviance sets their "
+        "effects to zero and ignores their spread, so it is too high. Compare models by the log "
+        "density instead."
+    )
 
 
 def require_cdf(family: Family, what: str) -> None:

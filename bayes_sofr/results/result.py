@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
+from bayes_sofr.base.runtime import one_blas_thread, resolve_seed, stream
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.building import Reading
 from bayes_sofr.design.structure import Block, Design, Layout
@@ -57,7 +57,7 @@ class Result:
         return effect_table(block, self.estimate, at, level, band)
 
     def residuals(self, design: Design, seed: int | None = None) -> Array:
-        rng = np.random.default_rng(self.estimate.seed if seed is None else resolve_seed(seed))
+        rng = stream(self.estimate.seed if seed is None else resolve_seed(seed), "residuals")
         return quantile_residuals(design, self.estimate, rng)
 
     @cached_property

@@ -16,10 +16,14 @@ from bayes_sofr.results import boosting, predictive
 from bayes_sofr.results.bands import Bands
 from bayes_sofr.results.display import Summary
 from bayes_sofr.results.effects import bootstrapped, effect_bands, zero_probability
-from bayes_sofr.results.identifiability import prior_share_notes
+from bayes_sofr.results.identifiability import prior_notes
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.stack import Stack
+from bayes_sofr.terms.grids import gaps_of, pieces, removed_bands
 
+_POSITIONS = (
+    "Predictions give a class by its position, counted from 0. For its label, pass labels=True."
+)
 _ZERO_LEGEND = (
     "p_zero is one minus the highest level at which an interval excludes zero (for a smooth term, "
     "the simultaneous band of its values in the rows). Small values mean that it is not zero."
@@ -31,6 +35,13 @@ def summarise(result: Result) -> Summary:
     facts = data_facts(design, result.table, result.reading.dropped) | model_facts(design)
     deviance = float(design.response.weights @ predictive.deviance(design, estimate))
     notes = [note.text for note in estimate.notes if not note.is_warning]
+    levels = result.family.levels
+    if (
+        result.family.kind == "categorical"
+        and result.family.has_cdf
+        and levels != tuple(range(len(levels)))
+    ):
+        notes.append(_POSITIONS)
     scalar = [block for block in blocks if block.term.shape == "coefficients"]
     if isinstance(history := estimate.details, History):
         facts |= boosting.facts(history, deviance)
@@ -62,7 +73,7 @@ def summarise(result: Result) -> Summary:
             "part of the effect, so each alone has wide bands. The plot shows their sum first."
             for shared in sharing_a_gradient(blocks)
         ]
-        notes += [*prior_share_notes(result.layout, estimate), _ZERO_LEGEND]
+        notes += [*prior_notes(result), _ZERO_LEGEND]
         tables = {
             "Coefficients, on the link scale, with 95% intervals": _coefficient_table(
                 result, scalar
@@ -97,10 +108,14 @@ def data_facts(design: Design, table: Table, dropped: Sequence[str]) -> dict[str
         rows += f"; the weights {weights} sum to {design.response.weights.sum():g}"
     curves = []
     for name, curve in table.curves.items():
-        steps = np.diff(curve.grid)
+        cuts = () if np.isnan(curve.values).mean() > 0.5 else removed_bands(curve.grid)
+        steps = np.concatenate([np.diff(curve.grid[piece]) for piece in pieces(curve.grid, cuts)])
         spacing = "evenly" if np.ptp(steps) < 0.02 * steps.mean() else "unevenly"
         text = f"{name}: {len(curve.grid)} {spacing} spaced points"
         text += f" from {curve.grid[0]:g} to {curve.grid[-1]:g}"
+        if cuts:
+            bands = (f"{start:g} and {end:g}" for start, end in gaps_of(curve.grid, cuts))
+            text += f", in separate pieces with nothing between {' or '.join(bands)}"
         if gappy := np.isnan(curve.values).any(axis=1)[design.rows].sum():
             text += f", with gaps in {gappy} of the rows used"
         curves.append(text)

@@ -10,7 +10,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves, labelled
 from bayes_sofr.errors import InputError, InputWarning, listing, warn
 from bayes_sofr.terms.fpca import Decomposition
-from bayes_sofr.terms.grids import interpolate, trapezoid_weights
+from bayes_sofr.terms.grids import gaps_of, interpolate, removed_bands, trapezoid_weights
 from bayes_sofr.terms.steps import Step
 from bayes_sofr.terms.steps.ranges import Range
 from bayes_sofr.terms.steps.step import Sample
@@ -22,8 +22,8 @@ _SAME_POINT = 1e-3
 @dataclass(frozen=True, eq=False)
 class CurveState:
     """`grid` is that of the curves as they come, and `domain` that after the `steps`, with `cuts`
-    in the gaps that those leave. `takes_any_grid` marks sparse curves, whose points need
-    not lie on `grid`."""
+    in the gaps that those leave or that the grid had. `takes_any_grid` marks sparse curves, whose
+    points need not lie on `grid`."""
 
     name: str
     grid: Array
@@ -40,7 +40,8 @@ class CurveState:
         """The state, and what `prepare` gives for these curves."""
         # Ranges that come first go first, so that the points outside them may be missing.
         leading = leading_ranges(steps)
-        cuts: tuple[float, ...] = ()
+        is_sparse = bool(np.isnan(curves.values).mean() > 0.5)
+        cuts = () if is_sparse else removed_bands(curves.grid)
         for part in leading:
             part.learn(Sample(name, curves.values, curves.grid, cuts, weights))
             curves, cuts = (
@@ -55,7 +56,7 @@ class CurveState:
         filler = None
         if fill:
             values = curves.values[:, observed] if is_long else curves.values
-            filler = Decomposition.learn(values, grid, weights)
+            filler = Decomposition.learn(values, grid, weights, cuts)
             grid = filler.grid
         state = cls(name, grid, filler, is_long, leading, grid, cuts)
         values, grid = state.prepare(curves)
@@ -96,12 +97,25 @@ class CurveState:
                 f"{'are' if len(uncovered) > 1 else 'is'} missing. Supply the whole range, or "
                 "refit on the shorter one."
             )
+        bands = gaps_of(grid, removed_bands(grid))
+        for start, end in bands:
+            reach = np.median(np.diff(grid))
+            if ((ours > start + reach) & (ours < end - reach)).any():
+                raise InputError(
+                    f"the new curves have no points between {start:g} and {end:g}, where the fit "
+                    f"has. Supply them, or refit without that band: omit({self.name}, "
+                    f"{start + reach / 2:g}, {end - reach / 2:g})."
+                )
         warn(
             f"{self.name}: the new curves are on another grid ({len(grid)} points, against "
             f"{len(ours)} in training), and were interpolated linearly.",
             InputWarning,
         )
-        return interpolate(curves.values, grid, ours), ours
+        points = ours.copy()
+        for start, end in bands:  # the end of a piece must not draw on the next
+            inside = (ours > start) & (ours < end)
+            points[inside] = np.where(ours[inside] < (start + end) / 2, start, end)
+        return interpolate(curves.values, grid, points), ours
 
     def _within_domain(self, curves: Curves) -> tuple[Array, Array]:
         # Random observation times fall a little outside the range of the training times.

@@ -41,10 +41,11 @@ class Decomposition:
         irregular = np.median(counts) < 5 or len(grid) > _MOST_GRID_POINTS_WITH_GAPS
         working = np.linspace(grid[0], grid[-1], _WORKING_GRID_POINTS) if irregular else grid
         mean, covariance, noise = smooth_moments(values, grid, weights, working)
-        root = np.sqrt(trapezoid_weights(working))
+        cuts = () if irregular else cuts
+        root = np.sqrt(trapezoid_weights(working, cuts))
         eigenvalues, vectors = np.linalg.eigh(root[:, None] * covariance * root)
         components = _components(eigenvalues[::-1], vectors[:, ::-1], root)
-        return cls(working, mean, *components, noise, True)
+        return cls(working, mean, *components, noise, True, cuts)
 
     def count_for(self, share: float) -> int:
         """The fewest components that explain this share of the variance."""

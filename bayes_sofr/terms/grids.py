@@ -6,12 +6,49 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 
+# A few dropped channels are bridged.
+_LEAST_STEPS_IN_A_BAND, _STEPS_BESIDE_A_BAND = 5.5, 3
+
 
 def trapezoid_weights(grid: Array, cuts: tuple[float, ...] = ()) -> Array:
     """Nothing is integrated over a step that holds one of the `cuts`."""
     half_steps = np.diff(grid) / 2
     half_steps[[piece.stop - 1 for piece in pieces(grid, cuts)[:-1]]] = 0
     return np.append(half_steps, 0.0) + np.append(0.0, half_steps)
+
+
+def removed_bands(grid: Array) -> tuple[float, ...]:
+    """The middle of each step that is far longer than the even ones on both its sides."""
+    steps, side = np.diff(grid), _STEPS_BESIDE_A_BAND
+    if len(steps) <= 2 * side:
+        return ()
+    windows = np.lib.stride_tricks.sliding_window_view(steps, 2 * side + 1)
+    before, own, after = windows[:, :side], windows[:, side], windows[:, side + 1 :]
+    is_band = np.ones(len(own), dtype=bool)
+    for beside in (before, after):
+        usual = np.median(beside, axis=1)
+        is_even = np.sum(np.abs(beside / usual[:, None] - 1) < 0.25, axis=1) >= side - 1
+        is_band &= is_even & (own > _LEAST_STEPS_IN_A_BAND * usual)
+    # Three steps of a random grid may be even by chance, but not most of them.
+    if np.mean(np.abs(steps[1:] / steps[:-1] - 1) < 0.25) < 0.6:
+        return ()
+    return tuple(float(grid[j] + steps[j] / 2) for j in np.flatnonzero(is_band) + side)
+
+
+def gaps_of(grid: Array, cuts: tuple[float, ...]) -> list[tuple[float, float]]:
+    """The last point before each cut, and the first after it."""
+    return [(grid[piece.stop - 1], grid[piece.stop]) for piece in pieces(grid, cuts)[:-1]]
+
+
+def closed_up(grid: Array, cuts: tuple[float, ...], k: int) -> Array | None:
+    """The ends of the pieces, and their places in [0, 1] once no gap takes more than two intervals
+    of a basis of size k. The basis then serves the pieces, and hardly ties them together."""
+    if not (gaps := gaps_of(grid, cuts)):
+        return None
+    ends = np.array([grid[0], *np.ravel(gaps), grid[-1]])
+    lengths, share = np.diff(ends), min(2 / max(k - 3, 1), 1 / (3 * len(gaps)))
+    lengths[1::2] = np.minimum(lengths[1::2], share * lengths[::2].sum() / (1 - share * len(gaps)))
+    return np.array([ends, np.append(0, np.cumsum(lengths)) / lengths.sum()])
 
 
 def pieces(grid: Array, cuts: tuple[float, ...]) -> list[slice]:

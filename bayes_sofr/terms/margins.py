@@ -11,15 +11,18 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
+from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Factor, Level
 from bayes_sofr.errors import InputError, InputWarning, listing, warn
 from bayes_sofr.terms.bases import BASES, Basis, CyclicSpline
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.fpca import Decomposition
-from bayes_sofr.terms.grids import interpolate, pieces
+from bayes_sofr.terms.grids import closed_up, gaps_of, interpolate
 
 SCORE_PENALTIES = ("none", "identity", "eigenvalue")
 _DEFAULT_AXIS_POINTS = 100
+# In steps of the grid. A longer way round is a part of the cycle that was not measured.
+_LONGEST_WRAP = 5.5
 
 
 class Margin:
@@ -128,20 +131,38 @@ class Levels(Axis):
 
 @dataclass(frozen=True, eq=False)
 class Spline(SmoothAxis):
-    """A spline in a scalar. `constraint` maps its coefficients to those of the basis."""
+    """A spline in a scalar. `constraint` maps its coefficients to those of the basis.
+
+    One that `is_periodic` goes round from `low` to `high`. The basis takes a value's share of that
+    range, or its place on the broken line `warp`.
+    """
 
     name: str
     low: float
     high: float
     basis: Basis
     constraint: Array | None = None
+    is_periodic: bool = False
+    warp: Array | None = None
 
     @classmethod
-    def learn(cls, name: str, values: Array, basis: str, k: int, order: int) -> "Spline":
+    def learn(
+        cls,
+        name: str,
+        values: Array,
+        basis: str,
+        k: int,
+        order: int,
+        period: float | None = None,
+        cuts: tuple[float, ...] = (),
+    ) -> "Spline":
         low, high = float(values.min()), float(values.max())
         if low == high:
             raise InputError(f"{name} is constant. Remove the term.")
-        return cls(name, low, high, BASES[basis].learn((values - low) / (high - low), k, order))
+        high = high if period is None else low + period
+        warp = closed_up(values, cuts, k) if basis != "cyclic" else None
+        shares = (values - low) / (high - low) if warp is None else np.interp(values, *warp)
+        return cls(name, low, high, BASES[basis].learn(shares, k, order), None, bool(period), warp)
 
     def centred(self, values: Array, weights: Array) -> "Spline":
         """The splines that sum to zero over these rows."""
@@ -156,7 +177,12 @@ class Spline(SmoothAxis):
         return self.values(values)
 
     def values(self, values: Array) -> Array:
-        return self._constrained(self.basis.values((values - self.low) / (self.high - self.low)))
+        return self._constrained(self.basis.values(self.shares(values)))
+
+    def shares(self, values: Array) -> Array:
+        if self.warp is not None:
+            return np.interp(values, *self.warp)
+        return (values - self.low) / (self.high - self.low)
 
     def warn_outside(self, values: Array, name: str) -> None:
         slack = 1e-9 * (self.high - self.low)
@@ -204,8 +230,17 @@ class Signal(CurveMargin):
     def columns(self, curves: Curves) -> Array:
         return self.integrals(self.curve.prepare(curves)[0])
 
+    @property
+    def quadrature(self) -> Array:
+        """With a period, also over the step from the last point round to the first."""
+        grid, weights = self.curve.domain, self.curve.quadrature.copy()
+        rest = self.spline.high - grid[-1]
+        if self.spline.is_periodic and 0 < rest <= _LONGEST_WRAP * np.diff(grid)[[0, -1]].max():
+            weights[[0, -1]] += rest / 2
+        return weights
+
     def integrals(self, prepared: Array) -> Array:
-        weighted = self.curve.quadrature[:, None] * self.spline.columns(self.curve.domain)
+        weighted = self.quadrature[:, None] * self.spline.columns(self.curve.domain)
         return prepared @ weighted - self.mean @ weighted
 
     def penalty_root(self) -> Array:
@@ -213,6 +248,8 @@ class Signal(CurveMargin):
         return with_null_space_penalty(root, null_space(root)) if self.shrinks_null_space else root
 
     def axis_values(self, points: Array) -> Array:
+        if self.spline.is_periodic and self.hidden is None:
+            return self.spline.axis_values(points)
         points, grid = within(points, self.curve), self.curve.domain
         if self.hidden is None:
             return self.spline.columns(points)
@@ -265,7 +302,7 @@ def with_null_space_penalty(root: Array, directions: Array) -> Array:
 
 
 def _indicators(values: Factor, levels: tuple[Level, ...], name: str) -> Array:
-    codes = values.codes_among(levels)
+    codes = codes_in(values, levels, name)
     if (codes < 0).any():
         raise InputError(
             f"{name} has the level {listing(map(repr, values[codes < 0].present_levels()))}, "
@@ -287,11 +324,7 @@ def within(points: Array, curve: CurveState) -> Array:
     slack = (0.02 if curve.takes_any_grid else 1e-5) * (high - low)
     if ((points < low - slack) | (points > high + slack)).any():
         raise InputError(f"at= must lie in the domain of {curve.name}, {low:g} to {high:g}.")
-    gaps = [
-        (curve.domain[x.stop - 1], curve.domain[x.stop])
-        for x in pieces(curve.domain, curve.cuts)[:-1]
-    ]
-    for start, end in gaps:
+    for start, end in gaps_of(curve.domain, curve.cuts):
         if ((points > start + slack) & (points < end - slack)).any():
-            raise InputError(f"at= must lie outside {start:g} to {end:g}, which was omitted.")
+            raise InputError(f"at= must lie outside {start:g} to {end:g}, an omitted band.")
     return np.clip(points, low, high)

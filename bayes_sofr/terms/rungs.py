@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.terms.grids import trapezoid_weights
 
 AUTO = "auto"
 # In log evidence. Always taking the best rung would widen the bands for nothing.
@@ -62,6 +63,8 @@ def doublings(first: int, last: int, points: int) -> list[int]:
     return sizes or [max(points, 4)]
 
 
-def is_uneven(grid: Array) -> bool:
-    shares = (grid - grid[0]) / (grid[-1] - grid[0])
+def is_uneven(grid: Array, cuts: tuple[float, ...]) -> bool:
+    """Within its pieces."""
+    shares = np.cumsum(trapezoid_weights(grid, cuts))
+    shares = (shares - shares[0]) / (shares[-1] - shares[0])
     return bool(np.abs(shares - np.linspace(0, 1, len(grid))).max() > _MOST_UNEVEN)

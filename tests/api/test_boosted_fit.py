@@ -61,6 +61,56 @@ def test_stability_selection_keeps_to_its_bound_over_simulations():
     assert np.mean(missed) < 0.5  # selecting nothing would keep to any bound
 
 
+def test_a_mean_effect_of_a_skewed_covariate_is_not_taken_for_a_variance_effect():
+    found = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.exponential(size=(400, 8)), columns=list("abcdefgh"))
+        terms = " + ".join(data)
+        data["y"] = rng.normal(4 * data["a"] + 2 * data["b"] + data["c"], np.exp(0.5 * data["h"]))
+        model = bs.Model([f"y ~ {terms}", f"sigma ~ {terms}"], data)
+        table = bs.stability_selection(model, q={"mu": 1, "sigma": 2}, subsamples=30).loc["sigma"]
+        found.append(set(table.index[table["selected"]]))
+    assert all("h" in own for own in found)
+    assert np.mean([len(own - {"h"}) for own in found]) <= 0.25  # the bound is 1
+
+
+def test_lags_are_selected_singly():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=600)
+    for row in range(3, 600):
+        y[row] += 0.5 * y[row - 3]
+    model = bs.Model("y ~ lags(y, 8)", {"y": y})
+    effect = bs.boost(model, mstop=8).effect("lags(y)")["mean"]
+    assert effect.index[effect != 0].tolist() == [3]
+    table = bs.stability_selection(model, subsamples=20)
+    assert table["bound"].item() == table.attrs["q"]["mu"] ** 2 / (0.5 * 8)
+    assert table["frequency"].item() == table.attrs["lags"]["mu", "lags(y)"][2] == 1
+
+
+def test_the_start_is_the_best_constant_beside_an_offset():
+    rng = np.random.default_rng(1)
+    e = np.exp(2 * rng.normal(size=300))
+    data = {"e": e, "count": rng.poisson(e), "y": rng.normal(3, e)}
+    counts = bs.boost(bs.Model("count ~ offset(log(e))", data, "poisson"), mstop=0)
+    assert counts.predict()["mu"].sum() == pytest.approx(data["count"].sum())
+    start = bs.boost(bs.Model(["y ~ 1", "sigma ~ offset(log(e))"], data), mstop=0).predict()
+    mean = np.average(data["y"], weights=e**-2)
+    np.testing.assert_allclose(start["mu"], mean, rtol=1e-6)
+    np.testing.assert_allclose(
+        start["sigma"] / e, np.mean(((data["y"] - mean) / e) ** 2) ** 0.5, 1e-5
+    )
+
+
+@pytest.mark.parametrize("mstop", [200, 2000])
+def test_a_new_group_has_the_spread_of_the_whole_response(mstop):
+    rng, g = np.random.default_rng(0), np.arange(400) // 10
+    y = 3 * rng.normal(size=40)[g] + rng.normal(size=400)
+    fit = bs.boost(bs.Model("y ~ re(g)", {"y": y, "g": g}), mstop={"mu": mstop, "sigma": 2000})
+    row = fit.predict({"g": [-1]}).iloc[0]
+    assert (row["upper"] - row["lower"]) / 3.92 == pytest.approx(y.std(), rel=0.03)
+
+
 def test_each_subsample_selects_q_terms_and_the_bound_follows(scalars):
     model = bs.Model(["y ~ a + b + c + g", "sigma ~ a + b"], scalars)
     table = bs.stability_selection(model, q={"mu": 2, "sigma": 1}, threshold=0.9, subsamples=30)
@@ -175,12 +225,12 @@ def test_a_coefficient_path_is_that_of_shrunken_least_squares(scalars):
     np.testing.assert_allclose(path, slope * (1 - 0.9**path.index), atol=1e-12)
 
 
-def test_predictions_are_plug_in_and_a_new_group_has_no_effect(scalars):
+def test_predictions_are_plug_in_and_a_new_group_has_the_mean_effect(scalars):
     fit = bs.boost(bs.Model("y ~ re(g)", scalars), mstop=50)
     row = fit.predict(pd.DataFrame({"g": ["new"]})).iloc[0]
     assert row["mean"] == pytest.approx(fit.effect("Intercept")["mean"].item())
-    assert row["upper"] == pytest.approx(row["mu"] + 1.959964 * row["sigma"])
     table = fit.predict()
+    np.testing.assert_allclose(table["upper"], table["mu"] + 1.959964 * table["sigma"], rtol=1e-6)
     np.testing.assert_allclose(fit.residuals(), (scalars["y"] - table["mu"]) / table["sigma"])
 
 

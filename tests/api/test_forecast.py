@@ -1,4 +1,5 @@
 import runpy
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ def data():
 
 
 @pytest.mark.parametrize("method", ["laml", "backfit"])
-def test_each_warm_step_is_a_cold_fit_to_the_rows_before_it(data, method):
+def test_each_step_is_a_fit_to_the_rows_before_it(data, method):
     steps = bs.rolling_forecast(bs.Model(FORMULAS, data), 0.97, method=method).steps
     assert steps.index.equals(data.index[196:])
     for row in range(196, 202):
@@ -30,6 +31,32 @@ def test_each_warm_step_is_a_cold_fit_to_the_rows_before_it(data, method):
         )
         found = steps.loc[new.index, expected.columns]
         pd.testing.assert_frame_equal(found, expected, atol=2e-3, check_freq=False)
+
+
+@pytest.mark.parametrize("method", ["laml", "backfit"])
+def test_a_late_step_does_not_keep_the_zero_t_of_the_first_window(method):
+    rng = np.random.default_rng(0)
+    z = np.append([-1, 1], rng.uniform(-1, 1, 118))
+    y = np.where(np.arange(120) < 40, 0, np.sin(2 * np.pi * z)) + rng.normal(0, 0.5, 120)
+    table = pd.DataFrame({"z": z, "y": y})
+    first, last = (bs.Model("y ~ s(z)", table[:n]).fit(method) for n in (40, 119))
+    assert first.edf < 4 and last.edf > 7
+    with warnings.catch_warnings(action="ignore", category=bs.FitWarning):  # of small windows
+        steps = bs.rolling_forecast(
+            bs.Model("y ~ s(z)", table), 1 / 3, method=method, draws=4
+        ).steps
+    assert steps["mu"][119] == pytest.approx(last.predict(table[119:])["mu"].item(), abs=1e-9)
+
+
+@pytest.mark.parametrize("tail", ["lower", "upper"])
+def test_a_back_test_of_counts_expects_what_lies_beyond_the_quantile(tail):
+    y = np.random.default_rng(0).poisson(4.0, 2000)
+    model = bs.Model("y ~ 1", {"y": y}, "poisson")
+    test = bs.rolling_forecast(model, 0.5, False, method="laml", draws=50).backtest(0.05, tail)
+    truth, bound = stats.poisson(y[:1000].mean()), test.steps["value_at_risk"].iloc[0]
+    chance = truth.cdf(bound - 1) if tail == "lower" else truth.sf(bound)
+    assert test.expected == pytest.approx(1000 * chance, rel=0.02)
+    assert test.tests.loc["kupiec", "p_value"] > 0.01
 
 
 def test_the_fixed_evaluation_has_one_fit_and_the_papers_52_rows():
@@ -56,6 +83,7 @@ def test_changing_a_later_row_never_changes_an_earlier_forecast(data, options, r
     def steps(table):
         return bs.rolling_forecast(bs.Model(FORMULAS, table), 0.98, refit, seed=1, **options).steps
 
+    data = data.assign(ret=data["ret"].ewm(alpha=0.4).mean())  # so that boosting selects a lag
     changed = data.copy()
     changed.iloc[200, 0] += 3
     changed.iloc[201] *= 2

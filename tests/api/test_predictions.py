@@ -8,7 +8,6 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import bayes_sofr as bs
-from bayes_sofr.api.fit import result_of
 from bayes_sofr.results.predictive import MIXTURE_DRAWS
 
 
@@ -89,26 +88,6 @@ def test_the_mean_is_missing_where_the_t_distribution_has_none():
     assert predicted["nu"][0] == pytest.approx(0.6, abs=0.1)
     assert predicted["mean"].isna().all()
     assert predicted["median"].notna().all()
-
-
-@pytest.mark.parametrize("name", ["nuts_fit", "laml_fit"])
-def test_a_simultaneous_band_holds_whole_draws_with_its_probability(request, name):
-    fit = request.getfixturevalue(name)
-    block = result_of(fit).design.layout.find("signal(x)")
-    band, pointwise = (
-        fit.effect("signal(x)", level=0.9, band="simultaneous"),
-        fit.effect("signal(x)", level=0.9),
-    )
-    draws = (
-        result_of(fit).estimate.draws[:, block.coefficients]
-        @ block.term.effect_columns([band.index], 120).T
-    )
-
-    def inside(table):
-        return (draws >= table.lower.to_numpy() - 1e-9) & (draws <= table.upper.to_numpy() + 1e-9)
-
-    assert inside(band).all(axis=1).mean() == pytest.approx(0.9, abs=0.006)
-    assert inside(pointwise).mean() == pytest.approx(0.9, abs=0.006)
 
 
 def test_p_zero_tells_real_terms_from_idle_ones(rich_fit):

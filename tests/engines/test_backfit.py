@@ -1,6 +1,6 @@
 """The RS and CG algorithms."""
 
-from dataclasses import replace
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,9 @@ import pytest
 
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
-from bayes_sofr.api.model import design_of
 from bayes_sofr.engines import table as engines
 from bayes_sofr.engines.gaussian import backfit
+from bayes_sofr.refits import exact_loo
 from tests.family_cases import simulate
 from tests.marks import linear_tecator
 
@@ -66,13 +66,25 @@ def test_a_balanced_group_variance_is_the_analysis_of_variance_estimate(algorith
 
 
 @pytest.mark.parametrize("algorithm", ["rs", "cg"])
-def test_a_warm_start_at_the_solution_stays_there(example_model, algorithm):
-    settings = backfit.Backfitting(algorithm=algorithm, draws=2)
-    cold = engines.run(backfit.BACKFIT, design_of(example_model), settings)
-    settings = replace(settings, start=(cold.point, cold.log_sd))
-    warm = engines.run(backfit.BACKFIT, design_of(example_model), settings)
-    assert warm.details.iterations <= 2 < cold.details.iterations
-    assert warm.log_sd == pytest.approx(cold.log_sd, abs=1e-3)
+def test_a_loo_refit_keeps_the_options_of_the_fit(algorithm, monkeypatch, tmp_path):
+    y = np.append(np.random.default_rng(0).normal(size=20), 30)
+    model = bs.Model("y ~ 1", {"y": y})
+    model.fit("backfit", algorithm=algorithm, tune=77).save(tmp_path / "fit.nc")
+    seen = []
+    monkeypatch.setattr(exact_loo, "run", lambda *x: seen.append(x[2]) or engines.run(*x))
+    with warnings.catch_warnings(action="ignore", category=bs.FitWarning):  # of the outlier
+        bs.load(tmp_path / "fit.nc").loo(refit=True)
+    assert {(x.algorithm, x.tune) for x in seen} == {(algorithm, 77)}
+
+
+def test_rs_reaches_the_shape_that_laml_finds_on_a_growth_chart():
+    """The mean spans a factor of six, so the residuals of a constant are far from normal."""
+    rng, age = np.random.default_rng(0), np.linspace(12, 42, 400)
+    y = (11 * age - 70) * np.exp((0.1 - 0.0013 * age) * rng.standard_t(10, 400))
+    model = bs.Model(["y ~ s(age)", "sigma ~ s(age)"], {"y": y, "age": age}, "box_cox_t")
+    joint, cyclic = model.fit("laml"), model.fit("backfit")
+    assert cyclic.global_deviance() == pytest.approx(joint.global_deviance(), abs=1)
+    assert cyclic.predict(level=0.5)["nu"][0] == pytest.approx(joint.predict()["nu"][0], abs=0.1)
 
 
 def test_a_fixed_standard_deviation_stays_fixed_and_other_priors_are_noted(example):

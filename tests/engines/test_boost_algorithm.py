@@ -100,7 +100,7 @@ def test_the_updates_are_those_of_the_algorithm_with_hat_matrices(table, cyclic)
         ("s(z)", [2]),
         ("s(z, order=3)", [2, 2]),
         ("s(z, shrink=True)", [2]),
-        ("s(z, by=g)", [5, 2]),
+        ("s(z, by=g)", [9, 2]),
         ("te(z, w)", [3, 2]),
         ("re(g, by=w)", [2]),
         ("signal(x)", [2]),
@@ -109,7 +109,7 @@ def test_the_updates_are_those_of_the_algorithm_with_hat_matrices(table, cyclic)
         ("signal(x, over=z)", [2, 2]),
         ("fpc(x, k=4)", [4]),
         ('fpc(x, k=4, penalty="eigenvalue")', [2]),
-        ("lags(y, 3)", [3]),
+        ("lags(y, 3)", [1, 1, 1]),
         ("g", [4]),
     ],
 )

@@ -112,7 +112,7 @@ def test_the_c_callbacks_give_the_same_density_and_draw(mixed_data, name):
 def test_the_gradient_of_the_laml_matches_finite_differences(mixed_data, name):
     design = design_of(bs.Model(data=mixed_data, **MODELS[name]))
     prior = joint_prior(design.layout)
-    start = marginal.first_mode(design, prior, Settings())
+    start = marginal.first_mode(design, prior)
 
     def mode_at(log_sd):
         return find_mode(design, prior, log_sd, start.coefficients, 1e-16)

@@ -112,10 +112,9 @@ def test_a_surface_is_marked_where_its_band_excludes_zero():
     assert np.abs(marks[True][:, 0]).min() == pytest.approx(1)
 
 
-def test_the_bar_marks_where_the_prior_has_most_of_the_variance():
+def test_the_bar_marks_where_only_the_prior_speaks():
     function = pd.DataFrame({"mean": 0.0}, index=np.arange(6.0))
-    share = pd.Series([0.9, 0.2, 0.4, 0.6, 0.7, 0.1], function.index)
-    bars = drawing.draw_function(new_axes(), function, share).patches
+    bars = drawing.draw_function(new_axes(), function, [(0, 0.5), (2.5, 4.5)]).patches
     assert [(bar.get_x(), bar.get_width()) for bar in bars] == [(0, 0.5), (2.5, 2)]
 
 

@@ -77,7 +77,8 @@ def test_a_released_file_opens_whole_and_saves_again(path, tmp_path):
     for fit in (bs.load(path), bs.load(tmp_path / "again.nc")):
         found = results(fit)
         for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
-            assert_allclose(found[name], expected, rtol=1e-6, atol=1e-9, err_msg=name)
+            own = found[name][: len(expected)] if name.endswith("diagnostics") else found[name]
+            assert_allclose(own, expected, rtol=1e-6, atol=1e-9, err_msg=name)
         fit = fit.best if isinstance(fit, bs.Ensemble) else fit
         assert fit.model.formulas[0][:40] in str(fit.summary())
 

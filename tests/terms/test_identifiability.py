@@ -1,5 +1,7 @@
 """Designs that the data cannot determine give a plain warning or refusal."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -111,13 +113,22 @@ def test_the_summary_says_where_the_curves_are_silent():
     y = values @ (trapezoid_weights(grid) * 30 * np.sin(12 * grid)) + rng.normal(0, 0.1, 400)
     fit = bs.Model("y ~ signal(x)", {"y": y, "x": bs.Curves(values, grid)}).fit("laml")
     (note,) = (note for note in fit.summary().notes if "prior" in note)
-    start, end = map(float, note[note.index("domain (") + 8 : note.index("), most")].split(" to "))
-    assert 0.58 < start < 0.68
-    assert end == 1
+    assert "hardly vary from 0.61 to 1," in note
+
+
+def test_the_prior_is_named_when_it_has_flattened_beta_and_not_on_a_sound_fit(example):
+    def notes(method, t=None):
+        model = bs.Model("y ~ signal(x)", example.data, priors=t and {"mu": {"signal(x)": t}})
+        with warnings.catch_warnings(action="ignore", category=bs.FitWarning):  # of the misfit
+            return [note for note in model.fit(method).summary().notes if "prior" in note]
+
+    assert notes("laml") == notes("laplace") == []
+    for method in ("laml", "laplace"):
+        assert "smoothed away its shape" in notes(method, 1e-4)[0]
 
 
 def test_few_differentiated_spectra_get_a_note_and_no_warning(reference):
-    fit = bs.Model("octane ~ signal(deriv(nir, 2))", reference("data/gasoline.csv")).fit("laml")
+    fit = bs.Model("octane ~ signal(deriv(nir, 2))", reference("data/gasoline.csv")).fit("laplace")
     assert fit.diagnostics["warnings"] == []
     assert any("not identifiable" in note for note in fit.summary().notes)
 

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import bayes_sofr as bs
 from bayes_sofr.terms.grids import trapezoid_weights
+from tests.marks import small_sigma
 
 GRID = np.linspace(0, 2, 30) ** 1.3
 WEIGHTS = trapezoid_weights(GRID)
@@ -57,6 +58,7 @@ def test_the_effect_is_the_mean_gradient(rows):
         assert fit.effect("gp(x)")["mean"].iloc[j] == pytest.approx(expected, rel=1e-4, abs=1e-6)
 
 
+@small_sigma
 def test_the_process_does_not_depend_on_the_order_of_the_rows():
     x, order = curves(80, 0), np.random.default_rng(1).permutation(80)
     y = np.cos(x @ WEIGHTS) + np.random.default_rng(2).normal(0, 0.1, 80)

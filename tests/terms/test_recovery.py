@@ -72,20 +72,36 @@ TERMS = {
 }
 
 
+def recovered(term, method, seed, **options):
+    """For mu and sigma, the effect and its truth."""
+    values, truth = TERMS[term]
+    y = np.random.default_rng(seed).normal(2 * values, np.exp(0.7 * values))
+    # Without intercepts, group effects and uncentred functions are identified absolutely.
+    model = bs.Model([f"y ~ 0 + {term}", f"sigma ~ 0 + {term}"], DATA | {"y": y})
+    fit = model.fit(method, seed=1, **options)
+    for parameter, size in (("mu", 2), ("sigma", 0.7)):
+        effect = fit.effect(model.terms[parameter][0], parameter)
+        levels = [effect.index.get_level_values(j).to_numpy() for j in range(effect.index.nlevels)]
+        yield effect, size * truth(*levels)
+
+
 @pytest.mark.parametrize(
     "method", ["laml", "laplace", "backfit", pytest.param("nuts", marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("term", TERMS)
 def test_a_term_recovers_its_truth_in_mu_and_in_sigma(term, method):
-    values, truth = TERMS[term]
-    y = np.random.default_rng(1).normal(2 * values, np.exp(0.7 * values))
-    # Without intercepts, group effects and uncentred functions are identified absolutely.
-    model = bs.Model([f"y ~ 0 + {term}", f"sigma ~ 0 + {term}"], DATA | {"y": y})
-    fit = model.fit(method, seed=1)
-    assert fit.diagnostics["converged"]  # for NUTS: no divergences, and R-hat at most 1.01
-    for parameter, size in (("mu", 2), ("sigma", 0.7)):
-        effect = fit.effect(model.terms[parameter][0], parameter, level=0.999, band="simultaneous")
-        levels = [effect.index.get_level_values(j).to_numpy() for j in range(effect.index.nlevels)]
-        expected = size * truth(*levels)
+    """A fit that does not converge warns, and so fails."""
+    for effect, expected in recovered(term, method, seed=1):
         assert np.mean((effect["mean"] - expected) ** 2) < 0.15 * np.mean(expected**2)
-        assert ((effect.lower < expected) & (expected < effect.upper)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*rests on only")  # a few surfaces; they count all the same
+@pytest.mark.parametrize("term", TERMS)
+def test_its_95_percent_bands_cover_the_truth_and_are_not_idly_wide(term):
+    """Over 60 data sets, a mean coverage has a standard error of about 0.012."""
+    fits = [list(recovered(term, "laplace", seed, draws=250)) for seed in range(60)]
+    for pairs in zip(*fits, strict=True):
+        assert np.mean([(x["lower"] < truth) & (truth < x["upper"]) for x, truth in pairs]) > 0.9
+        error = np.sqrt(np.mean([(x["mean"] - truth) ** 2 for x, truth in pairs]))
+        assert np.mean([x["sd"] for x, _ in pairs]) < 4 * error

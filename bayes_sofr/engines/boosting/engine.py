@@ -17,6 +17,7 @@ from bayes_sofr.engines.boosting.problem import Problem, by_parameter, make_prob
 from bayes_sofr.engines.boosting.search import MOST_ITERATIONS, Search, make_grid, search
 from bayes_sofr.engines.boosting.updates import DIVERGENCE
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.gaussian.evidence import target_of
 from bayes_sofr.errors import FitError, InputError, check_count, listing
 
 _DEFAULT_SAMPLES = 25
@@ -72,10 +73,29 @@ def fit(design: Design, settings: Boosting) -> Estimate:
         resampled=resampled,
         search=risks,
     )
-    # There are no standard deviations: a group that was not in the fit has the effect zero.
-    point, log_sd = path.coefficients[-1], np.full(design.layout.blocks[-1].sds.stop, -np.inf)
+    point = path.coefficients[-1]
+    log_sd = _group_spreads(design, point)
     draws = point, point[None], 1, log_sd, log_sd[None]
     return Estimate(BOOST.name, settings.seed, *draws, None, None, history, tuple(notes))
+
+
+@np.errstate(all="ignore")  # a term that was never selected has no spread
+def _group_spreads(design: Design, point: Array) -> Array:
+    """Log sds by which a new group's effect is drawn; other terms have none.
+
+    Early stopping leaves a rest r of each fitted effect u in the noise. A new group has u + r, so
+    the term must supply the mean of (u + r)^2 - r^2.
+    """
+    log_sd = np.full(design.layout.blocks[-1].sds.stop, -np.inf)
+    for block in (block for block in design.layout.blocks if block.term.is_group):
+        q, eta = design.family.parameters.index(block.parameter), design.predictors(point)
+        target, columns = target_of(design, eta, q), design.matrix_of(block)
+        weights, effects = target.weights * target.information, point[block.coefficients]
+        rest = (weights * (target.z + design.offsets[q] - eta[q])) @ columns
+        rest = np.nan_to_num(rest / (weights @ columns.power(2)))
+        variance = max(np.mean(effects**2), np.mean(effects * (effects + 2 * rest)))
+        log_sd[block.sds] = np.log(variance * block.term.penalties.weights[0, 0]) / 2
+    return log_sd
 
 
 def _given_stops(problem: Problem, mstop: Any) -> list[int]:
@@ -117,7 +137,7 @@ def _fold_weights(design: Design, resampling: Any, settings: Boosting) -> tuple[
     count, groups = len(design), settings.groups
     if groups is None and isinstance(resampling, KFold | Bootstrap):
         groups = twin_groups(design)  # a row must not be tested on its copy
-    splits = make_splits(resampling, design.response.y, settings.seed, groups)
+    splits = make_splits(resampling, design.response.y, settings.seed, groups, design.ranks)
     limits.check_memory("The folds", 2 * len(splits) * count, "Use fewer samples.")
     copies = np.array([[np.bincount(rows, minlength=count) for rows in split] for split in splits])
     return copies[:, 0] * design.response.weights, copies[:, 1] * design.response.weights

@@ -22,7 +22,7 @@ class Boosting(Settings):
     max_iterations: int | Mapping[str, int] | None = None
     cyclic: bool = True
 
-    def warmed(self, estimate: Estimate) -> Self:
+    def for_refits(self, estimate: Estimate) -> Self:
         """A refit keeps the stopping iterations that were chosen."""
         stops = history_of(estimate).mstop
         mstop = stops if self.cyclic else sum(stops.values())

@@ -169,7 +169,7 @@ def _term_learners(
     identity = np.eye(len(penalty))
     free, ridge = identity[:, penalty == 0], identity[:, penalty > 0] / penalty[penalty > 0] ** 0.5
 
-    def unpenalised(centred: bool) -> tuple[Array, Array]:
+    def unpenalised(free: Array, centred: bool) -> tuple[Array, Array]:
         """A map to orthonormal columns of the free part, and the means taken from them."""
         means = centred * (weights @ columns) / weights.sum()
         sizes = np.linalg.norm(root * (columns @ free), axis=0)
@@ -181,13 +181,15 @@ def _term_learners(
         shift = -(np.zeros(len(penalty)) + means) @ to_term
         return Learner(block, (columns - means) @ to_term, own_penalty, to_term, shift)
 
-    def linear_learner() -> Learner:
-        to_term, means = unpenalised(centre)
+    def linear_learner(free: Array = free) -> Learner:
+        to_term, means = unpenalised(free, centre)
         return learner(to_term, np.zeros(to_term.shape[1]), means)
 
+    if block.is_lags:  # as in the paper, each is selected or left out on its own
+        return [linear_learner(column[:, None]) for column in identity]
     if not block.is_penalised:
         return [linear_learner()]
-    null, _ = unpenalised(False)
+    null, _ = unpenalised(free, False)
     # Demmler and Reinsch's basis, in which B'WB and the penalty are both diagonal.
     weighted = root * columns
     floor = _RANK_TOLERANCE * np.linalg.norm(weighted @ ridge)

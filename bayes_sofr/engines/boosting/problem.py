@@ -72,7 +72,32 @@ class Problem:
         if response is not self.likelihood.response:
             mean_offsets[0] = 0
         has_constant = [x.unit.any() or q in self.stand_ins for q, x in enumerate(self.learners)]
-        return (starts - mean_offsets) * has_constant
+        starts = (starts - mean_offsets) * has_constant
+        varying = np.ptp(self.offsets, axis=1) > 0
+        if not varying[int(response is not self.likelihood.response) :].any():
+            return starts
+        roles = [definition.role for definition in self.family.definitions]
+        return self._best_constants(
+            starts, weights, np.array(has_constant) & (np.array(roles) != "shape")
+        )
+
+    @np.errstate(all="ignore")  # trial values may overflow, and are then rejected
+    def _best_constants(self, starts: Array, weights: Array, is_free: Array) -> Array:
+        """Beside an offset that varies, the constants that fit best are not the family's usual
+        ones less its mean. A shape keeps its start, as its likelihood may be flat."""
+        from scipy.optimize import minimize
+
+        rows, shares = weights > 0, weights[weights > 0] / weights.sum()
+
+        def loss(moves: Array) -> tuple[float, Array]:
+            eta = (starts + moves * is_free * self.scales)[:, None] + self.offsets
+            log_density, score = self.likelihood.score(eta)
+            value = -shares @ log_density[rows]
+            slope = -score[:, rows] @ shares * is_free * self.scales
+            return (value, slope) if np.isfinite(value + slope.sum()) else (np.inf, 0 * starts)
+
+        found = minimize(loss, 0 * starts, jac=True, method="BFGS", options={"gtol": 1e-9})
+        return starts + found.x * is_free * self.scales
 
     def to_design(self, coefficients: Array, starts: Array) -> Array:
         """The design's coefficients, from the learners' and the starts, along the last axis."""

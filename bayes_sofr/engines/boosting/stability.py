@@ -1,7 +1,8 @@
 """Stability selection (Meinshausen and Buehlmann 2010; for GAMLSS, Thomas et al. 2018).
 
 Each parameter selects among its own terms, since those of different parameters are not
-exchangeable and have different steps. The parameters' bounds then add up.
+exchangeable and have different steps. The parameters' bounds then add up. Each lag counts as a
+term of its own.
 """
 
 import math
@@ -19,9 +20,14 @@ from bayes_sofr.engines.boosting.entry import Boosting
 from bayes_sofr.engines.boosting.path import check_start, divergence
 from bayes_sofr.engines.boosting.problem import Folds, Problem, by_parameter, jobs_of, make_problem
 from bayes_sofr.engines.boosting.search import MOST_ITERATIONS
-from bayes_sofr.engines.boosting.updates import Walk, has_diverged
+from bayes_sofr.engines.boosting.updates import Walk, has_diverged, loss_of
 from bayes_sofr.errors import InputError, check_count
 from bayes_sofr.terms.recipes.linear import INTERCEPT
+
+# A term, and a number that tells its lags apart.
+Unit = tuple[Block, int]
+# A parameter is settled when so many rounds of so many iterations gain nothing on the other half.
+_PATIENCE, _ROUND, _LEAST_GAIN = 5, 20, 0.05
 
 
 def select(
@@ -37,10 +43,10 @@ def select(
     margin = 2 * float(threshold) - 1
     candidates = [_candidates(problem, j) for j in range(len(problem.learners))]
     quotas = _quotas(problem, candidates, q, margin)
-    weights = _halves(design, subsamples, settings.seed, settings.groups) * design.response.weights
-    work = [(problem, weights[job], quotas, max_iterations) for job in jobs_of(subsamples)]
+    halves = _halves(design, subsamples, settings.seed, settings.groups)
+    work = [(problem, halves[job], quotas, max_iterations) for job in jobs_of(subsamples)]
     counts = run_jobs(_count, work, "Stability selection", settings.n_jobs, settings.progress)
-    blocks = [block for own in candidates for block in own]
+    blocks = [block for own in candidates for block, _ in own]
     bounds = [
         quota**2 / (margin * len(own))
         for quota, own in zip(quotas, candidates, strict=True)
@@ -51,22 +57,34 @@ def select(
         {"frequency": frequency, "selected": frequency >= threshold, "bound": bounds},
         term_index(blocks),
     )
+    by_lag = {
+        key: part["frequency"].tolist()
+        for key, part in table[[block.is_lags for block in blocks]].groupby(level=[0, 1])
+    }
     parameters = [design.family.parameters.index(block.parameter) for block in blocks]
     table = table.iloc[np.lexsort((-frequency, parameters))]
+    table = table[~table.index.duplicated()]  # lags stand under their most frequent one
     table.attrs = {
         "bound": float(table["bound"].groupby("parameter").first().sum()),
         "threshold": float(threshold),
         "q": dict(zip(design.family.parameters, quotas, strict=True)),
+        "lags": by_lag,
     }
     return table
 
 
-def _candidates(problem: Problem, parameter: int) -> list[Block]:
-    blocks = dict.fromkeys(member.block for member in problem.learners[parameter].members)
-    return [block for block in blocks if block.label != INTERCEPT.label]
+def _units(problem: Problem, parameter: int) -> list[Unit]:
+    """What each learner counts as."""
+    members = problem.learners[parameter].members
+    return [(member.block, j * member.block.is_lags) for j, member in enumerate(members)]
 
 
-def _quotas(problem: Problem, candidates: list[list[Block]], q: Any, margin: float) -> list[int]:
+def _candidates(problem: Problem, parameter: int) -> list[Unit]:
+    units = dict.fromkeys(_units(problem, parameter))
+    return [unit for unit in units if unit[0].label != INTERCEPT.label]
+
+
+def _quotas(problem: Problem, candidates: list[list[Unit]], q: Any, margin: float) -> list[int]:
     """By default the most terms for which the bounds add up to 1, and at least one."""
     sizes = [len(own) for own in candidates]
     if not any(sizes):
@@ -95,34 +113,67 @@ def _halves(design: Design, count: int, seed: int, groups: Array | None) -> Arra
     return np.array([rank // half == side for rank in ranks for side in (0, 1)][:count])
 
 
-def _count(problem: Problem, weights: Array, quotas: list[int], max_iterations: int) -> Array:
-    """In how many of these subsamples each term is among the first of its parameter."""
-    counts = []
+def _count(problem: Problem, halves: Array, quotas: list[int], max_iterations: int) -> Array:
+    """In how many of these subsamples each term is among the first of its parameter.
+
+    A later parameter selects only after those before it have been fitted. Otherwise sigma would
+    grow wherever the mean is still poor, and so take the mean's terms for its own.
+    """
+    counts, weights = [], problem.likelihood.response.weights
+    first, *later = [q for q, quota in enumerate(quotas) if quota]
     with np.errstate(all="ignore"):
-        for folds, _ in Folds.of(problem, weights).batches(1):
-            walk = Walk(folds, folds.zeros())
-            found = _first_terms(walk, quotas, max_iterations)
-            if has_diverged(folds, walk.coefficients).any():
+        for folds, (own, _) in Folds.of(problem, halves * weights).batches(1):
+            walks, settled = [Walk(folds, folds.zeros())], folds.zeros()
+            found = [_first_terms(walks[0], problem.updatable, quotas, max_iterations)[first]]
+            for q in later:
+                settled = _settle(folds, settled, q, ~halves[own] * weights, max_iterations)
+                walks.append(Walk(folds, settled.copy()))
+                moving = [other for other in problem.updatable if other >= q]
+                found.append(_first_terms(walks[-1], moving, quotas, max_iterations)[q])
+            if any(has_diverged(folds, walk.coefficients).any() for walk in walks):
                 raise divergence(problem, "in a subsample")
             counts.append(np.hstack(found).sum(axis=0))
     return np.sum(counts, axis=0)
 
 
-def _first_terms(walk: Walk, quotas: list[int], max_iterations: int) -> list[Array]:
-    """By parameter, fold and term. A parameter that has its quota goes on with those terms, so
-    that the others do not take what it has yet to fit for effects of their own."""
+def _settle(folds: Folds, start: Array, last: int, held_out: Array, max_iterations: int) -> Array:
+    """The coefficients with the least held-out loss, as the parameters before `last` are boosted.
+    Only the intercepts of the others follow."""
+    problem, walk, best = folds.problem, Walk(folds, start.copy()), start.copy()
+    least, idle = loss_of(folds, start, held_out).value, 0
+    allowed = {
+        q: np.array([q < last or block.label == INTERCEPT.label for block, _ in _units(problem, q)])
+        for q in problem.updatable
+    }
+    for _ in range(0, max_iterations, _ROUND):
+        for q in [q for q, own in allowed.items() if own.any()] * _ROUND:
+            walk.update(q, allowed[q])
+        loss = loss_of(folds, walk.coefficients, held_out).value
+        is_better = loss < least - _LEAST_GAIN
+        best[is_better], least = walk.coefficients[is_better], np.where(is_better, loss, least)
+        if (idle := 0 if is_better.any() else idle + 1) == _PATIENCE:
+            break
+    return best
+
+
+def _first_terms(
+    walk: Walk, moving: list[int], quotas: list[int], max_iterations: int
+) -> dict[int, Array]:
+    """For the `moving` parameters, by fold and term, until the first of them with terms has its
+    quota. A parameter that has its own goes on with those terms."""
     problem, folds = walk.problem, np.arange(len(walk.coefficients))
     # For each learner its term, counted from 1; the intercept is term 0, and always allowed.
-    terms, found = [], []
-    for q, learners in enumerate(problem.learners):
-        number = {block: j for j, block in enumerate(_candidates(problem, q), start=1)}
-        terms.append(np.array([number.get(member.block, 0) for member in learners.members]))
-        found.append(np.tile(np.arange(len(number) + 1) == 0, (len(folds), 1)))
+    terms, found = {}, {}
+    for q in moving:
+        number = {unit: j for j, unit in enumerate(_candidates(problem, q), start=1)}
+        terms[q] = np.array([number.get(unit, 0) for unit in _units(problem, q)])
+        found[q] = np.tile(np.arange(len(number) + 1) == 0, (len(folds), 1))
+    leader = next(q for q in moving if quotas[q])
     for _ in range(max_iterations):
-        has_room = [own.sum(axis=1) <= quota for own, quota in zip(found, quotas, strict=True)]
-        if not np.any(has_room):
+        has_room = {q: own.sum(axis=1) <= quotas[q] for q, own in found.items()}
+        if not has_room[leader].any():
             break
-        for q in problem.updatable:
+        for q in moving:
             allowed = found[q][:, terms[q]] | has_room[q][:, None]
             found[q][folds, terms[q][walk.update(q, allowed[:, None])[:, 0]]] = True
-    return [own[:, 1:] for own in found]
+    return {q: own[:, 1:] for q, own in found.items()}

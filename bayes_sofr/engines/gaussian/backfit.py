@@ -8,6 +8,7 @@ one parameter are solved together, which is the limit of backfitting them one by
 terms, whose columns are nearly collinear, that would take thousands of sweeps.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,7 +17,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import failures
-from bayes_sofr.engines.engine import Sampling, Settings
+from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.gaussian.information import start_coefficients, to_coefficients
 from bayes_sofr.engines.gaussian.laml import flat_prior_engine
 from bayes_sofr.engines.gaussian.marginal import Maximum, log_marginal
@@ -41,7 +42,7 @@ _TOLERANCE = 1e-7
 _TOLERANCE_AT_A_CUSP = 1e-4
 # A t whose penalised part has fewer degrees of freedom is on its way to zero, and is left there.
 _LEAST_EDF = 1e-4
-_REMEMBERED_CYCLES = 8
+_REMEMBERED_CYCLES, _SETTLED = 8, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,8 +57,10 @@ class Backfitting(Sampling):
 
 @np.errstate(all="ignore")  # trial steps may overflow, and are then rejected
 def _backfit(design: Design, prior: JointPrior, settings: Backfitting) -> Maximum:
-    state = _first_state(design, prior, settings)
+    state = _first_state(design, prior)
     cycle = state.cg_cycle if settings.algorithm == "cg" else state.rs_cycle
+    if settings.algorithm != "cg":
+        state.settle_location_and_scale()
     tolerance = _TOLERANCE_AT_A_CUSP if design.family.has_cusp else _TOLERANCE
     cycles, converged = 0, False
     with progress_bar("Backfitting", None, settings.progress) as bar:
@@ -75,15 +78,12 @@ def _backfit(design: Design, prior: JointPrior, settings: Backfitting) -> Maximu
     return Maximum(mode, log_marginal(prior, mode), cycles, bool(converged) and not has_stalled)
 
 
-def _first_state(design: Design, prior: JointPrior, settings: Settings) -> "_State":
-    starts = [] if settings.start is None else [settings.start]
-    starts.append((start_coefficients(design), prior.log_scales - 1))
-    for coefficients, log_sd in starts:
-        log_sd = np.clip(log_sd, prior.lower, prior.upper)
-        point = evaluate(design, prior, prior.penalty(log_sd), coefficients)
-        if np.isfinite(point.objective):
-            return _State(design, prior, log_sd, point)
-    raise failures.no_mode(design, None)
+def _first_state(design: Design, prior: JointPrior) -> "_State":
+    log_sd = np.clip(prior.log_scales - 1, prior.lower, prior.upper)
+    point = evaluate(design, prior, prior.penalty(log_sd), start_coefficients(design))
+    if not np.isfinite(point.objective):
+        raise failures.no_mode(design, None)
+    return _State(design, prior, log_sd, point)
 
 
 @dataclass(eq=False)
@@ -95,11 +95,20 @@ class _State:
     # The coefficients before and after recent RS cycles.
     history: list[tuple[Array, Array]] = field(default_factory=list)
 
-    def rs_cycle(self) -> float:
+    def settle_location_and_scale(self) -> None:
+        """A shape that is fitted to the residuals of a poor mean takes a wild value, and RS then
+        climbs to the local maximum there."""
+        shapes = [q for q, d in enumerate(self.design.family.definitions) if d.role == "shape"]
+        for _ in range(_MOST_CYCLES // 10 if shapes else 0):
+            if self.rs_cycle(shapes) < _SETTLED:
+                break
+        self.history = []
+
+    def rs_cycle(self, held: Collection[int] = ()) -> float:
         """Returns the gain in the penalised log-likelihood, as `cg_cycle` does."""
         design, before, gain = self.design, self.point.coefficients, 0.0
         for q, span in enumerate(design.layout.spans):
-            if span.start == span.stop:
+            if span.start == span.stop or q in held:
                 continue
             matrix, weights, score = design.matrices[q], design.response.weights, self.point.score
             curvature = design.likelihood.curvature(self.point.eta, score)[q, q]

@@ -12,6 +12,7 @@ from bayes_sofr.design.checks import find_separation
 from bayes_sofr.design.structure import Design, Layout
 from bayes_sofr.engines.engine import Engine, Sampling
 from bayes_sofr.engines.estimate import Approximation, Estimate
+from bayes_sofr.engines.gaussian import doubts
 from bayes_sofr.engines.gaussian.draws import antithetic_draws, pair_count
 from bayes_sofr.engines.gaussian.marginal import Maximum, maximise
 from bayes_sofr.engines.gaussian.mode import Mode, find_mode
@@ -82,7 +83,11 @@ def fit_with_flat_priors(
             )
         )
     rng, point = np.random.default_rng(settings.seed), mode.coefficients
-    draws, offsets = antithetic_draws(prior, mode, point, mode.factor, pair_count(settings), rng)
+    notes += doubts.scale_bias(design, mode) + doubts.small_groups(design, with_scales=False)
+    if (width := doubts.credible_width(design, mode)) < 1:
+        notes.append(doubts.narrowing_note(width))
+    factor = mode.factor / width
+    draws, offsets = antithetic_draws(prior, mode, point, factor, pair_count(settings), rng)
     details = ModeDetails(maximum.converged, offsets, maximum.steps, shape_strength)
     log_sd_draws = np.tile(mode.log_sd, (len(draws), 1))
     return Estimate(

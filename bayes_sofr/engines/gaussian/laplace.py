@@ -18,7 +18,7 @@ from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.engine import Engine, Sampling, Settings
 from bayes_sofr.engines.estimate import Approximation, Estimate
-from bayes_sofr.engines.gaussian import exact, marginal
+from bayes_sofr.engines.gaussian import doubts, exact, marginal
 from bayes_sofr.engines.gaussian.draws import antithetic_draws, pair_count
 from bayes_sofr.engines.gaussian.information import information_matrix, skew_gradient
 from bayes_sofr.engines.gaussian.mode import Mode, cholesky
@@ -34,7 +34,7 @@ from bayes_sofr.engines.gaussian.points import (
 )
 from bayes_sofr.engines.prior import JointPrior, joint_prior
 
-_POINTS_FOR_ONE_SD = 32
+_POINTS_FOR_ONE_SD, _MOST_LOST = 32, 24
 _MOST_SDS_PROBED, _MOST_PROBES = 8, 8
 # Beyond this many posterior sds, a first-order correction of the mean cannot be trusted.
 LARGEST_SHIFT = 3.0
@@ -78,6 +78,7 @@ def fit(design: Design, settings: Sampling) -> Estimate:
     typical = typical_mode(design, prior, maximum.mode, log_sd_draws)
     effective_points = float(1 / np.sum(weights**2))
     notes = _doubts(maximum.converged, weights, float(weights @ shifts))
+    notes = notes or doubts.small_groups(design, with_scales=True)
     return Estimate(
         method=LAPLACE.name,
         seed=settings.seed,
@@ -144,10 +145,15 @@ def _integration_points(
                 modes.append(mode if keep else None)
                 log_weights.append(value - log_proposal)
                 bar.update()
+                # A search that finds no mode takes many times as long as one that does.
+                if is_failing := np.isneginf(log_weights).sum() > max(len(points) / 2, _MOST_LOST):
+                    break
         if np.isfinite(max(log_weights)):
             weights = special.softmax(log_weights)
             if 1 / np.sum(weights**2) >= 2 * LEAST_EFFECTIVE_POINTS:
                 break
+        if is_failing:
+            break
     if not np.isfinite(max(log_weights)):
         return np.tile(centre.log_sd, (2, 1)), [centre, centre], np.array([1.0, 0.0])
     return np.array(points), modes, weights
@@ -168,6 +174,9 @@ def _proposal(design: Design, prior: JointPrior, maximum: marginal.Maximum) -> P
         above = middles > centre.log_sd[j] + 1
         fall = (middles[above] - centre.log_sd[j] - 1) / 2
         gains[above] = np.minimum.accumulate(np.minimum(gains[above] + fall, 0)) - fall
+        # So it does after a first clear fall, from which only such a quadratic rises again.
+        fallen = np.cumsum((middles > centre.log_sd[j]) & (gains < -2)) > 0
+        gains[fallen] = np.minimum.accumulate(gains[fallen])
         if prior.is_free.sum() <= _MOST_SDS_PROBED:
             gains += _profile_errors(design, prior, maximum, j, middles, gains)
         masses[j] = special.softmax(temper * gains + np.log(np.diff(edges[j])))

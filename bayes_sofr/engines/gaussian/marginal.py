@@ -99,11 +99,11 @@ def maximise(
 ) -> Maximum:
     """Newton's method, with jumps along the profiles: those reach a distant optimum or one at
     t = 0 in a step, and leave local maxima. Stops when less than `tolerance` can be gained."""
-    mode = first_mode(design, prior, settings)
+    mode = first_mode(design, prior)
     search = _Search(design, prior, mode, log_marginal(prior, mode), tolerance)
     steps, converged = 0, not prior.is_free.any()
     with progress_bar("Smoothing", None, settings.progress) as bar:
-        may_jump = settings.start is None
+        may_jump = True
         while not converged and steps < _MOST_STEPS:
             steps += 1
             bar.update()
@@ -176,12 +176,12 @@ class _Search:
         return self.gain
 
 
-def first_mode(design: Design, prior: JointPrior, settings: Settings) -> Mode:
-    """From a warm start if there is one, and else from ever smoother starts."""
+def first_mode(design: Design, prior: JointPrior, start: tuple[Array, Array] | None = None) -> Mode:
+    """From a `start` of coefficients and log sds, and else from ever smoother ones."""
     constant = start_coefficients(design)
     starts = [(constant, prior.log_scales + shift) for shift in (-1.0, -3.0, -6.0)]
-    if settings.start is not None:
-        starts.insert(0, settings.start)
+    if start is not None:
+        starts.insert(0, start)
     mode = None
     for coefficients, log_sd in starts:
         log_sd = np.clip(log_sd, prior.lower, prior.upper)

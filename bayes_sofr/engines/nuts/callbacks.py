@@ -11,6 +11,7 @@ from numba import carray, cfunc, njit, types
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.engines.nuts import kernels
+from bayes_sofr.engines.nuts.compiling import cached
 from bayes_sofr.engines.nuts.target import Arrays
 from bayes_sofr.engines.nuts.transport import FACTORED
 
@@ -22,7 +23,7 @@ _LOG_SD = _AT.log_sd
 # nutpie treats a positive status as a divergence.
 _NOT_FINITE = 4
 
-_compile: Any = njit(cache=True, error_model="numpy")
+_compile = cached(njit, error_model="numpy")
 
 
 def pack(arrays: tuple[Array, ...]) -> Array:
@@ -69,7 +70,7 @@ def _state(integers: Array, floats: Array) -> tuple:
     )
 
 
-@cfunc(types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr), cache=True)
+@cached(cfunc, types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr))
 def log_density(size: int, position: Any, gradient: Any, result: Any, buffer: Any) -> int:
     length = carray(buffer, _HEADER, np.int64)[1]
     integers, floats = carray(buffer, length, np.int64), carray(buffer, length, np.float64)
@@ -97,7 +98,7 @@ def log_density(size: int, position: Any, gradient: Any, result: Any, buffer: An
     return 0 if np.isfinite(total) else _NOT_FINITE
 
 
-@cfunc(types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr), cache=True)
+@cached(cfunc, types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr))
 def record(size: int, count: int, position: Any, result: Any, buffer: Any) -> int:
     """Fills `result` with the coefficients and all log sds."""
     length = carray(buffer, _HEADER, np.int64)[1]

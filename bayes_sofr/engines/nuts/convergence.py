@@ -14,6 +14,7 @@ from bayes_sofr.engines.variables import variable_draws
 
 LARGEST_R_HAT = 1.01
 LEAST_ESS = 400
+_LEAST_BFMI, _MOST_AT_TREE_LIMIT = 0.3, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,18 @@ class ChainDetails(Details):
     ess_tail: Array
     sample_stats: dict[str, Array]
     target_acceptance: float | None = None
+    earlier_divergences: tuple[int, ...] = ()
+
+    @property
+    def at_tree_limit(self) -> int:
+        return int(np.sum(self.sample_stats.get("reached_max_treedepth", 0)))
+
+    @property
+    def bfmi(self) -> float:
+        """The least, over the chains, of how well a draw explores the energy (Betancourt 2016)."""
+        if (energy := self.sample_stats.get("energy")) is None or energy.shape[1] < 4:
+            return np.nan
+        return float(np.min(np.mean(np.diff(energy) ** 2, axis=1) / (energy.var(axis=1) + 1e-300)))
 
     def diagnostics(self) -> dict[str, Any]:
         return {
@@ -34,6 +47,9 @@ class ChainDetails(Details):
             "max_r_hat": float(np.max(self.r_hat)),
             "min_ess_bulk": float(np.min(self.ess_bulk)),
             "min_ess_tail": float(np.min(self.ess_tail)),
+            "reruns": len(self.earlier_divergences),
+            "at_max_tree_depth": self.at_tree_limit,
+            "min_bfmi": self.bfmi,
         }
 
     def outcome(self) -> str:
@@ -74,6 +90,18 @@ def convergence_notes(details: ChainDetails) -> list[Note]:
             f"{diverging.sum()} of {diverging.size} draws were divergent, so the posterior may be "
             "biased. Simplify the model (fewer terms outside the mean, or shrink=True), or give "
             "the terms' standard deviations tighter priors, such as HalfNormal."
+        )
+    if details.at_tree_limit > _MOST_AT_TREE_LIMIT * np.prod(details.shape):
+        texts.append(
+            f"{details.at_tree_limit} of {np.prod(details.shape)} draws reached the maximum tree "
+            "depth, so the sampler was cut short and may have missed part of the posterior. Fit "
+            "again with more tuning (tune=1000), or simplify the model."
+        )
+    if details.bfmi < _LEAST_BFMI:
+        texts.append(
+            f"The energy diagnostic (BFMI) is {details.bfmi:.2f}, below {_LEAST_BFMI}, so the "
+            "tails of the posterior are poorly explored. Simplify the model, or give the terms' "
+            "standard deviations tighter priors, such as HalfNormal."
         )
     r_hat = np.nan_to_num(details.r_hat, nan=np.inf)
     if details.shape[0] == 1:

@@ -1,13 +1,14 @@
 """The exact posterior, by nutpie's NUTS."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.engine import Engine, Sampling, Settings
+from bayes_sofr.engines.engine import Engine, Sampling
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian import exact, marginal
 from bayes_sofr.engines.gaussian.conjugate import Regression, is_wide
@@ -29,12 +30,25 @@ def fit(design: Design, settings: Sampling) -> Estimate:
     centre = found and found.mode()
     mode = centre or marginal.maximise(design, prior, settings, tolerance=1e-2).mode
     transport = build_transport(design, prior, mode, is_mean=centre is not None)
+    divergences = []
     for acceptance in _TARGET_ACCEPTANCE:
         draws, log_sd_draws, statistics = sample(design, transport, settings, acceptance)
+        divergences.append(int(statistics["diverging"].sum()))
         # With many divergences the geometry is at fault, and shorter steps only waste time.
         if not 0 < statistics["diverging"].mean() < 0.1:
             break
-    return _estimate(design, mode, draws, log_sd_draws, statistics, settings.seed, acceptance)
+    estimate = _estimate(design, mode, draws, log_sd_draws, statistics, settings.seed, acceptance)
+    if len(divergences) == 1:
+        return estimate
+    text = (
+        f"NUTS ran {len(divergences)} times, with ever shorter steps, because of divergences "
+        f"({', then '.join(map(str, divergences))}). The results are those of the last run, at a "
+        f"target acceptance of {acceptance}."
+    )
+    details = replace(
+        cast(ChainDetails, estimate.details), earlier_divergences=tuple(divergences[:-1])
+    )
+    return replace(estimate, details=details, notes=(*estimate.notes, Note(text, False)))
 
 
 def from_sample(
@@ -46,7 +60,7 @@ def from_sample(
     mode = (
         Regression(design, prior).mode(start[1], start[0][-1]) if is_wide(design, prior) else None
     )
-    mode = mode or marginal.first_mode(design, prior, Settings(start=start))
+    mode = mode or marginal.first_mode(design, prior, start)
     return _estimate(design, mode, draws, log_sd_draws, statistics, seed=0)
 
 

@@ -3,13 +3,12 @@
 Plain loops compile several times faster than array expressions, and the result is cached on disk.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import njit
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.engines import prior
+from bayes_sofr.engines.nuts.compiling import cached
 from bayes_sofr.engines.nuts.transport import DIAGONAL, FACTORED
 from bayes_sofr.families.symmetric import normal_score
 
@@ -18,7 +17,7 @@ WORK_ROWS = 8
 _VALUE, _TARGET, _PRECISION, _PENALTY, _GRADIENT, _PENALTY_GRADIENT, _FIRST, _SECOND = range(8)
 _SHIFT, _BASE, _GAIN, _LOCATION, _LINEAR_PRECISION, _TAIL_DF = range(6)
 
-_compile: Any = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_compile = cached(njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 _log_sd_density = _compile(prior.log_sd_density)
 _normal_score = _compile(normal_score)
 

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.data.levels import match_levels
+from bayes_sofr.data.table import plain_level
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.engines import stacks
 from bayes_sofr.engines.variables import (
@@ -14,15 +16,17 @@ from bayes_sofr.engines.variables import (
     has_random_sd,
     sd_variable,
 )
-from bayes_sofr.errors import InputError
+from bayes_sofr.errors import InputError, listing
 from bayes_sofr.families.backends import symbolic
 
 if TYPE_CHECKING:
     import pymc
 
 
-def response_name(design: Design) -> str:
-    return design.layout.specification.response.strip("`").replace("/", "_over_")
+def response_name(design: Design, taken: tuple[str, ...] = ("chain", "draw")) -> str:
+    name = design.layout.specification.response.strip("`").replace("/", "_over_")
+    is_taken = name in taken or any(name == block.name for block in design.layout.blocks)
+    return f"{name}_response" if is_taken else name
 
 
 def row_dim(design: Design) -> str:
@@ -35,11 +39,22 @@ def row_labels(index: pd.Index) -> Array:
     return index.to_numpy() if usable else np.arange(len(index))
 
 
+def storable_labels(index: pd.Index) -> Array:
+    """The same in a type that netCDF has: times in UTC, a period as its start, and else text."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif index.inferred_type in ("date", "datetime") or getattr(index, "tz", None) is not None:
+        index = pd.to_datetime(index, utc=True).tz_convert(None)
+    elif index.nlevels == 1 and index.dtype.kind == "O":
+        index = pd.Index([str(label) for label in index], dtype=object)
+    return row_labels(index)
+
+
 def build(design: Design, index: pd.Index) -> "pymc.Model":
     pm = stacks.import_quietly("pymc")
     import pytensor.tensor as pt
 
-    with pm.Model(coords={row_dim(design): row_labels(index)}) as model:
+    with pm.Model(coords={row_dim(design): storable_labels(index)}) as model:
         predictors = []
         for matrix, offset, parameter in zip(
             design.matrices, design.offsets, design.family.parameters, strict=True
@@ -163,23 +178,25 @@ def read_draws(design: Design, idata: Any) -> tuple[Array, Array, dict[str, Arra
         raise InputError("from_idata needs the result of pm.sample(), with its posterior group.")
     shape = (posterior.sizes["chain"], posterior.sizes["draw"])
 
-    def read(name: str, size: int) -> Array:
+    def read(variable: Variable) -> Array:
+        name, size = variable.name, len(variable.element_names())
         if name not in posterior or posterior[name].size != size * shape[0] * shape[1]:
             raise InputError(
                 f"The posterior has no variable {name!r} with {size} element(s). "
                 "Sample the model from this Model's to_pymc(), and keep all its variables."
             )
-        return posterior[name].transpose("chain", "draw", ...).to_numpy().reshape(*shape, size)
+        values = posterior[name].transpose("chain", "draw", ...)
+        return values.to_numpy().reshape(*shape, size)[..., _element_order(variable, values)]
 
     draws = np.empty((*shape, design.layout.size))
     log_sds = np.empty((*shape, len(design.layout.penalty_weights)))
     for block in design.layout.blocks:
-        own, transform = read(block.name, block.term.size), block.term.penalties.transform
+        own, transform = read(coefficient_variable(block)), block.term.penalties.transform
         draws[..., block.coefficients] = (
             own if transform is None else own @ np.linalg.inv(transform).T
         )
         if has_random_sd(block):
-            log_sds[..., block.sds] = np.log(read(sd_variable(block).name, len(block.priors)))
+            log_sds[..., block.sds] = np.log(read(sd_variable(block)))
         elif block.is_penalised:
             log_sds[..., block.sds] = np.log([prior.arguments["value"] for prior in block.priors])
     statistics = {
@@ -188,3 +205,19 @@ def read_draws(design: Design, idata: Any) -> tuple[Array, Array, dict[str, Arra
         if set(values.dims) == {"chain", "draw"} and values.dtype.kind in "biuf"
     }
     return draws, log_sds, statistics
+
+
+def _element_order(variable: Variable, values: Any) -> Any:
+    """Where each element is, by its coordinate. One that only counts says nothing."""
+    if variable.labels is None or values.ndim != 3 or values.dims[2] not in values.coords:
+        return slice(None)
+    found = [plain_level(label) for label in values[values.dims[2]].to_numpy()]
+    order = match_levels(variable.labels, found)[0]
+    if (order >= 0).all():
+        return order
+    if found == list(range(len(found))):
+        return slice(None)
+    raise InputError(
+        f"In the posterior, {variable.name} lacks {listing(np.array(variable.labels)[order < 0])} "
+        f"and has {listing(found)}. Sample the model from this Model's to_pymc()."
+    )

@@ -104,7 +104,7 @@ class AdditiveTerm(Recipe):
         # Where the curves have lost their level, they cannot see an F that is x times a constant.
         is_hidden = hidden_level(x.steps, state, prepared, shares @ prepared, False) is not None
         is_hidden |= any(step.hides_level for step in x.steps)
-        along = Spline.learn(x.name, grid, *spline_settings(spec, 1))
+        along = Spline.learn(x.name, grid, *spline_settings(spec, 1), state.cuts)
         margin = Additive(x.name, state, height, along, np.asarray(means), envelope, is_hidden)
         return margin, margin.integrals(prepared)
 

@@ -31,16 +31,19 @@ class Lagged(Recipe):
             )
         )
     }
+    modifiers = {"by": "factor"}
     equation = '<span class="operator">∑</span><sub><i>l</i>≤{lags}</sub> {effect} {factors}'
 
     def completed(self, spec: TermSpec) -> TermSpec:
-        (x,) = spec.inputs
+        x, *panel = spec.inputs
         if "count" not in spec.options:
             raise InputError(f"{spec.label} needs the number of lags, as in lags({x.name}, 10).")
-        return replace(spec, inputs=(replace(x, lags=spec.options["count"]),))
+        x = replace(x, lags=spec.options["count"], by=panel[0].expression if panel else "")
+        return replace(spec, inputs=(x,), modifier="")
 
     def spell(self, spec: TermSpec) -> str:
-        return f"{spec.label[:-1]}, {spec.options['count']})"
+        (x,) = spec.inputs
+        return f"lags({x.name}, {x.lags}{f', by={x.by}' * bool(x.by)})"
 
     def margin(self, spec: TermSpec, position: int, training: Training) -> Learned:
         return Lags("lag", spec.options["count"]), None

@@ -1,5 +1,6 @@
 """The options of terms, each with its check."""
 
+import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -13,11 +14,13 @@ from bayes_sofr.terms.rungs import AUTO
 @dataclass(frozen=True)
 class Option:
     """`check` takes the term's label, the option's name and a value. An option `by_direction`
-    holds a tuple: one value for all directions of the term, or one for each."""
+    holds a tuple: one value for all directions of the term, or one for each. In a call, one that
+    `is_last` comes after the modifiers."""
 
     check: Callable[[str, str, Any], Any]
     default: Any = None
     by_direction: bool = False
+    is_last: bool = False
 
     def checked(self, label: str, name: str, value: Any, directions: int) -> Any:
         if not self.by_direction:
@@ -54,6 +57,19 @@ def flag(label: str, name: str, value: Any) -> bool:
     return value
 
 
+def _period(label: str, name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if (
+        not isinstance(value, numbers.Real)
+        or isinstance(value, bool)
+        or not 0 < float(value) < 1e300
+    ):
+        raise InputError(f"{label}: period must be a positive number, such as 24, not {value!r}.")
+    return float(value)
+
+
+PERIOD = {"period": Option(_period, (None,), by_direction=True, is_last=True)}
 BASIS_SIZE = whole(1, limits.BASIS_SIZE)
 
 

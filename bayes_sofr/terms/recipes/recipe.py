@@ -18,8 +18,12 @@ from bayes_sofr.terms.recipes.options import Option
 from bayes_sofr.terms.rungs import AUTO, Rung
 from bayes_sofr.terms.steps import Step
 
+# Numbers of seasons, weekdays, months, hours, weeks, days and their usual parts.
+_CALENDAR_COUNTS = (4, 6, 7, 8, 12, 24, 36, 48, 52, 60, 72, 96, 144, 168, 288, 360, 365, 366, 1440)
 # A margin, and its columns in the fitted rows if learning it gave them.
 Learned = tuple[Margin, Array | None]
+# A spline's basis, k, order and period.
+Settings = tuple[str, int, int, float | None]
 
 
 @dataclass(frozen=True)
@@ -27,13 +31,15 @@ class Input:
     """Something that a term reads from the data.
 
     `kind` is "number", "factor", "either" (the data decide) or "curve". `expression` is a
-    column expression, or the name of a curve, whose `steps` come innermost first.
+    column expression, or the name of a curve, whose `steps` come innermost first. `lags`
+    are taken within the levels of `by`.
     """
 
     expression: str
     kind: str
     lags: int = 0
     steps: tuple[Step, ...] = ()
+    by: str = ""
 
     @property
     def name(self) -> str:
@@ -155,6 +161,22 @@ class Recipe:
 
     def completed(self, spec: TermSpec) -> TermSpec:
         """The term, after any checks that involve more than one option."""
+        if "period" not in spec.options:
+            return spec
+        count = self.directions(spec.modifier)
+        periods = [spec.setting("period", j) for j in range(count)]
+        if "basis" not in spec.options and len(spec.options["period"]) == count:
+            bases = tuple("cyclic" if period else spec.setting("basis") for period in periods)
+            spec = replace(spec, options=spec.options | {"basis": bases})
+        is_cyclic = [spec.setting("basis", j) == "cyclic" for j in range(count)]
+        is_shared = len(spec.options["period"]) < count
+        if not (
+            any(is_cyclic) if is_shared else all(is_cyclic[j] for j in range(count) if periods[j])
+        ):
+            raise InputError(
+                f'{spec.label}: period goes with basis="cyclic". With two directions, say which, '
+                "as in period=(24, None)."
+            )
         return spec
 
     def spell(self, spec: TermSpec) -> str:
@@ -204,8 +226,10 @@ class Recipe:
 
 
 def spline_margin(x: Input, training: Training, centre: bool, *settings: Any) -> Learned:
-    """`settings` are the basis, k and order."""
+    """`settings` are the basis, k, order and period."""
     values = training.values[x]
+    if settings[0] == "cyclic" and settings[3] is None:
+        check_cycle(x.name, np.unique(values), training)
     spline = Spline.learn(x.name, values, *settings)
     return spline.centred(values, training.weights) if centre else spline, None
 
@@ -216,5 +240,18 @@ def spline_orders(spec: TermSpec, orders: tuple[int, ...]) -> list[dict[str, int
     return [{}] if "order" in spec.options else [{"order": x} for x in orders if x >= least]
 
 
-def spline_settings(spec: TermSpec, direction: int) -> tuple[str, int, int]:
-    return tuple(spec.setting(name, direction) for name in ("basis", "k", "order"))  # type: ignore[return-value]
+def spline_settings(spec: TermSpec, direction: int) -> Settings:
+    basis, k, order = (spec.setting(name, direction) for name in ("basis", "k", "order"))
+    has_period = basis == "cyclic" and "period" in spec.options
+    return basis, k, order, spec.setting("period", direction) if has_period else None
+
+
+def check_cycle(name: str, points: Array, training: Training) -> None:
+    """Without a period, the first and the last point are one, which is wrong for whole months."""
+    steps = np.diff(points)
+    if len(points) in _CALENDAR_COUNTS and np.ptp(steps) < 0.02 * steps.mean():
+        training.note(
+            f"A cyclic basis without a period makes {name} = {points[0]:g} and {points[-1]:g} the "
+            f"same point. If they are neighbours, give period={len(points) * steps.mean():.6g}; if "
+            f"they are the same, period={points[-1] - points[0]:g}."
+        )

@@ -16,13 +16,15 @@ from bayes_sofr.terms.identifiability import (
     visible_directions,
 )
 from bayes_sofr.terms.margins import Signal, Spline
-from bayes_sofr.terms.recipes.options import spline_options
+from bayes_sofr.terms.recipes.options import PERIOD, spline_options
 from bayes_sofr.terms.recipes.recipe import (
     Input,
     Learned,
     Recipe,
+    Settings,
     TermSpec,
     Training,
+    check_cycle,
     spline_margin,
     spline_orders,
     spline_settings,
@@ -38,39 +40,50 @@ _FINE_K = 120
 
 class SignalTerm(Recipe):
     name, example, inputs = "signal", "signal(x, over=a, k=4)", ("curve",)
-    options = spline_options(k=(20, 5), order=(1, 2), auto=True)
+    options = spline_options(k=(20, 5), order=(1, 2), auto=True) | PERIOD
     modifiers = {"by": "either", "over": "number"}
     equation, is_linear_in_curve = INTEGRAL, True
 
     def margin(self, spec: TermSpec, position: int, training: Training) -> Learned:
-        x, (basis, k, order) = spec.inputs[position], spline_settings(spec, position)
+        x, (basis, k, order, period) = spec.inputs[position], spline_settings(spec, position)
         if position == 0:
             k = _K_IN_A_SURFACE if spec.modifier == "over" and "k" not in spec.options else k
-            return training.once(_signal, spec.label, x, "k" in spec.options, basis, k, order)
+            settings = basis, k, order, period
+            learned = training.once(_signal, spec.label, x, "k" in spec.options, settings)
+            if "basis" not in spec.options:
+                _check_crowding(spec.label, learned[0], training)
+            return learned
         if spec.modifier == "by":
             return super().margin(spec, position, training)
         centre = self.has_main_effect(spec, position, training)
-        return spline_margin(x, training, centre, basis, k, order)
+        return spline_margin(x, training, centre, basis, k, order, period)
 
     def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
         x, weights = spec.inputs[0], training.weights
         state, prepared, grid = training.curve(x, training.imputes)
         mean = weights @ prepared / weights.sum()
         bases: list[dict[str, str]] = [{}]
-        if "basis" not in spec.options and is_uneven(grid):
+        if "basis" not in spec.options and is_uneven(grid, state.cuts):
             bases = [{"basis": "quantile"}, {"basis": "per_point"}]
         for k in doublings(*_SIZES[spec.modifier], len(grid)):
             for order, basis in product(spline_orders(spec, (2, 1, 0)), bases):
                 options: dict[str, Any] = {"k": k, **order, **basis}
-                spline = Spline.learn(x.name, grid, *spline_settings(spec.with_choice(options), 0))
+                settings = spline_settings(spec.with_choice(options), 0)
+                spline = Spline.learn(x.name, grid, *settings, state.cuts)
                 columns = Signal(x.name, state, mean, spline).integrals(prepared)
                 yield rung(options, columns, spline.penalty_root(), weights)
 
     def finer(self, margin: Any, values: Any, weights: Array) -> Iterator[Rung]:
-        grid = margin.curve.domain
+        grid, cuts = margin.curve.domain, margin.curve.cuts
         if (k := min(max(_FINE_K, 2 * margin.size), len(grid), 320)) >= 1.5 * margin.size:
             spline = Spline.learn(
-                margin.name, grid, "quantile" if is_uneven(grid) else "pspline", k, 0
+                margin.name,
+                grid,
+                "quantile" if is_uneven(grid, cuts) else "pspline",
+                k,
+                0,
+                None,
+                cuts,
             )
             yield rung(
                 {"k": AUTO}, replace(margin, spline=spline).columns(values), np.eye(k), weights
@@ -81,10 +94,12 @@ class SignalTerm(Recipe):
         return check_curves(margin, prepared, margin.integrals(prepared), weights)
 
 
-def _signal(training: Training, label: str, x: Input, has_k: bool, *settings: Any) -> Learned:
+def _signal(training: Training, label: str, x: Input, has_k: bool, settings: Settings) -> Learned:
     name, (state, prepared, grid) = x.name, training.curve(x, training.imputes)
     mean = training.weights @ prepared / training.weights.sum()
-    margin = Signal(name, state, mean, Spline.learn(name, grid, *settings))
+    margin = Signal(name, state, mean, Spline.learn(name, grid, *settings, state.cuts))
+    if settings[0] == "cyclic" and settings[3] is None and not np.allclose(*prepared[:, [0, -1]].T):
+        check_cycle(f"{name}'s s", grid, training)
     integrals = margin.integrals(prepared)
     if margin.size > len(grid):
         size = f"k={margin.size} is" if has_k else f"its {margin.size} basis functions are"
@@ -105,6 +120,18 @@ def _signal(training: Training, label: str, x: Input, has_k: bool, *settings: An
             f"posterior has no variance: read quantiles, not mean and sd, or use fpc({name})."
         )
     return margin, integrals
+
+
+def _check_crowding(label: str, margin: Signal, training: Training) -> None:
+    """On a logarithmic grid, even knots leave most of the points to a single interval."""
+    grid = margin.curve.domain
+    counts = np.histogram(margin.spline.shares(grid), max(margin.size - 3, 1), (0, 1))[0]
+    if counts.max() >= max(10, len(grid) / 3, 4 * len(grid) / len(counts)):
+        training.note(
+            f"{label}: {counts.max()} of the {len(grid)} grid points lie between two neighbouring "
+            "knots, so the coefficient function can have no detail there and its bands may miss. "
+            'Use k="auto", which places the knots by the points; basis="pspline" keeps these.'
+        )
 
 
 def _with_level_judged(
