@@ -283,7 +283,8 @@ def rolling_forecast(
         model._design.take(order),
         schemes.forecast_steps(check_share("start", start), moments[order]),
     )
-    doubt = table.clock and timing.order_doubt(spec.panel, table, "forecasts follow")
+    is_ordered = table.times is not None and not table.clock  # an index does, even with ties
+    doubt = None if is_ordered else timing.order_doubt(spec.panel, table, "forecasts follow")
     early = _issue([Doubt(doubt, InputWarning)] if doubt else [])
     tests, outcomes = schemes.run_forecasts(task, design.rows, ahead, refit, n_jobs, progress)
     failures = tables.failures_of("step", outcomes)

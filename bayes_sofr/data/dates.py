@@ -19,7 +19,7 @@ _PLAIN = re.compile(
 )
 # The day or the month may come first.
 _TWO_WAYS = re.compile(rf"[0-3]?\d([-/.])[0-3]?\d\1(?:\d\d|\d{{4}}){_CLOCK}")
-_TIME_NAMES = frozenset({"date", "day", "month", "period", "quarter", "t", "time", "week", "year"})
+_TIME_NAMES = frozenset({"date", "day", "month", "period", "quarter", "time", "week", "year"})
 
 
 def is_date(level: Any) -> bool:
@@ -57,13 +57,19 @@ def times_of(frame: pd.DataFrame, scalars: Sequence[int]) -> tuple[Array | None,
     dtypes, found = frame.dtypes.tolist() if len(scalars) else [], []
     for position in scalars:
         name = str(frame.columns[position]).strip()
-        is_named = name.lower() in ("date", "year")
-        if (dtypes[position].kind in "MO" or is_named) and (
-            times := _times(pd.Index(frame.iloc[:, position]), is_named)
-        ) is not None:
-            found.append((times, name))
+        is_number = dtypes[position].kind in "fiu"
+        if dtypes[position].kind in "MO" or (is_number and name.lower() in _TIME_NAMES):
+            times = _times(pd.Index(frame.iloc[:, position]), is_number)
+            # A number such as the year may be coarser than the rows, and tells only their way.
+            if times is not None and (not is_number or _mostly_falls(times)):
+                found.append((times, name))
     found = [x for x in found if is_monotone(x[0])] or found
     return found[0] if found else (None, "")
+
+
+def _mostly_falls(times: Array) -> bool:
+    steps = np.diff(times)
+    return bool(np.sum(steps < 0) > 2 * np.sum(steps > 0) + 1)
 
 
 def index_times(index: pd.Index) -> Array | None:

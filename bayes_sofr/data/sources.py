@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.data.curves import Curves, labelled
-from bayes_sofr.data.dates import times_of
+from bayes_sofr.data.dates import index_times, times_of
 from bayes_sofr.data.headers import (
     LEAST_GRID_POINTS,
     curve_columns,
@@ -45,8 +45,11 @@ class Source:
         whole = {name: self.curve(name) for name in dict.fromkeys(curves)}
         used = {_folded(name) for name in (*scalars, *whole)}
         doubts = tuple(text for name, text in self.doubts.items() if _folded(name) in used)
-        times = times_of(self.frame, self._scalar_positions())
-        return Table(self.frame.index, scalars, whole, *times, doubts)
+        times, clock = times_of(self.frame, self._scalar_positions())
+        for own in self.whole_curves.values():
+            if times is None and (labels := own.index if own.ids is None else own.ids) is not None:
+                times = index_times(labels)
+        return Table(self.frame.index, scalars, whole, times, clock, doubts)
 
     def scalars(self) -> pd.DataFrame:
         """A copy of the columns that belong to no curve."""

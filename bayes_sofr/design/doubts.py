@@ -1,5 +1,6 @@
 """Warnings about data that can be used, and probably do not mean what the model takes them to."""
 
+import ast
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayes_sofr.design.specification import Specification
 from bayes_sofr.errors import listing
 from bayes_sofr.families.base import Family, Response
 from bayes_sofr.formula.expressions import columns_of, evaluate
+from bayes_sofr.formula.syntax import parse
 from bayes_sofr.terms.curve_state import used_points
 from bayes_sofr.terms.recipes.recipe import Input
 
@@ -34,17 +36,17 @@ def training_doubts(
     for term, x in spec.inputs():
         if isinstance(value := values[x], Factor):
             levels = value.present_levels()
-            found += [_spellings(x.expression, levels), _dates(x, levels)]
+            found += [_spellings(x.expression, levels), _dates(x, levels), _arithmetic(x)]
         elif isinstance(value, Curves) and (term.recipe.allows_gaps or spec.missing == "impute"):
             found.append(invented(x.expression, used_points(value, x.steps)))
         if x.by:
             found.append(_spellings(x.by, timing.panel_of(x.by, table).present_levels()))
     for formula in spec.parsed:
-        for outer, inner in formula.nestings:
-            if not isinstance(values.get(Input(outer, "either")), Factor):
+        for text, outer in formula.nestings:
+            if not any(isinstance(values.get(Input(x, "either")), Factor) for x in outer):
                 found.append(
-                    f"{outer}/{inner} means {outer} + {outer}:{inner}, as in R. For the ratio "
-                    f"write I({outer}/{inner}); otherwise write out the two terms."
+                    f"{text} nests terms: a/b means a + a:b, as in R. For the ratio write "
+                    f"I({text}); otherwise write out the terms."
                 )
     return tuple(dict.fromkeys(filter(None, found)))
 
@@ -64,6 +66,16 @@ def _spellings(name: str, levels: tuple[Any, ...]) -> str | None:
     return (
         f"{name} has levels that differ only in spelling, and each counts as a level of its own: "
         f"{sets}. If they are one, spell them alike; if not, give them distinct names."
+    )
+
+
+def _arithmetic(x: Input) -> str | None:
+    if x.kind != "factor" or not isinstance(parse(x.expression), ast.BinOp):
+        return None
+    return (
+        f"The groups are the values of the arithmetic {x.expression}, and not combinations of "
+        "levels. For nested groups, give the inner ones ids of their own and write re(a) + re(b); "
+        f"if the arithmetic is meant, write I({x.expression})."
     )
 
 

@@ -103,7 +103,9 @@ def _joined(
 
 def order_doubt(by: str, table: Table, what: str) -> str | None:
     """A warning if the table's times are not followed by `what`."""
-    if table.times is None or followed_times(by, table) is not None:
+    if table.times is None:
+        return _shuffle_doubt(by, table, what)
+    if followed_times(by, table) is not None:
         return None
     if table.clock:
         return (
@@ -112,6 +114,19 @@ def order_doubt(by: str, table: Table, what: str) -> str | None:
             "series, also give lags() a by=."
         )
     return tie_doubt(by, table)
+
+
+def _shuffle_doubt(by: str, table: Table, what: str) -> str | None:
+    """Row numbers that go up about as often as down were shuffled."""
+    if table.index.dtype.kind not in "iu" or not table.index.is_unique:
+        return None
+    steps = pd.Series(table.index).groupby(panel_of(by, table).codes).diff().dropna()
+    if len(steps) < 10 or not 0.25 < np.mean(steps > 0) < 0.75:
+        return None
+    return (
+        f"The rows seem to have been shuffled, and {what} their order. Sort them by time, give "
+        "them a date index, or if they are in order, use data.reset_index(drop=True)."
+    )
 
 
 def tie_doubt(by: str, table: Table) -> str | None:

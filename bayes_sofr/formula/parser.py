@@ -17,12 +17,12 @@ from bayes_sofr.terms.recipes.recipe import Input, TermSpec
 @dataclass(frozen=True)
 class Formula:
     """`left` is the response or a parameter's name; `trials` is set by `y | trials(n)`.
-    `nestings` has the two sides of each a/b between single terms."""
+    `nestings` has the text of each a/b, and the variables of its a."""
 
     left: str
     trials: str | None
     terms: tuple[TermSpec, ...]
-    nestings: tuple[tuple[str, str], ...] = ()
+    nestings: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
 
 def parse_formula(text: str) -> Formula:
@@ -38,20 +38,21 @@ def parse_formula(text: str) -> Formula:
         )
     left, *additions = split(sides[0], "|")
     try:
-        terms = _right_side(parse(sides[1]))
+        terms, nestings = _right_side(parse(sides[1])), _nestings(parse(sides[1]))
     except RecursionError as error:
         raise InputError("The formula chains too many operators. Use fewer terms.") from error
-    return Formula(checked_text(parse(left)), _trials(additions), terms, _nestings(parse(sides[1])))
+    return Formula(checked_text(parse(left)), _trials(additions), terms, nestings)
 
 
-def _nestings(tree: ast.expr) -> tuple[tuple[str, str], ...]:
-    return tuple(
-        (spell(node.left), spell(node.right))
-        for _, node in _summands(tree)
-        if isinstance(node, ast.BinOp)
-        and isinstance(node.op, ast.Div)
-        and all(isinstance(side, ast.Name | ast.Call) for side in (node.left, node.right))
-    )
+def _nestings(node: ast.expr) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    found: list[tuple[str, tuple[str, ...]]] = []
+    for _, part in _summands(node):
+        if isinstance(part, ast.BinOp):
+            found += [*_nestings(part.left), *_nestings(part.right)]
+            if isinstance(part.op, ast.Div):
+                outer = (x.expression for term in _expand(part.left) for x in term.inputs)
+                found.append((spell(part), tuple(outer)))
+    return tuple(found)
 
 
 def _trials(additions: list[str]) -> str | None:

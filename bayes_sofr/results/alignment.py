@@ -40,7 +40,8 @@ def _order(names: tuple[str, str], a: Result, b: Result) -> Array:
         remedy = (
             f"They have {lags} and {other_lags} lags, which use up the first rows. Fit "
             f"{names[lags > other_lags]} to data.iloc[{abs(lags - other_lags)}:], so that both "
-            "start at the same row."
+            "start at the same row; if the rows are not one series in time order, drop so many "
+            "of the earliest of each."
         )
     raise InputError(f"Fits to different rows cannot be compared: {facts}. {remedy}")
 

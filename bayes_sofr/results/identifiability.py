@@ -9,7 +9,7 @@ from bayes_sofr.errors import listing
 from bayes_sofr.results.result import Result
 from bayes_sofr.terms.identifiability import CONDITION_LIMIT, OVERLAP_LIMIT
 
-# The curves say nothing where their range is below this share of its largest, over this much of s.
+# The curves say nothing where their range is this share of its upper quartile, over this much of s.
 _NO_VARIATION, _LEAST_STRETCH = 0.01, 0.1
 _LEAST_EDF_OF_A_SHAPE = 0.3
 
@@ -67,6 +67,6 @@ def unmeasured(result: Result, block: Block) -> list[tuple[float, float]]:
     curves = result.table.curves[margin.curve.name][result.design.rows]
     values, grid = margin.curve.prepare(curves)
     spread = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)
-    is_still = spread < _NO_VARIATION * np.nanmax(spread)
+    is_still = spread <= _NO_VARIATION * np.nanquantile(spread, 0.75)
     runs = np.flatnonzero(np.diff(np.r_[False, is_still, False])).reshape(-1, 2)
     return [(grid[a], grid[b - 1]) for a, b in runs if b - a >= max(_LEAST_STRETCH * len(grid), 3)]

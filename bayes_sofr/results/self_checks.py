@@ -19,6 +19,7 @@ from bayes_sofr.design.reduction import rewritten
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.engines.gaussian.evidence import Target, Trial, Working, target_of
 from bayes_sofr.terms.recipes.gp import Process, rough_columns
+from bayes_sofr.terms.recipes.linear import Linear
 from bayes_sofr.terms.recipes.recipe import TermSpec
 from bayes_sofr.terms.rungs import prior_columns
 from bayes_sofr.terms.term import row_kronecker
@@ -128,6 +129,17 @@ def _findings(
             options = {k: v for k, v in spec.options.items() if k not in ("order", "pve")}
             spec, fitted = replace(spec, options=options).with_choice(finer[0].options), best
             found.append(_Finding(fault, rewritten(layout, block.parameter, [spec]), *verdict))
+    if spec.modifier == "by" and block.term.curve_margin is not None:
+        # Without its own term, the mean of a level is smuggled in through that level's curves.
+        by, beside = spec.inputs[1], Working.of(target, free, fitted.columns)
+        main = beside.trial(
+            prior_columns(margins[by].columns(values[by]), np.empty((0, 0)), weights)
+        )
+        gain = main.evidence - beside.trial(fitted.columns[:, :0]).evidence
+        if verdict := _verdict(target, free, gain, [fitted], [fitted, main]):
+            fault = f"{where} is distorted, as {by.name} is no term of its own: a model with it"
+            specs = [TermSpec(Linear(), by.name, (by,))]
+            return [_Finding(fault, rewritten(layout, block.parameter, specs), *verdict)]
     if is_mean and block.term.curve_margin is not None:
         curve = block.term.curve_margin.curve
         if verdict := _non_linearity(

@@ -106,6 +106,8 @@ def data_facts(design: Design, table: Table, dropped: Sequence[str]) -> dict[str
         rows += f"; dropped: {', '.join(dropped)}"
     if weights := design.layout.specification.weights:
         rows += f"; the weights {weights} sum to {design.response.weights.sum():g}"
+    if design.layout.specification.lags and table.clock and (np.diff(design.ranks) < 0).any():
+        rows += f"; lags follow the column {table.clock}"
     curves = []
     for name, curve in table.curves.items():
         cuts = () if np.isnan(curve.values).mean() > 0.5 else removed_bands(curve.grid)

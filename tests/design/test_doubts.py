@@ -157,3 +157,21 @@ def test_smooths_by_level_hold_the_levels_means_if_no_other_term_does(terms):
     new = pd.DataFrame({"z": np.linspace(-2, 2, 9), "g": "b"})
     fit = bs.Model(f"y ~ {terms}", DATA.assign(y=y)).fit("laplace")
     assert_allclose(fit.predict(new)["mu"], 5 + np.sin(new["z"]), atol=0.3)
+
+
+def test_arithmetic_in_a_group_term_is_not_nesting():
+    doubted("nested groups", "y ~ re(a/b)", DATA.assign(a=GROUP + 1, b=1 + (Z > 0)))
+
+
+def test_a_curve_by_level_without_the_level_s_own_term_is_caught():
+    is_b = (DATA["h"] == "u").to_numpy()
+    x = CURVES.values + 2 * is_b[:, None] * np.sin(CURVES.grid / 3)
+    data = {
+        "y": 0.1 * x.sum(axis=1) + 5 * is_b + 0.3 * W,
+        "h": DATA["h"],
+        "x": bs.Curves(x, CURVES.grid),
+    }
+    with pytest.warns(bs.FitWarning, match="no term of its own") as caught:
+        bs.Model("y ~ signal(x, by=h)", data).fit("laplace")
+    advised = bs.Model(str(caught[-1].message).partition("Try: ")[2], data).fit("laplace")
+    assert_allclose(advised.effect("signal(x, by=h)", at=range(2, 28))["mean"], 0.1, atol=0.02)

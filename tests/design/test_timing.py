@@ -104,3 +104,13 @@ def test_a_panel_is_forecast_a_day_at_a_time(panel):
     assert steps.index.equals(panel.index[-8:])
     before = bs.Model(formula, panel[:-4]).fit("laml")
     assert_allclose(steps["mu"][-4:], before.predict(panel[-4:], continues=True)["mu"])
+
+
+def test_other_signs_of_the_order_are_heeded():
+    plain = SERIES.reset_index(drop=True)
+    assert slope(plain.assign(time=np.arange(200))[::-1]) == pytest.approx(SLOPE)
+    assert slope(plain.assign(year=np.arange(200) // 12)) == pytest.approx(SLOPE)
+    x = bs.Curves(pd.DataFrame(np.ones((200, 4)), DAYS[::-1]), range(4))
+    assert slope({"u": U[::-1], "y": SERIES["y"].to_numpy()[::-1], "x": x}) == pytest.approx(SLOPE)
+    with pytest.warns(bs.InputWarning, match="shuffled"):
+        slope(plain.sample(frac=1, random_state=0))
