@@ -8,6 +8,7 @@ from bayes_sofr.errors import FitError, FitWarning, InputError, InputWarning
 
 if TYPE_CHECKING:
     from bayes_sofr import datasets, families, simulate
+    from bayes_sofr.api.bands import bands
     from bayes_sofr.api.boosting import BoostedFit, boost, stability_selection
     from bayes_sofr.api.comparison import compare, plot_comparison, plot_effects
     from bayes_sofr.api.ensemble import Ensemble, search, stack
@@ -30,6 +31,7 @@ _HOMES = {
     "Fit": "api.fit",
     "KFold": "design.resampling",
     "Model": "api.model",
+    "bands": "api.bands",
     "boost": "api.boosting",
     "compare": "api.comparison",
     "cross_validate": "api.validation",
@@ -57,6 +59,7 @@ __all__ = [
     "InputWarning",
     "KFold",
     "Model",
+    "bands",
     "boost",
     "compare",
     "cross_validate",

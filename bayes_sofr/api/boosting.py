@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from bayes_sofr.api.fit import Fit
+from bayes_sofr.api.fit import Fit, shown
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.sources import Source
@@ -15,9 +15,6 @@ from bayes_sofr.engines.boosting.entry import BOOST, Boosting, history_of
 from bayes_sofr.engines.table import ENGINES, run, settings_for
 from bayes_sofr.errors import InputError, unknown
 from bayes_sofr.results import boosting as tables
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class BoostedFit(Fit):
@@ -71,17 +68,17 @@ class BoostedFit(Fit):
             spec, replace(model._table, curves=curves), model._scalars
         )
 
-    def plot_risk(self) -> "Figure":
+    def plot_risk(self, *, ax: Any = None) -> Any:
         """The held-out risk over the grid of stopping iterations, with the chosen point."""
         from bayes_sofr.plots.boosting import plot_risk
 
-        return plot_risk(self._result)
+        return shown(plot_risk(self._result, ax), ax)
 
-    def plot_paths(self) -> "Figure":
+    def plot_paths(self, *, ax: Any = None) -> Any:
         """How each selected term grew with the iterations, with a panel for each parameter."""
         from bayes_sofr.plots.boosting import plot_paths
 
-        return plot_paths(self._result)
+        return shown(plot_paths(self._result, ax), ax)
 
 
 def boost(

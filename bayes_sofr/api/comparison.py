@@ -1,19 +1,16 @@
 """The facade for comparing fitted models."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import Any
 
 import pandas as pd
 
-from bayes_sofr.api.fit import Fit
+from bayes_sofr.api.fit import Fit, shown
 from bayes_sofr.base.notes import by_text
 from bayes_sofr.errors import InputError, warn
 from bayes_sofr.results.alignment import align
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.stacking import ranking
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def compare(
@@ -58,18 +55,20 @@ def compare(
     return table
 
 
-def plot_comparison(table: pd.DataFrame) -> "Figure":
+def plot_comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """Draw the table from `compare`: each model's loss against the best, with its error."""
     from bayes_sofr.plots import comparison
 
-    return comparison.plot_comparison(table)
+    return shown(comparison.plot_comparison(table, ax), ax)
 
 
-def plot_effects(fits: Mapping[str, Fit], label: str, parameter: str | None = None) -> "Figure":
+def plot_effects(
+    fits: Mapping[str, Fit], label: str, parameter: str | None = None, *, ax: Any = None
+) -> Any:
     """Overlay one term's effect from several fits, given by name."""
     from bayes_sofr.plots import comparison
 
-    return comparison.plot_effects(results_of(fits), label, parameter)
+    return shown(comparison.plot_effects(results_of(fits), label, parameter, ax), ax)
 
 
 def results_of(fits: Mapping[str, Fit]) -> dict[str, Result]:

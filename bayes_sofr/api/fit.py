@@ -11,13 +11,13 @@ import pandas as pd
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.base.runtime import resolve_seed, stream
-from bayes_sofr.design.new_data import design_for
+from bayes_sofr.design.new_data import design_for, paired_rows
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
 from bayes_sofr.engines.pymc.model import response_name, row_dim, row_labels
-from bayes_sofr.errors import InputError, check_share, warn
-from bayes_sofr.results import predictive
+from bayes_sofr.errors import InputError, check_choice, check_share, warn
+from bayes_sofr.results import predictive, questions
 from bayes_sofr.results.bands import check_draws_for_band
 from bayes_sofr.results.display import Summary
 from bayes_sofr.results.idata import build_idata
@@ -27,7 +27,6 @@ from bayes_sofr.results.summary import summarise
 
 if TYPE_CHECKING:
     import xarray as xr
-    from matplotlib.figure import Figure
 
     from bayes_sofr.api.model import Model
 
@@ -39,6 +38,9 @@ class Fit:
     row of `new`, and NaN where a covariate is missing or lags have no past; `continues=True`
     finds that past at the end of the training data. Classes are given by their positions, counted
     from 0, unless `labels=True`.
+
+    Plots return a Matplotlib figure. With `ax=`, one axes for each panel, they draw there and
+    return that.
     """
 
     def __init__(self, model: "Model", estimate: Estimate) -> None:
@@ -54,6 +56,9 @@ class Fit:
     def __repr__(self) -> str:
         formulas = "; ".join(self.model.formulas)
         return f"<Fit by {self.method}: {formulas} ({self.model.family.name}); see .summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
 
     # What the model says
 
@@ -92,6 +97,51 @@ class Fit:
             check_draws_for_band(len(self._estimate.draws), level)
         return table
 
+    def effect_draws(
+        self, label: str, parameter: str | None = None, *, at: Any = None
+    ) -> "xr.DataArray":
+        """Draws of `effect`, by `chain`, `draw` and its axes, for `bs.bands` or any other use.
+
+        Those of a boosted fit are its bootstrap's.
+
+        Examples
+        --------
+        >>> beta = fit.effect_draws("signal(x, by=g)")
+        >>> bs.bands(beta.sel(g="treated") - beta.sel(g="control"), band="simultaneous")
+        """
+        return questions.effect_draws(
+            self._design.layout.find(label, parameter), self._estimate, at
+        )
+
+    def window_effect(
+        self,
+        label: str,
+        windows: Any,
+        parameter: str | None = None,
+        *,
+        at: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The integral of beta(s) over each window: the effect of raising the curve by 1 there.
+
+        That is the curve as the term takes it, after any steps, and the effect is on the link
+        scale.
+
+        Parameters
+        ----------
+        windows : list of (from, to)
+            In the grid's units. With a period, (22, 2) runs through midnight.
+        at : array, optional
+            The values of a `by=` factor or an `over=` variable.
+
+        Returns
+        -------
+        DataFrame
+            `mean, median, sd, lower, upper, p_positive`.
+        """
+        block, level = self._design.layout.find(label, parameter), check_share("level", level)
+        return questions.window_table(block, self._estimate, windows, at, level)
+
     @property
     def edf(self) -> float:
         """The total effective degrees of freedom, trace((H + P)^-1 H)."""
@@ -114,7 +164,8 @@ class Fit:
 
     @cached_property
     def idata(self) -> Any:
-        """The draws in the installed ArviZ's own container, with the log-likelihood."""
+        """The draws in the installed ArviZ's own container, with the groups `log_likelihood`,
+        `posterior_predictive` and `log_prior`. Those are computed when they are first read."""
         self._result.engine.require("draws")
         return build_idata(self._design, self._estimate, self._result.index)
 
@@ -166,6 +217,74 @@ class Fit:
         for name in ("median", "lower", "upper") if labels else ():
             table[name] = predictive.class_labels(design.family, table[name])
         return pd.DataFrame(table, index=index)
+
+    def predict_parameter(
+        self,
+        new: Any = None,
+        parameter: str | None = None,
+        *,
+        groups: bool = True,
+        level: float = 0.95,
+        continues: bool = False,
+    ) -> pd.DataFrame:
+        """By row, the posterior `mean, median, sd, lower, upper` of one parameter, such as a risk.
+
+        Parameters
+        ----------
+        parameter : str, optional
+            By default the family's first. For classes it may be a probability, "p_<class>".
+        groups : bool
+            If false, `re` terms are zero, and `new` needs none of their columns.
+        """
+        name = questions.quantity_named(self._design.family, parameter)
+        design, index = self._design_for(new, continues, groups=groups)
+        columns = questions.parameter_table(
+            design, self._estimate, name, check_share("level", level)
+        )
+        return pd.DataFrame({key: spread(x, design, index) for key, x in columns.items()}, index)
+
+    def contrast(
+        self,
+        a: Any,
+        b: Any,
+        parameter: str | None = None,
+        *,
+        scale: str = "link",
+        groups: bool = True,
+        level: float = 0.95,
+        continues: bool = False,
+    ) -> pd.DataFrame:
+        """Row by row, a parameter under the table `a` less that under `b`.
+
+        Parameters
+        ----------
+        a, b : data
+            With the same rows; or one has a single row, which goes with every row of the other.
+        scale : {"link", "response"}
+            Such as a log odds ratio, or a difference of risks.
+        parameter, groups
+            As in `predict_parameter`.
+
+        Returns
+        -------
+        DataFrame
+            `mean, median, sd, lower, upper, p_positive`.
+
+        Examples
+        --------
+        >>> fit.contrast(patients.assign(dose=2), patients.assign(dose=1), scale="response")
+        """
+        scale, level = (
+            check_choice("scale", scale, ("link", "response")),
+            check_share("level", level),
+        )
+        name = questions.quantity_named(self._design.family, parameter, scale)
+        first, second, index = paired_rows(
+            *self._design_for(a, continues, groups=groups),
+            *self._design_for(b, continues, groups=groups),
+        )
+        columns = questions.contrast_table(first, second, self._estimate, name, scale, level)
+        return pd.DataFrame({key: spread(x, first, index) for key, x in columns.items()}, index)
 
     def predict_quantiles(
         self,
@@ -231,38 +350,59 @@ class Fit:
         return pd.Series(spread(values, design, index), index=index, name="residual")
 
     def _design_for(
-        self, new: Any, continues: bool, needs_response: bool = False
+        self, new: Any, continues: bool, needs_response: bool = False, groups: bool = True
     ) -> tuple[Design, pd.Index]:
+        if not isinstance(groups, bool | np.bool_):
+            raise InputError(f"groups must be True or False here, not {groups!r}.")
         if new is None:
-            return self._design, self._result.index
+            return self._design if groups else self._design.without_groups(), self._result.index
         past = self.model._table if continues else None
-        return design_for(self._design.layout, new, past, needs_response)
+        return design_for(self._design.layout, new, past, needs_response, groups)
 
     # Figures and files
 
-    def plot(self, label: str | None = None, parameter: str | None = None) -> "Figure":
+    def plot(
+        self, label: str | None = None, parameter: str | None = None, *, ax: Any = None
+    ) -> Any:
         """The effects with their bands: all of them, or one term's, or one parameter's."""
         from bayes_sofr.plots.effects import plot_effects
 
-        return plot_effects(self._result, label, parameter)
+        return shown(plot_effects(self._result, label, parameter, ax), ax)
 
-    def plot_components(self, label: str | None = None, parameter: str | None = None) -> "Figure":
+    def plot_conditional(
+        self,
+        variable: str,
+        *,
+        probabilities: Sequence[float] = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97),
+        ax: Any = None,
+    ) -> Any:
+        """The predictive centiles along one scalar, as in a growth chart; for classes, their
+        probabilities. Other numbers are held at their median, factors at their commonest level,
+        curves at their mean and group effects at zero."""
+        from bayes_sofr.plots.conditional import plot_conditional
+
+        chosen = [check_share("probabilities", p) for p in np.ravel(probabilities).tolist()]
+        return shown(plot_conditional(self._result, variable, chosen, ax), ax)
+
+    def plot_components(
+        self, label: str | None = None, parameter: str | None = None, *, ax: Any = None
+    ) -> Any:
         """The eigenfunctions and the variance explained, for the `fpc` terms."""
         from bayes_sofr.plots.components import plot_components
 
-        return plot_components(self._result, label, parameter)
+        return shown(plot_components(self._result, label, parameter, ax), ax)
 
-    def plot_residuals(self) -> "Figure":
+    def plot_residuals(self, *, ax: Any = None) -> Any:
         """Quantile residuals: QQ and worm plots, against fitted values, and autocorrelation."""
         from bayes_sofr.plots.residuals import plot_residuals
 
-        return plot_residuals(self._result)
+        return shown(plot_residuals(self._result, ax), ax)
 
-    def plot_checks(self) -> "Figure":
+    def plot_checks(self, *, ax: Any = None) -> Any:
         """A posterior predictive check, and LOO-PIT where there is a posterior."""
         from bayes_sofr.plots.checks import plot_checks
 
-        return plot_checks(self._result)
+        return shown(plot_checks(self._result, ax), ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page."""
@@ -275,6 +415,12 @@ class Fit:
         from bayes_sofr.storage.fits import save_fit
 
         save_fit(path, self._result)
+
+
+def shown(figure: Any, ax: Any) -> Any:
+    from bayes_sofr.plots.style import handed_over
+
+    return handed_over(figure, ax)
 
 
 def result_of(fit: Fit) -> Result:

@@ -9,22 +9,24 @@ import pandas as pd
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warnings_in
-from bayes_sofr.base.runtime import one_blas_thread
+from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.checks import check_fittable
 from bayes_sofr.design.groups import read_groups
 from bayes_sofr.design.specification import Specification, specify
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.engine import Sampling
+from bayes_sofr.engines.engine import Sampling, Settings
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.engines.nuts.engine import from_sample
+from bayes_sofr.engines.nuts.engine import from_sample, whitening
 from bayes_sofr.engines.pymc import model as pymc_model
+from bayes_sofr.engines.pymc.reading import read_draws
 from bayes_sofr.engines.resolution import learn_design
 from bayes_sofr.engines.table import engine_named, run, settings_for
-from bayes_sofr.errors import InputError, InputWarning, check_choice, warn
+from bayes_sofr.errors import InputError, InputWarning, check_choice, check_count, warn
 from bayes_sofr.families.base import Family
 from bayes_sofr.results.display import Summary
+from bayes_sofr.results.idata import build_prior
 from bayes_sofr.results.identifiability import identifiability_table
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.self_checks import self_checks
@@ -160,19 +162,45 @@ class Model:
         settings = settings_for(engine, seed, given | options, progress=progress)
         return Fit(self, self._checked(run(engine, self._design, settings)))
 
-    def to_pymc(self) -> "pymc.Model":
+    def to_pymc(self, whitened: bool = False, *, likelihood: bool = True) -> "pymc.Model":
         """The same model as an ordinary PyMC model, to sample or extend.
 
         A term's coefficients are named like `mu_signal(x)`, and its standard deviation
-        `mu_signal(x)_sd`. Prior predictive draws need proper priors (`shrink=True`).
+        `mu_signal(x)_sd`.
+
+        Parameters
+        ----------
+        whitened : bool
+            Use the change of variables that makes the posterior easy for `pm.sample`. The
+            coefficients are then deterministics, as are the predictors `eta_mu`, `eta_sigma`, ....
+            For draws from the prior, use `prior_predictive`.
+        likelihood : bool
+            If false, the response is left for you to observe, given those predictors.
+
+        Examples
+        --------
+        >>> with model.to_pymc(whitened=True):
+        ...     fit = model.from_idata(pm.sample())
         """
         check_fittable(self._design)
-        return pymc_model.build(self._design, self._index)
+        with one_blas_thread():
+            transport = whitening(self._design, Settings(progress=False))[1] if whitened else None
+        return pymc_model.build(self._design, self._index, transport, likelihood)
+
+    def prior_predictive(self, seed: int | None = None, *, draws: int = 500) -> Any:
+        """An ArviZ container with the groups `prior`, `prior_predictive` and `observed_data`.
+
+        What the prior leaves flat, such as a constant beta(s), gets a wide normal one for this
+        purpose. `.prior.attrs["note"]` names those terms.
+        """
+        return build_prior(
+            self._design, self._index, check_count("draws", draws), resolve_seed(seed)
+        )
 
     def from_idata(self, idata: Any) -> Fit:
         """A fit from draws of the model that `to_pymc()` returned."""
         with one_blas_thread():
-            estimate = from_sample(self._design, *pymc_model.read_draws(self._design, idata))
+            estimate = from_sample(self._design, *read_draws(self._design, idata))
         return Fit(
             self, self._checked(replace(estimate, notes=(*self._design.notes, *estimate.notes)))
         )

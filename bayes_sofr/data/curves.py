@@ -22,17 +22,20 @@ class Curves:
         NaN marks a gap. A DataFrame's rows keep their labels, as `.index`, and are paired by them
         with the other entries of the data.
     grid : array of shape (grid points,)
-        In any order and spacing; the columns are sorted by it.
+        In any order and spacing; the columns are sorted by it. A named Series, Index or DataArray
+        gives plots its name and units, as `.grid_name`.
     """
 
     values: Array
     grid: Array
     ids: pd.Index | None
     index: pd.Index | None
+    grid_name: str
 
     def __init__(self, values: Any, grid: Any) -> None:
         if type(values).__module__.startswith("xarray") and values.ndim == 2:
             values = values.to_pandas()
+        grid_name = _name_of(grid) or _name_of(getattr(values, "columns", None))
         frame = values if isinstance(values, pd.DataFrame) else None
         values, grid = np.atleast_2d(_as_numbers(values, "values")), _as_numbers(grid, "grid")
         if values.ndim != 2 or grid.ndim != 1 or values.shape[1] != len(grid):
@@ -58,6 +61,7 @@ class Curves:
         object.__setattr__(self, "grid", grid)
         object.__setattr__(self, "ids", None)
         object.__setattr__(self, "index", None if frame is None else frame.index)
+        object.__setattr__(self, "grid_name", grid_name)
 
     @classmethod
     def from_long(
@@ -95,7 +99,9 @@ class Curves:
         )
         values = np.full((len(ids), len(common_grid)), np.nan)
         values[rows, columns] = observed
-        return labelled(values, common_grid, pd.Index(ids, name=id))
+        return labelled(
+            values, common_grid, pd.Index(ids, name=id), "" if grid == "grid" else str(grid)
+        )
 
     def __len__(self) -> int:
         return len(self.values)
@@ -103,7 +109,7 @@ class Curves:
     def __getitem__(self, rows: Any) -> "Curves":
         kept = np.atleast_1d(np.arange(len(self))[rows])
         ids, index = (None if labels is None else labels[kept] for labels in (self.ids, self.index))
-        curves = labelled(self.values[rows], self.grid, ids)
+        curves = labelled(self.values[rows], self.grid, ids, self.grid_name)
         object.__setattr__(curves, "index", index)
         return curves
 
@@ -114,11 +120,18 @@ class Curves:
         )
 
 
-def labelled(values: Array, grid: Array, ids: pd.Index | None) -> Curves:
+def labelled(values: Array, grid: Array, ids: pd.Index | None, grid_name: str = "") -> Curves:
     """Ids mark curves from a long table, whose grid is only where they happened to be seen."""
     curves = Curves(values, grid)
     object.__setattr__(curves, "ids", ids)
+    object.__setattr__(curves, "grid_name", grid_name)
     return curves
+
+
+def _name_of(grid: Any) -> str:
+    attrs = getattr(grid, "attrs", {})
+    name, unit = attrs.get("long_name") or getattr(grid, "name", None), attrs.get("units")
+    return "" if name in (None, "", "s") and not unit else f"{name}{f' ({unit})' if unit else ''}"
 
 
 def _is_polars(table: Any) -> bool:

@@ -113,6 +113,17 @@ def grid_of(points: Sequence[str], stem: str, decimal: str | None = ".") -> list
     )
 
 
+def unit_labels(names: Iterable[str]) -> dict[str, str]:
+    """By stem, the label of a grid whose headers carry a unit, as in "900 nm"."""
+    labels = {}
+    for name in names:
+        if (not name[-1:].isdigit() or "cm" in name) and (x := parse_header(name)) and x.unit:
+            start = name.lower().rfind(x.unit)
+            unit = x.unit if start < 0 else name[start : start + len(x.unit)]
+            labels[x.stem] = f"grid{f' of {x.stem}' * (x.stem != BARE)} ({unit})"
+    return labels
+
+
 def numeric_headers(columns: Any) -> Array | None:
     """The grid that the headers of one curve's columns give. Those that only count give none."""
     if columns.dtype.kind in "fiu":

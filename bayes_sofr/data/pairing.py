@@ -127,4 +127,4 @@ def _taken(entry: Any, positions: Array, labels: pd.Index) -> Any:
     if isinstance(entry, pd.Series):
         return entry.iloc[positions].set_axis(labels)
     values = np.where(positions[:, None] < 0, np.nan, entry.values[positions])
-    return labelled(values, entry.grid, None if entry.ids is None else labels)
+    return labelled(values, entry.grid, None if entry.ids is None else labels, entry.grid_name)

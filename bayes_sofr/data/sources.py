@@ -17,6 +17,7 @@ from bayes_sofr.data.headers import (
     grid_of,
     loose_curve,
     parse_header,
+    unit_labels,
 )
 from bayes_sofr.data.pairing import paired
 from bayes_sofr.data.table import Column, Factor, Table
@@ -49,7 +50,14 @@ class Source:
         for own in self.whole_curves.values():
             if times is None and (labels := own.index if own.ids is None else own.ids) is not None:
                 times = index_times(labels)
-        return Table(self.frame.index, scalars, whole, times, clock, doubts)
+        return Table(self.frame.index, scalars, whole, times, clock, doubts, self._grids(whole))
+
+    def _grids(self, curves: Iterable[str]) -> dict[str, str]:
+        given = self.frame.attrs.get("grids")
+        known = unit_labels(self.names) | (given if isinstance(given, dict) else {})
+        known |= {name: x.grid_name for name, x in self.whole_curves.items() if x.grid_name}
+        by_key = {_folded(str(name)): str(label) for name, label in known.items()}
+        return {name: by_key[_folded(name)] for name in curves if _folded(name) in by_key}
 
     def scalars(self) -> pd.DataFrame:
         """A copy of the columns that belong to no curve."""
@@ -284,5 +292,5 @@ def _split_dataset(dataset: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
             if grid_dim not in dataset.coords:
                 raise InputError(f"The curve {name!r} needs a coordinate for {grid_dim!r}.")
             values = variable.transpose(row_dim, grid_dim).values
-            curves[str(name)] = Curves(values, dataset[grid_dim].values)
+            curves[str(name)] = Curves(values, dataset[grid_dim])
     return pd.DataFrame(columns, index=dataset.get_index(row_dim)), curves

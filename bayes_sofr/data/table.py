@@ -1,7 +1,7 @@
 """The columns and curves that a model uses, as plain arrays."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -65,6 +65,7 @@ class Table:
     """Scalar columns and curves under the names that the formulas use.
 
     `times` are those of the index, or else of the column `clock`. `warnings` are about the reading.
+    `grids` has, by curve, the name and unit of its grid where the data gave one.
     """
 
     index: pd.Index
@@ -73,6 +74,7 @@ class Table:
     times: Array | None = None
     clock: str = ""
     warnings: tuple[str, ...] = ()
+    grids: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.index)

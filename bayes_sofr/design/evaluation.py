@@ -16,11 +16,16 @@ from bayes_sofr.families.base import Family
 
 
 def evaluate(
-    layout: Layout, table: Table, rows: Array | None = None, past: Table | None = None
+    layout: Layout,
+    table: Table,
+    rows: Array | None = None,
+    past: Table | None = None,
+    groups: bool = True,
 ) -> Design:
     """The design of those `rows` (by default all) that have every covariate.
 
     Nothing is learned from `table`. Lags come from the whole table, and then from `past`.
+    Without `groups`, group terms read nothing and add nothing.
     """
     spec = layout.specification
     response = inputs.read_response(spec.response, spec.known, spec.weights, layout.family, table)
@@ -28,7 +33,12 @@ def evaluate(
     incomplete = np.isnan(offsets).any(axis=0)
     for known in response.known.values():
         incomplete |= np.isnan(known)
-    values = {block: _read(block, table, past) for block in layout.blocks}
+    values = {
+        block: _read(block, table, past)
+        if groups or not block.term.is_group
+        else _idle(block, len(table))
+        for block in layout.blocks
+    }
     for block, block_values in values.items():
         gaps = spec.missing == "impute" or block.recipe.allows_gaps
         for x, value in zip(block.inputs, block_values, strict=True):
@@ -50,9 +60,10 @@ def evaluate(
                     unseen += _remainders(block, kept)
         matrices.append(assemble(pieces, len(rows)))
     ranks = spec.ranks(table)[rows]
-    return Design(
+    design = Design(
         layout, rows, ranks, response.take(rows), tuple(matrices), offsets[:, rows], tuple(unseen)
     )
+    return design if groups else design.without_groups()
 
 
 def read_offsets(spec: Specification, family: Family, table: Table) -> Array:
@@ -87,6 +98,11 @@ def assemble(pieces: dict[Block, Any], rows: int) -> Matrix:
 def _read(block: Block, table: Table, past: Table | None) -> list[Any]:
     pairs = zip(block.inputs, block.term.margins, strict=True)
     return [inputs.read(x, table, past, margin.reads) for x, margin in pairs]
+
+
+def _idle(block: Block, rows: int) -> list[Any]:
+    first = Factor(np.zeros(rows, dtype=np.intp), (block.term.coefficient_names()[0],))
+    return [first, np.zeros(rows)][: len(block.inputs)]
 
 
 def _respelt(block: Block, groups: Factor) -> Factor:

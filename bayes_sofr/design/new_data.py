@@ -1,5 +1,6 @@
 """The design of data that a user hands to a fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,20 @@ from bayes_sofr.terms.curve_state import used_points
 
 
 def design_for(
-    layout: Layout, data: Any, past: Table | None, needs_response: bool
+    layout: Layout, data: Any, past: Table | None, needs_response: bool, groups: bool = True
 ) -> tuple[Design, pd.Index]:
     """The design of the complete rows, and the labels of all rows."""
     spec = layout.specification
     table = spec.table(
-        Source(data), training=False, continues=past is not None, outcome=needs_response
+        Source(data),
+        training=False,
+        continues=past is not None,
+        outcome=needs_response,
+        groups=groups,
     )
     if needs_response and not has_columns(spec.response, table):
         raise InputError(f"This needs the response, and the new data lack {spec.response}.")
-    design = evaluate(layout, table, past=past)
+    design = evaluate(layout, table, past=past, groups=groups)
     if needs_response:
         design = design.take(~np.isnan(design.response.y + design.response.weights))
         design.family.check_response(design.response, spec.response, table.index[design.rows])
@@ -56,3 +61,26 @@ def _doubts(layout: Layout, table: Table, past: Table | None) -> list[str]:
             name, steps = margin.curve.name, margin.curve.steps
             found.append(doubts.invented(name, used_points(table.curves[name], steps), is_new=True))
     return list(dict.fromkeys(filter(None, found)))
+
+
+def paired_rows(
+    a: Design, a_index: pd.Index, b: Design, b_index: pd.Index
+) -> tuple[Design, Design, pd.Index]:
+    """Two designs on the rows that both have, and the labels of all rows. Tables with the same
+    labels are paired by them, and a single row goes with every row of the other."""
+    if len(a_index) != len(b_index) and 1 not in (len(a_index), len(b_index)):
+        raise InputError(
+            f"The two tables have {len(a_index)} and {len(b_index)} rows. Give both the same rows, "
+            "or one of them a single row."
+        )
+    index = max(a_index, b_index, key=len)
+    places = []
+    for design, own in ((a, a_index), (b, b_index)):
+        order = np.arange(len(index)) % len(own)
+        if len(own) == len(index) and own.is_unique and index.is_unique and index.isin(own).all():
+            order = own.get_indexer(index)
+        position = np.full(len(own), -1)
+        position[design.rows] = np.arange(len(design))
+        places.append(position[order])
+    rows = np.flatnonzero(np.min(places, axis=0) >= 0)
+    return replace(a.take(places[0][rows]), rows=rows), b.take(places[1][rows]), index

@@ -105,6 +105,7 @@ class Specification:
         training: bool = True,
         continues: bool = False,
         outcome: bool = False,
+        groups: bool = True,
     ) -> Table:
         """The part of the data that the model reads. Of new data, the response and weights are
         read only for `outcome`, and a column that is only lagged may be absent if they continue
@@ -112,8 +113,8 @@ class Specification:
         curves = [x.expression for _, x in self.inputs() if x.kind == "curve"]
         required: list[str] = []
         optional: list[str] = []
-        for _, x in self.inputs():
-            if x.kind != "curve":
+        for term, x in self.inputs():
+            if x.kind != "curve" and (groups or not term.recipe.is_group):
                 (optional if x.lags and continues else required).extend(columns_of(x.expression))
             required += columns_of(x.by) if x.by else []
         for expression in self.known.values():

@@ -1,7 +1,7 @@
 """The learned structure of a model, and its matrices on some rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -172,6 +172,12 @@ class Design:
             labels == ["Intercept"]
             and not self.offsets[self.family.parameters.index(parameter)].any()
         )
+
+    def without_groups(self) -> "Design":
+        """With every group's effect at zero."""
+        matrices = tuple(replace(x, values=np.zeros_like(x.values)) for x in self.matrices)
+        unseen = tuple(x for x in self.unseen if not x.block.term.is_group)
+        return replace(self, matrices=matrices, unseen=unseen)
 
     def take(self, rows: Any) -> "Design":
         """Some of the rows, under the same layout."""

@@ -25,4 +25,5 @@ def load(name: str) -> pd.DataFrame:
     with (folder / f"{name}.csv.gz").open("rb") as stream:
         table = pd.read_csv(stream, compression="gzip")
     table.attrs["permission"] = (folder / f"{name}_permission.txt").read_text(encoding="utf-8")
+    table.attrs["grids"] = {"absorbance": "wavelength (nm)"}
     return table

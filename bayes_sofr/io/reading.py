@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.dates import index_times
-from bayes_sofr.data.headers import LEAST_GRID_POINTS, curve_columns
+from bayes_sofr.data.headers import BARE, LEAST_GRID_POINTS, curve_columns, unit_labels
 from bayes_sofr.data.spellings import MISSING, clean, parse_number
 from bayes_sofr.errors import InputError, unknown
 from bayes_sofr.io.cells import Cells, split_text
@@ -20,7 +20,7 @@ from bayes_sofr.io.columns import convert
 from bayes_sofr.io.decoding import Source, read_bytes, to_utf8
 from bayes_sofr.io.naming import standard_names
 from bayes_sofr.io.options import Options, check_options, option
-from bayes_sofr.io.tidying import rows_before_totals, tidy
+from bayes_sofr.io.tidying import is_axis, rows_before_totals, tidy
 from bayes_sofr.io.workbooks import split_workbook
 
 _EXCEL, _OLD_EXCEL, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
@@ -139,7 +139,7 @@ def _read_parquet(raw: bytes, options: Options) -> Located:
 
 
 def _assemble(cells: Cells, options: Options) -> Located:
-    cells = tidy(cells, options.transpose)
+    corner, cells = clean(cells.names[0]) if cells.names else "", tidy(cells, options.transpose)
     for name in options.text_columns:
         if name not in cells.names:
             raise unknown("column", name, cells.names, "text_columns")
@@ -160,7 +160,12 @@ def _assemble(cells: Cells, options: Options) -> Located:
             # Row names that only count the rows say nothing.
             index = index if labels.equals(index) or labels.equals(index + 1) else labels
             names, columns = names[1:], columns[1:]
-    return Located(_frame(names, columns, index), cells.places, cells.unit)
+    table, grids = _frame(names, columns, index), unit_labels(written)
+    if options.transpose and corner not in cells.names and is_axis(corner):
+        grids[BARE] = corner
+    if grids:
+        table.attrs["grids"] = grids
+    return Located(table, cells.places, cells.unit)
 
 
 def _check_curve(positions: list[int], columns: list[Any], cells: Cells, options: Options) -> None:

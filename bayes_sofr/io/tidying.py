@@ -35,6 +35,10 @@ def tidy(cells: Cells, transpose: bool) -> Cells:
     return cells
 
 
+def is_axis(header: str) -> bool:
+    return bool(_AXIS.search(header))
+
+
 def _is_blank(column: pa.Array) -> Array:
     lengths = pc.binary_length(pc.utf8_trim_whitespace(column)).fill_null(0)
     return lengths.to_numpy() == 0
@@ -90,7 +94,7 @@ def _transposed(cells: Cells) -> Cells:
             "cell, which transposing needs. Fill it in."
         )
     # The header holds row names, unless it is a variable like the other lines.
-    is_variable = all(map(is_number, samples)) and not _AXIS.search(corner)
+    is_variable = all(map(is_number, samples)) and not is_axis(corner)
     names = [corner if is_variable else "", *names]
     columns = [pa.array(samples, pa.string()), *columns]
     return replace(cells, names=names, columns=columns, places=np.arange(count) + 2, unit="column")

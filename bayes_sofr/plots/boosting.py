@@ -1,6 +1,7 @@
 """The held-out risk of boosting, and the paths of its terms."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,13 +18,13 @@ _MOST_NAMED_TERMS = 6
 _MOST_TICKS = 8
 
 
-def plot_risk(result: Result) -> Figure:
+def plot_risk(result: Result, given: Any = None) -> Figure:
     """A curve for one stopping iteration. For more, a surface for each pair, with the least risk
     over the others."""
     history = history_of(result.estimate)
     risk = risk_table(history).where(np.isfinite)
     pairs = list(combinations(risk.index.names, 2))
-    figure, axes = style.new_figure(max(len(pairs), 1), size=(5.4, 4.0))
+    figure, axes = style.new_figure(max(len(pairs), 1), size=(5.4, 4.0), ax=given)
     if not pairs:
         _draw_curve(axes[0], risk)
     best = dict(zip(risk.index.names, np.ravel(risk.idxmin()), strict=True))
@@ -31,14 +32,15 @@ def plot_risk(result: Result) -> Figure:
         part = risk.groupby(list(pair)).min()
         _draw_surface(ax, part.unstack(pair[0]), best[pair[0]], best[pair[1]])
         style.label(ax, f"iterations of {pair[0]}", f"iterations of {pair[1]}")
-    figure.suptitle(style.plain(f"Held-out risk, from {history.resampling}", 80), fontsize=10.5)
+    if given is None:
+        figure.suptitle(style.plain(f"Held-out risk, from {history.resampling}", 80), fontsize=10.5)
     return figure
 
 
-def plot_paths(result: Result) -> Figure:
+def plot_paths(result: Result, given: Any = None) -> Figure:
     paths = {name: size_paths(result, name) for name in result.family.parameters}
     shown = {name: table for name, table in paths.items() if len(table.columns)}
-    figure, axes = style.new_figure(max(len(shown), 1))
+    figure, axes = style.new_figure(max(len(shown), 1), ax=given)
     if not shown:
         axes[0].set_axis_off()
         axes[0].text(0.5, 0.5, "No term was selected.", ha="center", color=style.GREY)
@@ -53,7 +55,8 @@ def plot_paths(result: Result) -> Figure:
         ax.set(xlim=(0, table.index[-1]), ylim=(0, None))
         style.legend(ax, lines, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         style.label(ax, "iteration", "sd of the term over the rows", name)
-    figure.set_figwidth(1.25 * figure.get_figwidth())  # room for the legends
+    if given is None:
+        figure.set_figwidth(1.25 * figure.get_figwidth())  # room for the legends
     return figure
 
 

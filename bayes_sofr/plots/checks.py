@@ -1,6 +1,8 @@
 """Checks of the predictive distribution: replicated data, and the probability integral
 transform (PIT)."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -26,8 +28,8 @@ _REPLICATES = 200
 _MOST_BINS = 30
 
 
-def plot_checks(result: Result) -> Figure:
-    return style.figure_of(check_panels(result, affordable_loo(result)))
+def plot_checks(result: Result, ax: Any = None) -> Figure:
+    return style.figure_of(check_panels(result, affordable_loo(result)), ax=ax)
 
 
 def affordable_loo(result: Result) -> Loo | None:

@@ -17,20 +17,17 @@ from bayes_sofr.results.result import Result
 _MOST_LEVELS = 12
 
 
-def plot_comparison(table: pd.DataFrame) -> Figure:
+def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Figure:
     if not isinstance(table, pd.DataFrame) or not {"elpd_diff", "diff_se"} <= set(table.columns):
         raise InputError("plot_comparison takes the table that bs.compare(fits) returns.")
     widest = min(max(len(str(name)) for name in table.index), 48)
-    figure, (ax,) = style.new_figure(
-        size=(5.6 + 0.07 * max(widest - 24, 0), 1.4 + 0.35 * len(table))
-    )
-    panel = comparison_panel(table)
-    panel.draw(ax)
-    style.label(ax, title=panel.title)
-    return figure
+    size = 5.6 + 0.07 * max(widest - 24, 0), 1.4 + 0.35 * len(table)
+    return style.figure_of([comparison_panel(table)], ax=ax, size=size)
 
 
-def plot_effects(results: Mapping[Any, Result], label: str, parameter: str | None = None) -> Figure:
+def plot_effects(
+    results: Mapping[Any, Result], label: str, parameter: str | None = None, ax: Any = None
+) -> Figure:
     """Fits that lack the term are left out, unless all do."""
     first = next(iter(results.values()))
     parameter = parameter or first.family.parameters[0]
@@ -39,7 +36,7 @@ def plot_effects(results: Mapping[Any, Result], label: str, parameter: str | Non
     if not (owners := owners_of(results, label, parameter)):
         has_parameter = next(f for f in results.values() if parameter in f.family.parameters)
         has_parameter.layout.find(label, parameter)  # raises, with the nearest label
-    return style.figure_of(overlay_panels(results, owners))
+    return style.figure_of(overlay_panels(results, owners), ax=ax)
 
 
 def comparison_panel(table: pd.DataFrame) -> Panel:

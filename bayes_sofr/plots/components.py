@@ -1,6 +1,7 @@
 """The functional principal components behind `fpc` terms."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from bayes_sofr.design.structure import Block
 from bayes_sofr.errors import InputError
 from bayes_sofr.plots import drawing, style
-from bayes_sofr.plots.effects import find_blocks
+from bayes_sofr.plots.effects import find_blocks, grid_label
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.results.result import Result
 from bayes_sofr.terms.margins import Scores
@@ -20,18 +21,18 @@ _MOST_FUNCTIONS = 6
 
 
 def plot_components(
-    result: Result, label: str | None = None, parameter: str | None = None
+    result: Result, label: str | None = None, parameter: str | None = None, ax: Any = None
 ) -> Figure:
-    panels = component_panels(find_blocks(result, label, parameter))
+    panels = component_panels(result, find_blocks(result, label, parameter))
     if not panels:
         raise InputError(
             f"Only fpc() terms have components, and {label or parameter or 'the model'} has none. "
             "fit.plot() draws the effects."
         )
-    return style.figure_of(panels, columns=2)
+    return style.figure_of(panels, columns=2, ax=ax)
 
 
-def component_panels(blocks: Sequence[Block]) -> list[Panel]:
+def component_panels(result: Result, blocks: Sequence[Block]) -> list[Panel]:
     """Two panels for each decomposition, however many terms share it."""
     margins = [block.term.curve_margin for block in blocks]
     distinct = {(m.name, m.size): m for m in margins if isinstance(m, Scores)}
@@ -50,7 +51,7 @@ def component_panels(blocks: Sequence[Block]) -> list[Panel]:
                 f"Eigenfunctions of {margin.name}",
                 drawing.draw_functions,
                 functions,
-                x=f"s (grid of {margin.curve.name})",
+                x=grid_label(result, margin.curve.name),
                 y="eigenfunction",
                 reading="The main ways in which the curves vary, with their shares of the "
                 "variance. β(s) is a combination of the components that are used.",

@@ -13,6 +13,7 @@ from bayes_sofr.data.curves import Curves
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.plots import style
 from bayes_sofr.plots.drawing import with_gaps
+from bayes_sofr.plots.effects import grid_label
 from bayes_sofr.plots.rows import fitted_values, response_label, sample_of, with_draws
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.results import predictive
@@ -58,7 +59,7 @@ def curve_panels(result: Result, blocks: list[Block]) -> list[Panel]:
                 curves,
                 pd.Series(response[rows], name=name),
                 design.family.levels,
-                x="s",
+                x=grid_label(result, state.name),
                 y=title,
                 reading=reading,
             )

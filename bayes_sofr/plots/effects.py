@@ -33,13 +33,18 @@ _MOST_LEVEL_PANELS = 8
 _MOST_GROUPS = 500
 
 
-def plot_effects(result: Result, label: str | None = None, parameter: str | None = None) -> Figure:
+def plot_effects(
+    result: Result, label: str | None = None, parameter: str | None = None, ax: Any = None
+) -> Figure:
     blocks = find_blocks(result, label, parameter)
     remark = ""
     if label is None:
         blocks, remark = worth_drawing(result, blocks)
-    figure = style.figure_of(effect_panels(result, blocks))
-    if remark:
+    panels = effect_panels(result, blocks)
+    # On its own, a surface goes without its slices.
+    is_lone = ax is not None and np.size(ax) == 1 and [b.term.shape for b in blocks] == ["surface"]
+    figure = style.figure_of(panels[:1] if is_lone else panels, ax=ax)
+    if remark and ax is None:
         figure.supxlabel(remark, fontsize=9, color=style.GREY, wrap=True)
     return figure
 
@@ -140,8 +145,12 @@ def axis_labels(result: Result, block: Block) -> tuple[str, str]:
     if isinstance(axis, CurveMargin):
         what = "β(s)" if block.recipe.is_linear_in_curve else "mean gradient"
         what += " less its level" * (getattr(axis, "hidden", None) is not None)
-        return f"s (grid of {axis.curve.name})", f"{what}, on {target}"
+        return grid_label(result, axis.curve.name), f"{what}, on {target}"
     return axis.name, f"effect on {target}"
+
+
+def grid_label(result: Result, curve: str) -> str:
+    return result.table.grids.get(curve, f"s (grid of {curve})")
 
 
 def title_of(block: Block) -> str:
@@ -312,7 +321,7 @@ def _additive_panels(result: Result, block: Block, margin: Additive) -> list[Pan
     table = seen(band_table(result, block, _surface_points(block))).swaplevel().sort_index()
     sliced = seen(result.effect(block, at=slice_points(block)))
     slices = {f"{s:.4g}": part.droplevel(1) for s, part in sliced.groupby(level=1)}
-    target, along = predictor_name(result, block.parameter), f"s (grid of {margin.curve.name})"
+    target, along = predictor_name(result, block.parameter), grid_label(result, margin.curve.name)
     reading = (
         f"A curve adds up the colours along its path: red raises {target}, and blue lowers it."
     )

@@ -1,5 +1,7 @@
 """Diagnostic plots of quantile residuals, which are standard normal if the model is right."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -22,8 +24,8 @@ _TAIL_POINTS = 100
 _MOST_LAGS = 25
 
 
-def plot_residuals(result: Result) -> Figure:
-    return style.figure_of(distribution_panels(result) + autocorrelation_panels(result))
+def plot_residuals(result: Result, ax: Any = None) -> Figure:
+    return style.figure_of(distribution_panels(result) + autocorrelation_panels(result), ax=ax)
 
 
 def distribution_panels(result: Result) -> list[Panel]:

@@ -1,6 +1,7 @@
 """Figures, colours and labels that all plots share. Nothing here changes rcParams."""
 
 import io
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.errors import InputError
 
 # Okabe and Ito's palette, which readers with a colour-vision deficiency can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -20,20 +22,40 @@ SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 PANEL_SIZE = (4.4, 3.2)
 
 
-class StandaloneFigure(Figure):
-    """A figure that pyplot does not hold, so it needs no screen and no closing, and a notebook
-    shows it once: when it is a cell's value."""
+class OurFigure(Figure):
+    """A notebook shows it once, whether it is a cell's value or is left open."""
 
     def _repr_png_(self) -> bytes:
         return png(self, dpi=100)
+
+    def _ipython_display_(self) -> None:
+        from IPython.display import display
+
+        display({"image/png": self._repr_png_(), "text/plain": repr(self)}, raw=True)
+        if self.canvas.manager is not None:
+            from matplotlib import pyplot
+
+            if "inline" in pyplot.get_backend():  # which would show it again as the cell ends
+                pyplot.close(self)
 
     def show(self, warn: bool = True) -> None:
         """Show the figure in a window, or in the notebook."""
         from matplotlib import pyplot
 
-        # pyplot cannot adopt a figure in every version that we support, but it can "make" ours.
-        pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
+        if self.canvas.manager is None or not pyplot.fignum_exists(self.canvas.manager.num):
+            pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
         pyplot.show()
+
+
+def handed_over(figure: Any, ax: Any) -> Any:
+    """The user's own axes, or else our figure, given to pyplot so that `plt.show()` shows it."""
+    # Windows belong to the main thread.
+    if ax is None and threading.current_thread() is threading.main_thread():
+        from matplotlib import pyplot
+
+        # pyplot cannot adopt a figure in every version that we support, but it can "make" ours.
+        pyplot.figure(FigureClass=lambda **_: figure)  # type: ignore[arg-type]
+    return figure if ax is None else ax
 
 
 @dataclass(frozen=True)
@@ -59,12 +81,23 @@ class Panel:
 
 
 def new_figure(
-    count: int = 1, columns: int | None = None, size: tuple[float, float] = PANEL_SIZE
-) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` axes, row by row, each of `size` inches."""
+    count: int = 1,
+    columns: int | None = None,
+    size: tuple[float, float] = PANEL_SIZE,
+    ax: Any = None,
+) -> tuple[Any, list[Axes]]:
+    """A figure with `count` axes, row by row, each of `size` inches; or the user's `ax`."""
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if len(given) != count or not all(isinstance(x, Axes) for x in given):
+            raise InputError(
+                f"This plot has {count} panel(s), so ax= takes that many Matplotlib axes."
+                + " Pass them as a list, or name one term and its parameter." * (count > 1)
+            )
+        return given[0].figure, given
     columns = min(count, columns or (2 if count in (2, 4) else 3))
     rows = -(-count // columns)
-    figure = StandaloneFigure((size[0] * columns, size[1] * rows), layout="constrained")
+    figure = OurFigure((size[0] * columns, size[1] * rows), layout="constrained")
     grid = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(grid[divmod(position, columns)]) for position in range(count)]
     for ax in axes:
@@ -75,11 +108,16 @@ def new_figure(
     return figure, axes
 
 
-def figure_of(panels: Sequence[Panel], columns: int | None = None) -> Figure:
-    figure, axes = new_figure(len(panels), columns)
-    for panel, ax in zip(panels, axes, strict=True):
-        panel.draw(ax)
-        label(ax, title=panel.title)
+def figure_of(
+    panels: Sequence[Panel],
+    columns: int | None = None,
+    ax: Any = None,
+    size: tuple[float, float] = PANEL_SIZE,
+) -> Figure:
+    figure, axes = new_figure(len(panels), columns, size, ax)
+    for panel, own in zip(panels, axes, strict=True):
+        panel.draw(own)
+        label(own, title=panel.title)
     return figure
 
 

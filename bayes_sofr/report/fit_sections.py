@@ -22,6 +22,7 @@ _TABLE_READINGS = {
     "against the reference.",
     "Constant": "Parameters that are the same in every row, on their own scale.",
     "Selected": "The terms that boosting updated, the most important first in each parameter.",
+    "Standard": "How freely each penalised term varies; for re, the spread between the groups.",
     "Smooth": "edf is the number of coefficients that a term uses in effect, and prior_sd the "
     "typical size of its penalised part, in the predictor's units.",
 }
@@ -109,7 +110,10 @@ def _effects(result: Result, blocks: list[Block], remark: str) -> Section:
             "towards zero. A bootstrap, where one was run, shows how they vary between resamples. "
             "Its quantiles are not credible or confidence bands."
         )
-    panels = effects.effect_panels(result, blocks) + component_panels(blocks)[:_MOST_CURVE_PANELS]
+    panels = (
+        effects.effect_panels(result, blocks)
+        + component_panels(result, blocks)[:_MOST_CURVE_PANELS]
+    )
     return Section("Effects", text=f"{text} {remark}", pictures=pictures(panels))
 
 

@@ -49,6 +49,8 @@ class Bands:
             depth = np.sort(self._depths)[max(int((1 - level) * (len(self.draws) + 1)) - 1, 0)]
             below, above = spreads * np.sort(reaches)[:, [-depth]]
             lower, upper = np.minimum(lower, centre - below), np.maximum(upper, centre + above)
+            if self.sd is None and lower.min() < 0 and all(x.min() > 0 for _, x in self._chunks()):
+                lower = np.maximum(lower, 0)  # such as an exponential
         return {"mean": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
 
     def zero_probability(self) -> float:

@@ -21,7 +21,18 @@ _NODES = 1000
 def parameter_chunks(
     design: Design, estimate: Estimate, most_draws: int | None = None, jointly: bool = False
 ) -> Iterator[tuple[slice, Design, dict[str, Array]]]:
-    """The rows, their design, and the family's arguments, which broadcast to (draws, rows).
+    """The rows, their design, and the family's arguments, which broadcast to (draws, rows)."""
+    # A constant parameter stays one column, which spares most of its special functions.
+    constant = [design.is_constant(name) for name in design.family.parameters]
+    for rows, part, eta in predictor_chunks(design, estimate, most_draws, jointly):
+        narrowed = [x[:, :1] if same else x for x, same in zip(eta, constant, strict=True)]
+        yield rows, part, part.likelihood.parameters([eta[0], *narrowed[1:]])
+
+
+def predictor_chunks(
+    design: Design, estimate: Estimate, most_draws: int | None = None, jointly: bool = False
+) -> Iterator[tuple[slice, Design, Array]]:
+    """The rows, their design, and the predictors by parameter, draw and row.
 
     New groups are exchangeable, so all get the same draws of their effect. That serves each row's
     own distribution; for that of several rows `jointly`, every level has its own.
@@ -30,8 +41,6 @@ def parameter_chunks(
     if len(chosen) == 1 and not jointly and _has_unknown_effects(design, estimate):
         chosen = np.zeros(min(most_draws or _NODES, _NODES), dtype=int)
     draws = estimate.draws if len(chosen) == len(estimate.draws) else estimate.draws[chosen]
-    # A constant parameter stays one column, which spares most of its special functions.
-    constant = [design.is_constant(name) for name in design.family.parameters]
     step = max(_CELLS_AT_ONCE // len(draws), 1)
     for start in range(0, len(design), step):
         rows = slice(start, start + step)
@@ -47,8 +56,7 @@ def parameter_chunks(
             sd = np.exp(estimate.log_sd_draws[chosen, group.block.sds.start])
             sd = sd / np.sqrt(group.block.term.penalties.weights[0, 0])
             eta[q][:, group.rows] += np.outer(sd * noise, group.values)
-        narrowed = [x[:, :1] if same else x for x, same in zip(eta, constant, strict=True)]
-        yield rows, part, part.likelihood.parameters([eta[0], *narrowed[1:]])
+        yield rows, part, eta
 
 
 def _has_unknown_effects(design: Design, estimate: Estimate) -> bool:

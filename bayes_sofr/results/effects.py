@@ -45,7 +45,10 @@ def effect_table(
 def bootstrapped(estimate: Estimate) -> Estimate | None:
     """With the fits to bootstrap samples for its draws, if it has any."""
     if isinstance(estimate.details, History) and estimate.details.resampled is not None:
-        return replace(estimate, draws=estimate.details.resampled)
+        draws = estimate.details.resampled
+        return replace(
+            estimate, draws=draws, log_sd_draws=np.tile(estimate.log_sd, (len(draws), 1))
+        )
     return None
 
 

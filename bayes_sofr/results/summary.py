@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Block, Design, sharing_a_gradient, term_index
 from bayes_sofr.engines.boosting.entry import History
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.gaussian.degrees_of_freedom import log_sd_errors
 from bayes_sofr.errors import listing
 from bayes_sofr.results import boosting, predictive
 from bayes_sofr.results.bands import Bands
@@ -80,6 +82,7 @@ def summarise(result: Result) -> Summary:
             ),
             "Constant parameters, with 95% intervals": _constant_table(design, estimate),
             "Smooth terms": _smooth_table(result, [b for b in blocks if b not in scalar]),
+            "Standard deviations, with 95% intervals": _sd_table(result),
         }
     tables = {title: table for title, table in tables.items() if len(table)}
     return Summary(facts, tables, tuple(notes), tuple(warnings_in(estimate.notes)))
@@ -186,3 +189,25 @@ def _smooth_table(result: Result, blocks: Sequence[Block]) -> pd.DataFrame:
         "p_zero": [zero_probability(result.design, block, result.estimate) for block in blocks],
     }
     return pd.DataFrame(columns, term_index(blocks))
+
+
+def _sd_table(result: Result) -> pd.DataFrame:
+    """Each t. That of a group term is given as the sd of its intercepts or slopes."""
+    estimate, owners, labels, meanings = result.estimate, [], [], []
+    if not (blocks := [block for block in result.layout.blocks if block.is_penalised]):
+        return pd.DataFrame()
+    if result.engine.bands == "gaussian":
+        reach = special.ndtri(0.975) * log_sd_errors(result.design, estimate)
+        logs = estimate.log_sd + np.array([0 * estimate.log_sd, -reach, reach])
+    else:
+        logs = np.quantile(estimate.log_sd_draws, [0.5, 0.025, 0.975], axis=0)
+    for block in blocks:
+        names, meaning = block.term.penalties.names, "t"
+        if block.term.is_group:
+            logs[:, block.sds] -= np.log(block.term.penalties.weights[0, 0]) / 2
+            meaning = "sd of the slopes" if len(block.inputs) > 1 else "sd of the groups"
+        owners += [block] * len(names)
+        labels += [block.label + f"[{name}]" * (len(names) > 1) for name in names]
+        meanings += [meaning] * len(names)
+    columns = dict(zip(("estimate", "lower", "upper"), np.exp(logs), strict=True))
+    return pd.DataFrame(columns | {"meaning": meanings}, term_index(owners, labels))

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.errors import InputError
 
 # A few dropped channels are bridged.
 _LEAST_STEPS_IN_A_BAND, _STEPS_BESIDE_A_BAND = 5.5, 3
@@ -33,6 +34,36 @@ def removed_bands(grid: Array) -> tuple[float, ...]:
     if np.mean(np.abs(steps[1:] / steps[:-1] - 1) < 0.25) < 0.6:
         return ()
     return tuple(float(grid[j] + steps[j] / 2) for j in np.flatnonzero(is_band) + side)
+
+
+def window_weights(
+    grid: Array, cuts: tuple[float, ...], start: float, end: float, period: float | None = None
+) -> Array:
+    """The weights that integrate from `start` to `end`, round the circle if there is a `period`.
+
+    Each point stands for the stretch that is nearer to it than to its neighbours. For ends on the
+    grid that is the trapezoid rule, and for ends midway the whole weight of the points inside.
+    """
+    middles = (grid[1:] + grid[:-1]) / 2
+    left, right = np.append(grid[0], middles), np.append(middles, grid[-1])
+    for piece in pieces(grid, cuts):
+        left[piece.start], right[piece.stop - 1] = grid[piece.start], grid[piece.stop - 1]
+    if period is None:
+        (start, end), shifts, slack = sorted((start, end)), np.zeros(1), 1e-5 * np.ptp(grid)
+        if start < grid[0] - slack or end > grid[-1] + slack:
+            raise InputError(
+                f"the window {start:g} to {end:g} must lie in the domain, "
+                f"{grid[0]:g} to {grid[-1]:g}."
+            )
+    else:
+        rest = (grid[0] + period - grid[-1]) / 2
+        left[0], right[-1] = left[0] - rest, right[-1] + rest
+        end += period * (end < start)
+        shifts = period * (np.arange(-1, 3) + (start - grid[0]) // period)
+    overlaps = np.minimum(right + shifts[:, None], end) - np.maximum(left + shifts[:, None], start)
+    if not (weights := np.maximum(overlaps, 0).sum(axis=0)).any():
+        raise InputError(f"the window {start:g} to {end:g} holds no part of the curves. Widen it.")
+    return weights
 
 
 def gaps_of(grid: Array, cuts: tuple[float, ...]) -> list[tuple[float, float]]:

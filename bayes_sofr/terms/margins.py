@@ -231,12 +231,18 @@ class Signal(CurveMargin):
         return self.integrals(self.curve.prepare(curves)[0])
 
     @property
+    def period(self) -> float | None:
+        """That of the spline, if the curves go once round it."""
+        grid, spline = self.curve.domain, self.spline
+        is_whole = 0 <= spline.high - grid[-1] <= _LONGEST_WRAP * np.diff(grid)[[0, -1]].max()
+        return spline.high - spline.low if spline.is_periodic and is_whole else None
+
+    @property
     def quadrature(self) -> Array:
         """With a period, also over the step from the last point round to the first."""
-        grid, weights = self.curve.domain, self.curve.quadrature.copy()
-        rest = self.spline.high - grid[-1]
-        if self.spline.is_periodic and 0 < rest <= _LONGEST_WRAP * np.diff(grid)[[0, -1]].max():
-            weights[[0, -1]] += rest / 2
+        weights = self.curve.quadrature.copy()
+        if self.period:
+            weights[[0, -1]] += (self.spline.high - self.curve.domain[-1]) / 2
         return weights
 
     def integrals(self, prepared: Array) -> Array:

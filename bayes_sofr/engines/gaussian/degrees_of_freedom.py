@@ -1,8 +1,9 @@
-"""Effective degrees of freedom that allow for uncertain smoothing parameters."""
+"""What uncertain smoothing parameters mean for a fit at their estimate."""
 
 import numpy as np
 from scipy import linalg
 
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian import marginal
@@ -13,6 +14,20 @@ from bayes_sofr.engines.prior import joint_prior
 
 # The precision in log t of a variance of 10 for log lambda, which tames a flat LAML.
 _LEAST_PRECISION = 0.4
+
+
+def log_sd_errors(design: Design, estimate: Estimate) -> Array:
+    """The standard errors of log t from the curvature of the LAML: infinite where that is flat, as
+    it is at t = 0, and zero for a fixed t."""
+    assert isinstance(estimate.details, ModeDetails)
+    prior = joint_prior(design.layout, True, estimate.details.shape_strength)
+    mode = find_mode(design, prior, estimate.log_sd, estimate.point)
+    assert mode is not None  # the likelihood is finite at the estimate
+    precision = -marginal.derivatives(design, prior, mode)[1]
+    is_curved = prior.is_free & (precision.diagonal() > 1e-2)
+    variances = np.where(prior.is_free, np.inf, 0.0)
+    variances[is_curved] = np.linalg.pinv(precision[np.ix_(is_curved, is_curved)]).diagonal()
+    return np.sqrt(np.where(variances < 0, np.inf, variances))
 
 
 def corrected_edf(design: Design, estimate: Estimate) -> float:

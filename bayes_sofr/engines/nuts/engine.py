@@ -8,28 +8,33 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.engine import Engine, Sampling
+from bayes_sofr.engines.engine import Engine, Sampling, Settings
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian import exact, marginal
 from bayes_sofr.engines.gaussian.conjugate import Regression, is_wide
 from bayes_sofr.engines.gaussian.laplace import typical_mode
 from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.nuts.convergence import ChainDetails, chain_details, convergence_notes
-from bayes_sofr.engines.nuts.transport import build_transport
+from bayes_sofr.engines.nuts.transport import Transport, build_transport
 from bayes_sofr.engines.prior import joint_prior
 
 # After divergences the whole run is repeated with shorter steps, as a user would be told to.
 _TARGET_ACCEPTANCE = (0.85, 0.95, 0.99)
 
 
-def fit(design: Design, settings: Sampling) -> Estimate:
-    from bayes_sofr.engines.nuts.samplers import sample  # numba takes a second to load
-
+def whitening(design: Design, settings: Settings) -> tuple[Mode, Transport]:
+    """The change of variables, and the fit around which it is made."""
     prior = joint_prior(design.layout)
     found = exact.summit(design, prior) if is_wide(design, prior) else None
     centre = found and found.mode()
     mode = centre or marginal.maximise(design, prior, settings, tolerance=1e-2).mode
-    transport = build_transport(design, prior, mode, is_mean=centre is not None)
+    return mode, build_transport(design, prior, mode, is_mean=centre is not None)
+
+
+def fit(design: Design, settings: Sampling) -> Estimate:
+    from bayes_sofr.engines.nuts.samplers import sample  # numba takes a second to load
+
+    mode, transport = whitening(design, settings)
     divergences = []
     for acceptance in _TARGET_ACCEPTANCE:
         draws, log_sd_draws, statistics = sample(design, transport, settings, acceptance)

@@ -1,4 +1,4 @@
-"""The model as a PyMC user would write it, and the way back from its draws."""
+"""The model as a PyMC user would write it."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.data.levels import match_levels
-from bayes_sofr.data.table import plain_level
-from bayes_sofr.design.structure import Block, Design
+from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.engines import stacks
+from bayes_sofr.engines.nuts.transport import Transport
+from bayes_sofr.engines.pymc.whitening import coefficients_of
 from bayes_sofr.engines.variables import (
     Variable,
     coefficient_variable,
     has_random_sd,
     sd_variable,
 )
-from bayes_sofr.errors import InputError, listing
 from bayes_sofr.families.backends import symbolic
+from bayes_sofr.terms.penalties import Penalties
 
 if TYPE_CHECKING:
     import pymc
@@ -50,27 +50,78 @@ def storable_labels(index: pd.Index) -> Array:
     return row_labels(index)
 
 
-def build(design: Design, index: pd.Index) -> "pymc.Model":
+def build(
+    design: Design, index: pd.Index, transport: Transport | None = None, likelihood: bool = True
+) -> "pymc.Model":
+    """The centred form, or with a `transport` the whitened one."""
     pm = stacks.import_quietly("pymc")
     import pytensor.tensor as pt
 
     with pm.Model(coords={row_dim(design): storable_labels(index)}) as model:
+        if transport is None:
+            by_block = {block: _coefficients(pm, model, block) for block in design.layout.blocks}
+        else:
+            by_block = _whitened_coefficients(pm, model, design.layout, transport)
         predictors = []
         for matrix, offset, parameter in zip(
             design.matrices, design.offsets, design.family.parameters, strict=True
         ):
             predictor, group_terms = pt.as_tensor(offset), 0
             for block in design.layout.blocks_of(parameter):
-                coefficients = pt.atleast_1d(_coefficients(pm, model, block))
+                coefficients = pt.atleast_1d(by_block[block])
                 if block.term.is_group:
                     codes = matrix.codes[group_terms] - (block.columns.start - matrix.split)
                     predictor = predictor + coefficients[codes] * matrix.values[group_terms]
                     group_terms += 1
                 else:
                     predictor = predictor + pt.dot(_own_matrix(design, block), coefficients)
+            if transport is not None or not likelihood:
+                name = f"eta_{parameter}".replace("/", "_over_")
+                predictor = pm.Deterministic(name, predictor, dims=row_dim(design))
             predictors.append(predictor)
-        _observe(pm, design, design.family.from_predictors(symbolic(), predictors))
+        if likelihood:
+            _observe(pm, design, design.family.from_predictors(symbolic(), predictors))
     return model
+
+
+def _whitened_coefficients(
+    pm: Any, model: "pymc.Model", layout: Layout, transport: Transport
+) -> dict[Block, Any]:
+    """The sampler moves in `whitened`, whose posterior is nearly standard normal. A potential puts
+    the coefficients' prior and the Jacobian in the place of that variable's own density."""
+    import pytensor.tensor as pt
+
+    sds = {b: pt.atleast_1d(_sds(pm, model, b, True)) for b in layout.blocks if b.is_penalised}
+    z = pm.Normal("whitened", shape=layout.size)
+    log_sd = pt.log(pt.concatenate(list(sds.values()))) if sds else None
+    coordinates, total = coefficients_of(transport, z, log_sd)
+    total -= pm.logp(pm.Normal.dist(), z).sum()
+    by_block = {}
+    for block in layout.blocks:
+        own, penalties = coordinates[block.coefficients], block.term.penalties
+        if block.is_penalised:
+            total += _log_penalty(penalties, sds[block], own)
+        elif block.priors[0].name != "Flat":
+            prior = getattr(pm, block.priors[0].name).dist(**_arguments(block.priors, -1))
+            total += pm.logp(prior, own).sum()
+        if penalties.transform is not None:
+            own = pt.dot(penalties.transform, own)
+            total += np.linalg.slogdet(penalties.transform)[1]
+        dims = _dims(model, coefficient_variable(block), True)
+        by_block[block] = pm.Deterministic(block.name, own if dims else own[0], dims=dims)
+    pm.Potential("whitened_prior", total)
+    return by_block
+
+
+def _log_penalty(penalties: Penalties, sds: Any, coordinates: Any) -> Any:
+    """The log prior of a term's own coefficients: flat on the null space, and normalised on the
+    rest."""
+    import pytensor.tensor as pt
+
+    penalised = np.flatnonzero(penalties.is_penalised)
+    precision = pt.dot(sds**-2, penalties.weights[:, penalised])
+    constant = penalties.log_determinant_offset() - len(penalised) * np.log(2 * np.pi)
+    return (constant + pt.log(precision).sum() - pt.dot(precision, coordinates[penalised] ** 2)) / 2
 
 
 def _own_matrix(design: Design, block: Block) -> Array:
@@ -78,47 +129,43 @@ def _own_matrix(design: Design, block: Block) -> Array:
     return np.ascontiguousarray(matrix if transform is None else matrix @ np.linalg.inv(transform))
 
 
-def _dims(model: "pymc.Model", variable: Variable) -> tuple[str, ...] | None:
-    if variable.labels is not None:
-        model.add_coord(variable.dim, variable.labels)
-    return variable.dims or None
+def _dims(model: "pymc.Model", variable: Variable, whitened: bool) -> tuple[str, ...] | None:
+    if variable.labels is None:
+        return None
+    # nutpie splits a dimension's name at its commas. The centred form's names are promised.
+    dim = variable.dim.replace(",", ";") if whitened else variable.dim
+    model.add_coord(dim, variable.labels)
+    return (dim,)
 
 
 def _coefficients(pm: Any, model: "pymc.Model", block: Block) -> Any:
     import pytensor.tensor as pt
 
     variable = coefficient_variable(block)
-    dims = _dims(model, variable)
+    dims = _dims(model, variable, False)
     if not block.is_penalised:
         return _random(pm, block.name, block.priors, dims)
     penalties = block.term.penalties
-    sds = pt.atleast_1d(_sds(pm, model, block))
+    sds = pt.atleast_1d(_sds(pm, model, block, False))
     precision = pt.dot(sds**-2, penalties.weights)
     if penalties.transform is None:
         return pm.Normal(block.name, mu=0, sigma=precision**-0.5, dims=dims)
     if penalties.is_penalised.all():
         covariance = pt.dot(penalties.transform / precision, penalties.transform.T)
         return pm.MvNormal(block.name, mu=np.zeros(block.term.size), cov=covariance, dims=dims)
-    # An improper random walk: flat on the null space, and normalised on the rest.
-    coefficients = pm.Flat(block.name, dims=dims)
-    penalised = np.flatnonzero(penalties.is_penalised)
-    roughness = pt.dot(np.linalg.inv(penalties.transform)[penalised], coefficients) ** 2
-    log_determinant = pt.log(precision[penalised]).sum() + penalties.log_determinant_offset()
-    pm.Potential(
-        f"{block.name}_prior",
-        (log_determinant - len(penalised) * np.log(2 * np.pi)) / 2
-        - pt.dot(precision[penalised], roughness) / 2,
-    )
+    coefficients = pm.Flat(block.name, dims=dims)  # an improper random walk
+    coordinates = pt.dot(np.linalg.inv(penalties.transform), coefficients)
+    pm.Potential(f"{block.name}_prior", _log_penalty(penalties, sds, coordinates))
     return coefficients
 
 
-def _sds(pm: Any, model: "pymc.Model", block: Block) -> Any:
+def _sds(pm: Any, model: "pymc.Model", block: Block, whitened: bool) -> Any:
     import pytensor.tensor as pt
 
     if not has_random_sd(block):
         return pt.as_tensor(np.array([prior.arguments["value"] for prior in block.priors]))
     variable = sd_variable(block)
-    dims = _dims(model, variable)
+    dims = _dims(model, variable, whitened)
     if len({prior.name for prior in block.priors}) == 1:
         return _random(pm, variable.name, block.priors, dims)
     elements = [
@@ -131,11 +178,15 @@ def _sds(pm: Any, model: "pymc.Model", block: Block) -> Any:
 
 
 def _random(pm: Any, name: str, priors: Any, dims: tuple[str, ...] | None) -> Any:
-    arguments = {
-        key: np.array([prior.arguments[key] for prior in priors]).reshape(-1 if dims else ())
+    arguments = _arguments(priors, -1 if dims else ())
+    return getattr(pm, priors[0].name)(name, **arguments, dims=dims)
+
+
+def _arguments(priors: Any, shape: Any) -> dict[str, Array]:
+    return {
+        key: np.array([prior.arguments[key] for prior in priors]).reshape(shape)
         for key in priors[0].arguments
     }
-    return getattr(pm, priors[0].name)(name, **arguments, dims=dims)
 
 
 def _observe(pm: Any, design: Design, parameters: dict[str, Any]) -> None:
@@ -169,55 +220,3 @@ def _observe(pm: Any, design: Design, parameters: dict[str, Any]) -> None:
     if (response.weights != 1).any():
         copies = (response.weights - 1) * log_density(response.y, *arguments.values())
         pm.Potential(f"{name}_weights", copies.sum())
-
-
-def read_draws(design: Design, idata: Any) -> tuple[Array, Array, dict[str, Array]]:
-    """Coefficients, log sds and sampler statistics, by chain and draw."""
-    posterior = stacks.group(idata, "posterior")
-    if posterior is None:
-        raise InputError("from_idata needs the result of pm.sample(), with its posterior group.")
-    shape = (posterior.sizes["chain"], posterior.sizes["draw"])
-
-    def read(variable: Variable) -> Array:
-        name, size = variable.name, len(variable.element_names())
-        if name not in posterior or posterior[name].size != size * shape[0] * shape[1]:
-            raise InputError(
-                f"The posterior has no variable {name!r} with {size} element(s). "
-                "Sample the model from this Model's to_pymc(), and keep all its variables."
-            )
-        values = posterior[name].transpose("chain", "draw", ...)
-        return values.to_numpy().reshape(*shape, size)[..., _element_order(variable, values)]
-
-    draws = np.empty((*shape, design.layout.size))
-    log_sds = np.empty((*shape, len(design.layout.penalty_weights)))
-    for block in design.layout.blocks:
-        own, transform = read(coefficient_variable(block)), block.term.penalties.transform
-        draws[..., block.coefficients] = (
-            own if transform is None else own @ np.linalg.inv(transform).T
-        )
-        if has_random_sd(block):
-            log_sds[..., block.sds] = np.log(read(sd_variable(block)))
-        elif block.is_penalised:
-            log_sds[..., block.sds] = np.log([prior.arguments["value"] for prior in block.priors])
-    statistics = {
-        str(name): values.transpose("chain", "draw").to_numpy()
-        for name, values in (stacks.group(idata, "sample_stats") or {}).items()
-        if set(values.dims) == {"chain", "draw"} and values.dtype.kind in "biuf"
-    }
-    return draws, log_sds, statistics
-
-
-def _element_order(variable: Variable, values: Any) -> Any:
-    """Where each element is, by its coordinate. One that only counts says nothing."""
-    if variable.labels is None or values.ndim != 3 or values.dims[2] not in values.coords:
-        return slice(None)
-    found = [plain_level(label) for label in values[values.dims[2]].to_numpy()]
-    order = match_levels(variable.labels, found)[0]
-    if (order >= 0).all():
-        return order
-    if found == list(range(len(found))):
-        return slice(None)
-    raise InputError(
-        f"In the posterior, {variable.name} lacks {listing(np.array(variable.labels)[order < 0])} "
-        f"and has {listing(found)}. Sample the model from this Model's to_pymc()."
-    )
