@@ -87,7 +87,8 @@ class InverseGaussian(Family):
         return -0.5 * deviance - m.log(sigma) - (1.5 * m.log(y) + HALF_LOG_TWO_PI)
 
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
-        return scipy_stats().invgauss(mu * sigma**2, scale=sigma**-2)
+        shape = mu * sigma**2  # if it is subnormal, SciPy's quantile aborts the process
+        return scipy_stats().invgauss(np.where(shape > 1e-300, shape, np.nan), scale=sigma**-2)
 
     def pymc_distribution(self, mu: Any, sigma: Any) -> tuple[str, dict[str, Any]]:
         return "Wald", {"mu": mu, "lam": sigma**-2}

@@ -18,12 +18,14 @@ from bayes_sofr.engines.table import ENGINES
 from bayes_sofr.engines.variables import has_random_sd, sd_variable, variable_draws
 from bayes_sofr.errors import listing, warn
 from bayes_sofr.results import priors
-from bayes_sofr.results.draws import log_likelihood_chunks, parameter_chunks
+from bayes_sofr.results.draws import log_likelihood_chunks, predictor_chunks
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_COPIED_CELLS = 5 * 10**7
+# On a log or logit scale. A half-Cauchy prior reaches far beyond, where nothing can be simulated.
+_PRIOR_REACH = 15.0
 
 
 def build_idata(design: Design, estimate: Estimate, index: pd.Index) -> Any:
@@ -75,7 +77,7 @@ def build_prior(design: Design, index: pd.Index, count: int, seed: int) -> Any:
         )
     design, observed = _observed(design, index, count)
     dims, name = ("chain", "draw", row_dim(design)), response_name(design)
-    replicates = observed.assign({name: (dims, _replicates(design, estimate)[None])})
+    replicates = observed.assign({name: (dims, _replicates(design, estimate, _PRIOR_REACH)[None])})
     replicates = replicates.assign_coords(chain=prior["chain"], draw=prior["draw"])
     return _container({"prior": prior, "prior_predictive": replicates, "observed_data": observed})
 
@@ -125,14 +127,18 @@ def _log_likelihood(design: Design, estimate: Estimate) -> Array:
     return result
 
 
-@np.errstate(all="ignore")  # a prior's draw may overflow, and then gives NaN
-def _replicates(design: Design, estimate: Estimate) -> Array:
-    result, rng = (
-        _by_draw_and_row("A replicate", design, estimate),
-        stream(estimate.seed, "replicates"),
-    )
-    for rows, part, parameters in parameter_chunks(design, estimate):
-        result[:, rows] = design.family.sample((len(result), len(part)), seed=rng, **parameters)
+@np.errstate(all="ignore")  # a wild draw may overflow, and then gives NaN
+def _replicates(design: Design, estimate: Estimate, reach: float = np.inf) -> Array:
+    """Predictors that are not in their parameter's own units stay within `reach` of the start."""
+    family, rng = design.family, stream(estimate.seed, "replicates")
+    result = _by_draw_and_row("A replicate", design, estimate)
+    for rows, part, eta in predictor_chunks(design, estimate):
+        for q, link in enumerate(family.links.values()):
+            if link != "identity":
+                centre = design.layout.starts[q] + part.offsets[q]
+                eta[q] = np.clip(eta[q], centre - reach, centre + reach)
+        parameters = part.likelihood.parameters(eta)
+        result[:, rows] = family.sample(eta.shape[1:], seed=rng, **parameters)
     return result
 
 

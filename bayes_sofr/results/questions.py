@@ -133,7 +133,9 @@ def _window_columns(block: Block, windows: Any, at: Any) -> tuple[pd.Index, Arra
     grid, along = margin.default_points(), block.term.axes.index(margin)
     cuts = margin.decomposition.cuts if isinstance(margin, Scores) else margin.curve.cuts
     period = margin.period if isinstance(margin, Signal) else None
-    weights = np.array([window_weights(grid, cuts, a, b, period) for a, b in ends.tolist()])
+    weights = np.array(
+        [window_weights(grid, cuts, a, b, period) for a, b in zip(*ends.T, strict=True)]
+    )
     names = effect_index(block).names
     if at is not None and len(names) == 1:
         raise InputError("at= gives the values of a by= or over= variable, and it has none.")

@@ -86,6 +86,28 @@ def test_the_fast_form_differs_from_pymc_by_its_jacobian(mixed_data, name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+def test_the_whitened_form_differs_from_the_centred_by_its_jacobian(mixed_data, name):
+    model = bs.Model(data=mixed_data, **MODELS[name])
+    centred, whitened = model.to_pymc(), model.to_pymc(whitened=True)
+    names = [block.name for block in design_of(model).layout.blocks]
+    outputs = whitened.replace_rvs_by_values([whitened[name] for name in names])
+    coefficients = whitened.compile_fn(
+        outputs, inputs=whitened.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
+    )
+    densities = [own.compile_logp(mode="FAST_COMPILE") for own in (whitened, centred)]
+    rng, start = np.random.default_rng(0), whitened.initial_point()
+    for _ in range(2):
+        point = {name: rng.normal(size=x.shape) for name, x in start.items()}
+        size = len(point["whitened"])
+        # Given the sds the map is affine, so unit steps give its Jacobian exactly.
+        images = [np.hstack(coefficients(point | {"whitened": z})) for z in np.eye(size + 1, size)]
+        log_jacobian = np.linalg.slogdet(images[:-1] - images[-1])[1]
+        mapped = point | dict(zip(names, coefficients(point), strict=True))
+        expected = densities[1]({v.name: mapped[v.name] for v in centred.value_vars})
+        assert densities[0](point) == pytest.approx(expected + log_jacobian, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", MODELS)
 def test_the_fast_gradient_matches_finite_differences(mixed_data, name):
     target, centre, _ = target_of(bs.Model(data=mixed_data, **MODELS[name]))
     position = centre + np.random.default_rng(0).normal(size=len(centre))

@@ -209,16 +209,55 @@ def test_a_comparison_shows_differences_with_their_errors():
         bs.plot_comparison({"best": None})
 
 
-def test_figures_leave_pyplot_and_rcparams_alone_until_shown(laml_fit, monkeypatch):
-    settings, numbers = mpl.rcParams.copy(), pyplot.get_fignums()
+def test_pyplot_holds_a_figure_once_and_keeps_its_settings(laml_fit, monkeypatch, tmp_path):
+    settings = mpl.rcParams.copy()
     figure = laml_fit.plot("z")
-    assert figure._repr_png_().startswith(b"\x89PNG")
-    assert (mpl.rcParams.copy(), pyplot.get_fignums()) == (settings, numbers)
+    laml_fit.report(tmp_path / "report.html")
+    assert [pyplot.figure(number) for number in pyplot.get_fignums()] == [figure]
+    assert mpl.rcParams.copy() == settings
     shown = []
     monkeypatch.setattr(pyplot, "show", lambda: shown.append(pyplot.gcf()))
     figure.show()
     pyplot.close(figure)
-    assert shown == [figure]
+    figure.show()
+    assert shown == [figure, figure]
+
+
+def test_panels_go_into_the_users_axes(laml_fit):
+    figure, axes = pyplot.subplots(2, 2)
+    assert laml_fit.plot("signal(x)", "mu", ax=axes[0, 0]) is axes[0, 0]
+    laml_fit.plot("signal(x)", ax=axes[1])
+    assert [ax.has_data() for ax in figure.axes] == [True, False, True, True]
+    assert pyplot.get_fignums() == [figure.number]
+    with pytest.raises(bs.InputError, match="2 panel"):
+        laml_fit.plot("signal(x)", ax=axes[0, 1])
+
+
+def test_an_axis_has_the_name_and_unit_that_the_data_gave(tmp_path):
+    rng = np.random.default_rng(0)
+    y, x = rng.normal(size=50), rng.normal(size=(50, 30))
+    named = pd.DataFrame(x, columns=pd.Index(np.arange(30.0), name="time (h)"))
+    with_unit = pd.DataFrame(x, columns=[f"x_{850 + j}nm" for j in range(30)]).assign(y=y)
+    for given, expected in (
+        ({"y": y, "x": bs.Curves(named, named.columns)}, "time (h)"),
+        (with_unit, "nm"),
+    ):
+        bs.Model("y ~ signal(x)", given).fit("laml").save(tmp_path / "fit.nc")
+        assert expected in bs.load(tmp_path / "fit.nc").plot("signal(x)").axes[0].get_xlabel()
+
+
+def test_centiles_are_those_of_a_typical_row(mixed_data):
+    fit = bs.Model(["y ~ z + a + g + signal(x)", "sigma ~ z"], mixed_data).fit("laplace", seed=1)
+    (ax,) = fit.plot_conditional("z", probabilities=[0.9, 0.1]).axes
+    z = ax.lines[0].get_xdata()
+    typical = pd.DataFrame([mixed_data.filter(like="x_").mean()] * len(z)).assign(
+        z=z, a=mixed_data["a"].quantile(interpolation="lower"), g=mixed_data["g"].mode()[0]
+    )
+    drawn = np.transpose([line.get_ydata() for line in ax.lines[:2]])
+    np.testing.assert_allclose(drawn, fit.predict_quantiles(typical, [0.1, 0.9]), rtol=1e-6)
+    assert len(fit.plot_conditional("g").axes[0].get_xticklabels()) == 3
+    with pytest.raises(bs.InputError, match="is a curve"):
+        fit.plot_conditional("x")
 
 
 def test_a_bootstrap_is_drawn_as_resampled_curves_with_their_quantiles(example_model):

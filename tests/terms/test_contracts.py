@@ -58,6 +58,15 @@ def test_a_term_fits_in_mu_and_sigma_and_is_saved_whole(term, method, data, tmp_
     assert_frame_equal(loaded.effect(label, "sigma"), fit.effect(label, "sigma"))
 
 
+@pytest.mark.filterwarnings("ignore:.*(R-hat|ESS|divergent):bayes_sofr.FitWarning")  # short runs
+def test_a_terms_draws_give_its_effect(term, data):
+    fit = bs.Model(f"y ~ {term}", data).fit(seed=1, draws=20, tune=50)
+    label = fit.model.terms["mu"][-1]
+    effect, table = fit.effect(label), bs.bands(fit.effect_draws(label))
+    assert_allclose(table[effect.columns], effect, rtol=1e-9, atol=1e-12)
+    assert len(effect) == 1 or list(table.index) == list(effect.index)
+
+
 def test_a_term_has_a_figure_an_equation_and_a_pymc_variable(term, data):
     model = bs.Model(f"y ~ {term}", data)
     label = model.terms["mu"][-1]
