@@ -23,7 +23,7 @@ def load(name: str) -> pd.DataFrame:
     check_choice("dataset", name, names())
     folder = files("bayes_sofr.data") / "bundled"
     with (folder / f"{name}.csv.gz").open("rb") as stream:
-        table = pd.read_csv(stream, compression="gzip")
+        table = pd.read_csv(stream, compression="gzip").copy()  # as one block of floats
     table.attrs["permission"] = (folder / f"{name}_permission.txt").read_text(encoding="utf-8")
     table.attrs["grids"] = {"absorbance": "wavelength (nm)"}
     return table

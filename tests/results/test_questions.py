@@ -57,7 +57,6 @@ def test_a_window_and_a_contrast_cover_the_truth():
         covered.append(
             [window.lower < truth < window.upper, contrast.lower < truth + 1 < contrast.upper]
         )
-    print(np.mean(covered, axis=0))
     assert (np.sum(covered, axis=0) >= stats.binom.ppf(0.005, 200, 0.9)).all()
     assert (np.sum(covered, axis=0) < 200).all()
 
