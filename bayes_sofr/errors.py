@@ -7,9 +7,12 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+Recorded = list[tuple[str, type[Warning]]]
+_recorded: ContextVar[Recorded | None] = ContextVar("recorded", default=None)
 
 
 class InputError(ValueError):
@@ -30,10 +33,24 @@ class FitWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
     """Warn, pointing at the user's line and not at ours."""
+    if (recorded := _recorded.get()) is not None:
+        recorded.append((message, category))
+        return
     frame, level = sys._getframe(), 1  # noqa: SLF001  inspect would slow every start
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[Recorded]:
+    """Collect our own warnings in place of issuing them."""
+    recorded: Recorded = []
+    token = _recorded.set(recorded)
+    try:
+        yield recorded
+    finally:
+        _recorded.reset(token)
 
 
 @contextmanager

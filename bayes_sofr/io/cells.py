@@ -15,8 +15,8 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.spellings import is_number
 from bayes_sofr.errors import InputError
 from bayes_sofr.io.decoding import unix_line_ends
-from bayes_sofr.io.options import Options, option
-from bayes_sofr.io.titles import Record, extent, find_header
+from bayes_sofr.io.options import Options
+from bayes_sofr.io.titles import Record, extent, find_header, last_description
 
 _HEAD_BYTES = 2**17
 _END = "\uffff"
@@ -61,6 +61,7 @@ def split_text(text: bytes, options: Options) -> Cells:
     records = list(_records((f"{line}\n" for line in lines[skipped:]), sep, skipped, whole=False))
     header_line, names = find_header(records, options)
     above = header_line + sum(name.count("\n") for name in names)
+    above = last_description(records, above)
     start = min(len(b"\n".join(head.split(b"\n", above)[:above])) + 1, len(text))
     cells = _split_regular(text, start, sep, names, above)
     if cells is None:
@@ -215,6 +216,6 @@ def ragged(unit: str, line: int, count: int, width: int) -> InputError:
     return InputError(
         f"{unit} {line} has {count} cell{'s' * (count != 1)}, and the header names {width} "
         "columns. Give each row one cell for each name, with quotes around any cell that holds "
-        f"the separator. If the header was misjudged, give sep= or {option('skiprows', 2)}, the "
-        "number of lines above it."
+        "the separator. If the header was misjudged, give the separator with sep= (--sep), or the "
+        "number of lines above the header with skiprows= (--skiprows)."
     )

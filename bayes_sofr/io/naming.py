@@ -43,6 +43,15 @@ def standard_names(names: list[str], curves: Any, decimal: str | None) -> list[s
     return standard
 
 
+def curve_names(stem: str, grid: Any) -> list[str]:
+    """With no more digits than an instrument's grid can mean, unless its points need them."""
+    for digits in (10, 17):
+        names = [f"{stem}_{spell(float(f'{point:.{digits}g}'))}" for point in grid]
+        if len(set(names)) == len(names):
+            break
+    return names
+
+
 def _respelt(
     stem: str, members: dict[int, Header], names: list[str], decimal: str | None
 ) -> dict[int, str]:

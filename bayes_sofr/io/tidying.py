@@ -9,13 +9,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.data.spellings import clean, is_number
+from bayes_sofr.data.headers import LEAST_GRID_POINTS, curve_columns, parse_header
+from bayes_sofr.data.spellings import ascii_number, clean, is_number, parse_number, spell
 from bayes_sofr.errors import InputError, InputWarning, warn
 from bayes_sofr.io.cells import Cells, ragged
+from bayes_sofr.io.instruments.spectrum import is_monotone
 from bayes_sofr.io.options import option
 from bayes_sofr.io.titles import are_words, extent, is_units, numeric_positions
 
 _AXIS = re.compile(r"wave|lambda|λ|grid|freq|shift|time|\b(nm|cm|wl|x|s)\b|^$", re.IGNORECASE)
+_GRID_NAME = re.compile(
+    r"wave.?(len|num)|wellen|lambda|λ|raman.?shift|^(wl|wn|wavs?|grid|x?.?axis)$"
+    r"|\b(nm|cm.?-1|cm⁻¹|1/cm|[µμu]m)\b",
+    re.IGNORECASE,
+)
 _STATISTIC = re.compile(
     r"((grand )?totals?|sum(me|a)?|gesamt|mean|average|avg|mittelwert|moyenne|median|min|max"
     r"|sd|std\.? ?(dev)?|count):?",
@@ -28,6 +35,8 @@ def tidy(cells: Cells, transpose: bool) -> Cells:
     cells = _without_blanks(replace(cells, names=[clean(name) for name in cells.names]))
     if len(cells.places) > 1:
         cells = _without_units(cells, transpose)
+    if len(cells.places) > 1 and not transpose:
+        cells = _without_second_axis(cells)
     if transpose and len(cells.places):
         cells = _without_blanks(_transposed(cells))
     if len(cells.places) == 0:
@@ -37,6 +46,77 @@ def tidy(cells: Cells, transpose: bool) -> Cells:
 
 def is_axis(header: str) -> bool:
     return bool(_AXIS.search(header))
+
+
+def names_a_grid(name: str) -> bool:
+    """Stricter than `is_axis`: it is no name for a covariate."""
+    return bool(_GRID_NAME.search(str(name)))
+
+
+def is_counter(values: Array) -> bool:
+    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _numbers(texts: list[str]) -> Array:
+    """NaN for a word. They serve only to judge the layout, so a comma is a decimal mark."""
+    return np.array([parse_number(ascii_number(x).replace(",", "."), ".") for x in texts], float)
+
+
+def _runs_one_way(values: Array) -> bool:
+    return len(values) >= LEAST_GRID_POINTS and is_monotone(values)
+
+
+def without_counter(cells: Cells) -> Cells:
+    """In a file with one spectrum a column, the grid may stand behind the numbers of the rows."""
+    if len(cells.columns) < 3:
+        return cells
+    first, second = (_numbers([x or "" for x in own.to_pylist()]) for own in cells.columns[:2])
+    # A spectrum too can run one way, so the header must say that this is the grid.
+    is_named = names_a_grid(cells.names[1]) or (
+        not cells.names[0].strip() and cells.names[1].strip() and is_axis(cells.names[1])
+    )
+    if is_named and is_counter(first) and _runs_one_way(second[~np.isnan(second)]):
+        return replace(cells, names=cells.names[1:], columns=cells.columns[1:])
+    return cells
+
+
+def on_its_side(names: list[str], columns: list[Any]) -> str | None:
+    """The doubt about a table whose samples have been taken for the points of a curve."""
+    if not any(len(own) >= LEAST_GRID_POINTS for own in curve_columns(names).values()):
+        return None
+    for name, column in zip(names[:2], columns, strict=False):
+        is_grid = names_a_grid(name) and column.dtype.kind in "fi" and _runs_one_way(column)
+        if is_grid and not curve_columns([name]):
+            return (
+                f"The column {name!r} looks like a grid, and the headers were read as one. If the "
+                f"file has one spectrum a column, give {option('transpose', True)}."
+            )
+    return None
+
+
+def _without_second_axis(cells: Cells) -> Cells:
+    """A first row that gives the grid in another unit is no sample. Under headers that are mere
+    names or numbers of pixels, it is the grid."""
+    if len(cells.names) < LEAST_GRID_POINTS:
+        return cells
+    row = cells.row(0)
+    values = _numbers(row)
+    at = np.flatnonzero(~np.isnan(values))
+    if not _runs_one_way(values[at]):
+        return cells
+    headers = [parse_header(cells.names[j]) for j in at]
+    points = _numbers([x.point if x else "" for x in headers])
+    is_labelled = any(map(names_a_grid, row[: at[0]])) and not any(map(names_a_grid, cells.row(1)))
+    products = points * values[at] if _runs_one_way(points) else np.zeros(1)
+    # Wavelengths in nm or µm, times wavenumbers in 1/cm.
+    is_reciprocal = any(np.allclose(products, x, rtol=5e-3, atol=0) for x in (1e7, 1e4))
+    if not is_labelled and not is_reciprocal:
+        return cells
+    names = list(cells.names)
+    if is_counter(points) or not _runs_one_way(points):
+        for j in at:
+            names[j] = spell(values[j])
+    return replace(cells, names=names).take(np.arange(1, len(cells.places)))
 
 
 def _is_blank(column: pa.Array) -> Array:
@@ -73,8 +153,12 @@ def _without_units(cells: Cells, transpose: bool) -> Cells:
         place = cells.places[0]
         raise InputError(
             f"{cells.unit} {place} has words such as {first[numeric[0]]!r} in the column "
-            f"{cells.names[numeric[0]]!r}, and numbers follow. Remove that {cells.unit}, or give "
-            f"{option('skiprows', int(place) - 1)} if it is the header."
+            f"{cells.names[numeric[0]]!r}, and numbers follow. Remove that {cells.unit}"
+            + (
+                f", or give {option('skiprows', int(place) - 1)} if it is the header."
+                if len(set(first)) == len(first)
+                else "."
+            )
         )
     return cells
 

@@ -17,6 +17,12 @@ _UNIT = re.compile(
     r"|abs|od|pp[mb]|cm\^?-1|min|h|k|days?|years?|units?",
     re.IGNORECASE,
 )
+_NUMERIC_TYPE = re.compile(
+    r"u?int(eger)?\d*|float\d*|double|real|num(eric|ber)?|decimal|c(ontinuous)?|d(iscrete)?"
+    r"|s(tr(ing)?)?|t(ime)?|unicode|bool(ean)?|<(dbl|int|num)>",
+    re.IGNORECASE,
+)
+_ROLE = re.compile(r"(class|meta|ignore|weight|[cmiw])?( ?\S+=\S*)*", re.IGNORECASE)
 # Enough to tell names from numbers.
 _COLUMNS_SEEN = 200
 
@@ -43,6 +49,10 @@ def find_header(records: list[Record], options: Options) -> Record:
     fullest = max(map(_filled, typical))
     spanning = (r for r in records if len(r[1]) >= width - 1 and 2 * _filled(r[1]) > fullest)
     numeric = numeric_positions(typical)
+    if not typical[-1][0].rstrip().endswith(":"):
+        # A line such as "Coefficients:,1,2,3" describes the instrument, however wide it is.
+        wide = list(spanning)
+        spanning = (r for r in [r for r in wide if not _is_setting(r[1])] or wide)
     header = chosen = next(spanning)
     for record in spanning:
         if _is_header(record[1], numeric):
@@ -57,11 +67,29 @@ def find_header(records: list[Record], options: Options) -> Record:
         above = [(line, row) for line, row in records if line < chosen[0]][-1:]
         if above and (extent(above[0][1]) > 1 or above[0][0] == 1 == chosen[0] - 1):
             return above[0]
+        # Numbers that repeat cannot be names.
+        may_be_header = len(set(chosen[1])) == len(chosen[1])
         raise InputError(
-            f"line {chosen[0]} holds numbers where the column names should be. Add a header, or "
-            f"give {option('skiprows', chosen[0] - 1)} if that line is the header."
+            f"line {chosen[0]} holds numbers where the column names should be. Add a header"
+            + f", or give {option('skiprows', chosen[0] - 1)} if that line is the header"
+            * may_be_header
+            + "."
         )
     return chosen
+
+
+def last_description(records: list[Record], header: int) -> int:
+    """The last line of the header. Below the names, some programs give each column's type, and
+    then its role."""
+    below = [record for record in records if record[0] > header and extent(record[1])][:8]
+    if len(below) < 2:
+        return header
+    (line, types), (next_line, roles) = below[:2]
+    numeric = numeric_positions([row for _, row in below[2:] or below[1:]])
+    named = [cell.strip() for cell in _at(types, numeric)]
+    if len(named) < 2 or not all(map(_NUMERIC_TYPE.fullmatch, named)):
+        return header
+    return next_line if all(_ROLE.fullmatch(cell.strip()) for cell in roles) else line
 
 
 def numeric_positions(rows: list[list[str]]) -> list[int]:
@@ -112,6 +140,12 @@ def _is_header(row: list[str], numeric: list[int]) -> bool:
     cells = _at(row, numeric)
     named = [j for j in numeric if j or row[0].strip()]
     return are_words(row, named) or (any(map(_is_word, cells)) and _is_grid(_numbers(cells)))
+
+
+def _is_setting(row: list[str]) -> bool:
+    values = [cell for cell in row[1:_COLUMNS_SEEN] if cell.strip()]
+    is_numeric = bool(values) and all(map(is_number, values))
+    return row[0].rstrip().endswith(":") and is_numeric and not _is_grid(_numbers(values))
 
 
 def _is_title(upper: Record, lower: Record) -> bool:

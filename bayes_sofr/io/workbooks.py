@@ -10,7 +10,7 @@ from bayes_sofr.data.spellings import is_number, spell
 from bayes_sofr.errors import InputError, listing, unknown
 from bayes_sofr.io.cells import Cells, from_records
 from bayes_sofr.io.options import Options, option
-from bayes_sofr.io.titles import find_header
+from bayes_sofr.io.titles import find_header, last_description
 
 
 def split_workbook(raw: bytes, options: Options) -> tuple[Cells, Options]:
@@ -27,6 +27,7 @@ def split_workbook(raw: bytes, options: Options) -> tuple[Cells, Options]:
         for line, row in enumerate(rows, start=1)
     ][options.skiprows :]
     line, names = find_header(records[:1000], options)
+    line = last_description(records[:1000], line)
     return from_records(names, (record for record in records if record[0] > line), "row"), options
 
 

@@ -1,0 +1,1 @@
+"""The files of instruments and of other programs."""
