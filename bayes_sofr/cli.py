@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from bayes_sofr.command import console
 from bayes_sofr.command.arguments import parse
+from bayes_sofr.command.wording import in_command_words
 from bayes_sofr.errors import FitError, InputError
 
 __all__ = ["main"]
@@ -19,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with console.plain_warnings():
             getattr(actions, name)(**arguments)
     except (InputError, FitError) as error:
-        console.say(f"error: {error}")
+        console.say(f"error: {in_command_words(str(error))}")
         return 2 if isinstance(error, InputError) else 1
     except MemoryError:
         console.say("error: out of memory. Use fewer draws, smaller bases or fewer rows.")

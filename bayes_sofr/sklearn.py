@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr import families
-from bayes_sofr.api.fit import result_of
+from bayes_sofr.api.fit import predicted_design, result_of
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, grid_of, numeric_headers, parse_header
-from bayes_sofr.design.new_data import design_for
 from bayes_sofr.errors import InputError, InputWarning, check_choice, warn
 from bayes_sofr.results.draws import parameter_chunks
 from bayes_sofr.results.mixture import average
@@ -97,7 +96,7 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self, "fit_")
         X = validate_data(self, self._in_fitted_order(X), dtype=float, reset=False)
         result = result_of(self.fit_)
-        design, estimate = design_for(result.layout, self._data(X), None, False)[0], result.estimate
+        design, estimate = predicted_design(self.fit_, self._data(X)), result.estimate
         point = design.likelihood.parameters(design.predictors(estimate.point))
         if not return_std:
             return point["mu"]

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.api.comparison import results_of
-from bayes_sofr.api.fit import Fit, spread
+from bayes_sofr.api.fit import Fit, announced, spread
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warnings_in
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
 from bayes_sofr.data.sources import Source
+from bayes_sofr.data.table import Table
 from bayes_sofr.design.building import Builder
 from bayes_sofr.design.groups import read_groups
 from bayes_sofr.design.specification import specify
@@ -24,13 +25,15 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import FitError, InputError, InputWarning, check_share, warn
 from bayes_sofr.families.base import Family
 from bayes_sofr.refits import search as searching
+from bayes_sofr.refits.assessment import Assessment
 from bayes_sofr.refits.held_out import HeldOut, held_out
 from bayes_sofr.refits.outcomes import recorded_doubts
 from bayes_sofr.refits.stacking import LEVEL, build_stack, units
 from bayes_sofr.results import predictive
 from bayes_sofr.results.alignment import align
-from bayes_sofr.results.blend import Draws, score_table
 from bayes_sofr.results.display import Shown, Summary
+from bayes_sofr.results.novelty import novelty_table
+from bayes_sofr.results.replicates import replicates_warning
 from bayes_sofr.results.stack import Stack
 from bayes_sofr.results.summary import summarise_stack
 from bayes_sofr.terms.names import quoted
@@ -44,6 +47,8 @@ class Ensemble(Shown):
 
     def __init__(self, stack: Stack) -> None:
         self._stack = stack
+        self._wording: Callable[[str], str] = str  # the command sets these two
+        self._keeps_labels = False
 
     @property
     def table(self) -> pd.DataFrame:
@@ -94,7 +99,8 @@ class Ensemble(Shown):
 
     def log_density(self, new: Any = None, *, continues: bool = False) -> pd.Series:
         """For each row, the log of the mixture's density."""
-        designs, index = self._designs(new, continues, needs_response=True)
+        designs, tables = self._designs(new, continues, needs_response=True)
+        index = self._index_of(tables)
         values = spread(self._stack.log_density(designs), designs[0], index)
         return pd.Series(values, index=index, name="log_density")
 
@@ -108,36 +114,48 @@ class Ensemble(Shown):
         `r2, rpd, coverage` (at 95%), `crps, log_density`. Classes get `accuracy, auc, brier,
         log_density`.
         """
-        stack, blend = self._stack, self._stack.blend
-        if new is None:
-            scores = stack.scores.copy()
-            scores.attrs["note"] = stack.notes[-1].text
-            return scores
-        designs, _ = self._designs(new, continues, needs_response=True)
+        if new is not None:
+            return self._assessed(new, continues).scores
+        scores = self._stack.scores.copy()
+        scores.attrs["note"] = self._stack.notes[-1].text
+        return scores
 
-        def columns(draws: Draws, y: Array) -> dict[str, Array]:
-            crps = {} if stack.best.family.levels else {"crps": blend.crps(draws, y)}
-            return blend.columns(draws, LEVEL) | crps
+    def _assessed(self, new: Any, continues: bool) -> Assessment:
+        designs, tables = self._designs(new, continues, needs_response=True)
+        novelty = announced(self._novelty(designs, tables).iloc[designs[0].rows])
+        columns = self._stack.scored_columns(designs, LEVEL)
+        return Assessment.of(designs[0].family, designs[0].response, columns, "new rows", novelty)
 
-        found = stack.by_rows(designs, columns) | {"log_density": stack.log_density(designs)}
-        return score_table(stack.best.family, designs[0].response, found)
+    def novelty(self, new: Any = None, *, continues: bool = False) -> pd.DataFrame:
+        """As `Fit.novelty`: the largest over the members that have weight."""
+        return self._novelty(*self._designs(new, continues))
+
+    def _novelty(self, designs: list[Design], tables: list[Table | None]) -> pd.DataFrame:
+        index = self._index_of(tables)
+        return novelty_table(spread(self._stack.novelty(designs, tables), designs[0], index), index)
+
+    def _index_of(self, tables: list[Table | None]) -> pd.Index:
+        return self._stack.best.index if tables[0] is None else tables[0].index
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the members, and the best one's effects."""
         from bayes_sofr.report.pages import write_stack_report
 
-        write_stack_report(self._stack, path)
+        write_stack_report(self._stack, path, self._wording)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all members, with the data that they used, to one netCDF file."""
         from bayes_sofr.storage.fits import save_stack
 
-        save_stack(path, self._stack)
+        save_stack(path, self._stack, self._keeps_labels)
 
     def _table(
         self, new: Any, continues: bool, function: Callable[..., dict[Any, Array]]
     ) -> pd.DataFrame:
-        designs, index = self._designs(new, continues)
+        designs, tables = self._designs(new, continues)
+        index = self._index_of(tables)
+        if new is not None:
+            announced(self._novelty(designs, tables))
         if len(designs[0]) == 0:  # the fitted rows give the columns
             first = self._stack.by_rows(
                 [x.design.take([0]) for x in self._stack.weighted], function
@@ -150,22 +168,18 @@ class Ensemble(Shown):
 
     def _designs(
         self, new: Any, continues: bool, needs_response: bool = False
-    ) -> tuple[list[Design], pd.Index]:
+    ) -> tuple[list[Design], list[Table | None]]:
         """For each weighted member, on the rows that all of them can predict."""
         if new is None:
-            results = {str(j): x for j, x in enumerate([self._stack.best, *self._stack.weighted])}
-            _, *orders = align(results).values()
-            return [
-                x.design.take(order) for x, order in zip(self._stack.weighted, orders, strict=True)
-            ], self._stack.best.index
+            return self._stack.fitted_designs, [None] * len(self._stack.weighted)
         fits = [
             fit
             for fit, weight in zip(self.fits.values(), self._stack.table["weight"], strict=True)
             if weight
         ]
         with recorded_doubts() as doubts:
-            designs, indexes = zip(
-                *(fit._design_for(new, continues, needs_response) for fit in fits), strict=True
+            designs, tables = zip(
+                *(fit._read(new, continues, needs_response) for fit in fits), strict=True
             )
         for doubt in dict.fromkeys(doubts):
             warn(doubt.text, doubt.category)
@@ -174,7 +188,7 @@ class Ensemble(Shown):
             raise InputError(
                 "No row of the new data is complete. If a member has lags, pass continues=True."
             )
-        return [design.take(np.isin(design.rows, rows)) for design in designs], indexes[0]
+        return [design.take(np.isin(design.rows, rows)) for design in designs], list(tables)
 
 
 def stack(fits: Mapping[str, Fit], *, groups: Any = None) -> Ensemble:
@@ -215,7 +229,8 @@ def stack(fits: Mapping[str, Fit], *, groups: Any = None) -> Ensemble:
             raise FitError(f"{name!r}: {error}") from None
         draws = {key: values[:, orders[name]] for key, values in found.draws.items()}
         held[name] = HeldOut(found.log_density[orders[name]], draws)
-    return _announced(build_stack(results, held, scheme))
+    hopeful = replicates_warning(results[judge].replicates) if groups is None else []
+    return _announced(build_stack(results, held, scheme, [*map(Note, hopeful)]))
 
 
 def search(

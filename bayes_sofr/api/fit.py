@@ -1,7 +1,7 @@
 """The facade for a fitted model."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +11,22 @@ import pandas as pd
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.base.runtime import resolve_seed, stream
+from bayes_sofr.data.table import Table
 from bayes_sofr.design.new_data import design_for, paired_rows
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
 from bayes_sofr.engines.pymc.model import response_name, row_dim, row_labels
-from bayes_sofr.errors import InputError, check_choice, check_share, warn
+from bayes_sofr.errors import InputError, InputWarning, check_choice, check_share, warn
+from bayes_sofr.refits.assessment import Assessment, left_out_columns, predicted_columns
 from bayes_sofr.results import predictive, questions
 from bayes_sofr.results.bands import check_draws_for_band
+from bayes_sofr.results.blend import score_table
 from bayes_sofr.results.display import Summary
 from bayes_sofr.results.idata import build_idata
-from bayes_sofr.results.loo import Loo
+from bayes_sofr.results.loo import LAG_WARNING, Loo
+from bayes_sofr.results.novelty import novelty_table, novelty_warning
+from bayes_sofr.results.replicates import replicates_warning
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.summary import summarise
 
@@ -48,6 +53,8 @@ class Fit:
         self._result = Result(model._table, model._design, model._reading, estimate)
         self._design, self._estimate = model._design, estimate
         self._refitted_loos: dict[int, Loo] = {}  # by seed
+        self._wording: Callable[[str], str] = str  # the command sets these two
+        self._keeps_labels = False
 
     @property
     def method(self) -> str:
@@ -211,7 +218,7 @@ class Fit:
     ) -> pd.DataFrame:
         """The distribution parameters at the point estimate, then the `mean, median, lower,
         upper` of the predictive distribution, and for classes their probabilities `p_<class>`."""
-        design, index = self._design_for(new, continues)
+        design, index = self._predicted(new, continues)
         columns = predictive.prediction_columns(design, self._estimate, check_share("level", level))
         table = {name: spread(values, design, index) for name, values in columns.items()}
         for name in ("median", "lower", "upper") if labels else ():
@@ -237,7 +244,7 @@ class Fit:
             If false, `re` terms are zero, and `new` needs none of their columns.
         """
         name = questions.quantity_named(self._design.family, parameter)
-        design, index = self._design_for(new, continues, groups=groups)
+        design, index = self._predicted(new, continues, groups=groups)
         columns = questions.parameter_table(
             design, self._estimate, name, check_share("level", level)
         )
@@ -296,7 +303,7 @@ class Fit:
     ) -> pd.DataFrame:
         """Quantiles of the predictive distribution, one column for each probability."""
         chosen = [check_share("probabilities", p) for p in np.ravel(probabilities).tolist()]
-        design, index = self._design_for(new, continues)
+        design, index = self._predicted(new, continues)
         values = spread(predictive.quantiles(design, self._estimate, chosen), design, index)
         values = predictive.class_labels(design.family, values) if labels else values
         return pd.DataFrame(values.T, index=index, columns=chosen)
@@ -312,7 +319,7 @@ class Fit:
         """Draws of each distribution parameter and of the response, by draw and row."""
         import xarray as xr
 
-        design, index = self._design_for(new, continues)
+        design, index = self._predicted(new, continues)
         rng = stream(resolve_seed(seed), "replicates")
         draws, response = predictive.predictive_draws(design, self._estimate, rng)
         name = response_name(design, ("draw", *draws))
@@ -332,10 +339,7 @@ class Fit:
     def global_deviance(self, new: Any = None, *, continues: bool = False) -> float:
         """-2 times the log-likelihood at the point estimate, over the rows that have one."""
         design, _ = self._design_for(new, continues, needs_response=True)
-        if len(design) == 0:
-            raise InputError(
-                "No row of the new data is complete. If the model has lags, pass continues=True."
-            )
+        _require_rows(design)
         if text := predictive.new_groups_note(design):
             warn(text)
         return float(design.response.weights @ predictive.deviance(design, self._estimate))
@@ -349,15 +353,64 @@ class Fit:
         values = self._result.residuals(design, seed)
         return pd.Series(spread(values, design, index), index=index, name="residual")
 
-    def _design_for(
+    def scores(self, new: Any = None, *, continues: bool = False) -> pd.Series:
+        """How well it predicts the rows of `new`; without it, the fitted rows, by LOO.
+
+        Numbers get `rmse, mae, bias` (predicted less observed), `slope` (of observed on predicted),
+        `r2, rpd, coverage` (at 95%), `crps, log_density`. Classes get `accuracy, auc, brier,
+        log_density`.
+        """
+        if new is not None:
+            return self._assessed(new, continues).scores
+        columns = left_out_columns(self._result)
+        lags = [LAG_WARNING] * bool(self._design.layout.specification.lags)
+        for text in replicates_warning(self._result.replicates) + lags:
+            warn(text)
+        return score_table(self._design.family, self._design.response, columns)
+
+    def _assessed(self, new: Any, continues: bool) -> Assessment:
+        design, table = self._read(new, continues, needs_response=True)
+        _require_rows(design)
+        novelty = announced(self._novelty(design, table).iloc[design.rows])
+        columns = predicted_columns(design, self._estimate)
+        return Assessment.of(design.family, design.response, columns, "new rows", novelty)
+
+    def novelty(self, new: Any = None, *, continues: bool = False) -> pd.DataFrame:
+        """Whether each row's curves are unlike those of training, so that no prediction is safe.
+
+        `t2` is the distance within the training curves' principal components, and `q` that outside
+        them, each over its limit; with several curves, the largest. `is_novel` is true if either
+        passes 1. Fitted rows are judged from without themselves.
+        """
+        return self._novelty(*self._read(new, continues))
+
+    def _novelty(self, design: Design, table: Table | None) -> pd.DataFrame:
+        index = self._result.index if table is None else table.index
+        return novelty_table(spread(self._result.novelty(table, design.rows), design, index), index)
+
+    def _read(
         self, new: Any, continues: bool, needs_response: bool = False, groups: bool = True
-    ) -> tuple[Design, pd.Index]:
+    ) -> tuple[Design, Table | None]:
+        """The table is None for the fitted rows."""
         if not isinstance(groups, bool | np.bool_):
             raise InputError(f"groups must be True or False here, not {groups!r}.")
         if new is None:
-            return self._design if groups else self._design.without_groups(), self._result.index
+            return self._design if groups else self._design.without_groups(), None
         past = self.model._table if continues else None
         return design_for(self._design.layout, new, past, needs_response, groups)
+
+    def _design_for(
+        self, new: Any, continues: bool, needs_response: bool = False, groups: bool = True
+    ) -> tuple[Design, pd.Index]:
+        design, table = self._read(new, continues, needs_response, groups)
+        return design, self._result.index if table is None else table.index
+
+    def _predicted(self, new: Any, continues: bool, groups: bool = True) -> tuple[Design, pd.Index]:
+        """With the warning about novel curves."""
+        design, table = self._read(new, continues, groups=groups)
+        if table is None:
+            return design, self._result.index
+        return design, announced(self._novelty(design, table)).index
 
     # Figures and files
 
@@ -405,16 +458,30 @@ class Fit:
         return shown(plot_checks(self._result, ax), ax)
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page."""
+        """Write one self-contained HTML page. It uses the refits of `loo(refit=True)`, if any."""
         from bayes_sofr.report.pages import write_fit_report
 
-        write_fit_report(self._result, path)
+        refitted = next(iter(self._refitted_loos.values()), None)
+        write_fit_report(self._result, path, refitted, self._wording)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit, with the data that it used, to one netCDF file."""
         from bayes_sofr.storage.fits import save_fit
 
-        save_fit(path, self._result)
+        save_fit(path, self._result, self._keeps_labels)
+
+
+def _require_rows(design: Design) -> None:
+    if len(design) == 0:
+        raise InputError(
+            "No row of the new data is complete. If the model has lags, pass continues=True."
+        )
+
+
+def announced(novelty: pd.DataFrame) -> pd.DataFrame:
+    if text := novelty_warning(novelty):
+        warn(text, InputWarning)
+    return novelty
 
 
 def shown(figure: Any, ax: Any) -> Any:
@@ -426,6 +493,10 @@ def shown(figure: Any, ax: Any) -> Any:
 def result_of(fit: Fit) -> Result:
     """For the layers above, which may not read a fit's private parts."""
     return fit._result
+
+
+def predicted_design(fit: Fit, new: Any) -> Design:
+    return fit._predicted(new, False)[0]
 
 
 def spread(values: Array, design: Design, index: pd.Index) -> Array:

@@ -51,6 +51,8 @@ class _HeldOut(Shown):
             "CRPS": [f"{scores['crps']:.4g}"],
             "Coverage": [f"{scores['coverage']:.3f} for the {100 * self.level:g}% intervals"],
         }
+        others = scores.drop(["log_density", "deviance", "crps", "coverage"])
+        facts["Scores"] = [", ".join(f"{name} {value:.3g}" for name, value in others.items())]
         return Summary(facts, {}, notes, self.warnings)
 
 
@@ -59,8 +61,8 @@ class CrossValidation(_HeldOut):
     """`rows` has a line for each time that a row was held out, in the order of the data: the
     columns of `Fit.predict`, then `log_density, deviance, crps, observed, fold`.
 
-    `scores` are the means `log_density, deviance, crps, coverage`. They are NaN if there are
-    `failures`, which gives the reason by fold, counting from 1.
+    `scores` are the means `log_density, deviance, crps, coverage`, and then the others of
+    `Fit.scores`. They are NaN if there are `failures`, which gives the reason by fold, from 1.
     """
 
     rows: pd.DataFrame
@@ -102,8 +104,8 @@ class Forecast(_HeldOut):
     """`steps` has a line for each forecast row: the columns of `Fit.predict`, then `log_density,
     deviance, crps, observed`.
 
-    `scores` are the means `log_density, deviance, crps, coverage`. They are NaN if there are
-    `failures`, which gives the reason by step, counting from 1.
+    `scores` are the means `log_density, deviance, crps, coverage`, and then the others of
+    `Fit.scores`. They are NaN if there are `failures`, which gives the reason by step, from 1.
     """
 
     steps: pd.DataFrame

@@ -1,4 +1,4 @@
-"""What `fit`, `search`, `predict` and `compare` do."""
+"""What each of the commands does."""
 
 import os
 import tempfile
@@ -14,6 +14,14 @@ from bayes_sofr.api.boosting import boost
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.api.loading import load
 from bayes_sofr.api.model import Model, relabel
+from bayes_sofr.api.saved import (
+    adopt,
+    by_folds,
+    needs_few_refits,
+    on_test_rows,
+    refit_for_loo,
+    results_in,
+)
 from bayes_sofr.command import console, spreadsheet
 from bayes_sofr.command.model_files import (
     BOOST_KEYS,
@@ -22,11 +30,23 @@ from bayes_sofr.command.model_files import (
     READING_KEYS,
     read_model_file,
 )
+from bayes_sofr.command.new_files import read_like
+from bayes_sofr.command.wording import in_command_words
 from bayes_sofr.engines.table import ENGINES, engine_named
-from bayes_sofr.errors import InputError, unknown, warn
+from bayes_sofr.errors import InputError, recorded_warnings, unknown, warn
 from bayes_sofr.io import bundled
+from bayes_sofr.io.instruments.gathering import SAMPLE
 from bayes_sofr.io.reading import Located, read_located
 from bayes_sofr.results.display import Summary
+
+
+def inspect(data: str, **flags: Any) -> None:
+    from bayes_sofr.command import inspection
+
+    settings = _merge({}, flags)
+    table = read_located(data, **settings).table
+    sentence, *command = inspection.suggestion(table, data, settings)
+    console.show("\n".join([repr(inspection.description(table)), "", sentence, *command]))
 
 
 def fit(source: str, out: str = ".", report: bool = True, **flags: Any) -> None:
@@ -36,7 +56,7 @@ def fit(source: str, out: str = ".", report: bool = True, **flags: Any) -> None:
     saved, page = _writable(out, "fit.nc"), _writable(out, "report.html") if report else None
     options = _only(settings, ("seed", "progress", *_options_of(method)))
     result = model.fit(method, **options) if "draws" in engine.gives else boost(model, **options)
-    _deliver(result, result.summary(), saved, page)
+    _deliver(result, result.summary(), saved, page, settings.get("progress"))
 
 
 def search(
@@ -50,19 +70,24 @@ def search(
     options = {key: value for key, value in settings.items() if key not in READING_KEYS}
     found = ensemble.search(located.labelled_by_place(), response, curves=use, **options)
     found = ensemble.relabelled(found, located.table.index)
-    _deliver(found, ensemble.summary_of(found), saved, page)
+    _deliver(found, ensemble.summary_of(found), saved, page, None)
 
 
-def _deliver(result: Any, summary: Summary, saved: Path, page: Path | None) -> None:
+def _deliver(
+    result: Any, summary: Summary, saved: Path, page: Path | None, progress: bool | None
+) -> None:
+    adopt(result, in_command_words)
     try:
         result.save(saved)
     finally:
         # Even if the disk is full, the user gets the numbers.
-        console.show(repr(replace(summary, warnings=())))
+        notes = tuple(map(in_command_words, summary.notes))
+        console.show(repr(replace(summary, notes=notes, warnings=())))
         for text in summary.warnings:
             warn(text)
     console.say(f"Wrote {saved}")
     if page:
+        refit_for_loo(result, progress)
         result.report(page)
         console.say(f"Wrote {page}")
     elif saved.with_name("report.html").exists():
@@ -76,12 +101,19 @@ def predict(
     keep: Iterable[str] = (),
     continues: bool = False,
     labels: bool = False,
+    novelty: bool = False,
     model_file: str | None = None,
     **flags: Any,
 ) -> None:
     result = load(saved)
-    settings = _merge(read_model_file(model_file) if model_file else {}, flags)
-    new = read_located(data, **_only(settings, READING_KEYS))
+    given = read_model_file(model_file) if model_file else {}
+    # The model file's reference values are those of the training samples.
+    given = {
+        key: x for key, x in given.items() if key not in ("reference", "on", "reference_options")
+    }
+    new = _read_new(result, data, _merge(given, flags))
+    if new.is_spectra and SAMPLE not in keep:
+        keep = [SAMPLE, *keep]
     for name in keep:
         if name not in new.table.columns:
             raise unknown("column", name, new.table.columns, "--keep")
@@ -90,12 +122,53 @@ def predict(
     predictions = result.predict(
         new.labelled_by_place(), level=level, continues=continues, **options
     )
+    if novelty:
+        with recorded_warnings():  # the prediction has given them
+            found = result.novelty(new.table, continues=continues)
+        predictions = predictions.assign(**{name: x.to_numpy() for name, x in found.items()})
     kept = new.table[list(keep)]
     if not isinstance(kept.index, pd.RangeIndex):
         kept = kept.reset_index(names="row", allow_duplicates=True)
     kept = kept.rename(columns={name: f"{name}_data" for name in predictions.columns})
     parts = [part.reset_index(drop=True) for part in (kept, predictions)]
     console.show(spreadsheet.to_csv(pd.concat(parts, axis=1)))
+
+
+def validate(
+    saved: str, data: str | None = None, out: str = ".", report: bool = True, **flags: Any
+) -> None:
+    result, settings = load(saved), _merge({}, flags)
+    if data is None and (idle := _only(settings, READING_KEYS)):
+        raise InputError(f"{next(iter(idle))} concerns a data file. Give one after the fit.")
+    is_test = data is not None and "folds" not in settings
+    if is_test and (idle := _only(settings, ("groups", "method"))):
+        raise InputError(f"--{next(iter(idle))} concerns refits. Add --folds 10, or leave it out.")
+    page = _writable(out, "validation.html") if report else None
+    with recorded_warnings() as doubts:
+        try:
+            new = None if data is None else _read_new(result, data, settings)
+            table = None if new is None else new.labelled_by_place()
+            if new is not None and is_test:
+                found = on_test_rows(
+                    result, table, new.table.index, settings.get("continues", False)
+                )
+            else:
+                options = _only(settings, ("groups", "method", "seed", "n_jobs", "progress"))
+                found = by_folds(result, table, settings.get("folds", 10), **options)
+        finally:
+            for text in (warnings := list(dict.fromkeys(text for text, _ in doubts))):
+                console.say(f"warning: {in_command_words(text)}")
+    lines = [f"{name:<12} {value:.4g}" for name, value in found.scores.items()]
+    console.show("\n".join([f"{len(found.rows)} rows, judged by {found.scheme}", *lines]))
+    if page:
+        from bayes_sofr.report.pages import write_validation_report
+
+        write_validation_report(found, results_in(result)[0], warnings, page, in_command_words)
+        console.say(f"Wrote {page}")
+
+
+def _read_new(result: Any, data: str, settings: dict[str, Any]) -> Located:
+    return read_like([x.table for x in results_in(result)], data, _only(settings, READING_KEYS))
 
 
 def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
@@ -105,12 +178,13 @@ def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
         raise InputError("Give at least two saved fits, such as a/fit.nc b/fit.nc.")
     fits = {name: load(path) for name, path in zip(_names(saved), saved, strict=True)}
     page = _writable(out, "comparison.html") if report else None
-    table = comparison.compare(fits)
+    is_cheap = all(isinstance(x, Fit) and needs_few_refits(x) for x in fits.values())
+    table = comparison.compare(fits, refit=is_cheap)
     console.show(table.to_string(float_format="{:.2f}".format))
     if page:
         from bayes_sofr.report.pages import write_comparison_report
 
-        write_comparison_report(comparison.results_of(fits), table, page)
+        write_comparison_report(comparison.results_of(fits), table, page, in_command_words)
         console.say(f"Wrote {page}")
 
 
@@ -149,7 +223,7 @@ def _options_of(method: str) -> list[str]:
 def _merge(given: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
     """Flags replace a file's settings; links, priors and curves one by one."""
     settings = given | flags
-    for key in ("links", "curves"):
+    for key in ("links", "curves", "reference_options"):
         if key in flags:
             settings[key] = given.get(key, {}) | dict(flags[key])
     if "priors" in flags:

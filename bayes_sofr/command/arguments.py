@@ -12,7 +12,9 @@ from bayes_sofr.errors import InputError, unknown
 _EXAMPLES = """examples:
   bayes-sofr fit models/tecator.toml
   bayes-sofr fit data.csv -f "y ~ signal(x)" -f "sigma ~ z" --method laplace --out varying
-  bayes-sofr search data.csv --response fat
+  bayes-sofr inspect scans/ --reference values.xlsx
+  bayes-sofr search scans/ --reference values.xlsx --response fat
+  bayes-sofr validate fit.nc --folds 10 --groups sample
   bayes-sofr predict varying/fit.nc new.csv > predictions.csv
   bayes-sofr compare varying/fit.nc constant/fit.nc"""
 
@@ -40,8 +42,14 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     parser.add_argument("--version", action="version", version=f"bayes-sofr {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add, purpose in (
+        ("inspect", _add_inspect, "show how a file or folder is read, and suggest a command"),
         ("fit", _add_fit, "fit a model, print its summary, and write fit.nc and report.html"),
         ("search", _add_search, "try many models, stack them, and write fit.nc and report.html"),
+        (
+            "validate",
+            _add_validate,
+            "score a saved fit on test data or folds; write validation.html",
+        ),
         ("predict", _add_predict, "print a saved fit's predictions for new data, as CSV"),
         ("compare", _add_compare, "compare saved fits by LOO, and write comparison.html"),
     ):
@@ -123,7 +131,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
 def _add_search(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", help="a data file")
+    add("data", metavar="DATA", help="a data file, or a folder of spectra")
     add("--response", required=True, metavar="COLUMN", help="what to predict")
     add("--use", action="append", metavar="CURVE", help="repeatable (default: every curve)")
     add(
@@ -159,7 +167,28 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     )
     add("--continues", action="store_true", help="lags reach back into the training data")
     add("--labels", action="store_true", help="give classes by their labels, not their positions")
+    add("--novelty", action="store_true", help="add t2, q and is_novel: how unusual each curve is")
     add("--model-file", metavar="FILE", help="read the data with this model file's options")
+    _add_reading(parser)
+
+
+def _add_inspect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help="a data file, or a folder of spectra")
+    _add_reading(parser)
+
+
+def _add_validate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("saved", metavar="FIT", help="a saved fit, such as fit.nc")
+    add("data", metavar="DATA", nargs="?", help="test data; with --folds, data to cross-validate")
+    add("--folds", type=int, metavar="N", help="refit N times (without DATA, the default is 10)")
+    add("--groups", metavar="COLUMN", help="rows to leave out together, such as replicates")
+    add("--method", help="for a fit's refits (default: its own, and laplace in place of nuts)")
+    add("--continues", action="store_true", help="lags reach back into the training data")
+    add("--seed", type=int, metavar="N", help="the same seed, or none, repeats a result")
+    add("--jobs", dest="n_jobs", type=int, metavar="N", help="processes; -1 for all cores")
+    add("--progress", action=argparse.BooleanOptionalAction, help="show a bar")
+    _add_output(parser, "validation.html")
     _add_reading(parser)
 
 
@@ -197,7 +226,33 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         help="a curve's columns and even grid, such as nir=V1:V401@900:1700; repeatable",
     )
     add("--transpose", action=argparse.BooleanOptionalAction, help="one spectrum a column")
-    add("--sheet", metavar="NAME", help="the sheet of an Excel workbook")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, or a MATLAB or R variable")
+    add("--value-column", metavar="NAME", help="the spectrum's column in each file, or OPUS block")
+    add("--reference", metavar="FILE", help="a table of reference values to join")
+    add(
+        "--on",
+        action="append",
+        metavar="COLUMN",
+        help="its ids; twice for the data's, then its own",
+    )
+    add(
+        "--reference-option",
+        dest="reference_options",
+        type=_reference_option,
+        action="append",
+        metavar="NAME=VALUE",
+        help="how to read that table, such as decimal=,; repeatable",
+    )
+
+
+def _reference_option(text: str) -> tuple[str, Any]:
+    name, sign, value = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"write skiprows=2 or decimal=, and not {text!r}")
+    name = name.strip().replace("-", "_")
+    if name == "transpose":
+        return name, value.lower() == "true"
+    return name, int(value) if name == "skiprows" and value.isdigit() else value
 
 
 def _mstop(text: str) -> int | dict[str, int]:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
+from bayes_sofr.command.wording import in_command_words
 from bayes_sofr.errors import FitWarning, InputError, InputWarning
 
 # Names from a data file must not steer the terminal.
@@ -49,7 +50,7 @@ def plain_warnings() -> Iterator[None]:
     def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            say(f"warning: {message}")
+            say(f"warning: {in_command_words(str(message))}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)

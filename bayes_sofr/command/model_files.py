@@ -42,6 +42,10 @@ READING_KEYS = {
     "curves": _TABLE,
     "transpose": _SWITCH,
     "sheet": _TEXT,
+    "value_column": _TEXT,
+    "reference": _TEXT,
+    "on": _TEXTS,
+    "reference_options": _TABLE,
 }
 _KEYS: dict[str, tuple[tuple[type, ...], str]] = {
     "data": _TEXT,
@@ -54,12 +58,14 @@ _KEYS: dict[str, tuple[tuple[type, ...], str]] = {
     **READING_KEYS,
 }
 
-_DATA_LINE = re.compile(r"""^([ \t]*["']?data["']?[ \t]*=[ \t]*")([^"\n]*)""", re.MULTILINE)
+_DATA_LINE = re.compile(
+    r"""^([ \t]*["']?(?:data|reference)["']?[ \t]*=[ \t]*")([^"\n]*)""", re.MULTILINE
+)
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0", '"""\'\' ')
 
 
 def read_model_file(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The checked settings, with `data` as a path from the current folder."""
+    """The checked settings, with `data` and `reference` as paths from the current folder."""
     try:
         raw = read_bytes(path)
         if unicode_form(raw) is None:
@@ -69,9 +75,9 @@ def read_model_file(path: str | os.PathLike[str]) -> dict[str, Any]:
         _check(settings)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    if "data" in settings:
-        data = os.path.expanduser(settings["data"].strip().replace("\\", "/"))
-        settings["data"] = Path(path).expanduser().parent / data
+    for key in {"data", "reference"} & set(settings):
+        own = os.path.expanduser(settings[key].strip().replace("\\", "/"))
+        settings[key] = Path(path).expanduser().parent / own
     return settings
 
 
@@ -104,7 +110,7 @@ def _check(settings: dict[str, Any]) -> None:
         types, description = _KEYS[key]
         if type(value) not in types:
             raise InputError(f"{key} must be {description}, not {value!r}.")
-        if isinstance(value, dict) and key != "curves":
+        if isinstance(value, dict) and key not in ("curves", "reference_options"):
             _check_not_swallowed(key, value)
     if "data" in settings and "dataset" in settings:
         raise InputError("it gives both data and dataset. Keep one.")

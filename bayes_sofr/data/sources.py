@@ -50,7 +50,11 @@ class Source:
         for own in self.whole_curves.values():
             if times is None and (labels := own.index if own.ids is None else own.ids) is not None:
                 times = index_times(labels)
-        return Table(self.frame.index, scalars, whole, times, clock, doubts, self._grids(whole))
+        given = self.frame.attrs.get("reading")
+        options = dict(given) if isinstance(given, dict) else {}
+        return Table(
+            self.frame.index, scalars, whole, times, clock, doubts, self._grids(whole), options
+        )
 
     def _grids(self, curves: Iterable[str]) -> dict[str, str]:
         given = self.frame.attrs.get("grids")

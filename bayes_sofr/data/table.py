@@ -65,7 +65,8 @@ class Table:
     """Scalar columns and curves under the names that the formulas use.
 
     `times` are those of the index, or else of the column `clock`. `warnings` are about the reading.
-    `grids` has, by curve, the name and unit of its grid where the data gave one.
+    `grids` has, by curve, the name and unit of its grid where the data gave one. Its file was read
+    with `options`. `labels` are other columns, which may name or group the samples.
     """
 
     index: pd.Index
@@ -75,6 +76,8 @@ class Table:
     clock: str = ""
     warnings: tuple[str, ...] = ()
     grids: dict[str, str] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
+    labels: dict[str, Factor] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.index)

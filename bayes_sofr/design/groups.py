@@ -46,6 +46,8 @@ def read_groups(
 def _column(name: str, table: Table, scalars: pd.DataFrame | None) -> Any:
     if name in table.columns:
         return table.columns[name]
+    if scalars is None and name in table.labels:
+        return table.labels[name]
     if scalars is None:
         raise InputError(
             f"A saved fit keeps only the columns in its formulas, and {name!r} is not one. "

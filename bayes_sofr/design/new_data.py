@@ -18,8 +18,8 @@ from bayes_sofr.terms.curve_state import used_points
 
 def design_for(
     layout: Layout, data: Any, past: Table | None, needs_response: bool, groups: bool = True
-) -> tuple[Design, pd.Index]:
-    """The design of the complete rows, and the labels of all rows."""
+) -> tuple[Design, Table]:
+    """The design of the complete rows, and the table of all rows."""
     spec = layout.specification
     table = spec.table(
         Source(data),
@@ -46,7 +46,7 @@ def design_for(
             "which therefore have no result.",
             InputWarning,
         )
-    return design, table.index
+    return design, table
 
 
 def _doubts(layout: Layout, table: Table, past: Table | None) -> list[str]:

@@ -2,13 +2,14 @@
 
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bayes_sofr import families
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.data.labels import labels_of
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.design import timing
@@ -121,7 +122,8 @@ class Specification:
             required += columns_of(expression)
         observed = columns_of(self.response) + ([self.weights] if self.weights else [])
         if training:
-            return source.table(observed + required, curves)
+            table = source.table(observed + required, curves)
+            return replace(table, labels=labels_of(source.scalars()))
         return source.table(required, curves, optional + observed * outcome)
 
 

@@ -110,4 +110,4 @@ def read_file(file: File, options: Options, text_only: bool = False) -> Located:
 
 def _of_spectra(file: File, found: list[Spectra], options: Options) -> Located:
     table, _ = spectra_table([(file.name, file.stem, x) for x in found])
-    return Located(renamed(table, options))
+    return Located(renamed(table, options), is_spectra=True)

@@ -55,14 +55,15 @@ def read_many(paths: Any, options: Options, reference: Any = None) -> Located:
         if not found or _extension(source.name) in kinds:
             raise refusal
     if refused:
-        names = listing(source.name for source in refused)
-        warn(f"{names} could not be read as spectra, and were left out.", InputWarning)
+        others = listing(source.name for source in refused)
+        warn(f"{others} could not be read as spectra, and were left out.", InputWarning)
     if not (tables := [(file, x) for file, x in found if isinstance(x, pd.DataFrame)]):
         _check_copies([file for file, _ in found])
         table, places = spectra_table(
             [(file.name, file.stem, x) for file, own in found for x in own]
         )
-        return Located(renamed(table, options), np.array([Path(x).name for x in places]), "file")
+        names = np.array([Path(x).name for x in places])
+        return Located(renamed(table, options), names, "file", is_spectra=True)
     if len(tables) < len(found):
         raise InputError(
             f"{listing(file.name for file, _ in tables)} hold(s) a whole table of curves, and the "

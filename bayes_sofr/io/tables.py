@@ -27,6 +27,7 @@ class Located:
     table: pd.DataFrame
     places: Array | None = None
     unit: str = "line"
+    is_spectra: bool = False
 
     def labelled_by_place(self) -> pd.DataFrame:
         """With labels such as "5 (line 7)", so that a message about a row leads to the file.

@@ -23,6 +23,7 @@ from bayes_sofr.results.loo import (
     loo_record,
     weighted_tails,
 )
+from bayes_sofr.results.replicates import replicates_warning
 from bayes_sofr.results.result import Result
 
 
@@ -55,7 +56,8 @@ def refitted_loo(result: Result, seed: int, n_jobs: int | None, progress: bool |
             doubts += [(index[row], text) for text in texts if text not in known]
     failed = gather("row", failures, "could not be refitted")
     doubtful = gather("row", doubts, "gave a doubtful refit")
-    return loo_record(design, estimate, index, smoothed, exact, failed + doubtful)
+    hopeful = replicates_warning(result.replicates)
+    return loo_record(design, estimate, index, smoothed, exact, hopeful + failed + doubtful)
 
 
 def _whole_fit(

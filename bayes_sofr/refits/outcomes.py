@@ -10,7 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.errors import FitError, FitWarning, InputError, InputWarning, listing
+from bayes_sofr.errors import (
+    FitError,
+    FitWarning,
+    InputError,
+    listing,
+    recorded_warnings,
+)
 
 _NUMBERS = re.compile(r"(?<![\w.])-?\d[\d.e+-]*((, | and )\d+)*( more)?")
 # Warning filters belong to the process, so only one thread at a time may swap them.
@@ -45,10 +51,9 @@ def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
 def recorded_doubts() -> Iterator[list[Doubt]]:
     """A list that, after the block, holds the warnings issued in it."""
     doubts: list[Doubt] = []
-    with _filters_lock, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", InputWarning)
-        warnings.simplefilter("always", FitWarning)
+    with _filters_lock, warnings.catch_warnings(record=True) as caught, recorded_warnings() as ours:
         yield doubts
+    doubts += [Doubt(*warning) for warning in ours]
     doubts += [Doubt(str(warning.message), warning.category) for warning in caught]
 
 

@@ -28,7 +28,7 @@ from bayes_sofr.results.stack import Stack
 from bayes_sofr.terms.names import quoted
 
 # For each of the four chains. Predictive quantiles use no more than these.
-_DRAWS = 250
+MEMBER_DRAWS = 250
 _MOST_BESIDE_A_SCALE = 160
 # A derivative needs a window of points, and more points than that to be worth taking.
 _LEAST_POINTS_FOR_DERIVATIVES = 15
@@ -104,6 +104,13 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
     failed = [(repr(name), x.reason) for name, x in outcomes.items() if isinstance(x, Failure)]
     notes += [Note(text, False) for text in gather("model", failed, "could not be fitted")]
     notes += _doubts(members[best if idle else _best(held)])
+    if task.groups is None and (replicates := members[best].replicates) is not None:
+        text = (
+            f"The rows look like replicate scans of {replicates.max() + 1} samples. The search "
+            "predicted each from its replicates, so it favours flexible models, and its scores "
+            'are too hopeful. Search again with groups="COLUMN", naming the samples.'
+        )
+        notes.append(Note(text))
     return build_stack(members, held, units(members[best], task.groups)[1], notes, idle)
 
 
@@ -172,7 +179,7 @@ def _fit_all(
 def _member(task: Search, formulas: list[str]) -> tuple[Result, HeldOut]:
     with recorded_doubts() as doubts:
         design, reading = learn_design(task.specify(formulas), task.table)
-    estimate = run(LAPLACE, design, Sampling(seed=task.seed, draws=_DRAWS, progress=False))
+    estimate = run(LAPLACE, design, Sampling(seed=task.seed, draws=MEMBER_DRAWS, progress=False))
     notes = (*estimate.notes, *(Note(doubt.text) for doubt in doubts))
     result = Result(task.table, design, reading, replace(estimate, notes=notes))
     return result, held_out(result, units(result, task.groups)[0])

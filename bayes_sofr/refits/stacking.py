@@ -70,7 +70,7 @@ def build_stack(
     table["weight"] = weights / weights.sum()
     members = {name: members[name] for name in table.index}
     alone = [
-        _columns([x.family], np.ones(1), [held[name]], first, whole=False)
+        held_out_columns([x.family], np.ones(1), [held[name]], first, whole=False)
         for name, x in members.items()
     ]
     scores = pd.DataFrame([score_table(first.family, response, x) for x in alone], table.index)
@@ -80,7 +80,7 @@ def build_stack(
 
     used = table["weight"][table["weight"] > 0]
     families = [members[name].family for name in used.index]
-    columns = _columns(
+    columns = held_out_columns(
         families, used.to_numpy(), [held[name] for name in used.index], first, whole=True
     )
     mixed = score_table(first.family, response, columns)
@@ -93,7 +93,7 @@ def build_stack(
     return Stack(members, table, held_out, mixed, scheme, (*notes, Note(_OWN_CHOOSING, False)))
 
 
-def _columns(
+def held_out_columns(
     families: list[Family], weights: Array, held: list[HeldOut], first: Result, whole: bool
 ) -> dict[str, Array]:
     """The CRPS is slow, and only for the `whole` stack."""

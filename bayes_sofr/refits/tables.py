@@ -11,6 +11,7 @@ from bayes_sofr.errors import FitError, InputError
 from bayes_sofr.refits.folds import Scored
 from bayes_sofr.refits.outcomes import Doubt, Failure, gather
 from bayes_sofr.refits.schemes import Outcome
+from bayes_sofr.results.blend import score_table
 
 
 def failures_of(unit: str, outcomes: Sequence[object]) -> dict[int, str]:
@@ -66,6 +67,8 @@ def held_out_table(
     # NumPy's mean, unlike that of pandas, lets no missing row drop out.
     weights = design.response.weights[positions]
     scores = pd.Series({name: np.average(x, weights=weights) for name, x in by_row.items()})
+    usual = score_table(design.family, design.response.take(positions), columns)
+    scores = pd.concat([scores, usual.drop(scores.index, errors="ignore")])
     numbers = np.repeat(np.arange(1, len(tests) + 1), [len(test) for test in tests])
     order = np.argsort(positions, kind="stable")
     return pd.DataFrame(columns, index=index[positions]).iloc[order], numbers[order], scores

@@ -9,7 +9,7 @@ from bayes_sofr.errors import InputError
 from bayes_sofr.plots import comparison, effects, residuals
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.report.equations import equations
-from bayes_sofr.report.parts import Section, picture, pictures, text_table
+from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.summary import data_facts, model_facts
 
@@ -20,10 +20,7 @@ _TABLE_READING = (
 )
 
 
-def comparison_sections(
-    results: Mapping[str, Result], table: pd.DataFrame
-) -> tuple[list[Section], list[str]]:
-    """The sections, and the warnings that go above them."""
+def comparison_page(results: Mapping[str, Result], table: pd.DataFrame) -> Page:
     panel = comparison.comparison_panel(table)
     ranking = Section(
         "Ranking",
@@ -35,10 +32,8 @@ def comparison_sections(
     warnings = [
         f"{name}: {text}" for name in results for text in warnings_in(results[name].estimate.notes)
     ]
-    return [ranking, *_shared_effects(results), *models], [
-        *warnings,
-        *table.attrs.get("warnings", ()),
-    ]
+    warnings += table.attrs.get("warnings", ())
+    return Page([ranking, *_shared_effects(results), *models], warnings)
 
 
 def _shared_effects(results: Mapping[str, Result]) -> list[Section]:

@@ -5,10 +5,20 @@ import pandas as pd
 from bayes_sofr.design.structure import Block
 from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.nuts.convergence import LARGEST_R_HAT, LEAST_ESS
+from bayes_sofr.errors import listing
 from bayes_sofr.plots import boosting, checks, data, effects, reliability, residuals
 from bayes_sofr.plots.components import component_panels
+from bayes_sofr.plots.rows import response_label
+from bayes_sofr.refits.assessment import Assessment, left_out_assessment
+from bayes_sofr.refits.outcomes import attempt
+from bayes_sofr.report.assessment_sections import (
+    on_warnings,
+    outliers_section,
+    scores_section,
+    verdict,
+)
 from bayes_sofr.report.equations import equations
-from bayes_sofr.report.parts import Section, picture, pictures, text_table
+from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
 from bayes_sofr.results.display import Summary
 from bayes_sofr.results.identifiability import identifiability_table, prior_notes
 from bayes_sofr.results.loo import Loo, loo_facts
@@ -28,23 +38,44 @@ _TABLE_READINGS = {
 }
 
 
-def fit_sections(result: Result) -> tuple[list[Section], list[str]]:
-    """The sections, and the warnings that go above them."""
-    summary, loo = summarise(result), checks.affordable_loo(result)
-    on_priors = prior_notes(result)
+def fit_page(result: Result, refitted: Loo | None = None) -> Page:
+    summary, loo = summarise(result), refitted or checks.affordable_loo(result)
+    on_priors, response = prior_notes(result), response_label(result.design)
     is_boosted = isinstance(result.estimate.details, History)
+    warnings = [*summary.warnings, *(loo.warnings if loo else ())]
+    if result.reading.warning:
+        warnings.insert(0, result.reading.warning)
+    model, read, effects = model_sections(result, summary)
+    opening = [effects]
+    sentences = ["The predictions have not been judged.", "bs.cross_validate(model) does that."]
+    if loo and isinstance(found := attempt(left_out_assessment, result), Assessment):
+        influence = result.smoothed.fitted - found.rows["log_density"].to_numpy()
+        opening = [scores_section(found, response), effects, outliers_section(found, influence)]
+        sentences = verdict(found, response)
     sections = [
-        *model_sections(result, summary),
+        *opening,
+        read,
         _estimates(summary, [note for note in summary.notes if note not in on_priors]),
         _checks(result, loo),
+        model,
         _identifiability(result, on_priors),
         _boosting(result) if is_boosted else _convergence(result, summary),
         _loo(result, loo),
     ]
-    warnings = [*summary.warnings, *(loo.warnings if loo else ())]
-    if result.reading.warning:
-        warnings.insert(0, result.reading.warning)
-    return [section for section in sections if section], list(dict.fromkeys(warnings))
+    warnings = list(dict.fromkeys(warnings))
+    sentences += [*_clear_effects(summary), on_warnings(len(warnings))]
+    return Page([section for section in sections if section], warnings, sentences)
+
+
+def _clear_effects(summary: Summary) -> list[str]:
+    tables = [table for table in summary.tables.values() if "p_zero" in table]
+    clear: dict[str, list[str]] = {}
+    for table in tables:
+        for parameter, term in table.index[table["p_zero"] < 0.05]:
+            if term != "Intercept":
+                clear.setdefault(parameter, []).append(term)
+    sentences = [f"Clear effects on {name}: {listing(terms)}." for name, terms in clear.items()]
+    return sentences or ["No single effect is clearly apart from zero."] * bool(tables)
 
 
 def model_sections(result: Result, summary: Summary | None = None) -> list[Section]:

@@ -53,6 +53,15 @@ class Section:
     notes: Sequence[str] = ()
 
 
+@dataclass(frozen=True)
+class Page:
+    """The `verdict` is a headline and further sentences. It and the warnings go on top."""
+
+    sections: Sequence[Section]
+    warnings: Sequence[str]
+    verdict: Sequence[str] = ()
+
+
 def pictures(panels: Iterable[style.Panel]) -> list[Picture]:
     """One image a panel, so that they can stand side by side or below each other."""
     return [picture(style.figure_of([panel]), panel.title, panel.reading) for panel in panels]
@@ -63,7 +72,7 @@ def picture(figure: Figure, title: str, reading: str) -> Picture:
     return Picture(title, reading, encoded, figure.get_figwidth() > 1.5 * style.PANEL_SIZE[0])
 
 
-def text_table(title: str, table: pd.DataFrame, reading: str = "") -> TextTable:
+def text_table(title: str, table: pd.DataFrame, reading: str = "", digits: int = 4) -> TextTable:
     if len(table) > _MOST_TABLE_ROWS:
         reading += f" These are the first {_MOST_TABLE_ROWS} of {len(table):,} rows."
     table = table.head(_MOST_TABLE_ROWS)
@@ -71,13 +80,13 @@ def text_table(title: str, table: pd.DataFrame, reading: str = "") -> TextTable:
         table = table.reset_index()
     header = [str(name) for name in table.columns]
     rows = [
-        [_cell(name, value) for name, value in zip(header, row, strict=True)]
+        [_cell(name, value, digits) for name, value in zip(header, row, strict=True)]
         for row in table.itertuples(index=False)
     ]
     return TextTable(title, reading, header, [t.kind in "fiu" for t in table.dtypes], rows)
 
 
-def _cell(column: str, value: object) -> str:
+def _cell(column: str, value: object, digits: int) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if not isinstance(value, float):
@@ -86,4 +95,6 @@ def _cell(column: str, value: object) -> str:
         return "\u2013"
     if column == "p_zero" and value < 0.001:
         return "<0.001"
-    return _FORMATS.get(column, "{:.4g}").format(value)
+    if column not in _FORMATS and 10**digits <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return _FORMATS.get(column, f"{{:.{digits}g}}").format(value)

@@ -2,14 +2,19 @@
 
 from dataclasses import replace
 
-import pandas as pd
-
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import warnings_in
-from bayes_sofr.plots import comparison, data
+from bayes_sofr.plots import comparison
 from bayes_sofr.plots.rows import response_label
-from bayes_sofr.plots.style import Panel
+from bayes_sofr.refits.assessment import Assessment, stack_assessment
+from bayes_sofr.report.assessment_sections import (
+    on_warnings,
+    outliers_section,
+    scores_section,
+    verdict,
+)
 from bayes_sofr.report.fit_sections import model_sections
-from bayes_sofr.report.parts import Section, picture, pictures, text_table
+from bayes_sofr.report.parts import Page, Section, picture, text_table
 from bayes_sofr.results.stack import Stack
 from bayes_sofr.results.summary import summarise_stack
 
@@ -20,20 +25,9 @@ _MEMBERS_READING = (
 )
 
 
-def stack_sections(stack: Stack) -> tuple[list[Section], list[str]]:
-    """The sections, and the warnings that go above them."""
-    summary, table, panel = (
-        summarise_stack(stack),
-        stack.table,
-        comparison.comparison_panel(stack.table),
-    )
-    scores = Section(
-        "Predictions",
-        text=f"The mixture was judged by {stack.scheme}.",
-        tables=[text_table("Held-out scores", pd.DataFrame([stack.scores]))],
-        pictures=pictures([_held_out_panel(stack)]),
-        notes=summary.notes,
-    )
+def stack_page(stack: Stack) -> Page:
+    summary, table, found = summarise_stack(stack), stack.table, stack_assessment(stack)
+    panel, response = comparison.comparison_panel(table), response_label(stack.best.design)
     members = Section(
         "Members",
         tables=[
@@ -41,35 +35,23 @@ def stack_sections(stack: Stack) -> tuple[list[Section], list[str]]:
             text_table("Formulas", table[["formulas"]]),
         ],
         pictures=[picture(comparison.plot_comparison(table), panel.title, panel.reading)],
+        notes=summary.notes[:-1],
     )
     model, read, effects = model_sections(stack.best)
-    text = f"This is the best single member, {table.index[0]}. {model.text}"
-    best = [replace(model, title="Best member", text=text), replace(effects, title="Its effects")]
-    return [scores, members, *best, read], list(
-        dict.fromkeys([*summary.warnings, *warnings_in(stack.best.estimate.notes)])
-    )
+    text = f"This is the best single member, {table.index[0]}."
+    sections = [
+        scores_section(found, response, summary.notes[-1:]),
+        replace(effects, text=f"{text} {effects.text}"),
+        outliers_section(found, _influence(stack, found)),
+        read,
+        members,
+        replace(model, title="Best member", text=f"{text} {model.text}"),
+    ]
+    warnings = list(dict.fromkeys([*summary.warnings, *warnings_in(stack.best.estimate.notes)]))
+    if stack.best.reading.warning:
+        warnings.insert(0, stack.best.reading.warning)
+    return Page(sections, warnings, [*verdict(found, response), on_warnings(len(warnings))])
 
 
-def _held_out_panel(stack: Stack) -> Panel:
-    rows, levels = stack.held_out, stack.best.family.levels
-    title = "Observed against held-out predictions"
-    if levels:
-        by_class = {str(name): rows[f"p_{name}"].to_numpy() for name in levels}
-        tables = data.calibration(by_class, rows["observed"].to_numpy())
-        reading = (
-            "The share that falls in a class should lie on the line, within the 95% intervals."
-        )
-        return Panel.of(
-            title,
-            data.draw_calibration,
-            tables,
-            x="held-out probability",
-            y="observed share",
-            reading=reading,
-        )
-    table = rows.rename(columns={"mean": "fitted"})
-    reading = "Each row was predicted without itself. The grey lines are its 95% interval."
-    label = response_label(stack.best.design)
-    return Panel.of(
-        title, data.draw_predictions, table, x="held-out mean", y=label, reading=reading
-    )
+def _influence(stack: Stack, found: Assessment) -> Array:
+    return stack.log_density(stack.fitted_designs) - found.rows["log_density"].to_numpy()

@@ -110,7 +110,7 @@ def score_table(family: Family, response: Response, columns: dict[str, Array]) -
         is_class = np.arange(len(p))[:, None] == y
         scored = slice(1 if len(p) == 2 else 0, None)
         scores = {
-            "accuracy": mean(p.argmax(axis=0) == y),
+            "accuracy": mean(np.where(np.isnan(p).any(axis=0), np.nan, p.argmax(axis=0) == y)),
             "auc": float(
                 np.mean(
                     [_auc(*pair, weights) for pair in zip(p[scored], is_class[scored], strict=True)]
@@ -140,4 +140,8 @@ def _auc(p: Array, is_class: Array, weights: Array) -> float:
     codes = np.unique(p, return_inverse=True)[1]
     inside, outside = (np.bincount(codes, weights * side) for side in (is_class, ~is_class))
     pairs = inside.sum() * outside.sum()
-    return float(inside @ (np.cumsum(outside) - outside / 2) / pairs) if pairs else np.nan
+    return (
+        float(inside @ (np.cumsum(outside) - outside / 2) / pairs)
+        if pairs and not np.isnan(p).any()
+        else np.nan
+    )

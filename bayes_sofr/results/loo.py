@@ -163,7 +163,7 @@ def loo_record(
     index: pd.Index,
     smoothed: Smoothed,
     exact: dict[int, Exact] | None = None,
-    refit_warnings: Sequence[str] = (),
+    doubts: Sequence[str] = (),
 ) -> Loo:
     """`exact` replaces importance sampling in the rows that it has, by position."""
     weights, importance = design.response.weights, smoothed.importance
@@ -172,7 +172,7 @@ def loo_record(
         pointwise[row], pareto_k[row] = result.log_density, 0.0
     elpd = float(weights @ pointwise)
 
-    warnings = list(refit_warnings)
+    warnings = list(doubts)
     if importance.failed_k is not None:
         warnings.append(_UNCORRECTED.format(k=importance.failed_k))
     if (high := pareto_k > importance.threshold).any():
@@ -200,7 +200,7 @@ def standard_error(pointwise: Array, weights: Array) -> float:
 
 
 def _pareto_warning(index: pd.Index, high: Array, threshold: float, was_refitted: bool) -> str:
-    remedy = "Pass refit=True, which refits the model once without each of them."
+    remedy = "Pass refit=True to fit.loo() or bs.compare(), to refit once without each of them."
     if was_refitted:
         remedy = "Their refits failed. Simplify the model, or use bs.cross_validate(model)."
     elif threshold < 0.6:

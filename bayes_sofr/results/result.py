@@ -18,7 +18,9 @@ from bayes_sofr.engines.table import ENGINES
 from bayes_sofr.families.base import Family
 from bayes_sofr.results.effects import effect_table
 from bayes_sofr.results.loo import Loo, Smoothed, loo_record, smooth
+from bayes_sofr.results.novelty import Gauge, largest_shares, learn_gauges
 from bayes_sofr.results.predictive import quantile_residuals
+from bayes_sofr.results.replicates import replicate_groups, replicates_warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,4 +71,21 @@ class Result:
     @cached_property
     def loo(self) -> Loo:
         """Without refits, and without its warnings being issued."""
-        return loo_record(self.design, self.estimate, self.index, self.smoothed)
+        doubts = replicates_warning(self.replicates)
+        return loo_record(self.design, self.estimate, self.index, self.smoothed, None, doubts)
+
+    @cached_property
+    def replicates(self) -> Array | None:
+        with one_blas_thread():
+            return replicate_groups(self.design, self.table)
+
+    @cached_property
+    def gauges(self) -> dict[str, Gauge]:
+        with one_blas_thread():
+            return learn_gauges(self.design, self.table)
+
+    def novelty(self, table: Table | None, rows: Array) -> Array:
+        """T² and Q for those rows of a new table, or of its own."""
+        own = self.table if table is None else table
+        parts = (gauge.shares(own, rows, table is None) for gauge in self.gauges.values())
+        return largest_shares(parts, len(rows))

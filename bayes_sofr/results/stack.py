@@ -10,10 +10,13 @@ from scipy import special
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
+from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Design
 from bayes_sofr.results import predictive
+from bayes_sofr.results.alignment import align
 from bayes_sofr.results.blend import Blend, Draws
 from bayes_sofr.results.draws import parameter_chunks
+from bayes_sofr.results.novelty import largest_shares
 from bayes_sofr.results.result import Result
 
 # So few that they make one chunk of `parameter_chunks`.
@@ -72,3 +75,24 @@ class Stack:
         pairs = zip(designs, self.weighted, strict=True)
         densities = [predictive.log_density(design, result.estimate) for design, result in pairs]
         return special.logsumexp(densities, b=self.blend.weights[:, None], axis=0)
+
+    def scored_columns(self, designs: list[Design], level: float) -> dict[str, Array]:
+        """A prediction's columns, with what `score_table` needs besides."""
+        blend = self.blend
+
+        def columns(draws: Draws, y: Array) -> dict[str, Array]:
+            crps = {} if self.best.family.levels else {"crps": blend.crps(draws, y)}
+            return blend.columns(draws, level) | crps
+
+        return self.by_rows(designs, columns) | {"log_density": self.log_density(designs)}
+
+    @property
+    def fitted_designs(self) -> list[Design]:
+        """For each weighted member, in the order of the best one's rows."""
+        _, *orders = align({str(j): x for j, x in enumerate([self.best, *self.weighted])}).values()
+        return [x.design.take(order) for x, order in zip(self.weighted, orders, strict=True)]
+
+    def novelty(self, designs: list[Design], tables: list[Table | None]) -> Array:
+        members = zip(self.weighted, designs, tables, strict=True)
+        parts = (result.novelty(table, design.rows) for result, design, table in members)
+        return largest_shares(parts, len(designs[0]))

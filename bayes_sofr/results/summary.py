@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.notes import warnings_in
+from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Block, Design, sharing_a_gradient, term_index
 from bayes_sofr.engines.boosting.entry import History
@@ -113,18 +114,23 @@ def data_facts(design: Design, table: Table, dropped: Sequence[str]) -> dict[str
         rows += f"; lags follow the column {table.clock}"
     curves = []
     for name, curve in table.curves.items():
-        cuts = () if np.isnan(curve.values).mean() > 0.5 else removed_bands(curve.grid)
-        steps = np.concatenate([np.diff(curve.grid[piece]) for piece in pieces(curve.grid, cuts)])
-        spacing = "evenly" if np.ptp(steps) < 0.02 * steps.mean() else "unevenly"
-        text = f"{name}: {len(curve.grid)} {spacing} spaced points"
-        text += f" from {curve.grid[0]:g} to {curve.grid[-1]:g}"
-        if cuts:
-            bands = (f"{start:g} and {end:g}" for start, end in gaps_of(curve.grid, cuts))
-            text += f", in separate pieces with nothing between {' or '.join(bands)}"
+        text = curve_fact(name, curve)
         if gappy := np.isnan(curve.values).any(axis=1)[design.rows].sum():
             text += f", with gaps in {gappy} of the rows used"
         curves.append(text)
     return {"Data": [rows]} | ({"Curves": curves} if curves else {})
+
+
+def curve_fact(name: str, curve: Curves) -> str:
+    cuts = () if np.isnan(curve.values).mean() > 0.5 else removed_bands(curve.grid)
+    steps = np.concatenate([np.diff(curve.grid[piece]) for piece in pieces(curve.grid, cuts)])
+    spacing = "evenly" if np.ptp(steps) < 0.02 * steps.mean() else "unevenly"
+    text = f"{name}: {len(curve.grid)} {spacing} spaced points"
+    text += f" from {curve.grid[0]:g} to {curve.grid[-1]:g}"
+    if cuts:
+        bands = (f"{start:g} and {end:g}" for start, end in gaps_of(curve.grid, cuts))
+        text += f", in separate pieces with nothing between {' or '.join(bands)}"
+    return text
 
 
 def model_facts(design: Design) -> dict[str, list[str]]:

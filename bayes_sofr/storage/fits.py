@@ -19,23 +19,24 @@ from bayes_sofr.results.stack import Stack
 from bayes_sofr.storage import netcdf
 
 
-def save_fit(path: str | os.PathLike[str], result: Result) -> None:
+def save_fit(path: str | os.PathLike[str], result: Result, keeps_labels: bool = False) -> None:
+    """Only the command keeps the table's labels, as its later calls have no other way to them."""
     posterior, estimate = [], result.estimate
     if result.engine.bands == "draws":
         shape = (estimate.chains, len(estimate.draws) // estimate.chains, -1)
         by_variable = variable_draws(result.layout, estimate.draws, estimate.log_sd_draws)
         posterior = [(variable, values.reshape(shape)) for variable, values in by_variable]
-    netcdf.write(path, _contents(result), posterior)
+    netcdf.write(path, _contents(result, keeps_labels), posterior)
 
 
-def save_stack(path: str | os.PathLike[str], stack: Stack) -> None:
+def save_stack(path: str | os.PathLike[str], stack: Stack, keeps_labels: bool = False) -> None:
     def columns(table: pd.DataFrame) -> dict[str, Any]:
         return {
             name: x.to_numpy() if x.dtype.kind == "f" else x.tolist() for name, x in table.items()
         }
 
     contents = {
-        "members": [_contents(result) for result in stack.members.values()],
+        "members": [_contents(result, keeps_labels) for result in stack.members.values()],
         "names": stack.table.index,
         "ranking": columns(stack.table),
         "rows": stack.held_out.index,
@@ -47,7 +48,7 @@ def save_stack(path: str | os.PathLike[str], stack: Stack) -> None:
     netcdf.write(path, contents, [])
 
 
-def _contents(result: Result) -> dict[str, Any]:
+def _contents(result: Result, keeps_labels: bool) -> dict[str, Any]:
     design, layout, spec = result.design, result.layout, result.layout.specification
     return {
         "formulas": spec.formulas,
@@ -62,7 +63,7 @@ def _contents(result: Result) -> dict[str, Any]:
         "priors": spec.priors,
         "weights": spec.weights,
         "missing": spec.missing,
-        "table": result.table,
+        "table": result.table if keeps_labels else replace(result.table, labels={}),
         "rows": design.rows,
         "reading": result.reading,
         "notes": design.notes,

@@ -88,8 +88,9 @@ class CurveState:
             return used.values, ours
         if self.takes_any_grid or (self.filler is not None and curves.ids is not None):
             return self._within_domain(used)
-        slack = _SAME_POINT * (ours[-1] - ours[0]) / len(ours)
-        uncovered = ours[(ours < grid[0] - slack) | (ours > grid[-1] + slack)]
+        # An instrument's grid drifts a little, so an end may fall short by under half a step.
+        early, late = 0.49 * (ours[1] - ours[0]), 0.49 * (ours[-1] - ours[-2])
+        uncovered = ours[(ours < grid[0] - early) | (ours > grid[-1] + late)]
         if len(uncovered):
             raise InputError(
                 f"the new curves run from {grid[0]:g} to {grid[-1]:g}, and the fit needs "

@@ -1,0 +1,123 @@
+"""What a reader wants first: a verdict, the held-out scores, and the samples that stand out."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.plots.assessment import held_out_panel, outlier_panels
+from bayes_sofr.refits.assessment import Assessment
+from bayes_sofr.report.parts import Section, pictures, text_table
+
+_MOST_LISTED = 25
+_NUMBERS_READING = (
+    "rmse and mae are typical errors, and bias is predicted less observed. slope, of observed on "
+    "predicted, should be near 1. r2 is the share of variance explained, and rpd the response's sd "
+    "over rmse. coverage should be near 0.95. crps (lower is better) and log_density (higher) "
+    "judge the whole predictive distribution."
+)
+_CLASSES_READING = (
+    "accuracy is the share of rows in their likeliest class. auc is 0.5 by chance and 1 at best. "
+    "brier (lower is better) and log_density (higher) judge the probabilities."
+)
+# The least share of the variance, or of a blind guess's errors, that each word stands for.
+_GRADES = ((0.9, "well"), (0.5, "moderately well"), (0.05, "weakly"))
+
+
+def verdict(found: Assessment, response: str) -> list[str]:
+    """A headline, and the sentences behind it."""
+    scores, y = found.scores, found.rows["observed"]
+    if found.family.levels:
+        commonest, gain = y.value_counts(normalize=True).max(), 2 * scores["auc"] - 1
+        sentences = [
+            f"It puts {scores['accuracy']:.0%} of the held-out rows in the right class, where "
+            f"always naming the commonest would get {commonest:.0%}."
+        ]
+    else:
+        gain, sentences = scores["r2"], []
+        if np.isfinite(scores["rmse"]):
+            sentences.append(
+                f"Its typical error on held-out rows is {scores['rmse']:.3g} (RMSE), where the "
+                f"standard deviation of {response} is {y.std():.3g}."
+            )
+        sentences += _on_bias(found) + _on_intervals(scores["coverage"], len(y))
+    if not np.isfinite(gain):
+        return [f"The held-out rows give no grade for the predictions of {response}.", *sentences]
+    grade = next((word for least, word in _GRADES if gain >= least), None)
+    headline = f"The model predicts {response} {grade}."
+    if grade is None:
+        guess = "chance" if found.family.levels else "their own average would"
+        headline = f"The model predicts the values of {response} hardly or no better than {guess}."
+    return [headline, *sentences]
+
+
+def _on_bias(found: Assessment) -> list[str]:
+    bias, rmse = found.scores["bias"], found.scores["rmse"]
+    if not abs(bias) > rmse * max(0.3, 3 / np.sqrt(len(found.rows))):
+        return []
+    return [
+        f"Its predictions are too {'high' if bias > 0 else 'low'} by {abs(bias):.3g} on average."
+    ]
+
+
+def _on_intervals(coverage: float, rows: int) -> list[str]:
+    if np.isnan(coverage):
+        return []
+    is_low = coverage < min(0.9, 0.95 - 3 * np.sqrt(0.95 * 0.05 / rows))
+    text = f"Its 95% intervals hold {'only ' * bool(is_low)}{coverage:.0%} of the responses"
+    return [f"{text}, so they are too narrow." if is_low else f"{text}."]
+
+
+def on_warnings(count: int) -> str:
+    if count == 0:
+        return "No check found a fault."
+    return (
+        f"Read the {f'{count} warnings' if count > 1 else 'warning'} below before you rely on it."
+    )
+
+
+def scores_section(found: Assessment, response: str, notes: tuple[str, ...] = ()) -> Section:
+    reading = _CLASSES_READING if found.family.levels else _NUMBERS_READING
+    table = pd.DataFrame([found.scores.dropna()]).rename_axis(None)
+    return Section(
+        "Predictions",
+        text=f"{len(found.rows):,} rows, judged by {found.scheme}.",
+        tables=[text_table("Held-out scores", table, reading, digits=3)],
+        pictures=pictures([held_out_panel(found, response)]),
+        notes=notes,
+    )
+
+
+def outliers_section(found: Assessment, influence: Array | None = None) -> Section:
+    rows, residuals, novelty = found.rows, found.residuals, found.novelty
+    # A sound model would pass this in one row of four data sets.
+    limit = max(3.0, -float(special.ndtri(0.125 / len(rows))))
+    is_missed, is_novel = np.abs(residuals) > limit, novelty["is_novel"].to_numpy()
+    if levels := found.family.levels:
+        columns = {
+            "observed": [str(levels[int(code)]) for code in rows["observed"]],
+            "its probability": np.exp(rows["log_density"]),
+        }
+    else:
+        predicted = rows["mean"].where(np.isfinite(rows["mean"]), rows["median"].to_numpy())
+        columns = {"observed": rows["observed"], "predicted": predicted, "residual": residuals}
+    columns |= {name: x for name, x in novelty[["t2", "q"]].items() if x.notna().any()}
+    reasons = np.array(["", "badly predicted", "novel curve", "both"])[is_missed + 2 * is_novel]
+    table = pd.DataFrame({name: np.asarray(x) for name, x in (columns | {"why": reasons}).items()})
+    table.insert(0, "sample", [str(label) for label in rows.index])
+    size = np.fmax(np.abs(residuals) / limit, np.sqrt(novelty[["t2", "q"]].max(axis=1).to_numpy()))
+    odd = np.flatnonzero(is_missed | is_novel)
+    text = "No sample is badly predicted, and none has a novel curve."
+    if len(odd):
+        text = (
+            f"{len(odd)} of the {len(rows):,} samples stand out. Check the reference value of one "
+            "that is badly predicted, and the scan of one with a novel curve. Remove a sample only "
+            "if you find a fault in it."
+        ) + f" The table has the worst {_MOST_LISTED}." * (len(odd) > _MOST_LISTED)
+    listed = table.iloc[odd[np.argsort(-size[odd], kind="stable")][:_MOST_LISTED]]
+    return Section(
+        "Outlying samples",
+        text=text,
+        tables=[text_table("Worst first", listed, digits=3)] if len(odd) else [],
+        pictures=pictures(outlier_panels(found, limit, influence)),
+    )
