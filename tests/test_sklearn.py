@@ -38,11 +38,14 @@ FAR = 4 * X[:40]
 
 def test_the_standard_deviation_is_that_of_predictive_draws():
     estimator = SignalRegressor(GRID).fit(X, Y)
-    draws = estimator.fit_.predict_draws({"x": bs.Curves(FAR, GRID)}, seed=1)["y"].to_numpy()
-    _, std = estimator.predict(FAR, return_std=True)
+    with pytest.warns(bs.InputWarning, match="novel"):
+        draws = estimator.fit_.predict_draws({"x": bs.Curves(FAR, GRID)}, seed=1)["y"].to_numpy()
+    with pytest.warns(bs.InputWarning, match="novel"):
+        _, std = estimator.predict(FAR, return_std=True)
     assert np.median(std / draws.std(axis=0)) == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:40 of 40 rows have novel curves")
 def test_the_standard_deviation_of_t_counts_its_tails():
     estimator = SignalRegressor(GRID, family="t").fit(X, Y)
     new = {"x": bs.Curves(FAR, GRID)}

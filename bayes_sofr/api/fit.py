@@ -53,6 +53,7 @@ class Fit:
         self._result = Result(model._table, model._design, model._reading, estimate)
         self._design, self._estimate = model._design, estimate
         self._refitted_loos: dict[int, Loo] = {}  # by seed
+        self._latest_refitted: Loo | None = None
         self._wording: Callable[[str], str] = str  # the command sets these two
         self._keeps_labels = False
 
@@ -209,7 +210,8 @@ class Fit:
         seed = self._estimate.seed if seed is None else resolve_seed(seed)
         if seed not in self._refitted_loos:
             self._refitted_loos[seed] = refitted_loo(self._result, seed, n_jobs, progress)
-        return self._refitted_loos[seed]
+        self._latest_refitted = self._refitted_loos[seed]
+        return self._latest_refitted
 
     # Predictions
 
@@ -461,8 +463,7 @@ class Fit:
         """Write one self-contained HTML page. It uses the refits of `loo(refit=True)`, if any."""
         from bayes_sofr.report.pages import write_fit_report
 
-        refitted = next(iter(self._refitted_loos.values()), None)
-        write_fit_report(self._result, path, refitted, self._wording)
+        write_fit_report(self._result, path, self._latest_refitted, self._wording)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit, with the data that it used, to one netCDF file."""

@@ -1,6 +1,7 @@
 """What the command does with a fit or an ensemble, beyond their public methods."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -22,12 +23,12 @@ from bayes_sofr.engines.resolution import learn_design
 from bayes_sofr.errors import FitError, InputError, InputWarning, warn
 from bayes_sofr.refits.assessment import Assessment, own_novelty
 from bayes_sofr.results.alignment import align
+from bayes_sofr.results.loo import MOST_LOO_ROWS
 from bayes_sofr.results.replicates import replicates_warning
 from bayes_sofr.results.result import Result
 
 # Each costs as much as the fit itself.
-_MOST_REFITS = 10
-_MOST_ROWS_FOR_REFITS = 5000
+_MOST_REFITS = 5
 
 
 def results_in(saved: Any) -> list[Result]:
@@ -40,17 +41,26 @@ def adopt(saved: Any, wording: Callable[[str], str]) -> None:
     saved._wording, saved._keeps_labels = wording, True
 
 
-def needs_few_refits(fit: Fit) -> bool:
-    result = fit._result
-    if "LOO" not in result.engine.gives or len(result.design) > _MOST_ROWS_FOR_REFITS:
-        return False
-    return len(result.smoothed.unreliable) <= _MOST_REFITS
+def _unreliable_rows(fit: Any) -> float:
+    """Infinite where a report has no LOO."""
+    if not isinstance(fit, Fit) or "LOO" not in fit._result.engine.gives:
+        return np.inf
+    return len(fit._result.smoothed.unreliable) if len(fit._design) <= MOST_LOO_ROWS else np.inf
+
+
+def needs_few_refits(fit: Any) -> bool:
+    return _unreliable_rows(fit) <= _MOST_REFITS
 
 
 def refit_for_loo(saved: Any, progress: bool | None) -> None:
-    """The report then has no need to warn of those rows."""
-    if isinstance(saved, Fit) and needs_few_refits(saved):
+    """The report then has no need to warn of those rows, unless they are a large share."""
+    from bayes_sofr.refits.exact_loo import approximately_refitted_loo
+
+    if needs_few_refits(saved):
         saved._loo(True, None, None, progress)
+    elif isinstance(saved, Fit) and _unreliable_rows(saved) <= len(saved._design) / 4:
+        with suppress(FitError):  # and the warning stands
+            saved._latest_refitted = approximately_refitted_loo(saved._result)
 
 
 def on_test_rows(saved: Any, data: pd.DataFrame, names: pd.Index, continues: bool) -> Assessment:

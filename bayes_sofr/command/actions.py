@@ -178,7 +178,7 @@ def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
         raise InputError("Give at least two saved fits, such as a/fit.nc b/fit.nc.")
     fits = {name: load(path) for name, path in zip(_names(saved), saved, strict=True)}
     page = _writable(out, "comparison.html") if report else None
-    is_cheap = all(isinstance(x, Fit) and needs_few_refits(x) for x in fits.values())
+    is_cheap = all(map(needs_few_refits, fits.values()))
     table = comparison.compare(fits, refit=is_cheap)
     console.show(table.to_string(float_format="{:.2f}".format))
     if page:

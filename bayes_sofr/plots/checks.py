@@ -16,12 +16,10 @@ from bayes_sofr.families.base import Family
 from bayes_sofr.plots import style
 from bayes_sofr.plots.rows import representative_rows, response_label, sample_of, with_draws
 from bayes_sofr.plots.style import Panel
-from bayes_sofr.results.loo import Loo
+from bayes_sofr.results.loo import MOST_LOO_ROWS, Loo
 from bayes_sofr.results.predictive import predictive_draws
 from bayes_sofr.results.result import Result
 
-# LOO costs a density and a cdf for every draw in every row.
-MOST_LOO_ROWS = 5000
 _MOST_REPLICATED_ROWS = 2000
 _MOST_PIT_VALUES = 200_000
 _REPLICATES = 200

@@ -12,6 +12,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.engine import Settings
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.table import ENGINES, run, settings_for
+from bayes_sofr.refits.held_out import held_out
 from bayes_sofr.refits.outcomes import Failure, attempt, gather, seed_for
 from bayes_sofr.results.draws import log_likelihood_chunks, parameter_chunks
 from bayes_sofr.results.importance import Importance, bridge, importance_of
@@ -60,6 +61,25 @@ def refitted_loo(result: Result, seed: int, n_jobs: int | None, progress: bool |
     return loo_record(design, estimate, index, smoothed, exact, hopeful + failed + doubtful)
 
 
+def approximately_refitted_loo(result: Result) -> Loo:
+    """For many unreliable rows: they take the Gaussian refits that `Fit.scores` uses."""
+    design, rows, found = result.design, result.smoothed.unreliable, held_out(result, None)
+    below = mass = np.full(len(rows), np.nan)
+    if design.family.has_cdf:
+        part = design.take(rows)
+        draws = {name: x[:, rows] for name, x in found.draws.items()}
+        count = len(next(iter(draws.values())))
+        below, mass = weighted_tails(part, draws | part.response.known, np.log([1 / count]))
+    exact = {
+        row: Exact(*map(float, own))
+        for row, *own in zip(rows.tolist(), found.log_density[rows], below, mass, strict=True)
+    }
+    hopeful = replicates_warning(result.replicates)
+    loo = loo_record(design, result.estimate, result.index, result.smoothed, exact, hopeful)
+    note = "The refits are Gaussian approximations, so the elpd is rough in those rows."
+    return replace(loo, notes=(*loo.notes, note))
+
+
 def _whole_fit(
     design: Design, estimate: Estimate, importance: Importance, row: int
 ) -> tuple[Array, Array] | None:
@@ -80,16 +100,16 @@ def _without_row(
     training = replace(design, response=replace(design.response, weights=weights)).take(weights > 0)
     estimate = run(ENGINES[method], training, settings)
     importance = importance_of(training, estimate)
-    held_out = design.take([row])
-    ((_, values),) = log_likelihood_chunks(held_out, estimate)
+    alone = design.take([row])
+    ((_, values),) = log_likelihood_chunks(alone, estimate)
     values = values[importance.kept, 0]
     log_density = special.logsumexp(importance.log_weights + values)
     if whole is not None and importance.failed_k is None:
         log_density = bridge(values, importance.log_weights, *whole)
     below = mass = np.full(1, np.nan)
     if design.family.has_cdf:
-        ((_, _, parameters),) = parameter_chunks(held_out, estimate)
+        ((_, _, parameters),) = parameter_chunks(alone, estimate)
         below, mass = weighted_tails(
-            held_out, kept_draws(parameters, importance.kept), importance.log_weights
+            alone, kept_draws(parameters, importance.kept), importance.log_weights
         )
     return Exact(float(log_density), float(below[0]), float(mass[0])), warnings_in(estimate.notes)

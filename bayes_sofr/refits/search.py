@@ -104,11 +104,11 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
     failed = [(repr(name), x.reason) for name, x in outcomes.items() if isinstance(x, Failure)]
     notes += [Note(text, False) for text in gather("model", failed, "could not be fitted")]
     notes += _doubts(members[best if idle else _best(held)])
-    if task.groups is None and (replicates := members[best].replicates) is not None:
+    if task.groups is None and members[best].replicates is not None:
         text = (
-            f"The rows look like replicate scans of {replicates.max() + 1} samples. The search "
-            "predicted each from its replicates, so it favours flexible models, and its scores "
-            'are too hopeful. Search again with groups="COLUMN", naming the samples.'
+            "Many rows look like replicate scans. The search predicted each from its replicates, "
+            "so it favours flexible models, and its scores are too hopeful. Search again with "
+            'groups="COLUMN", naming the samples.'
         )
         notes.append(Note(text))
     return build_stack(members, held, units(members[best], task.groups)[1], notes, idle)

@@ -21,7 +21,7 @@ from bayes_sofr.report.equations import equations
 from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
 from bayes_sofr.results.display import Summary
 from bayes_sofr.results.identifiability import identifiability_table, prior_notes
-from bayes_sofr.results.loo import Loo, loo_facts
+from bayes_sofr.results.loo import MOST_LOO_ROWS, Loo, loo_facts
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.summary import prior_text, summarise
 
@@ -212,7 +212,7 @@ def _loo(result: Result, loo: Loo | None) -> Section:
         text = "A boosted fit has no posterior, and so no LOO. Use bs.cross_validate(model)."
         return Section(title, text=text)
     if loo is None:
-        text = f"A report leaves LOO out above {checks.MOST_LOO_ROWS:,} rows, as it is slow."
+        text = f"A report leaves LOO out above {MOST_LOO_ROWS:,} rows, as it is slow."
         return Section(title, text=f"{text} fit.loo() computes it.")
     return Section(
         title,

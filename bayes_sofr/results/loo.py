@@ -22,6 +22,8 @@ from bayes_sofr.results.draws import log_likelihood, parameter_chunks
 from bayes_sofr.results.importance import Importance, importance_of, is_ample
 from bayes_sofr.results.predictive import log_density
 
+# For a report. LOO costs a density and a cdf for every draw in every row.
+MOST_LOO_ROWS = 5000
 LAG_WARNING = (
     "The model has lags, so the rows are a time series, and holding one out leaks the future: the "
     "fit has seen later rows, whose lags contain it. Use bs.rolling_forecast(model) instead."

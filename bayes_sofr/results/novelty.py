@@ -13,6 +13,7 @@ from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import name_rows, recorded_warnings
 from bayes_sofr.terms.curve_state import CurveState
+from bayes_sofr.terms.steps.derivative import Derivative
 
 # A change of instrument hides in the twentieth component or later, which few others would keep.
 _MOST_COMPONENTS, _ROWS_A_COMPONENT = 40, 4
@@ -22,8 +23,9 @@ _MOST_LEARNED, _MOST_JUDGED, _FOLDS, _LEAST_ROWS = 400, 4000, 10, 10
 _QUANTILE, _MARGIN = 0.95, 3.0
 # With few components that is still too near, and T² needs this chance under a normal law besides.
 _CHANCE = 1e-6
-# The share of the variance below which a component is rounding.
-_NOISE = 1e-6
+# Shares of the variance: below one a component is rounding, and below the other a distance may
+# come from interpolation.
+_NOISE, _LEAST_Q = 1e-6, 1e-5
 _ROWS_AT_ONCE = 4096
 
 
@@ -74,11 +76,13 @@ def prepared(state: CurveState, table: Table, rows: Array) -> Array:
     """NaN for sparse curves that stay on their own points."""
     with recorded_warnings():  # the design has given them
         values, grid = state.prepare(table.curves[state.name][rows])
-    return (
-        values
-        if len(grid) == len(state.domain)
-        else np.full((len(rows), len(state.domain)), np.nan)
-    )
+    if len(grid) != len(state.domain):
+        return np.full((len(rows), len(state.domain)), np.nan)
+    # In a higher derivative noise hides all else. Summed back to the first, it still ignores what
+    # the model does.
+    for _ in range(sum(step.order for step in state.steps if isinstance(step, Derivative)) - 1):
+        values = values.cumsum(axis=1)
+    return values
 
 
 def curve_states(design: Design) -> dict[str, CurveState]:
@@ -123,7 +127,7 @@ def _gauge(state: CurveState, table: Table, rows: Array, folds: Array) -> Gauge 
     whole = _Components.of(reduced, most)
     whole = replace(whole, mean=mean, axes=basis @ whole.axes)
     judged = np.hstack([held_out, whole.distances(others)])
-    least = special.chdtri(len(whole.variances), _CHANCE), _NOISE * reduced.var(axis=0).sum()
+    least = special.chdtri(len(whole.variances), _CHANCE), _LEAST_Q * reduced.var(axis=0).sum()
     limits = np.maximum(_MARGIN * np.quantile(judged, _QUANTILE, axis=1), least)
     order = np.argsort(rows[:_MOST_LEARNED])
     return Gauge(state, whole, limits, rows[order], held_out[:, order])
@@ -148,6 +152,6 @@ def novelty_warning(table: pd.DataFrame) -> str | None:
     return (
         f"{len(novel)} of {len(table)} rows have novel curves, unlike those of training (up to "
         f"{worst:,.1f} times the limit): {name_rows(novel.index)}. "
-        "Their predictions may be far off, and their intervals do not allow for that. Check the "
+        "Their predictions may be far off, and their intervals may not allow for that. Check the "
         "instrument, the kind of sample and any preprocessing; .novelty(new) gives each row."
     )

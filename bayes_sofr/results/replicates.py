@@ -8,11 +8,11 @@ from bayes_sofr.design.groups import twin_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.results.novelty import curve_states, prepared
 
-REPLICATES_WARNING = (
-    "{rows} rows look like replicate scans of {samples} samples: they share a response, and their "
-    "curves are each other's nearest. LOO predicts each from its replicates, so it is too hopeful "
-    "for new samples, and the fit's intervals are too narrow. Average each sample's scans, or "
-    'judge the model by bs.cross_validate(model, groups="COLUMN").'
+_WARNING = (
+    "Many rows look like replicate scans: they share a response, and their curves are each other's "
+    "nearest. LOO predicts each from its replicates, so it is too hopeful for new samples, and the "
+    "fit's intervals are too narrow. Average each sample's scans, or judge the model by "
+    'bs.cross_validate(model, groups="COLUMN").'
 )
 _MOST_ROWS, _COMPONENTS, _NEIGHBOURS = 3000, 12, 12
 _LEAST_VALUES, _LEAST_SHARE = 8, 0.2
@@ -36,11 +36,10 @@ def replicate_groups(design: Design, table: Table) -> Array | None:
         if ranks.max() + 1 >= _LEAST_VALUES:
             # Curves that tell a rounded response lie as often beside the next value as their own.
             steps = np.abs(ranks[nearest[:, 0]] - ranks)
-            same, beside = np.sum(steps == 0), np.sum(steps == 1)
-            if same > max(3 * beside + 3, _LEAST_SHARE * len(ranks)) and np.bincount(
-                ranks
-            ).max() <= max(_NEIGHBOURS, len(ranks) // 20):
-                return ranks[twins]
+            # The commonest value may be a limit of detection, or a blank.
+            same = np.sum((steps == 0) & (ranks != np.bincount(ranks).argmax()))
+            if same > max(3 * np.sum(steps == 1) + 3, _LEAST_SHARE * len(ranks)):
+                return ranks[twins]  # to join two samples harms less than to part one
         if (codes := _tight_clusters(nearest, distances, ranks)) is not None:
             return codes[twins]
     return None
@@ -70,17 +69,14 @@ def _tight_clusters(nearest: Array, distances: Array, ranks: Array) -> Array | N
 
     is_gap = distances[:, 1:] > 4 * distances[:, :-1]
     sizes = np.where(is_gap.any(axis=1), is_gap.shape[1] - is_gap[:, ::-1].argmax(axis=1), 0)
-    rows, columns = np.nonzero(np.arange(_NEIGHBOURS) < sizes[:, None])
-    others = nearest[rows, columns]
-    if np.mean(sizes > 0) < 0.75 or np.mean(ranks[rows] == ranks[others]) < 0.98:
+    is_linked = np.arange(_NEIGHBOURS) < sizes[:, None]
+    if np.mean(sizes > 0) < 0.75 or np.mean((ranks[nearest] == ranks[:, None])[is_linked]) < 0.98:
         return None
-    links = coo_array((np.ones(len(rows)), (rows, others)), (len(ranks),) * 2)
+    rows = np.nonzero(is_linked)[0]
+    links = coo_array((np.ones(len(rows)), (rows, nearest[is_linked])), (len(nearest),) * 2)
     codes = csgraph.connected_components(links)[1]
     return codes if codes.max() >= _LEAST_VALUES else None
 
 
 def replicates_warning(groups: Array | None) -> list[str]:
-    if groups is None:
-        return []
-    sizes = np.bincount(groups)
-    return [REPLICATES_WARNING.format(rows=sizes[sizes > 1].sum(), samples=np.sum(sizes > 1))]
+    return [] if groups is None else [_WARNING]

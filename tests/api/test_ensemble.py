@@ -188,7 +188,9 @@ def test_a_search_serves_classes_and_counts(family, tmp_path):
         assert (found[["lower", "upper"]] % 1 == 0).all(axis=None)
     ensemble.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert all(name in page for name in [*ensemble.table.index, "Its effects", "do not allow"])
+    assert all(
+        name in page for name in [*ensemble.table.index, "best single member", "do not allow"]
+    )
 
 
 def test_the_command_searches_in_parallel_as_python_does_alone(tmp_path, capsys):

@@ -30,7 +30,8 @@ def test_the_predictions_are_those_of_the_process_near_and_far():
     )
     with pytest.warns(bs.FitWarning, match="more coefficients"):
         fit = model.fit("laplace", draws=5000)
-    found = fit.predict_draws({"x": bs.Curves(new, GRID)})["mu"].to_numpy()
+    with pytest.warns(bs.InputWarning, match="3 of 8 rows have novel curves"):
+        found = fit.predict_draws({"x": bs.Curves(new, GRID)})["mu"].to_numpy()
 
     def kernel(a, b):
         median = np.median(pdist(x, "sqeuclidean", w=WEIGHTS))
