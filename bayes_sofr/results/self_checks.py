@@ -18,6 +18,8 @@ from bayes_sofr.design import inputs
 from bayes_sofr.design.reduction import rewritten
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.engines.gaussian.evidence import Target, Trial, Working, target_of
+from bayes_sofr.errors import recorded_warnings
+from bayes_sofr.results.replicates import replicate_groups
 from bayes_sofr.terms.recipes.gp import Process, rough_columns
 from bayes_sofr.terms.recipes.linear import Linear
 from bayes_sofr.terms.recipes.recipe import TermSpec
@@ -46,6 +48,20 @@ class _Finding:
 
 def self_checks(design: Design, table: Table, point: Array) -> list[Note]:
     """Warnings about the fit with the coefficients `point`."""
+    if not (notes := _checks(design, table, point)):
+        return []
+    with recorded_warnings():  # the design has given them
+        samples = replicate_groups(design, table)
+    if samples is None:
+        return notes
+    # A richer term wins merely by recognising a row's replicates, so one scan of each must do.
+    order = np.argsort(design.predictors(point)[0], kind="stable")
+    groups = np.unique(samples[order], return_inverse=True)[1]
+    by_group, sizes = order[np.argsort(groups, kind="stable")], np.bincount(groups)
+    return _checks(design.take(by_group[sizes.cumsum() - sizes + sizes // 2]), table, point)
+
+
+def _checks(design: Design, table: Table, point: Array) -> list[Note]:
     by_predictor = [_checked_blocks(design, name, point) for name in design.family.parameters]
     if not any(by_predictor):
         return []

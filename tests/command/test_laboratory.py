@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
 from bayes_sofr.cli import main
 from bayes_sofr.command.wording import in_command_words
 from bayes_sofr.plots import style
@@ -62,7 +63,7 @@ def test_the_whole_job_needs_no_python(run, folder):
     run(*shlex.split(shown.splitlines()[-1])[1:])
     page = (folder / "report.html").read_text()
     order = [
-        "predicts Fett well",
+        "The model predicts Fett",
         "Held-out scores",
         "<h2>Effects",
         "<td>P03</td>",
@@ -104,7 +105,9 @@ def test_only_the_commands_file_keeps_ids_and_neither_keeps_other_values(run, fo
     )
     run("fit", "data.csv", *QUICK)
     bs.Model(QUICK[1], bs.read_csv("data.csv")).fit("laplace").save("python.nc")
-    by_command, by_python = (bs.load(name)._result.table.labels for name in ("fit.nc", "python.nc"))
+    by_command, by_python = (
+        result_of(bs.load(name)).table.labels for name in ("fit.nc", "python.nc")
+    )
     assert by_python == {} and "ID7" in by_command["id"].levels
     assert by_command["ward"].levels == (0, 1, 2)
 
@@ -144,7 +147,9 @@ def test_the_command_refits_what_loo_needs(run, folder, count):
 
 def test_advice_comes_in_the_commands_words():
     for python, command in {
-        'Use method="nuts", or bs.cross_validate(model).': "Use --method nuts, or bayes-sofr validate FIT --folds 10.",
+        'Use method="nuts", or bs.cross_validate(model).': (
+            "Use --method nuts, or bayes-sofr validate FIT --folds 10."
+        ),
         "more (draws=4000, tune=1000); if": "more (--draws 4000 --tune 1000); if",
         'give sheet="a (b)" (--sheet "a (b)").': 'give --sheet "a (b)".',
         "with sep= (--sep), or transpose=True (--transpose).": "with --sep, or --transpose.",

@@ -82,7 +82,7 @@ def test_spc_as_another_program_writes_it():
 
     written = spc.SPC(xarray=GRID)
     for number, row in enumerate(VALUES):
-        written.add_subfile(spc.SPCSubFile(yarray=row, z=float(number)))
+        written.add_subfile(yarray=row, z=float(number))
     assert_curve(read(written.to_spc_raw().to_bytes()), VALUES)
 
 

@@ -8,6 +8,7 @@ from scipy import stats
 from sklearn import metrics
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
 
 GRID = np.linspace(0, 1, 60)
 PEAKS = np.exp(-(((GRID - np.linspace(0.1, 0.9, 12)[:, None]) / 0.08) ** 2))
@@ -65,7 +66,7 @@ def test_scores_of_classes_are_scikit_learns(family):
     noise = np.random.default_rng(2).logistic(size=520)
     both = pd.concat([TRAINING, TEST], ignore_index=True)
     both["y"] = np.array(list("abc"))[np.digitize(both.y + noise, edges)]
-    fit = bs.Model("y ~ fpc(x, k=3)", both[:400], family).fit("laplace", seed=1)
+    fit = bs.Model('y ~ signal(x, k="auto")', both[:400], family).fit("laplace", seed=1)
     y, p = both.y[400:], fit.predict(both[400:]).filter(like="p_").to_numpy()
     own = p[:, 1] if family == "bernoulli" else p
     expected = [
@@ -81,7 +82,8 @@ def test_scores_of_classes_are_scikit_learns(family):
 
 @pytest.mark.parametrize("method", ["laplace", "nuts"])
 def test_scores_by_loo_are_those_of_a_refit_for_each_row(method):
-    model = bs.Model("y ~ signal(x, k=8)", spectra(40, 3))
+    data = spectra(40, 3)
+    model = bs.Model("y ~ signal(x)", data)
     refitted = bs.cross_validate(model, bs.KFold(40), seed=1)
     expected = by_scikit_learn(refitted.rows["observed"], refitted.rows)
     assert list(refitted.scores.index[:4]) == ["log_density", "deviance", "crps", "coverage"]
@@ -90,9 +92,7 @@ def test_scores_by_loo_are_those_of_a_refit_for_each_row(method):
     scores, names = fit.scores(), ["rmse", "mae", "slope", "r2", "crps"]
     assert_allclose(scores[names], refitted.scores[names], rtol=0.02)
     assert scores["log_density"] == pytest.approx(refitted.scores["log_density"], abs=0.02)
-    assert scores["rmse"] > 1.1 * metrics.root_mean_squared_error(
-        model._design.response.y, fit.predict()["mean"]
-    )
+    assert scores["rmse"] > 1.1 * metrics.root_mean_squared_error(data.y, fit.predict()["mean"])
 
 
 def test_a_forecast_has_the_same_scores(fit):
@@ -122,7 +122,7 @@ def test_changed_curves_are_novel_and_each_prediction_says_so_once(fit, change, 
     new = pd.concat([TEST[:10], with_curves(TEST[10:14], change)])
     assert (fit.novelty(new)[column] > 1).tolist() == [False] * 10 + [True] * 4
     ensemble = bs.stack(
-        {"a": fit, "b": bs.Model("y ~ fpc(x, k=5)", TRAINING).fit("laplace", seed=1)}
+        {"a": fit, "b": bs.Model("y ~ fpc(x, k=10)", TRAINING).fit("laplace", seed=1)}
     )
     calls = [fit.predict_draws, fit.predict_parameter]
     calls += [
@@ -158,17 +158,19 @@ def test_loo_says_when_rows_are_replicate_scans(family):
     if family == "bernoulli":
         samples["y"] = (samples.y + rng.logistic(size=60) > 0).astype(int)
     scans = with_curves(pd.concat([samples] * 3), lambda x: x + rng.normal(0, 0.02, x.shape))
-    fit = bs.Model("y ~ fpc(x, k=3)", scans, family).fit("laplace", seed=1)
+    # No warning here: gp(x) would fit these rows far better, but only by recognising replicates.
+    fit = bs.Model('y ~ signal(x, k="auto")', scans, family).fit("laplace", seed=1)
     for call in (fit.loo, fit.scores, lambda: bs.stack({"a": fit})):
         with pytest.warns(bs.FitWarning, match="replicate scans.*too hopeful"):
             call()
 
 
+@pytest.mark.filterwarnings("ignore:mu is not linear in x")  # true of the response with a floor
 @pytest.mark.parametrize(
     "rounded", [np.round, lambda y: np.round(y, 1), lambda y: np.maximum(y, 0)]
 )
 def test_a_rounded_response_is_no_sign_of_replicates(rounded):
     amounts = np.random.default_rng(7).normal(0, 3, 300)
     x = bs.Curves(amounts[:, None] * PEAKS[3] + TEST.filter(like="x_")[:300].to_numpy() * 0.3, GRID)
-    model = bs.Model("y ~ fpc(x, k=2)", {"y": rounded(amounts), "x": x})
-    assert bs.api.fit.result_of(model.fit("laml")).replicates is None
+    model = bs.Model("y ~ signal(x)", {"y": rounded(amounts), "x": x})
+    assert result_of(model.fit("laml")).replicates is None

@@ -50,7 +50,9 @@ def read_spc(raw: bytes) -> list[Spectra]:
         exponent, points, first, last, x_type, y_type = struct.unpack_from("<hfffBB", header, 2)
         points, flags = int(np.nan_to_num(points)), flags & ~(_HAS_GRID | _HAS_OWN_GRIDS)
         size = _SUBHEADER + max(points, 0) * (2 if flags & _IS_SHORT else 4)
-        count = (len(raw) - _OLD_HEADER) // size
+        count, rest = divmod(len(raw) - _OLD_HEADER, size)
+        if rest and flags & _IS_MULTIPLE:  # this layout does not say how many spectra it holds
+            raise damaged(SPC, "it ends in the middle of a spectrum")
     else:
         exponent, points, first, last, count, x_type, y_type = struct.unpack_from(
             f"{order}bIddIBB", header, 3
