@@ -127,7 +127,7 @@ class Ensemble(Shown):
         return Assessment.of(designs[0].family, designs[0].response, columns, "new rows", novelty)
 
     def novelty(self, new: Any = None, *, continues: bool = False) -> pd.DataFrame:
-        """As `Fit.novelty`: the largest over the members that have weight."""
+        """As `Fit.novelty`: the largest over the members, less for those of under 10% weight."""
         return self._novelty(*self._designs(new, continues))
 
     def _novelty(self, designs: list[Design], tables: list[Table | None]) -> pd.DataFrame:

@@ -21,6 +21,8 @@ from bayes_sofr.results.result import Result
 
 # So few that they make one chunk of `parameter_chunks`.
 _ROWS_AT_ONCE = 256
+# A lighter member hardly moves a prediction, so a curve must be that much more novel to it.
+_WEIGHT_OF_A_FULL_SAY = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +95,8 @@ class Stack:
         return [x.design.take(order) for x, order in zip(self.weighted, orders, strict=True)]
 
     def novelty(self, designs: list[Design], tables: list[Table | None]) -> Array:
-        members = zip(self.weighted, designs, tables, strict=True)
-        parts = (result.novelty(table, design.rows) for result, design, table in members)
+        weights = self.blend.weights
+        says = np.minimum(1, weights / min(_WEIGHT_OF_A_FULL_SAY, weights.max()))
+        members = zip(says, self.weighted, designs, tables, strict=True)
+        parts = (say * result.novelty(table, design.rows) for say, result, design, table in members)
         return largest_shares(parts, len(designs[0]))
