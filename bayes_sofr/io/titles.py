@@ -22,7 +22,7 @@ _NUMERIC_TYPE = re.compile(
     r"|s(tr(ing)?)?|t(ime)?|unicode|bool(ean)?|<(dbl|int|num)>",
     re.IGNORECASE,
 )
-_ROLE = re.compile(r"(class|meta|ignore|weight|[cmiw])?( ?\S+=\S*)*", re.IGNORECASE)
+_ROLE = re.compile(r"(class|meta|ignore|weight|[cmiw])?( ?[^\s=]++=\S*+)*", re.IGNORECASE)
 # Enough to tell names from numbers.
 _COLUMNS_SEEN = 200
 

@@ -103,7 +103,7 @@ def outliers_section(found: Assessment, influence: Array | None = None) -> Secti
         columns = {"observed": rows["observed"], "predicted": predicted, "residual": residuals}
     columns |= {name: x for name, x in novelty[["t2", "q"]].items() if x.notna().any()}
     reasons = np.array(["", "badly predicted", "novel curve", "both"])[is_missed + 2 * is_novel]
-    table = pd.DataFrame({name: np.asarray(x) for name, x in (columns | {"why": reasons}).items()})
+    table = pd.DataFrame({name: np.asarray(x) for name, x in ({"why": reasons} | columns).items()})
     table.insert(0, "sample", [str(label) for label in rows.index])
     size = np.fmax(np.abs(residuals) / limit, np.sqrt(novelty[["t2", "q"]].max(axis=1).to_numpy()))
     odd = np.flatnonzero(is_missed | is_novel)

@@ -241,3 +241,17 @@ def test_real_files_agree_with_their_exports(name, export):
     ours, theirs = (bs.read_table(SHARED / "data/instruments" / x) for x in (name, export))
     curve = Source(theirs).curve("curve")
     assert_curve(ours, curve.values, grid=curve.grid, atol=1e-5)
+
+
+def test_text_that_begins_like_a_spectrum_is_told_apart_without_trying_every_reading():
+    """Each comma could be a decimal mark, and each carriage return part of its comment."""
+    header = ", ".join(map(str, range(900, 960))) + ", fat\r\n"
+    rows = "".join(", ".join([str(j + 0.5)] * 61) + "\r\n" for j in range(5))
+    assert_allclose(read((header + rows).encode())["fat"], np.arange(5) + 0.5)
+    titled = read(("$$ a remark\r\n" * 60 + "\r\n" + header + rows).encode(), skiprows=61)
+    assert titled.shape == (5, 61)
+
+
+def test_jcamp_may_have_comments_first_and_old_mac_line_ends():
+    raw = b"$$ a remark\n" + writers.jcamp(GRID, VALUES[0]).replace(b"\r\n", b"\n")
+    assert_curve(read(raw.replace(b"\n", b"\r")), VALUES[0])

@@ -62,7 +62,8 @@ def _may_begin_numbers(head: bytes) -> bool:
 
 
 def _numbers(lines: list[str], mark: str, sep: str, has_titles: bool) -> Array | None:
-    number = _NUMBER.format(re.escape(mark))
+    # Atomic, or a line that fails is tried with each of its commas on either side.
+    number = f"(?>{_NUMBER.format(re.escape(mark))})"
     row = re.compile(rf"{number}(?:(?:{sep}){number})+")
     if has_titles:
         is_row = [bool(row.fullmatch(line)) for line in lines]

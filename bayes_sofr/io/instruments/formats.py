@@ -14,7 +14,7 @@ _SIGNATURES = {
     rb"\n\n\xfe\xfe": OPUS,
     rb"(?s)MATLAB \d\.\d MAT-file|.{124}(\x00\x01IM|\x01\x00MI)": MATLAB,
     rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n": R_DATA,
-    rb"(?i)(\xef\xbb\xbf)?\s*(\$\$.*\s+)*## ?(TITLE|JCAMP.?DX)\s*=(?s:.*)\n\s*##": JCAMP,
+    rb"(?is)(\xef\xbb\xbf)?\s*(\$\$[^\r\n]*+\s++)*## ?(TITLE|JCAMP.?DX)\s*=.*[\r\n][ \t]*##": JCAMP,
 }
 _UNREAD = {
     b"%PDF": "a PDF document",
