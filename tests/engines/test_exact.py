@@ -70,7 +70,8 @@ def test_the_posterior_is_exact_with_more_coefficients_than_rows(data, by_brute_
 
 def test_loo_is_exact_too(data, by_brute_force):
     weights, *_, densities = by_brute_force
-    log_weights = np.log(weights)[:, None]
+    with np.errstate(divide="ignore"):  # the far corners of the grid have no weight
+        log_weights = np.log(weights)[:, None]
     expected = -special.logsumexp(log_weights - densities, axis=0)
     # No importance sampler can reach a posterior that moves to where the whole one has no mass.
     is_reachable = special.logsumexp(log_weights + 2 * (expected - densities), axis=0) < np.log(4)

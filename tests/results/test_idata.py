@@ -81,9 +81,9 @@ def test_arviz_summarises_checks_and_draws_a_fit(nuts_fit):
 def test_power_scaling_finds_a_prior_that_fights_the_data():
     def sensitivity(prior):
         idata = bs.Model("y ~ z", DATA, priors={"mu": {"z": prior}}).fit(seed=1).idata
-        return float(az.psense(idata, **{keyword: "prior"}, var_names=["mu_z"])["mu_z"])
+        return float(power_scale(idata)["mu_z"])
 
-    keyword = "component" if hasattr(az, "plot_ppc") else "group"
+    power_scale = az.psense if hasattr(az, "psense") else az.psens  # its name before ArviZ 1
     assert sensitivity("Normal(0, 10)") < 0.05 < sensitivity("Normal(0, 0.1)")
 
 
