@@ -234,11 +234,11 @@ def test_a_search_names_bad_input(options, message):
 @pytest.mark.slow
 def test_the_search_and_the_showcase_predict_tecators_last_rows():
     meat = bs.datasets.load("tecator")
-    searched = bs.search(meat[:172], "fat")
+    outlier = "1 of 43 rows have novel curves.*row 184"  # its q is ten times any other's
+    with pytest.warns(bs.InputWarning, match=outlier):
+        assert bs.search(meat[:172], "fat").scores(meat[172:])["rmse"] < 0.5
     path = Path(__file__).parents[2] / "models" / "tecator.toml"
     fit = bs.Model(tomllib.loads(path.read_text())["formulas"], meat[:172]).fit(seed=1)
-    for model, bound in [(searched, 0.5), (fit, 0.6)]:
-        # One spectrum lies ten times as far from the training curves' span as any other.
-        with pytest.warns(bs.InputWarning, match="1 of 43 rows have novel curves.*row 184"):
-            predicted = model.predict(meat[172:])["mean"]
-        assert metrics.root_mean_squared_error(meat["fat"][172:], predicted) < bound
+    with pytest.warns(bs.InputWarning, match=outlier):
+        predicted = fit.predict(meat[172:])["mean"]
+    assert metrics.root_mean_squared_error(meat["fat"][172:], predicted) < 0.6
