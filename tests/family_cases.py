@@ -33,6 +33,9 @@ TYPICAL = {
     "zero_inflated_negative_binomial": {"mu": 15.0, "sigma": 0.3, "nu": 0.2},
     "bernoulli": {"mu": 0.45},
     "binomial": {"mu": 0.4, "trials": 8.0},
+    "beta_binomial": {"mu": 0.4, "sigma": 0.2, "trials": 20.0},
+    "log_logistic": {"mu": 1.0, "sigma": 0.3},
+    "cox": {"mu": 0.0},
     "multinomial": {"mu_1": 0.2, "mu_2": -0.1},
     "ordered": {"mu": 0.0, "cut_1": -1.0, "cut_2": 0.2, "cut_3": 1.4},
 }

@@ -19,7 +19,7 @@ from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
 from bayes_sofr.engines.pymc.model import response_name, row_dim, row_labels
 from bayes_sofr.errors import InputError, InputWarning, check_choice, check_share, warn
 from bayes_sofr.refits.assessment import Assessment, left_out_columns, predicted_columns
-from bayes_sofr.results import predictive, questions
+from bayes_sofr.results import predictive, questions, survival
 from bayes_sofr.results.bands import check_draws_for_band
 from bayes_sofr.results.blend import score_table
 from bayes_sofr.results.display import Summary
@@ -252,6 +252,34 @@ class Fit:
         )
         return pd.DataFrame({key: spread(x, design, index) for key, x in columns.items()}, index)
 
+    def predict_survival(
+        self,
+        new: Any = None,
+        times: Any = None,
+        *,
+        groups: bool = True,
+        level: float = 0.95,
+        continues: bool = False,
+    ) -> pd.DataFrame:
+        """By row and time, the posterior `mean, median, sd, lower, upper` of S(t), the chance that
+        the response exceeds t. For the family cox and the positive ones.
+
+        Parameters
+        ----------
+        times : list of numbers
+        groups : bool
+            As in `predict_parameter`.
+
+        Examples
+        --------
+        >>> fit.predict_survival(patients, [1, 5, 10])["mean"].unstack()
+        """
+        times, level = survival.checked_times(self._design, times), check_share("level", level)
+        design, index = self._predicted(new, continues, groups=groups)
+        columns = survival.survival_table(design, self._estimate, times, level)
+        table = {name: spread(x, design, index).T.ravel() for name, x in columns.items()}
+        return pd.DataFrame(table, survival.by_time(index, times))
+
     def contrast(
         self,
         a: Any,
@@ -325,7 +353,8 @@ class Fit:
         rng = stream(resolve_seed(seed), "replicates")
         draws, response = predictive.predictive_draws(design, self._estimate, rng)
         name = response_name(design, ("draw", *draws))
-        draws = {key: spread(x, design, index) for key, x in (draws | {name: response}).items()}
+        draws = {key: draws[key] for key in design.family.shown} | {name: response}
+        draws = {key: spread(x, design, index) for key, x in draws.items()}
         if labels:
             draws[name] = predictive.class_labels(design.family, draws[name])
         dims = ("draw", row_dim(design))
@@ -350,7 +379,7 @@ class Fit:
         self, new: Any = None, seed: int | None = None, *, continues: bool = False
     ) -> pd.Series:
         """Quantile residuals: standard normal if the model is right. Those of a discrete
-        response are randomised, by default with the fit's seed."""
+        or censored response are randomised, by default with the fit's seed."""
         design, index = self._design_for(new, continues, needs_response=True)
         values = self._result.residuals(design, seed)
         return pd.Series(spread(values, design, index), index=index, name="residual")
@@ -360,7 +389,7 @@ class Fit:
 
         Numbers get `rmse, mae, bias` (predicted less observed), `slope` (of observed on predicted),
         `r2, rpd, coverage` (at 95%), `crps, log_density`. Classes get `accuracy, auc, brier,
-        log_density`.
+        log_density`, and a censored response `concordance, log_density`.
         """
         if new is not None:
             return self._assessed(new, continues).scores
@@ -438,6 +467,14 @@ class Fit:
 
         chosen = [check_share("probabilities", p) for p in np.ravel(probabilities).tolist()]
         return shown(plot_conditional(self._result, variable, chosen, ax), ax)
+
+    def plot_survival(self, new: Any = None, *, groups: bool = True, ax: Any = None) -> Any:
+        """The survival curves of a few rows of `new`, with their 95% bands. Without `new`, the
+        model's curves by risk group, beside those of Kaplan and Meier."""
+        from bayes_sofr.plots.survival import plot_survival
+
+        rows = None if new is None else self._predicted(new, False, groups=groups)
+        return shown(plot_survival(self._result, rows, ax), ax)
 
     def plot_components(
         self, label: str | None = None, parameter: str | None = None, *, ax: Any = None

@@ -110,7 +110,7 @@ class Model:
     def terms(self) -> dict[str, list[str]]:
         """The terms' labels, by parameter."""
         blocks_of = self._design.layout.blocks_of
-        return {name: [block.label for block in blocks_of(name)] for name in self.family.parameters}
+        return {name: [block.label for block in blocks_of(name)] for name in self.family.shown}
 
     @property
     def _index(self) -> pd.Index:

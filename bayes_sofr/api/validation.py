@@ -48,10 +48,13 @@ class _HeldOut(Shown):
             "Held out": [f"{scheme}, by {self.method}"],
             "Log density": [f"{scores['log_density']:.4g} a row (higher is better)"],
             "Deviance": [f"{scores['deviance']:.4g} a row, at the point estimate"],
-            "CRPS": [f"{scores['crps']:.4g}"],
-            "Coverage": [f"{scores['coverage']:.3f} for the {100 * self.level:g}% intervals"],
         }
-        others = scores.drop(["log_density", "deviance", "crps", "coverage"])
+        if "crps" in scores:
+            facts["CRPS"] = [f"{scores['crps']:.4g}"]
+            facts["Coverage"] = [
+                f"{scores['coverage']:.3f} for the {100 * self.level:g}% intervals"
+            ]
+        others = scores.drop(["log_density", "deviance", "crps", "coverage"], errors="ignore")
         facts["Scores"] = [", ".join(f"{name} {value:.3g}" for name, value in others.items())]
         return Summary(facts, {}, notes, self.warnings)
 
@@ -63,6 +66,7 @@ class CrossValidation(_HeldOut):
 
     `scores` are the means `log_density, deviance, crps, coverage`, and then the others of
     `Fit.scores`. They are NaN if there are `failures`, which gives the reason by fold, from 1.
+    A censored response has the column `censored`, and no `crps` or `coverage` among its scores.
     """
 
     rows: pd.DataFrame
@@ -137,6 +141,8 @@ class Forecast(_HeldOut):
             raise InputError(
                 f"The family {self._family.name} has no value at risk. Judge it by the scores."
             )
+        if "censored" in self.steps:
+            raise InputError("A censored response cannot be back-tested. Judge it by the scores.")
         if self.failures:
             raise FitError(
                 f"A back-test needs every forecast, and step(s) {listing(self.failures)} failed. "

@@ -14,15 +14,16 @@ from bayes_sofr.data.table import Table
 from bayes_sofr.data.values import as_factor
 from bayes_sofr.design import inputs
 from bayes_sofr.design.constraints import PredictorBuilder, group_term
-from bayes_sofr.design.default_priors import predictor_priors
+from bayes_sofr.design.default_priors import predictor_priors, reach_of_constant
 from bayes_sofr.design.doubts import as_quantities, training_doubts
 from bayes_sofr.design.evaluation import assemble, read_offsets
+from bayes_sofr.design.outcome import check_fitted_rows, read_response
 from bayes_sofr.design.rows import usable_rows
 from bayes_sofr.design.separation import separates
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.errors import InputError, check_choice, naming
-from bayes_sofr.families.base import Family, Parameter, Response
+from bayes_sofr.families.base import Family, Parameter
 from bayes_sofr.formula.expressions import evaluate
 from bayes_sofr.formula.priors import Prior
 from bayes_sofr.terms.margins import Levels
@@ -58,15 +59,17 @@ class Builder:
 
     def __init__(self, spec: Specification, table: Table, rows: Array | None = None) -> None:
         self.spec, self.family = spec, _family_for(spec, table)
-        self.terms = spec.terms_by_parameter(self.family)
+        spec.terms_by_parameter(self.family)  # so that a wrong parameter is the first fault named
         for name in spec.priors:
             check_choice("parameter", name, self.family.parameters, "priors")
-        response = inputs.read_response(spec.response, spec.known, spec.weights, self.family, table)
+        response = read_response(spec, self.family, table)
         values = {x: inputs.read(x, table) for _, x in spec.inputs()}
         usable, dropped, warning = usable_rows(spec, table, response, values)
         self.rows = usable if rows is None else rows[np.isin(rows, usable)]
         self.response = response.take(self.rows)
-        _check_response(self.family, self.response, spec.response, table.index[self.rows])
+        check_fitted_rows(spec, self.family, self.response, table.index[self.rows])
+        self.family = self.family.with_response(self.response, spec.response)
+        self.terms = spec.terms_by_parameter(self.family)
         self.offsets = read_offsets(spec, self.family, table)[:, self.rows]
         values = {x: inputs.take(value, self.rows) for x, value in values.items()}
         self.training = Training(values, self.response.weights, spec.missing == "impute")
@@ -78,7 +81,10 @@ class Builder:
         """An "auto" that is not among the `choices` takes its simplest version."""
         family, response, weights = self.family, self.response, self.response.weights
         starts = family.start_predictors(response) - self.offsets @ weights / weights.sum()
-        scales = family.predictor_scales(response)
+        scales, reach = family.predictor_scales(response), 1.0
+        for q, parameter in enumerate(family.definitions):
+            if parameter.stands_in:
+                starts[[0, q]] = 0, starts[q] + parameter.stands_in * starts[0]
         training = replace(self.training, notes=[], learned={})
         blocks: list[Block] = []
         matrices = []
@@ -87,9 +93,10 @@ class Builder:
             builder = PredictorBuilder(name, weights, training.notes, separating)
             learned, pieces = _learn_terms(parameter, self.terms[name], training, builder, choices)
             terms, given = [term for term, _ in learned], self.spec.priors.get(name, {})
-            priors = predictor_priors(
-                parameter, terms, pieces, weights, starts[q], float(scales[q]), given
-            )
+            if not parameter.has_intercept:
+                reach = reach_of_constant(terms, pieces, weights)
+            scale = float(scales[q]) * (reach if parameter.stands_in else 1)
+            priors = predictor_priors(parameter, terms, pieces, weights, starts[q], scale, given)
             placed = place(name, [(t, x, *priors[t.label]) for t, x in learned], blocks)
             matrices.append(
                 assemble({block: pieces[block.label] for block in placed}, len(weights))
@@ -141,17 +148,6 @@ def _family_for(spec: Specification, table: Table) -> Family:
             levels = [levels[j] for j in np.argsort(numbers)]  # "10" comes after "2"
         family = family.with_levels(tuple(levels))
     return family.with_links(spec.links)
-
-
-def _check_response(family: Family, response: Response, name: str, index: Any) -> None:
-    if len(response.y) < 2:
-        raise InputError(f"Only {len(response.y)} row(s) can be used. A fit needs more.")
-    family.check_response(response, name, index)
-    if np.ptp(response.y) == 0:
-        value = family.levels[int(response.y[0])] if family.levels else f"{response.y[0]:g}"
-        raise InputError(
-            f"The response {name} is constant: it is {value} in every row. Check the column."
-        )
 
 
 def _learn_terms(

@@ -8,6 +8,7 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.design.separation import separated_rows
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.errors import FitError, InputError, listing
+from bayes_sofr.families.censoring import pulls_of
 
 
 def check_fittable(design: Design) -> list[Note]:
@@ -75,7 +76,7 @@ def find_separation(design: Design, only_flat: bool = False) -> str | None:
     """A sentence that names the terms, if unpenalised coefficients (or only those with flat
     priors) can raise the likelihood for ever."""
     family = design.family
-    if not (pulls := family.pulls(design.response)):
+    if not (pulls := pulls_of(family, design.response)):
         return None
     free = {block: _free_columns(design, block, only_flat) for block in design.layout.blocks}
 
@@ -97,6 +98,11 @@ def find_separation(design: Design, only_flat: bool = False) -> str | None:
     terms = [
         f"{block.label} in {block.parameter}" for block in needed if block.label != "Intercept"
     ]
+    if terms and design.response.is_censored:
+        return (
+            f"Perfect separation: {listing(terms)} can single out {found} of {len(design)} rows "
+            "that are all censored, such as a group with no events."
+        )
     if not terms:
         return "Perfect separation: an outcome that the model allows occurs in no fitted row."
     return (

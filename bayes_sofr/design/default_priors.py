@@ -25,7 +25,9 @@ def predictor_priors(
 ) -> dict[str, tuple[tuple[Prior, ...], bool]]:
     """By label: the priors, and whether they are the user's."""
     linear = [term for term in terms if not term.penalties.names]
-    means, sds = _linear_defaults([matrices[term.label] for term in linear], weights)
+    # Another parameter may stand in for the intercept, and covariates need no centring then either.
+    implied = [np.ones((len(weights), 1))] * (not parameter.has_intercept)
+    means, sds = _linear_defaults([*(matrices[term.label] for term in linear), *implied], weights)
     priors: dict[str, tuple[tuple[Prior, ...], bool]] = {}
     position = 0
     for term in terms:
@@ -51,6 +53,12 @@ def predictor_priors(
             raise unknown("term", label, priors, f"priors for {parameter.name}")
         priors[matched.label] = (_user_priors(matched, prior, parameter.name), True)
     return priors
+
+
+def reach_of_constant(terms: Sequence[Term], matrices: dict[str, Array], weights: Array) -> float:
+    """By how much uncentred covariates widen the prior of what stands in for the intercept."""
+    linear = [matrices[term.label] for term in terms if not term.penalties.names]
+    return float(_linear_defaults([*linear, np.ones((len(weights), 1))], weights)[1][-1])
 
 
 def _linear_defaults(matrices: list[Array], weights: Array) -> tuple[Array, Array]:

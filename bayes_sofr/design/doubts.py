@@ -13,7 +13,8 @@ from bayes_sofr.data.values import as_factor
 from bayes_sofr.design import timing
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.errors import listing
-from bayes_sofr.families.base import Family, Response
+from bayes_sofr.families.base import Family
+from bayes_sofr.families.response import Response
 from bayes_sofr.formula.expressions import columns_of, evaluate
 from bayes_sofr.formula.syntax import parse
 from bayes_sofr.terms.curve_state import used_points

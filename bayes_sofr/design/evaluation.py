@@ -9,6 +9,7 @@ from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Factor, Table, level_key
 from bayes_sofr.design import inputs
 from bayes_sofr.design.matrix import Matrix
+from bayes_sofr.design.outcome import read_response
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design, Layout, Unseen
 from bayes_sofr.errors import naming
@@ -28,7 +29,7 @@ def evaluate(
     Without `groups`, group terms read nothing and add nothing.
     """
     spec = layout.specification
-    response = inputs.read_response(spec.response, spec.known, spec.weights, layout.family, table)
+    response = read_response(spec, layout.family, table)
     offsets = read_offsets(spec, layout.family, table)
     incomplete = np.isnan(offsets).any(axis=0)
     for known in response.known.values():

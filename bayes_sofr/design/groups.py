@@ -81,6 +81,8 @@ def twin_groups(design: Design) -> Array | None:
     if not any(block.term.curve_margin is not None for block in design.layout.blocks):
         return None
     columns = [design.response.y[:, None]]
+    if design.response.is_censored:
+        columns.append(design.response.kinds[:, None])
     for matrix in design.matrices:
         columns += [matrix.dense, matrix.codes.T, matrix.values.T]
     # Equal rows may differ by rounding, so they are found as neighbours along a projection.

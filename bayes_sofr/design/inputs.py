@@ -7,12 +7,9 @@ import numpy as np
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves
-from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.data.values import as_factor, as_numbers, is_categorical
 from bayes_sofr.design import timing
-from bayes_sofr.errors import InputError, name_rows
-from bayes_sofr.families.base import Family, Response
 from bayes_sofr.formula.expressions import columns_of, evaluate
 from bayes_sofr.terms.curve_state import used_points
 from bayes_sofr.terms.recipes.recipe import Input
@@ -66,31 +63,3 @@ def take(values: Any, rows: Array) -> Any:
     """The given rows, without a copy if they are all of them in order."""
     whole = len(rows) == len(values) and (np.diff(rows) > 0).all()
     return values if whole else values[rows]
-
-
-def read_response(
-    expression: str, known: dict[str, str], weights: str | None, family: Family, table: Table
-) -> Response:
-    """The response in every row, with NaN where it is missing. Classes are coded by position."""
-    if family.levels and has_columns(expression, table):
-        classes = as_factor(evaluate(expression, table))
-        codes = codes_in(classes, family.levels, expression)
-        unseen = (codes < 0) & (classes.codes >= 0)
-        if unseen.any():
-            raise InputError(
-                f"{expression} has the class {classes[unseen].present_levels()[0]!r} in "
-                f"{name_rows(table.index[unseen])}, and the fit knows only {family.levels}."
-            )
-        y = np.where(codes < 0, np.nan, codes)
-    else:
-        y = numbers(expression, table)
-    case_weights = np.ones(len(table))
-    if weights in table.columns:
-        case_weights = as_numbers(table.columns[weights], weights, table.index)
-        if (case_weights < 0).any():
-            raise InputError(
-                f"The weights {weights!r} are negative in "
-                f"{name_rows(table.index[case_weights < 0])}. They count copies of a row, and "
-                "must be zero or more."
-            )
-    return Response(y, case_weights, {name: numbers(x, table) for name, x in known.items()})

@@ -11,6 +11,7 @@ from bayes_sofr.data.table import Table
 from bayes_sofr.design import doubts, timing
 from bayes_sofr.design.evaluation import evaluate
 from bayes_sofr.design.inputs import has_columns
+from bayes_sofr.design.outcome import check_values, missing_parts
 from bayes_sofr.design.structure import Design, Layout
 from bayes_sofr.errors import InputError, InputWarning, name_rows, warn
 from bayes_sofr.terms.curve_state import used_points
@@ -28,12 +29,13 @@ def design_for(
         outcome=needs_response,
         groups=groups,
     )
-    if needs_response and not has_columns(spec.response, table):
-        raise InputError(f"This needs the response, and the new data lack {spec.response}.")
+    for text in spec.outcome[:2] if needs_response else ():
+        if not has_columns(text, table):
+            raise InputError(f"This needs the response, and the new data lack {text}.")
     design = evaluate(layout, table, past=past, groups=groups)
     if needs_response:
-        design = design.take(~np.isnan(design.response.y + design.response.weights))
-        design.family.check_response(design.response, spec.response, table.index[design.rows])
+        design = design.take(~np.any(list(missing_parts(spec, design.response).values()), axis=0))
+        check_values(design.family, design.response, spec.response, table.index[design.rows])
     incomplete = np.ones(len(table), dtype=bool)
     incomplete[design.rows] = False
     if past is None:

@@ -8,9 +8,10 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Table
 from bayes_sofr.design import inputs
 from bayes_sofr.design.doubts import unfillable
+from bayes_sofr.design.outcome import missing_parts
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.errors import InputError, listing, name_rows
-from bayes_sofr.families.base import Response
+from bayes_sofr.families.response import Response
 from bayes_sofr.terms.curve_state import used_points
 from bayes_sofr.terms.recipes.recipe import Input
 
@@ -24,8 +25,7 @@ def usable_rows(
     if no_past.all():
         raise InputError(f"{lags} lags leave none of the {len(table)} rows. Use fewer lags.")
     no_weight = (response.weights == 0) & ~no_past
-    gaps = {spec.response: np.isnan(response.y), str(spec.weights): np.isnan(response.weights)}
-    gaps |= {spec.known[name]: np.isnan(known) for name, known in response.known.items()}
+    gaps = missing_parts(spec, response)
     for term, x in spec.inputs():
         name = f"lags of {x.expression}" if x.lags else x.expression
         missing = inputs.is_missing(

@@ -9,7 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families.base import Family, Pull, Response
+from bayes_sofr.families.base import Family, Pull
+from bayes_sofr.families.censoring import pulls_of
+from bayes_sofr.families.response import Response
 
 # Margins are in standard deviations of the predictor.
 _VIOLATED, _STRICT = -1e-8, 1e-5
@@ -18,8 +20,8 @@ _CONSTRAINTS_A_ROUND = 300
 
 def separates(family: Family, response: Response, parameter: int, columns: Array) -> bool:
     """Whether the likelihood rises for ever along a combination of a predictor's `columns` that
-    needs the last of them. It cannot for a continuous response."""
-    pulls = [pull for pull in family.pulls(response) if _is_tied(family, pull, parameter)]
+    needs the last of them. It cannot for a continuous response without censoring."""
+    pulls = [pull for pull in pulls_of(family, response) if _is_tied(family, pull, parameter)]
 
     def count(own: Array) -> int:
         # Classes are alike, and cutpoints are constants.

@@ -40,8 +40,18 @@ class Specification:
     @property
     def known(self) -> dict[str, str]:
         """The expressions of the quantities that the family takes from the data."""
-        trials = self.parsed[0].trials
-        return {} if trials is None else {"trials": trials}
+        return {name: x[0] for name, x in self.parsed[0].additions.items() if name == "trials"}
+
+    @property
+    def censoring(self) -> tuple[str, ...]:
+        """Empty, or "event" or "cens" and then its arguments."""
+        additions = self.parsed[0].additions
+        return next(((name, *x) for name, x in additions.items() if name != "trials"), ())
+
+    @property
+    def outcome(self) -> list[str]:
+        """The expressions that say what was observed."""
+        return [self.response, *self.censoring[1:]]
 
     def inputs(self) -> Iterator[tuple[TermSpec, Input]]:
         for formula in self.parsed:
@@ -120,7 +130,8 @@ class Specification:
             required += columns_of(x.by) if x.by else []
         for expression in self.known.values():
             required += columns_of(expression)
-        observed = columns_of(self.response) + ([self.weights] if self.weights else [])
+        observed = [name for text in self.outcome for name in columns_of(text)]
+        observed += [self.weights] if self.weights else []
         if training:
             table = source.table(observed + required, curves)
             return replace(table, labels=labels_of(source.scalars()))
@@ -140,17 +151,23 @@ def specify(
     if not texts:
         raise InputError('Give at least one formula, such as "y ~ signal(x)".')
     parsed = tuple(parse_formula(text) for text in texts)  # type: ignore[arg-type]
-    if family == "BI" and parsed[0].trials:  # gamlss has one code for both
+    has_trials = "trials" in parsed[0].additions
+    if family == "BI" and has_trials:  # gamlss has one code for both
         family = "binomial"
     family = families.get(family)
     if not columns_of(parsed[0].left):
         raise InputError(f"The response, {parsed[0].left}, must come from a column.")
-    if any(formula.trials for formula in parsed[1:]):
-        raise InputError("trials() belongs in the first formula, after the response.")
-    if bool(parsed[0].trials) != ("trials" in family.known):
+    for name in (name for formula in parsed[1:] for name in formula.additions):
+        raise InputError(f"{name}() belongs in the first formula, after the response.")
+    if has_trials != ("trials" in family.known):
         raise InputError(
-            "The family binomial, and no other, takes `successes | trials(n) ~ ...`. "
-            "For outcomes of 0 and 1, use the family bernoulli."
+            "The families binomial and beta_binomial, and no others, take `successes | trials(n) "
+            "~ ...`. For outcomes of 0 and 1, use the family bernoulli."
+        )
+    if len(parsed[0].additions) > has_trials and not family.has_cdf:
+        raise InputError(
+            f"The classes of the family {family.name} have no order, and so cannot be censored. "
+            "Use the family ordered."
         )
     if weights is not None and not isinstance(weights, str):
         raise InputError("weights must be the name of a column. Add the weights to the data.")

@@ -13,8 +13,9 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.errors import InputError, check_choice, listing, unknown
-from bayes_sofr.families.base import Family, Response
+from bayes_sofr.families.base import Family
 from bayes_sofr.families.likelihood import Likelihood
+from bayes_sofr.families.response import Response
 from bayes_sofr.formula.priors import Prior
 from bayes_sofr.terms.recipes import RECIPES
 from bayes_sofr.terms.recipes.recipe import Input, Recipe, TermSpec

@@ -100,7 +100,8 @@ class JointPrior:
 
 def joint_prior(layout: Layout, flat: bool = False, shape_strength: float = 1.0) -> JointPrior:
     """The model's prior. With `flat`, only fixed values of t remain, and the priors of shape
-    parameters' intercepts at `shape_strength` times their precision."""
+    parameters' intercepts at `shape_strength` times their precision. A baseline hazard keeps its
+    own, which are its penalty."""
     location, precision = np.zeros(layout.size), np.zeros(layout.size)
     tail_df = np.full(layout.size, np.inf)
     forms, log_scales, bounds = [], [], []
@@ -114,7 +115,8 @@ def joint_prior(layout: Layout, flat: bool = False, shape_strength: float = 1.0)
                     bounds.append(_bounds(prior, log_scale, flat))
                 continue
             is_shape = definition.role == "shape" and block.label == "Intercept"
-            strength = shape_strength * is_shape if flat else 1.0
+            is_kept = not flat or (definition.role == "baseline" and not definition.stands_in)
+            strength = 1.0 if is_kept else shape_strength * is_shape
             for j, prior in enumerate(block.priors, block.coefficients.start):
                 if prior.name != "Flat" and strength:
                     location[j] = prior.arguments["mu"]

@@ -1,7 +1,16 @@
 """Response distributions."""
 
 from bayes_sofr.errors import unknown
-from bayes_sofr.families import classes, counts, positive, proportions, skewed, symmetric
+from bayes_sofr.families import (
+    classes,
+    counts,
+    cox,
+    positive,
+    proportions,
+    skewed,
+    successes,
+    symmetric,
+)
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.user import custom
 
@@ -30,10 +39,13 @@ _FAMILIES: tuple[Family, ...] = (
     counts.ZeroInflatedPoisson(),
     counts.HurdlePoisson(),
     counts.ZeroInflatedNegativeBinomial(),
-    classes.Bernoulli(),
-    classes.Binomial(),
+    successes.Bernoulli(),
+    successes.Binomial(),
     classes.Multinomial(),
     classes.Ordered(),
+    positive.LogLogistic(),
+    successes.BetaBinomial(),
+    cox.Cox(),
 )
 
 

@@ -15,6 +15,8 @@ from bayes_sofr.errors import InputError, check_choice, listing, name_rows, unkn
 from bayes_sofr.families.backends import DUAL, NUMPY, Math
 from bayes_sofr.families.dual import Dual
 from bayes_sofr.families.links import LINKS
+from bayes_sofr.families.quadrature import log_tail_by_quadrature
+from bayes_sofr.families.response import Response
 from bayes_sofr.families.support import SUPPORTS, fitting_families
 
 _CURVATURE_STEP, _SKEW_STEP = 2e-5, 0.02
@@ -24,10 +26,12 @@ _CURVATURE_STEP, _SKEW_STEP = 2e-5, 0.02
 class Parameter:
     """A distribution parameter.
 
-    `role` is "location", "scale", "precision" (an inverse scale) or "shape", and `domain` is
-    "real", "positive" or "unit". `has_units` says that it is in the response's units. A shape
-    parameter's likelihood can be flat, so its intercept gets a proper prior: normal around its
-    start value on the link scale, with the standard deviation `prior_sd`.
+    `role` is "location", "scale", "precision" (an inverse scale), "shape" or "baseline" (one
+    coefficient of a baseline hazard), and `domain` is "real", "positive" or "unit". `has_units`
+    says that it is in the response's units. A shape parameter's likelihood can be flat, so its
+    intercept gets a proper prior: normal around its start value on the link scale, with the
+    standard deviation `prior_sd`. One that `stands_in` for the first parameter's intercept has
+    the effect of that intercept times this sign.
     """
 
     name: str
@@ -38,32 +42,7 @@ class Parameter:
     prior_sd: float = 5.0
     has_intercept: bool = True
     takes_formula: bool = True
-
-
-@dataclass(frozen=True, eq=False)
-class Response:
-    """Observed values, their frequency weights, and known quantities such as `trials`."""
-
-    y: Array
-    weights: Array
-    known: dict[str, Array]
-
-    def take(self, rows: Any) -> "Response":
-        known = {name: values[rows] for name, values in self.known.items()}
-        return Response(self.y[rows], self.weights[rows], known)
-
-    @property
-    def mean(self) -> float:
-        return float(np.average(self.y, weights=self.weights))
-
-    @property
-    def sd(self) -> float:
-        """With the divisor n - 1."""
-        total = self.weights.sum()
-        return float(np.sqrt(self.weights @ (self.y - self.mean) ** 2 / max(total - 1, total / 2)))
-
-    def with_y(self, y: Array) -> "Response":
-        return replace(self, y=y)
+    stands_in: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +60,8 @@ class Family:
     """A response distribution, in the parameterisation of R's gamlss.
 
     A subclass sets `name` and `definitions`, and writes `log_density_in`, `start` and
-    `scipy_distribution`. Everything else has a default that follows from those.
+    `scipy_distribution`. Everything else has a default that follows from those; a `log_tail_in`
+    of its own makes censored rows faster.
     """
 
     name: str
@@ -104,17 +84,24 @@ class Family:
     has_cusp = False
     # The likelihood has a false summit, so a fit starts from a regression's residuals.
     starts_from_residuals = False
+    # Whether a higher first parameter means a higher response (1) or a lower one (-1).
+    direction = 1
 
     @property
     def parameters(self) -> tuple[str, ...]:
         return tuple(definition.name for definition in self.definitions)
 
     @property
+    def shown(self) -> tuple[str, ...]:
+        """The parameters that mean something to a user on their own."""
+        return tuple(d.name for d in self.definitions if d.role != "baseline")
+
+    @property
     def links(self) -> dict[str, str]:
         return {definition.name: definition.link for definition in self.definitions}
 
     def __repr__(self) -> str:
-        links = ", ".join(f"{name}: {link}" for name, link in self.links.items())
+        links = ", ".join(f"{name}: {self.links[name]}" for name in self.shown)
         return f"<family {self.name} ({links})>"
 
     # What a subclass writes
@@ -130,6 +117,13 @@ class Family:
     def start(self, response: Response) -> dict[str, float]:
         """Rough values of the parameters in a model without covariates."""
         raise NotImplementedError
+
+    def log_tail_in(self, m: Math, y: Any, side: int, /, *args: Any, **parameters: Any) -> Any:
+        """log P(Y > y) if `side` is 1, and log P(Y <= y) if it is -1, accurate where that is small.
+        `y` is an array, and for counts holds whole numbers."""
+        return log_tail_by_quadrature(
+            m, lambda x: self.log_density_in(m, x, **parameters), y, side, self.support
+        )
 
     def pymc_distribution(self, *args: Any, **parameters: Any) -> tuple[str, dict[str, Any]] | None:
         """The name and arguments of the same distribution in PyMC, if it has it."""
@@ -157,6 +151,14 @@ class Family:
     def with_levels(self, levels: tuple[Level, ...]) -> Self:
         """A categorical family, for these classes."""
         return self
+
+    def with_response(self, response: Response, name: str) -> Self:
+        """With whatever the family learns from the fitted rows before the fit."""
+        return self
+
+    def censored(self, kind: int) -> "Family | None":
+        """A faster form of the likelihood of such rows than `log_tail_in` gives, if it has one."""
+        return None
 
     # The distribution
 
@@ -248,7 +250,7 @@ class Family:
         }
 
     def start_predictors(self, response: Response) -> Array:
-        start = self.start(response)
+        start = self.start(response.rough())
         with np.errstate(divide="ignore", invalid="ignore"):
             eta = np.array([LINKS[d.link].forward(start[d.name]) for d in self.definitions])
         for definition, value in zip(self.definitions, eta, strict=True):
@@ -262,6 +264,7 @@ class Family:
     def predictor_scales(self, response: Response) -> Array:
         """The size of a large effect on each predictor: sd(y) carried through the link where
         the predictor has units, and otherwise 1."""
+        response = response.rough()
         start = self.start(response)
         scales = np.ones(len(self.definitions))
         for position, definition in enumerate(self.definitions):

@@ -1,4 +1,4 @@
-"""Families for successes and for classes. A class is coded by its position, from 0."""
+"""Families for classes. A class is coded by its position, from 0."""
 
 import copy
 from dataclasses import dataclass
@@ -7,127 +7,21 @@ from itertools import accumulate, pairwise, permutations
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Level
-from bayes_sofr.errors import InputError, listing, name_rows
-from bayes_sofr.families.backends import NUMPY, Math, xlogy
-from bayes_sofr.families.base import Family, Parameter, Pull, Response, scipy_stats
+from bayes_sofr.errors import InputError, listing
+from bayes_sofr.families.backends import Math
+from bayes_sofr.families.base import Family, Parameter, Pull
+from bayes_sofr.families.response import Response
 
 # More classes than this almost surely mean a continuous response or an identifier.
 _MOST_CLASSES = 50
 
 
-class _Successes(Family):
-    kind = "discrete"
-    definitions = (Parameter("mu", "logit", "unit", "location", prior_sd=2.5),)
-
-    def start(self, response: Response) -> dict[str, float]:
-        trials = response.weights @ response.known.get("trials", np.ones(len(response.y)))
-        return {"mu": (response.weights @ response.y + 0.5) / (trials + 1)}
-
-    def pulls(self, response: Response) -> list[Pull]:
-        if self.links["mu"] in ("identity", "log"):
-            return []
-        trials = response.known.get("trials", np.ones(len(response.y)))
-        signs, rows = 1 * (response.y == trials) - (response.y == 0), np.flatnonzero(trials)
-        return [Pull({0: 1.0}, rows, signs[rows])]
-
-    # On the logit scale these stay exact where mu rounds to 1.
-
-    def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
-        if not self.has_default_links:
-            return super().score(response, eta)
-        y, trials = response.y, response.known.get("trials", 1.0)
-        log_density = y * eta[0] - trials * np.logaddexp(0.0, eta[0])
-        if self.known:
-            log_density += _log_choose(NUMPY, trials, y)
-        return log_density, y - trials * special.expit(eta)
-
-    def curvature(self, response: Response, eta: Array, score: Array) -> Array:
-        if not self.has_default_links:
-            return super().curvature(response, eta, score)
-        return (response.known.get("trials", 1.0) * special.expit(eta) * special.expit(-eta))[None]
-
-
-def _log_choose(m: Math, trials: Any, y: Any) -> Any:
-    return m.gammaln(trials + 1) - m.gammaln(y + 1) - m.gammaln(trials - y + 1)
-
-
-class Bernoulli(_Successes):
-    """mu is the probability of 1, or of the second of two classes."""
-
-    name = "bernoulli"
-    aliases = ("BI", "binary")
-    support = "binary"
-
-    def with_levels(self, levels: tuple[Level, ...]) -> Self:
-        if not any(isinstance(level, str) for level in levels):
-            # Other numbers are left for check_response, which names their rows.
-            if set(levels) != {0, 1}:
-                return self
-            levels = tuple(sorted(levels))
-        if len(levels) > 2:
-            raise InputError(
-                f"The family bernoulli needs two classes, and the response has {len(levels)}: "
-                f"{listing(levels)}. Correct the data, or use the family multinomial or ordered."
-            )
-        family = copy.copy(self)
-        family.levels = levels
-        return family
-
-    def log_density_in(self, m: Math, y: Any, mu: Any) -> Any:
-        return m.log(m.where(m.equal(y, 1), mu, 1 - mu))
-
-    def scipy_distribution(self, mu: Array) -> Any:
-        return _Classes([1 - mu, mu])
-
-    def pymc_distribution(self, mu: Any) -> tuple[str, dict[str, Any]]:
-        return "Bernoulli", {"p": mu}
-
-
-class Binomial(_Successes):
-    """mu is the probability of success in each of the `trials`."""
-
-    name = "binomial"
-    support = "count"
-    known = ("trials",)
-
-    def log_density_in(self, m: Math, y: Any, mu: Any, trials: Any) -> Any:
-        inside = _log_choose(m, trials, y) + xlogy(m, y, mu) + xlogy(m, trials - y, 1 - mu)
-        return m.where(y > trials, -np.inf, inside)
-
-    def scipy_distribution(self, mu: Array, trials: Array) -> Any:
-        return scipy_stats().binom(trials, mu)
-
-    def sample(self, size: Any = None, *, seed: Any = None, **parameters: Any) -> Array:
-        given = self._checked(parameters)
-        is_valid = self.accepts(given)
-        trials, mu = given["trials"].astype(np.int64), np.where(is_valid, given["mu"], 0)
-        return np.where(is_valid, np.random.default_rng(seed).binomial(trials, mu, size), np.nan)
-
-    def pymc_distribution(self, mu: Any, trials: Any) -> tuple[str, dict[str, Any]]:
-        return "Binomial", {"n": trials.astype("int64"), "p": mu}
-
-    def check_response(self, response: Response, name: str, index: pd.Index) -> None:
-        trials = response.known["trials"]
-        if (wrong := (trials < 0) | (trials != np.floor(trials))).any():
-            raise InputError(
-                f"The trials must be whole numbers of at least 0, and are {trials[wrong][0]:g} or "
-                f"the like in {name_rows(index[wrong])}. Correct the data."
-            )
-        super().check_response(response, name, index)
-        if (wrong := response.y > trials).any():
-            raise InputError(
-                f"{name} exceeds the number of trials in {name_rows(index[wrong])}. Correct the "
-                "data, or use a family without an upper limit: poisson or negative_binomial."
-            )
-
-
 @dataclass(frozen=True, eq=False)
-class _Classes:
+class Classes:
     """A distribution on 0, 1, ..., given by their probabilities."""
 
     probabilities: list[Array]
@@ -197,7 +91,7 @@ class _Categorical(Family):
 
     def scipy_distribution(self, **parameters: Array) -> Any:
         codes = np.arange(float(self._class_count(parameters)))
-        return _Classes([np.exp(self.log_density(code, **parameters)) for code in codes])
+        return Classes([np.exp(self.log_density(code, **parameters)) for code in codes])
 
     def _shares(self, response: Response) -> Array:
         counts = np.bincount(response.y.astype(int), response.weights, len(self.levels)) + 0.5
@@ -300,7 +194,9 @@ class Ordered(_Categorical):
     )
 
     def definitions_for(self, levels: tuple[Level, ...]) -> tuple[Parameter, ...]:
-        first = Parameter("cut_1", "identity", "real", "location", takes_formula=False)
+        first = Parameter(
+            "cut_1", "identity", "real", "location", takes_formula=False, stands_in=-1
+        )
         later = (
             Parameter(f"cut_{j}", "log gap", "real", "location", prior_sd=2.5, takes_formula=False)
             for j in range(2, len(levels))
@@ -327,6 +223,9 @@ class Ordered(_Categorical):
         below = m.softplus(_pick(m, y - 1, cuts, 0.0) - mu)
         ends = m.where(y < len(cuts), above, 0.0) + m.where(y > 0, below, 0.0)
         return _pick(m, y, [0.0, *log_gaps, 0.0], -np.inf) - ends
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, **cutpoints: Any) -> Any:
+        return -m.softplus(side * (_pick(m, y, list(cutpoints.values()), 0.0) - mu))
 
     def pymc_distribution(self, mu: Any, **cutpoints: Any) -> tuple[str, dict[str, Any]]:
         import pytensor.tensor as pt

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families.backends import Math, stirling_error, xlogy
-from bayes_sofr.families.base import Family, Parameter, Pull, Response, scipy_stats
+from bayes_sofr.families.backends import Math, log_chance, log_rising, xlogy
+from bayes_sofr.families.base import Family, Parameter, Pull, scipy_stats
+from bayes_sofr.families.response import Response
 
 MEAN = Parameter("mu", "log", "positive", "location", has_units=True)
 # These have the role of a shape, since the likelihood is flat as they go to zero.
@@ -40,6 +41,9 @@ class Poisson(_Count):
     def log_density_in(self, m: Math, y: Any, mu: Any) -> Any:
         return xlogy(m, y, mu) - mu - m.gammaln(y + 1)
 
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any) -> Any:
+        return log_chance(m, (m.gammainc if side == 1 else m.gammaincc)(y + 1, mu))
+
     def scipy_distribution(self, mu: Array) -> Any:
         return scipy_stats().poisson(mu)
 
@@ -70,10 +74,14 @@ class NegativeBinomial(_Count):
 
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any) -> Any:
         size = 1 / m.maximum(sigma, 1e-100)
-        # log Gamma(size + y) - log Gamma(size) - y log size, which vanishes in the Poisson limit
-        rising = (size + (y - 0.5)) * m.log1p(y / size) - y
-        rising = rising + stirling_error(m, size + y) - stirling_error(m, size)
+        rising = log_rising(m, size, y)
         return rising + xlogy(m, y, mu) - (size + y) * m.log1p(mu / size) - m.gammaln(y + 1)
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        size = 1 / m.maximum(sigma, 1e-8)
+        if side == 1:
+            return log_chance(m, m.betainc(y + 1, size, mu / (mu + size)))
+        return log_chance(m, m.betainc(size, y + 1, size / (mu + size)))
 
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
         # SciPy takes 1 / (1 + sigma mu), which must not round to 1.
@@ -118,6 +126,11 @@ def _inflated(m: Math, y: Any, log_density: Any, probability: Any) -> Any:
     return m.where(m.equal(y, 0), at_zero, counted)
 
 
+def _inflated_tail(m: Math, side: int, log_tail: Any, probability: Any) -> Any:
+    """The lower tail holds the extra zeros."""
+    return _inflated(m, 1 + side, log_tail, probability)
+
+
 def _zero_share(response: Response) -> float:
     return (response.weights @ (response.y == 0) + 0.5) / (response.weights.sum() + 1)
 
@@ -136,6 +149,9 @@ class ZeroInflatedPoisson(_Count):
 
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any) -> Any:
         return _inflated(m, y, Poisson().log_density_in(m, y, mu), sigma)
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        return _inflated_tail(m, side, Poisson().log_tail_in(m, y, side, mu), sigma)
 
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
         return _ZeroAltered(Poisson().scipy_distribution(mu), 1 - sigma)
@@ -159,6 +175,10 @@ class HurdlePoisson(_Count):
         is_zero = m.equal(y, 0)
         truncated = Poisson().log_density_in(m, y, mu) - m.log(-m.expm1(-mu))
         return m.log(m.where(is_zero, sigma, 1 - sigma)) + m.where(is_zero, 0.0, truncated)
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        above = Poisson().log_tail_in(m, y, 1, mu) - m.log(-m.expm1(-mu)) + m.log1p(-sigma)
+        return above if side == 1 else log_chance(m, -m.expm1(above))
 
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
         return _ZeroAltered(Poisson().scipy_distribution(mu), (sigma - 1) / np.expm1(-mu))
@@ -186,6 +206,9 @@ class ZeroInflatedNegativeBinomial(_Count):
 
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any, nu: Any) -> Any:
         return _inflated(m, y, NegativeBinomial().log_density_in(m, y, mu, sigma), nu)
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any, nu: Any) -> Any:
+        return _inflated_tail(m, side, NegativeBinomial().log_tail_in(m, y, side, mu, sigma), nu)
 
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array) -> Any:
         return _ZeroAltered(NegativeBinomial().scipy_distribution(mu, sigma), 1 - nu)

@@ -8,8 +8,10 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.backends import NUMPY
-from bayes_sofr.families.base import Family, Response
+from bayes_sofr.families.base import Family
+from bayes_sofr.families.censoring import Censored, select
 from bayes_sofr.families.losses import DualLoss, Loss
+from bayes_sofr.families.response import ABOVE, BELOW, EXACT, Response
 from bayes_sofr.families.symmetric import Normal
 
 
@@ -22,8 +24,14 @@ class Likelihood:
 
     @property
     def is_normal(self) -> bool:
-        """With the default links, so that `normal_score` and conjugate algebra apply."""
-        return type(self.family) is Normal and self.family.has_default_links
+        """With the default links and exact values, so that `normal_score` and conjugate algebra
+        apply."""
+        is_plain = self.family.has_default_links and not self.response.is_censored
+        return type(self.family) is Normal and is_plain
+
+    @property
+    def _rows(self) -> Family | Censored:
+        return Censored(self.family) if self.response.is_censored else self.family
 
     def parameters(self, eta: Any) -> dict[str, Array]:
         """The arguments of the family's methods."""
@@ -31,20 +39,46 @@ class Likelihood:
             return self.family.from_predictors(NUMPY, eta) | self.response.known
 
     def log_density(self, parameters: dict[str, Array]) -> Array:
+        """For a censored row, the log of its chance."""
+        if self.response.is_censored:
+            return Censored(self.family).log_density(self.response, parameters)
         return self.family.log_density(self.response.y, **parameters)
 
+    def tails(self, parameters: dict[str, Array]) -> tuple[Array, Array, Array]:
+        """The chances of a value below, at and above what was observed. A censored row is at all
+        the values within its bounds."""
+        if not self.response.is_censored:
+            return self.family.tails(self.response.y, **parameters)
+        shape = np.broadcast_shapes(self.response.y.shape, *map(np.shape, parameters.values()))
+        below, mass, above = np.zeros(shape), np.ones(shape), np.zeros(shape)
+        for kind, rows, own in self.response.parts:
+            given = select(parameters, rows)
+            if kind == EXACT:
+                below[..., rows], mass[..., rows], above[..., rows] = self.family.tails(
+                    own.y, **given
+                )
+                continue
+            if kind != BELOW:
+                below[..., rows] = self.family.cdf(own.y, **given)
+            if kind != ABOVE:
+                above[..., rows] = self.family.tails(own.known.get("upper", own.y), **given)[2]
+        chance = np.exp(self.log_density(parameters))
+        return below, np.where(self.response.kinds == EXACT, mass, chance), above
+
     def score(self, eta: Array) -> tuple[Array, Array]:
-        return self.family.score(self.response, eta)
+        return self._rows.score(self.response, eta)
 
     def curvature(self, eta: Array, score: Array) -> Array:
-        return self.family.curvature(self.response, eta, score)
+        return self._rows.curvature(self.response, eta, score)
 
     def skew(self, eta: Array, covariance: Array) -> Array:
-        return self.family.skew(self.response, eta, covariance)
+        return self._rows.skew(self.response, eta, covariance)
 
     def loss(self, weights: Array, eta: Sequence[Array]) -> Loss:
         """The fastest form that serves this family, for many fits at once."""
         family, kind = self.family, Loss
+        if self.response.is_censored:
+            return Loss(Censored(family), self.response, weights, eta)
         if family.has_default_links:
             kind = family.closed_loss(eta) or (
                 DualLoss if type(family).score is Family.score else Loss

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_sofr.families.backends import Math
+from bayes_sofr.families.backends import Math, ndtr
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ LINKS = {
     "sqrt": Link(np.sqrt, lambda m, eta: eta**2, ("positive",)),
     "inverse": Link(lambda x: 1 / x, lambda m, eta: 1 / eta, ("real", "positive")),
     "logit": Link(special.logit, lambda m, eta: m.expit(eta), ("unit",)),
-    "probit": Link(special.ndtri, lambda m, eta: 0.5 * m.erfc(-eta * np.sqrt(0.5)), ("unit",)),
+    "probit": Link(special.ndtri, ndtr, ("unit",)),
     "cloglog": Link(
         lambda p: np.log(-np.log1p(-p)), lambda m, eta: -m.expm1(-m.exp(eta)), ("unit",)
     ),

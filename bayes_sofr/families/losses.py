@@ -6,22 +6,24 @@ the gradient that is asked for.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.backends import DUAL
-from bayes_sofr.families.base import Family, Response
 from bayes_sofr.families.dual import Dual
+from bayes_sofr.families.response import Response
 
 
 class Loss:
-    """Any family's loss at the predictors `eta`. `value` has the shape (folds, paths)."""
+    """The loss of any family, or of its `Censored` form, at the predictors `eta`.
+    `value` has the shape (folds, paths)."""
 
     value: Array
 
     def __init__(
-        self, family: Family, response: Response, weights: Array, eta: Sequence[Array]
+        self, family: Any, response: Response, weights: Array, eta: Sequence[Array]
     ) -> None:
         self.family, self.response, self.weights, self.eta = family, response, weights, list(eta)
         self.total = weights.sum(axis=-1)

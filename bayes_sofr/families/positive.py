@@ -1,6 +1,7 @@
 """Families for positive responses."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,16 @@ from bayes_sofr.families.backends import (
     HALF_LOG_TWO_PI,
     Math,
     exprel,
+    log_chance,
+    log_extreme_tail,
     log_t_density,
+    ndtr,
     stirling_error,
 )
-from bayes_sofr.families.base import Family, Parameter, Response, scipy_stats
+from bayes_sofr.families.base import Family, Parameter, scipy_stats
 from bayes_sofr.families.quadrature import half_line_rule
-from bayes_sofr.families.symmetric import Symmetric
+from bayes_sofr.families.response import Response
+from bayes_sofr.families.symmetric import Logistic, Symmetric
 
 SIZE = Parameter("mu", "log", "positive", "location", has_units=True)
 SPREAD = Parameter("sigma", "log", "positive", "scale")
@@ -41,6 +46,9 @@ class LogNormal(Family):
         log_y = m.log(y)
         return -0.5 * ((log_y - mu) / sigma) ** 2 - m.log(sigma) - (log_y + HALF_LOG_TWO_PI)
 
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        return m.log_ndtr(side * (mu - m.log(y)) / sigma)
+
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
         return scipy_stats().lognorm(sigma, scale=np.exp(mu))
 
@@ -64,6 +72,10 @@ class Gamma(Family):
         normaliser = m.log(sigma) + stirling_error(m, shape) + HALF_LOG_TWO_PI
         return shape * (m.log(ratio) + (1 - ratio)) - normaliser - m.log(y)
 
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        shape, tail = 1 / sigma**2, m.gammaincc if side == 1 else m.gammainc
+        return log_chance(m, tail(shape, shape * y / mu))
+
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
         return scipy_stats().gamma(sigma**-2, scale=mu * sigma**2)
 
@@ -85,6 +97,14 @@ class InverseGaussian(Family):
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any) -> Any:
         deviance = ((y / mu - 1) / sigma) ** 2 / y
         return -0.5 * deviance - m.log(sigma) - (1.5 * m.log(y) + HALF_LOG_TWO_PI)
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        root = sigma * m.sqrt(y)
+        direct = m.log_ndtr(side * (1 - y / mu) / root)
+        reflected = 2 / (mu * sigma**2) + m.log_ndtr(-(1 + y / mu) / root)
+        if side == -1:
+            return m.logaddexp(direct, reflected)
+        return direct + log_chance(m, -m.expm1(reflected - direct))
 
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
         shape = mu * sigma**2  # if it is subnormal, SciPy's quantile aborts the process
@@ -110,6 +130,9 @@ class Weibull(Family):
         z = sigma * m.log(y / mu)
         return z - m.exp(z) + m.log(sigma) - m.log(y)
 
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        return log_extreme_tail(m, sigma * m.log(y / mu), side == 1)
+
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
         return scipy_stats().weibull_min(sigma, scale=mu)
 
@@ -120,6 +143,51 @@ class Weibull(Family):
         logs = _logs(response)  # minus a Gumbel variable
         width = max(logs.sd * np.sqrt(6) / np.pi, (logs.y.max() - logs.mean) / 6)
         return {"mu": np.exp(logs.mean + np.euler_gamma * width), "sigma": 1 / width}
+
+
+class LogLogistic(Family):
+    """log y is logistic, with the location mu and the scale sigma. The median is exp(mu)."""
+
+    name = "log_logistic"
+    aliases = ("fisk", "llogis")
+    support = "positive"
+    definitions = LogNormal.definitions
+
+    def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any) -> Any:
+        return Logistic().log_density_in(m, m.log(y), mu, sigma) - m.log(y)
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        return Logistic().log_tail_in(m, m.log(y), side, mu, sigma)
+
+    def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
+        return _LogLogistic(mu, sigma)
+
+    def start(self, response: Response) -> dict[str, float]:
+        return Logistic().start(_logs(response))
+
+
+@dataclass(frozen=True, eq=False)
+class _LogLogistic:
+    """SciPy's loses the upper tail, and integrates for the mean."""
+
+    mu: Array
+    sigma: Array
+
+    @np.errstate(divide="ignore")  # the log of 0
+    def _score(self, y: Any) -> Array:
+        return (np.log(np.maximum(y, 0)) - self.mu) / self.sigma
+
+    def cdf(self, y: Any) -> Array:
+        return special.expit(self._score(y))
+
+    def sf(self, y: Any) -> Array:
+        return special.expit(-self._score(y))
+
+    def ppf(self, p: Any) -> Array:
+        return np.exp(self.mu + self.sigma * special.logit(p))
+
+    def mean(self) -> Array:
+        return np.exp(self.mu) / np.sinc(np.where(self.sigma < 1, self.sigma, np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,6 +259,12 @@ def _box_cox(m: Math, y: Any, mu: Any, sigma: Any, nu: Any) -> tuple[Any, Any, A
     return z, power - m.log(sigma) - m.log(y), 1 / m.maximum(sigma * m.abs(nu), _LEAST_POWER)
 
 
+def _box_cox_tail(m: Math, cdf: Any, y: Any, side: int, mu: Any, sigma: Any, nu: Any) -> Any:
+    z, _, bound = _box_cox(m, y, mu, sigma, nu)
+    cut = cdf(-bound)
+    return log_chance(m, cdf(-side * z) - m.where(side * nu < 0, cut, 0.0)) - m.log1p(-cut)
+
+
 def _box_cox_start(response: Response) -> dict[str, float]:
     return {"mu": np.exp(_logs(response).mean), "sigma": _logs(response).sd, "nu": 0.0}
 
@@ -209,6 +283,9 @@ class BoxCoxNormal(Family):
         z, jacobian, bound = _box_cox(m, y, mu, sigma, nu)
         return jacobian - 0.5 * z**2 - HALF_LOG_TWO_PI - m.log_ndtr(bound)
 
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any, nu: Any) -> Any:
+        return _box_cox_tail(m, partial(ndtr, m), y, side, mu, sigma, nu)
+
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array) -> Any:
         return _BoxCox(mu, sigma, nu)
 
@@ -226,6 +303,11 @@ class BoxCoxT(Family):
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any, nu: Any, tau: Any) -> Any:
         z, jacobian, bound = _box_cox(m, y, mu, sigma, nu)
         return jacobian + log_t_density(m, z, tau) - m.log_t_cdf(bound, tau)
+
+    def log_tail_in(
+        self, m: Math, y: Any, side: int, mu: Any, sigma: Any, nu: Any, tau: Any
+    ) -> Any:
+        return _box_cox_tail(m, partial(m.t_cdf, tau), y, side, mu, sigma, nu)
 
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array, tau: Array) -> Any:
         return _BoxCox(mu, sigma, nu, tau)

@@ -7,13 +7,19 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError
-from bayes_sofr.families.backends import Math, xlogy
-from bayes_sofr.families.base import Family, Parameter, Pull, Response, scipy_stats
+from bayes_sofr.families.backends import Math, log_chance, xlogy
+from bayes_sofr.families.base import Family, Parameter, Pull, scipy_stats
+from bayes_sofr.families.response import Response
 
 
 def _shapes(mu: Any, sigma: Any) -> tuple[Any, Any]:
     total = 1 / sigma**2 - 1
     return mu * total, (1 - mu) * total
+
+
+def _beta_tail(m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+    a, b = _shapes(mu, sigma)
+    return m.betainc(b, a, 1 - y) if side == 1 else m.betainc(a, b, y)
 
 
 class Beta(Family):
@@ -30,6 +36,9 @@ class Beta(Family):
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any) -> Any:
         a, b = _shapes(mu, sigma)
         return (a - 1) * m.log(y) + (b - 1) * m.log1p(-y) - m.betaln(a, b)
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        return log_chance(m, _beta_tail(m, y, side, mu, sigma))
 
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
         return scipy_stats().beta(*_shapes(mu, sigma))
@@ -93,6 +102,13 @@ class ZeroOneInflatedBeta(Family):
         inner = Beta().log_density_in(m, m.where(is_zero | is_one, 0.5, y), mu, sigma)
         at_ends = xlogy(m, 1.0 * is_zero, nu) + xlogy(m, 1.0 * is_one, tau)
         return m.where(is_zero | is_one, at_ends, inner) - m.log1p(nu + tau)
+
+    def log_tail_in(
+        self, m: Math, y: Any, side: int, mu: Any, sigma: Any, nu: Any, tau: Any
+    ) -> Any:
+        inner = _beta_tail(m, np.where(y == 0, 0.5, y), side, mu, sigma)
+        inner = m.where(y == 0, (1 + side) / 2, inner)
+        return m.log(inner + (tau if side == 1 else nu)) - m.log1p(nu + tau)
 
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array, tau: Array) -> Any:
         return _Inflated(Beta().scipy_distribution(mu, sigma), nu, tau)

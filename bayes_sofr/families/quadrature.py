@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.families.backends import Math, log_chance
 
 _MOST_COUNTS = 100_000
 _MOST_SECTIONS = 100
@@ -32,6 +33,37 @@ def half_line_rule() -> tuple[Array, Array]:
     t = np.arange(-3.4, 4.4, step)
     nodes = np.exp(np.pi / 2 * np.sinh(t))
     return nodes, step * np.pi / 2 * np.cosh(t) * nodes
+
+
+def log_tail_by_quadrature(
+    m: Math, log_density: Callable[[Any], Any], y: Array, side: int, support: str
+) -> Any:
+    """As `Family.log_tail_in`, in a form that `m` can differentiate. A density must have one mode:
+    the integral runs downhill from y, in steps that suit the height and the slope there."""
+    if support == "count":
+        counts = np.arange(y.max() + 1)
+        below = m.total(lambda k: m.exp(log_density(np.minimum(k, y))) * (k <= y), counts)
+        return log_chance(m, 1 - below if side == 1 else below)
+
+    def height(x: Any) -> Any:
+        if support == "unit":
+            return log_density(m.expit(x)) - m.softplus(x) - m.softplus(-x)
+        return log_density(m.exp(x)) + x if support == "positive" else log_density(x)
+
+    start = _MAPS[support][2](y)
+    step = 1e-7 * (np.abs(start) + np.ptp(start) + 1e-6)
+    before, after = (m.constant(height(start + move)) for move in (-step, step))
+    downhill = m.where(after < before, 1.0, -1.0)
+    width = 1 / m.maximum(m.abs(after - before) / (2 * step), m.exp(after))
+
+    def term(node: Array, weight: Array) -> Any:
+        at = start + downhill * width * node
+        # A gradient would be NaN where the density has underflowed.
+        has_mass = m.abs(m.constant(height(at)) - after) < 600
+        return m.exp(height(m.where(has_mass, at, start)) - after) * (weight * has_mass)
+
+    outer = after + m.log(width * m.total(term, *half_line_rule()))
+    return m.where(downhill * side > 0, outer, log_chance(m, -m.expm1(outer)))
 
 
 class Integrated:

@@ -7,9 +7,19 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families.backends import DUAL, HALF_LOG_TWO_PI, NUMPY, Math, log_t_density
-from bayes_sofr.families.base import Family, Parameter, Response, scipy_stats
+from bayes_sofr.families.backends import (
+    DUAL,
+    HALF_LOG_TWO_PI,
+    NUMPY,
+    Math,
+    log_chance,
+    log_extreme_tail,
+    log_t_density,
+    ndtr,
+)
+from bayes_sofr.families.base import Family, Parameter, scipy_stats
 from bayes_sofr.families.dual import Dual
+from bayes_sofr.families.response import Response
 from bayes_sofr.families.symmetric import LOCATION, SCALE
 
 TAIL = Parameter("tau", "log", "positive", "shape", prior_sd=1.0)
@@ -25,6 +35,9 @@ class Gumbel(Family):
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any) -> Any:
         z = (mu - y) / sigma
         return z - m.exp(z) - m.log(sigma)
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        return log_extreme_tail(m, (mu - y) / sigma, side == -1)
 
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
         return scipy_stats().gumbel_r(mu, sigma)
@@ -51,6 +64,10 @@ class SkewNormal(Family):
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any, nu: Any) -> Any:
         z = (y - mu) / sigma
         return m.log_ndtr(nu * z) - 0.5 * z**2 - m.log(sigma) + (np.log(2) - HALF_LOG_TWO_PI)
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any, nu: Any) -> Any:
+        z = (y - mu) / sigma
+        return log_chance(m, ndtr(m, -side * z) + 2 * side * m.owens_t(z, nu))
 
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array) -> Any:
         return scipy_stats().skewnorm(nu, mu, sigma)
@@ -115,6 +132,14 @@ class SkewT(Family):
         z = (y - mu) / sigma
         stretched = z * m.where(z < 0, nu, 1 / nu)
         return log_t_density(m, stretched, tau) - m.log(sigma) - m.log((nu + 1 / nu) / 2)
+
+    def log_tail_in(
+        self, m: Math, y: Any, side: int, mu: Any, sigma: Any, nu: Any, tau: Any
+    ) -> Any:
+        z, stretch = side * (y - mu) / sigma, nu if side == 1 else 1 / nu
+        own = m.where(z > 0, stretch, 1 / stretch)
+        outer = 2 * m.t_cdf(tau, m.where(z > 0, -z, z) / own) / (1 + 1 / own**2)
+        return log_chance(m, m.where(z > 0, outer, 1 - outer))
 
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array, tau: Array) -> Any:
         return _TwoPieceT(mu, sigma, nu, tau)
@@ -184,6 +209,11 @@ class SinhArcsinh(Family):
         jacobian = m.log1p(m.minimum(square, np.float64(1e300))) - m.log1p(z**2)
         return (jacobian - square) / 2 + m.log(tau / sigma) - HALF_LOG_TWO_PI
 
+    def log_tail_in(
+        self, m: Math, y: Any, side: int, mu: Any, sigma: Any, nu: Any, tau: Any
+    ) -> Any:
+        return m.log_ndtr(-side * m.sinh(tau * m.arcsinh((y - mu) / sigma) - nu))
+
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array, tau: Array) -> Any:
         return _SinhArcsinh(mu, sigma, nu, tau)
 
@@ -215,6 +245,12 @@ class JohnsonSU(Family):
         z = mean + sd * (y - mu) / sigma
         square = (tau * m.arcsinh(z) - nu) ** 2
         return m.log(tau * sd / sigma) - (square + m.log1p(z**2)) / 2 - HALF_LOG_TWO_PI
+
+    def log_tail_in(
+        self, m: Math, y: Any, side: int, mu: Any, sigma: Any, nu: Any, tau: Any
+    ) -> Any:
+        mean, sd = self._moments(m, nu, tau)
+        return m.log_ndtr(side * (nu - tau * m.arcsinh(mean + sd * (y - mu) / sigma)))
 
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array, tau: Array) -> Any:
         mean, sd = self._moments(NUMPY, nu, tau)

@@ -7,10 +7,18 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families.backends import DUAL, HALF_LOG_TWO_PI, NUMPY, Math, log_t_density
-from bayes_sofr.families.base import Family, Parameter, Response, scipy_stats
+from bayes_sofr.families.backends import (
+    DUAL,
+    HALF_LOG_TWO_PI,
+    NUMPY,
+    Math,
+    log_chance,
+    log_t_density,
+)
+from bayes_sofr.families.base import Family, Parameter, scipy_stats
 from bayes_sofr.families.dual import Dual
 from bayes_sofr.families.losses import Loss
+from bayes_sofr.families.response import Response
 
 LOCATION = Parameter("mu", "identity", "real", "location", has_units=True, prior_sd=10.0)
 SCALE = Parameter("sigma", "log", "positive", "scale", has_units=True)
@@ -74,6 +82,9 @@ class Normal(Family):
 
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any) -> Any:
         return -0.5 * ((y - mu) / sigma) ** 2 - m.log(sigma) - HALF_LOG_TWO_PI
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        return m.log_ndtr(side * (mu - y) / sigma)
 
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
         return Symmetric(mu, sigma)
@@ -154,6 +165,9 @@ class StudentT(Family):
     def log_density_in(self, m: Math, y: Any, mu: Any, sigma: Any, nu: Any) -> Any:
         return log_t_density(m, (y - mu) / sigma, nu) - m.log(sigma)
 
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any, nu: Any) -> Any:
+        return log_chance(m, m.t_cdf(nu, side * (mu - y) / sigma))
+
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array) -> Any:
         return Symmetric(mu, sigma, nu)
 
@@ -193,6 +207,9 @@ class Logistic(Family):
         z = (y - mu) / sigma
         return z - 2 * m.softplus(z) - m.log(sigma)
 
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any) -> Any:
+        return -m.softplus(side * (y - mu) / sigma)
+
     def scipy_distribution(self, mu: Array, sigma: Array) -> Any:
         return scipy_stats().logistic(mu, sigma)
 
@@ -220,6 +237,11 @@ class PowerExponential(Family):
     @staticmethod
     def _log_unit_width(m: Math, nu: Any) -> Any:
         return (m.gammaln(1 / nu) - m.gammaln(3 / nu)) / 2
+
+    def log_tail_in(self, m: Math, y: Any, side: int, mu: Any, sigma: Any, nu: Any) -> Any:
+        z = side * (y - mu) / (sigma * m.exp(self._log_unit_width(m, nu)))
+        half = m.gammaincc(1 / nu, m.exp(nu * m.log(m.maximum(m.abs(z), 1e-12)))) / 2
+        return log_chance(m, m.where(z > 0, half, 1 - half))
 
     def scipy_distribution(self, mu: Array, sigma: Array, nu: Array) -> Any:
         return scipy_stats().gennorm(nu, mu, sigma * np.exp(self._log_unit_width(NUMPY, nu)))

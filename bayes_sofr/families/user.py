@@ -12,10 +12,12 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError, check_choice, listing
-from bayes_sofr.families.backends import NUMPY, Math, symbolic
-from bayes_sofr.families.base import Family, Parameter, Response
+from bayes_sofr.families.backends import DUAL, NUMPY, Math, symbolic
+from bayes_sofr.families.base import Family, Parameter
+from bayes_sofr.families.dual import Dual, chain, value_of
 from bayes_sofr.families.links import LINKS
 from bayes_sofr.families.quadrature import Integrated, Summed
+from bayes_sofr.families.response import Response
 
 _ROWS_FOR_START = 2000
 # A PyTensor function keeps its buffers, so two threads must not call it at once.
@@ -135,12 +137,25 @@ class UserFamily(Family):
             )
 
     def log_density_in(self, m: Math, y: Any, /, **parameters: Any) -> Any:
+        if m is DUAL:
+            return self._with_slopes(y, parameters)
         if m is not NUMPY:
             return _graph(self._source, y, parameters)
         arrays = np.broadcast_arrays(y, *(parameters[name] for name in self.parameters))
         with _lock:
             function = _density_function(self._source, self.parameters)
             return function(*(array.flatten() for array in arrays)).reshape(arrays[0].shape)
+
+    def _with_slopes(self, y: Any, parameters: dict[str, Any]) -> Dual:
+        given = [parameters[name] for name in self.parameters]
+        arrays = np.broadcast_arrays(y, *map(value_of, given))
+        with _lock:
+            function = _score_function(
+                self._source, tuple((x, "identity") for x in self.parameters)
+            )
+            outputs = function(*(array.flatten() for array in arrays))
+        value, *slopes = (output.reshape(arrays[0].shape) for output in outputs)
+        return chain(lambda *_: value, *(lambda *_, x=x: x for x in slopes))(*given)
 
     def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
         with _lock:

@@ -13,14 +13,18 @@ from bayes_sofr.terms.recipes import TERM_FUNCTIONS
 from bayes_sofr.terms.recipes.linear import INTERCEPT, Linear
 from bayes_sofr.terms.recipes.recipe import Input, TermSpec
 
+# With the most arguments that each takes.
+_ADDITIONS = {"trials": 1, "event": 1, "cens": 2}
+
 
 @dataclass(frozen=True)
 class Formula:
-    """`left` is the response or a parameter's name; `trials` is set by `y | trials(n)`.
-    `nestings` has the text of each a/b, and the variables of its a."""
+    """`left` is the response or a parameter's name, and `additions` has the arguments of the calls
+    that follow it, such as `y | trials(n)`. `nestings` has the text of each a/b, and the
+    variables of its a."""
 
     left: str
-    trials: str | None
+    additions: dict[str, tuple[str, ...]]
     terms: tuple[TermSpec, ...]
     nestings: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
@@ -36,12 +40,14 @@ def parse_formula(text: str) -> Formula:
             f"The formula {shorten(text)!r} needs one ~ with something on each side, "
             'as in "y ~ signal(x)" or "sigma ~ 1".'
         )
+    if sides[0].strip().startswith("Surv("):
+        raise InputError("In place of R's Surv(time, died), write time | event(died).")
     left, *additions = split(sides[0], "|")
     try:
         terms, nestings = _right_side(parse(sides[1])), _nestings(parse(sides[1]))
     except RecursionError as error:
         raise InputError("The formula chains too many operators. Use fewer terms.") from error
-    return Formula(checked_text(parse(left)), _trials(additions), terms, nestings)
+    return Formula(checked_text(parse(left)), _additions(additions), terms, nestings)
 
 
 def _nestings(node: ast.expr) -> tuple[tuple[str, tuple[str, ...]], ...]:
@@ -55,13 +61,22 @@ def _nestings(node: ast.expr) -> tuple[tuple[str, tuple[str, ...]], ...]:
     return tuple(found)
 
 
-def _trials(additions: list[str]) -> str | None:
-    match [parse(addition) for addition in additions]:
-        case []:
-            return None
-        case [ast.Call(ast.Name(id="trials"), [count], [])]:
-            return checked_text(count)
-    raise InputError("Only trials(n) can follow | on the left, as in successes | trials(n) ~ x.")
+def _additions(texts: list[str]) -> dict[str, tuple[str, ...]]:
+    found: dict[str, tuple[str, ...]] = {}
+    for is_added, node in (part for text in texts for part in _summands(parse(text))):
+        match node:
+            case ast.Call(ast.Name(id=name), arguments, []) if (
+                is_added and name not in found and 1 <= len(arguments) <= _ADDITIONS.get(name, 0)
+            ):
+                found[name] = tuple(map(checked_text, arguments))
+            case _:
+                raise InputError(
+                    "Only trials(n), event(d), cens(c) or cens(c, upper) can follow | on the left, "
+                    "as in successes | trials(n) ~ x or time | event(died) ~ x."
+                )
+    if {"event", "cens"} <= set(found):
+        raise InputError("event() and cens() both say which rows are censored. Keep one.")
+    return found
 
 
 def _right_side(tree: ast.expr) -> tuple[TermSpec, ...]:

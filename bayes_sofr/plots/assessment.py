@@ -8,6 +8,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.plots import data, style
 from bayes_sofr.plots.style import Panel
+from bayes_sofr.plots.survival import held_out_risk_panel
 from bayes_sofr.refits.assessment import Assessment
 
 _MOST_INTERVALS, _MOST_POINTS, _MOST_NAMED = 500, 3000, 6
@@ -27,13 +28,17 @@ def held_out_panel(found: Assessment, response: str) -> Panel:
             reading="The share that falls in a class should lie on the line, within the 95% "
             "intervals.",
         )
+    if found.response.is_survival and found.family.support in ("positive", "time"):
+        return held_out_risk_panel(found.response, rows["median"].to_numpy(), response)
     centre = "mean" if np.isfinite(rows["mean"]).all() else "median"
+    rows = rows.assign(kind=found.response.kinds)
     table = rows.iloc[style.evenly(len(rows), _MOST_INTERVALS)].rename(columns={centre: "fitted"})
     reading = "No row helped to make its own prediction."
     if table["lower"].isna().all():
         table = table.drop(columns="lower")
     else:
         reading += " The grey lines are the 95% intervals."
+    reading += f" {data.CENSORED_READING}" * found.response.is_censored
     if len(table) < len(rows):
         reading += f" {len(table)} of the {len(rows):,} rows are drawn."
     x = f"held-out {centre}"

@@ -38,7 +38,7 @@ def plot_risk(result: Result, given: Any = None) -> Figure:
 
 
 def plot_paths(result: Result, given: Any = None) -> Figure:
-    paths = {name: size_paths(result, name) for name in result.family.parameters}
+    paths = {name: size_paths(result, name) for name in result.family.shown}
     shown = {name: table for name, table in paths.items() if len(table.columns)}
     figure, axes = style.new_figure(max(len(shown), 1), ax=given)
     if not shown:

@@ -16,6 +16,7 @@ from bayes_sofr.families.base import Family
 from bayes_sofr.plots import style
 from bayes_sofr.plots.rows import representative_rows, response_label, sample_of, with_draws
 from bayes_sofr.plots.style import Panel
+from bayes_sofr.plots.survival import has_kaplan_meier, risk_group_panel
 from bayes_sofr.results.loo import MOST_LOO_ROWS, Loo
 from bayes_sofr.results.predictive import predictive_draws
 from bayes_sofr.results.result import Result
@@ -38,22 +39,10 @@ def affordable_loo(result: Result) -> Loo | None:
 
 def check_panels(result: Result, loo: Loo | None) -> list[Panel]:
     design, family = result.design, result.family
-    part, remark = sample_of(design, _MOST_REPLICATED_ROWS)
-    rng = stream(result.estimate.seed, "replicates")
-    replicates = predictive_draws(part, with_draws(result.estimate, _REPLICATES), rng)[1]
-    panels = [
-        Panel.of(
-            "Posterior predictive check" if "draws" in result.engine.gives else "Predictive check",
-            draw_replicates,
-            replicated_counts(part.response.y, replicates, family),
-            family.levels,
-            x=response_label(design),
-            y="rows",
-            reading=f"The histogram of the response, against those of {_REPLICATES} data sets "
-            "simulated from the fit; the end bins include what lies beyond them. About 95% of the "
-            f"points should lie in the band.{remark}",
-        )
-    ]
+    # Replicates are not censored, so their histogram would not be that of the data.
+    panels = [] if design.response.is_censored else [_replicates_panel(result)]
+    if design.response.bounds is not None and has_kaplan_meier(design):
+        panels.insert(0, risk_group_panel(result))
     if not family.has_cdf:
         return panels
     title, pit = "PIT of the fitted rows", special.ndtr(result.residuals(design))
@@ -71,6 +60,24 @@ def check_panels(result: Result, loo: Loo | None) -> list[Panel]:
         "wide.",
     )
     return [*panels, panel]
+
+
+def _replicates_panel(result: Result) -> Panel:
+    design, family = result.design, result.family
+    part, remark = sample_of(design, _MOST_REPLICATED_ROWS)
+    rng = stream(result.estimate.seed, "replicates")
+    replicates = predictive_draws(part, with_draws(result.estimate, _REPLICATES), rng)[1]
+    return Panel.of(
+        "Posterior predictive check" if "draws" in result.engine.gives else "Predictive check",
+        draw_replicates,
+        replicated_counts(part.response.y, replicates, family),
+        family.levels,
+        x=response_label(design),
+        y="rows",
+        reading=f"The histogram of the response, against those of {_REPLICATES} data sets "
+        "simulated from the fit; the end bins include what lies beyond them. About 95% of the "
+        f"points should lie in the band.{remark}",
+    )
 
 
 def replicated_counts(observed: Array, replicates: Array, family: Family) -> pd.DataFrame:

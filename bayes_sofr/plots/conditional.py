@@ -13,6 +13,7 @@ from bayes_sofr.data.table import Factor
 from bayes_sofr.design.typical import along
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.plots import style
+from bayes_sofr.plots.data import draw_observed
 from bayes_sofr.plots.rows import representative_rows, response_label
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.results import predictive, questions
@@ -48,7 +49,7 @@ def plot_conditional(
         chosen = sorted(probabilities)
         centiles = pd.DataFrame(predictive.quantiles(design, estimate, chosen).T, x, chosen)
         rows = representative_rows(result.design.response.weights, _MOST_POINTS)
-        data = np.array([seen[rows], result.design.response.y[rows]])
+        data = np.array([seen, result.design.response.y, result.design.response.kinds])[:, rows]
         panel = Panel.of(
             title, draw_centiles, centiles, data, levels, x=variable, y=response_label(design)
         )
@@ -56,7 +57,7 @@ def plot_conditional(
 
 
 def draw_centiles(ax: Axes, centiles: pd.DataFrame, data: Array, levels: tuple[Any, ...]) -> Axes:
-    """`data` has the fitted rows' values of the variable, and their responses."""
+    """`data` has the fitted rows' values of the variable, their responses and their kinds."""
     jitter = 0.2 * np.sin(7.0 * np.arange(data.shape[1])) * bool(levels)
     for position, (probability, values) in enumerate(centiles.items()):
         look: dict[str, Any] = {"color": style.BLUE, "linewidth": 2.2 - 3 * abs(probability - 0.5)}
@@ -68,8 +69,8 @@ def draw_centiles(ax: Axes, centiles: pd.DataFrame, data: Array, levels: tuple[A
         if position == 0 or end[1] != centiles.iloc[-1, position - 1]:
             name = f"{100 * probability:g}%"
             ax.annotate(name, end, (3, 0), textcoords="offset points", va="center", fontsize=7.5)
-    marks: dict[str, Any] = {"color": style.LIGHT_GREY, "markersize": 3, "zorder": 0}
-    style.key(ax, {"observed": ax.plot(data[0] + jitter, data[1], ".", **marks)[0]})
+    points = draw_observed(ax, data[0] + jitter, data[1], data[2], style.LIGHT_GREY, zorder=0)
+    style.key(ax, {"observed": points})
     return _with_levels(ax, levels)
 
 

@@ -1,5 +1,7 @@
 """Pictures of the data: the curves, and the response against its predictions."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
@@ -27,6 +29,7 @@ _MOST_GRID_POINTS = 600
 _MOST_INTERVALS = 500
 _MOST_CALIBRATION_ROWS = 20_000
 _INTERVAL_DRAWS = 200
+CENSORED_READING = "A triangle is the bound of a censored row, and points to where its value lies."
 
 
 def curve_panels(result: Result, blocks: list[Block]) -> list[Panel]:
@@ -38,6 +41,7 @@ def curve_panels(result: Result, blocks: list[Block]) -> list[Panel]:
     if "trials" in design.response.known:
         response = response / np.maximum(design.response.known["trials"], 1)
         name += " / trials"
+    name += ", or its bound" * design.response.is_censored
     panels = {}
     for margin in margins.values():
         state = margin.curve
@@ -83,9 +87,13 @@ def prediction_panel(result: Result) -> Panel:
         )
     part, remark = sample_of(design, _MOST_INTERVALS)
     fitted, name = fitted_values(family, point_parameters(part, result.estimate))
-    table = pd.DataFrame({"fitted": fitted, "observed": part.response.y})
+    table = pd.DataFrame(
+        {"fitted": fitted, "observed": part.response.y, "kind": part.response.kinds}
+    )
     reading = "The points should scatter around the diagonal."
-    if family.has_cdf:
+    if design.response.is_censored:
+        reading = CENSORED_READING
+    elif family.has_cdf:
         estimate = with_draws(result.estimate, min(len(result.estimate.draws), _INTERVAL_DRAWS))
         table["lower"], table["upper"] = predictive.quantiles(part, estimate, [0.025, 0.975])
         inside = table["observed"].between(table["lower"], table["upper"]).mean()
@@ -140,13 +148,32 @@ def draw_curves(ax: Axes, curves: Curves, response: pd.Series, classes: tuple = 
 def draw_predictions(ax: Axes, table: pd.DataFrame) -> Axes:
     x = table["fitted"]
     ax.plot([x.min(), x.max()], [x.min(), x.max()], color=style.GREY, linewidth=0.8)
-    ax.plot(x, table["observed"], ".", color=style.BLUE, markersize=3.5)
+    draw_observed(
+        ax, x.to_numpy(), table["observed"].to_numpy(), table["kind"].to_numpy(), style.BLUE
+    )
     if "lower" in table:
         # The widest intervals run off the plot, which would otherwise shrink the points to a line.
         low, high = ax.get_ylim()
         ax.set_ylim(min(low, table["lower"].quantile(0.1)), max(high, table["upper"].quantile(0.9)))
         ax.vlines(x, table["lower"], table["upper"], color="#D0D0D0", linewidth=0.7, zorder=1)
     return ax
+
+
+def draw_observed(ax: Axes, x: Array, y: Array, kinds: Array, colour: str, **look: Any) -> Any:
+    """A censored row is a triangle at its bound, which points to where its value lies."""
+    for marker, rows in (("^", kinds > 0), ("v", kinds < 0)):
+        if rows.any():
+            ax.plot(
+                x[rows],
+                y[rows],
+                marker,
+                color=style.ORANGE,
+                markersize=3,
+                fillstyle="none",
+                markeredgewidth=0.6,
+                **look,
+            )
+    return ax.plot(x[kinds == 0], y[kinds == 0], ".", color=colour, markersize=3.5, **look)[0]
 
 
 def draw_calibration(ax: Axes, tables: dict[str, pd.DataFrame]) -> Axes:

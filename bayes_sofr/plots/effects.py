@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Block, same_label, sharing_a_gradient
 from bayes_sofr.errors import InputError, check_choice, unknown
+from bayes_sofr.families.cox import Cox
 from bayes_sofr.plots import drawing, style
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.results.effects import (
@@ -134,6 +135,8 @@ def slice_points(block: Block) -> dict[str, Array]:
 
 
 def predictor_name(result: Result, parameter: str) -> str:
+    if isinstance(result.family, Cox):
+        return "log hazard"
     link = result.family.links[parameter]
     return parameter if link == "identity" else f"{link} {parameter}"
 

@@ -11,6 +11,7 @@ from scipy import special
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.runtime import stream
+from bayes_sofr.families.likelihood import Likelihood
 from bayes_sofr.plots import style
 from bayes_sofr.plots.rows import fitted_values, representative_rows
 from bayes_sofr.plots.style import Panel
@@ -35,12 +36,14 @@ def distribution_panels(result: Result) -> list[Panel]:
     rows = representative_rows(design.response.weights, _MOST_RESIDUALS)
     point = {name: x[rows] for name, x in point_parameters(design, result.estimate).items()}
     uniforms = stream(result.estimate.seed, "residuals").random(len(rows))
-    residuals = normal_scores(*family.tails(design.response.y[rows], **point), uniforms)
+    residuals = normal_scores(
+        *Likelihood(family, design.response.take(rows)).tails(point), uniforms
+    )
     table = order_statistics(residuals)
     shown = representative_rows(np.ones(len(rows)), _MOST_POINTS)
     fitted, name = fitted_values(family, {name: x[shown] for name, x in point.items()})
     against = {name: fitted}
-    for parameter in family.parameters[1:]:
+    for parameter in family.shown[1:]:
         if np.ptp(point[parameter]) > 0 and len(against) < 2:
             against[f"fitted {parameter}"] = point[parameter][shown]
     if len(against) == 1:

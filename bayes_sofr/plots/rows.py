@@ -41,7 +41,7 @@ def with_draws(estimate: Estimate, count: int) -> Estimate:
 
 def fitted_values(family: Family, parameters: dict[str, Array]) -> tuple[Array, str]:
     """The centre of each row's distribution, and what kind of centre it is."""
-    if family.kind == "categorical":
+    if family.kind == "categorical" or family.shown != family.parameters:
         return parameters[family.parameters[0]], f"fitted {family.parameters[0]}"
     with np.errstate(all="ignore"):  # the mean may not exist
         mean = family.mean(**parameters)

@@ -11,7 +11,8 @@ from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.labels import sample_names
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.families.base import Family, Response
+from bayes_sofr.families.base import Family
+from bayes_sofr.families.response import Response
 from bayes_sofr.refits.held_out import held_out
 from bayes_sofr.refits.stacking import LEVEL, held_out_columns, units
 from bayes_sofr.results import predictive
@@ -30,6 +31,7 @@ class Assessment:
     the phrase "judged by", and `novelty` has the same rows."""
 
     family: Family
+    response: Response
     rows: pd.DataFrame
     scores: pd.Series
     scheme: str
@@ -44,18 +46,19 @@ class Assessment:
         scheme: str,
         novelty: pd.DataFrame,
     ) -> "Assessment":
-        rows = pd.DataFrame(columns | {"observed": response.y}, novelty.index)
-        return cls(family, rows, score_table(family, response, columns), scheme, novelty)
+        rows = pd.DataFrame(columns | response.columns, novelty.index)
+        return cls(family, response, rows, score_table(family, response, columns), scheme, novelty)
 
     @property
     def residuals(self) -> Array:
         """Roughly standard normal: the distance from the median, by the interval's arm on that
-        side. For classes, the normal score of the chance of the observed one, or zero."""
+        side. For classes, the normal score of the chance of the observed one, or zero. A censored
+        row counts with the value within its bounds that is nearest to the median."""
         rows = self.rows
         if self.family.levels or rows["lower"].isna().all():
             chance = np.exp(rows["log_density"].to_numpy()) if self.family.levels else np.nan
             return np.abs(special.ndtri(np.clip(chance, 1e-300, 1) / 2)) * np.ones(len(rows))
-        error = rows["observed"] - rows["median"]
+        error = np.clip(rows["median"].to_numpy(), *self.response.limits) - rows["median"]
         arm = np.where(error > 0, rows["upper"] - rows["median"], rows["median"] - rows["lower"])
         if self.family.kind != "continuous":  # an arm may have no length
             arm = arm + 0.5 if self.family.kind == "discrete" else np.fmax(arm, 0.05)
@@ -88,7 +91,12 @@ def stack_assessment(stack: Stack) -> Assessment:
     if not rows.index.equals(stack.best.index) and rows.index.is_unique:  # the first member's order
         rows = rows.reindex(stack.best.index)
     return Assessment(
-        stack.best.family, rows.set_axis(novelty.index), stack.scores, stack.scheme, novelty
+        stack.best.family,
+        stack.best.design.response,
+        rows.set_axis(novelty.index),
+        stack.scores,
+        stack.scheme,
+        novelty,
     )
 
 

@@ -75,7 +75,7 @@ def build_stack(
     ]
     scores = pd.DataFrame([score_table(first.family, response, x) for x in alone], table.index)
     shown = ["accuracy", "auc", "brier"] if first.family.levels else ["rmse", "coverage"]
-    table = table.join(scores[shown])
+    table = table.join(scores[shown if response.bounds is None else ["concordance"]])
     table["formulas"] = ["; ".join(x.layout.specification.formulas) for x in members.values()]
 
     used = table["weight"][table["weight"] > 0]
@@ -89,7 +89,7 @@ def build_stack(
     notes += [Note(text, is_warning=False) for text in by_text(doubts)]
     if any(x.layout.specification.lags for x in members.values()):
         notes.append(Note(LAG_WARNING))
-    held_out = pd.DataFrame(columns | {"observed": response.y}, first.index)
+    held_out = pd.DataFrame(columns | response.columns, first.index)
     return Stack(members, table, held_out, mixed, scheme, (*notes, Note(_OWN_CHOOSING, False)))
 
 
@@ -103,7 +103,7 @@ def held_out_columns(
     columns["log_density"] = special.logsumexp(
         [x.log_density for x in held], b=weights[:, None], axis=0
     )
-    if not first.family.levels:
+    if not first.family.levels and response.bounds is None:
         columns["crps"] = (
             blend.crps(draws, response.y) if whole else np.full(len(response.y), np.nan)
         )

@@ -59,15 +59,19 @@ def held_out_table(
         for name in names
     }
     positions = np.concatenate(tests)
-    y = columns["observed"] = design.response.y[positions]
+    response = design.response.take(positions)
+    y, columns = response.y, columns | response.columns
     lower, upper = columns["lower"], columns["upper"]
     covered = np.where(np.isnan(lower) | np.isnan(upper), np.nan, (lower <= y) & (y <= upper))
     by_row = {name: columns[name] for name in ("log_density", "deviance", "crps")}
     by_row["coverage"] = covered
+    if response.bounds is not None:
+        del by_row["crps"], by_row["coverage"]
     # NumPy's mean, unlike that of pandas, lets no missing row drop out.
-    weights = design.response.weights[positions]
-    scores = pd.Series({name: np.average(x, weights=weights) for name, x in by_row.items()})
-    usual = score_table(design.family, design.response.take(positions), columns)
+    scores = pd.Series(
+        {name: np.average(x, weights=response.weights) for name, x in by_row.items()}
+    )
+    usual = score_table(design.family, response, columns)
     scores = pd.concat([scores, usual.drop(scores.index, errors="ignore")])
     numbers = np.repeat(np.arange(1, len(tests) + 1), [len(test) for test in tests])
     order = np.argsort(positions, kind="stable")

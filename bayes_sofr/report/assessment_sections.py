@@ -20,6 +20,10 @@ _CLASSES_READING = (
     "accuracy is the share of rows in their likeliest class. auc is 0.5 by chance and 1 at best. "
     "brier (lower is better) and log_density (higher) judge the probabilities."
 )
+_CENSORED_READING = (
+    "concordance is the share of pairs that the predictions put in the right order, of those whose "
+    "order is known: 0.5 by chance. log_density (higher is better) judges the whole distribution."
+)
 # The least share of the variance, or of a blind guess's errors, that each word stands for.
 _GRADES = ((0.9, "well"), (0.5, "moderately well"), (0.05, "weakly"))
 
@@ -27,7 +31,14 @@ _GRADES = ((0.9, "well"), (0.5, "moderately well"), (0.05, "weakly"))
 def verdict(found: Assessment, response: str) -> list[str]:
     """A headline, and the sentences behind it."""
     scores, y = found.scores, found.rows["observed"]
-    if found.family.levels:
+    if "concordance" in scores:
+        # In a normal model, this is the share of variance that goes with such a concordance.
+        gain = np.sin(np.pi * np.maximum(scores["concordance"] - 0.5, 0)) ** 2
+        sentences = [
+            f"Of two held-out rows whose order is known, it gets that order right "
+            f"{scores['concordance']:.0%} of the time, where a coin would get 50%."
+        ]
+    elif found.family.levels:
         commonest, gain = y.value_counts(normalize=True).max(), 2 * scores["auc"] - 1
         sentences = [
             f"It puts {scores['accuracy']:.0%} of the held-out rows in the right class, where "
@@ -78,6 +89,7 @@ def on_warnings(count: int) -> str:
 
 def scores_section(found: Assessment, response: str, notes: tuple[str, ...] = ()) -> Section:
     reading = _CLASSES_READING if found.family.levels else _NUMBERS_READING
+    reading = _CENSORED_READING if "concordance" in found.scores else reading
     table = pd.DataFrame([found.scores.dropna()]).rename_axis(None)
     return Section(
         "Predictions",
@@ -101,6 +113,10 @@ def outliers_section(found: Assessment, influence: Array | None = None) -> Secti
     else:
         predicted = rows["mean"].where(np.isfinite(rows["mean"]), rows["median"].to_numpy())
         columns = {"observed": rows["observed"], "predicted": predicted, "residual": residuals}
+    if found.response.is_censored:
+        columns |= {"censored": rows["censored"]} | (
+            {} if levels else {"predicted": rows["median"]}
+        )
     columns |= {name: x for name, x in novelty[["t2", "q"]].items() if x.notna().any()}
     reasons = np.array(["", "badly predicted", "novel curve", "both"])[is_missed + 2 * is_novel]
     table = pd.DataFrame({name: np.asarray(x) for name, x in ({"why": reasons} | columns).items()})

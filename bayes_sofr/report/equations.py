@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from markupsafe import Markup, escape
 
 from bayes_sofr.design.structure import Block, Layout
+from bayes_sofr.families.cox import Cox
 from bayes_sofr.terms.margins import Axis, CurveMargin, SmoothAxis
 
 _GREEK = {"mu": "\u03bc", "sigma": "\u03c3", "nu": "\u03bd", "tau": "\u03c4"}
@@ -23,12 +24,16 @@ class Equation:
 def equations(layout: Layout) -> list[Equation]:
     """The response's distribution, then each parameter's predictor."""
     family, specification = layout.family, layout.specification
-    arguments = [_parameter(name) for name in family.parameters]
+    arguments = [_parameter(name) for name in family.shown]
     arguments += [_variable(expression) for expression in specification.known.values()]
     distribution = Markup("{}({})").format(family.name, Markup(", ").join(arguments))
     lines = [Equation(_variable(specification.response), "\u223c", [distribution])]
+    if isinstance(family, Cox):
+        hazard = Markup("<i>h</i><sub>0</sub>(<i>t</i>) exp({})").format(*arguments)
+        lines = [Equation(Markup("hazard<sub><i>i</i></sub>(<i>t</i>)"), "=", [hazard])]
     specs = specification.terms_by_parameter(family)
-    for name, link in family.links.items():
+    for name in family.shown:
+        link = family.links[name]
         terms = [_term(block, layout.blocks.index(block) + 1) for block in layout.blocks_of(name)]
         terms += [_variable(t.inputs[0].expression) for t in specs[name] if t.recipe.is_offset]
         if len(terms) > _MOST_TERMS:

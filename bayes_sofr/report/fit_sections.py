@@ -6,7 +6,8 @@ from bayes_sofr.design.structure import Block
 from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.nuts.convergence import LARGEST_R_HAT, LEAST_ESS
 from bayes_sofr.errors import listing
-from bayes_sofr.plots import boosting, checks, data, effects, reliability, residuals
+from bayes_sofr.families.cox import Cox
+from bayes_sofr.plots import boosting, checks, data, effects, reliability, residuals, survival
 from bayes_sofr.plots.components import component_panels
 from bayes_sofr.plots.rows import response_label
 from bayes_sofr.refits.assessment import Assessment, left_out_assessment
@@ -30,6 +31,9 @@ _DATA_FACTS = ("Data", "Curves")
 _TABLE_READINGS = {
     "Coefficients": "The change in the predictor for one unit of a covariate, or for a level "
     "against the reference.",
+    "Hazard": "The factor by which one unit of a covariate, or a level, multiplies the hazard.",
+    "Proportional": "A small p_value says that a term's effect changes with time: it grows if z is "
+    "positive, and fades if z is negative.",
     "Constant": "Parameters that are the same in every row, on their own scale.",
     "Selected": "The terms that boosting updated, the most important first in each parameter.",
     "Standard": "How freely each penalised term varies; for re, the spread between the groups.",
@@ -157,15 +161,20 @@ def _estimates(summary: Summary, notes: list[str]) -> Section:
 
 
 def _checks(result: Result, loo: Loo | None) -> Section:
-    panels = [data.prediction_panel(result)]
+    is_cox = isinstance(result.family, Cox)
+    panels = [] if is_cox else [data.prediction_panel(result)]
     text = "This family has no cdf, and so no quantile residuals."
     if result.family.has_cdf:
         text = "Quantile residuals are standard normal if the model is right, in any family."
+        text += (
+            " That of a censored row is drawn from beyond its bound."
+            * result.design.response.is_censored
+        )
         panels += residuals.distribution_panels(result)
         has_lags = result.layout.specification.lags
         if has_lags or isinstance(result.index, pd.DatetimeIndex | pd.PeriodIndex):
             panels += residuals.autocorrelation_panels(result)
-    panels += checks.check_panels(result, loo)
+    panels += checks.check_panels(result, loo) + survival.proportionality_panels(result)
     return Section("Residuals and checks", text=text, pictures=pictures(panels))
 
 

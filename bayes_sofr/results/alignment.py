@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError, name_rows
+from bayes_sofr.families.response import EXACT
 from bayes_sofr.results.result import Result
 
 
@@ -83,6 +84,14 @@ def _check_responses(names: tuple[str, str], a: Result, b: Result, order: Array)
             f"{both}: their responses, {first} and {second}, differ, and so do the scales of their "
             "densities. Give both the same response, and let the family transform it: "
             'y with family="lognormal" is the model log(y) with family="normal".'
+        )
+    own, other = a.design.response, b.design.response.take(order)
+    if (differs := own.kinds != other.kinds).any() or not np.allclose(
+        own.limits[:, own.kinds != EXACT], other.limits[:, own.kinds != EXACT], rtol=1e-6
+    ):
+        rows = f" in {name_rows(a.index[differs])}" * bool(differs.any())
+        raise InputError(
+            f"{both}: they are censored differently{rows}. Give both the same event() or cens()."
         )
     if not np.allclose(a.design.response.weights, b.design.response.weights[order]):
         raise InputError(f"{both}: their rows have different weights. Give both the same weights=.")

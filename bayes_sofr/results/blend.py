@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families.base import Family, Response
-from bayes_sofr.results.draws import select
+from bayes_sofr.families.base import Family
+from bayes_sofr.families.censoring import select
+from bayes_sofr.families.response import Response
 from bayes_sofr.results.mixture import average, mixture_quantile
 from bayes_sofr.results.scores import CRPS_DRAWS, knots_of, row_crps
+from bayes_sofr.results.survival import concordance
 
 # The arguments of a family, by draw and row.
 Draws = dict[str, Array]
@@ -105,6 +107,18 @@ def score_table(family: Family, response: Response, columns: dict[str, Array]) -
     def mean(values: Array) -> float:
         return float(np.average(values, weights=weights))
 
+    if response.bounds is not None:
+        centres = (
+            columns["median"]
+            if not family.levels
+            else sum(j * columns[f"p_{x}"] for j, x in enumerate(family.levels))
+        )
+        return pd.Series(
+            {
+                "concordance": concordance(response, np.asarray(centres)),
+                "log_density": mean(columns["log_density"]),
+            }
+        )
     if family.levels:
         p = np.array([columns[f"p_{name}"] for name in family.levels])
         is_class = np.arange(len(p))[:, None] == y

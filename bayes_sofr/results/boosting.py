@@ -93,9 +93,9 @@ def notes(history: History, terms: pd.DataFrame) -> list[str]:
     ]
 
 
-def facts(history: History, deviance: float) -> dict[str, list[str]]:
+def facts(history: History, deviance: float, shown: tuple[str, ...]) -> dict[str, list[str]]:
     def by_name(values: Mapping[str, float]) -> str:
-        return ", ".join(f"{name} {value:.10g}" for name, value in values.items())
+        return ", ".join(f"{name} {value:.10g}" for name, value in values.items() if name in shown)
 
     penalty = "no penalty" if history.df is None else f"df {history.df:g}"
     units = "standardised response" if history.is_standardised else "plain gradients"

@@ -12,8 +12,8 @@ class Summary:
     """Prints as text, and shows as HTML in a notebook.
 
     `facts` are labelled lines. `tables` holds DataFrames under the start of their titles:
-    "Coefficients", "Constant parameters", "Smooth terms", "Standard deviations" or
-    "Selected terms".
+    "Coefficients", "Constant parameters", "Smooth terms", "Standard deviations",
+    "Selected terms", "Hazard ratios" or "Proportional hazards".
     """
 
     facts: dict[str, list[str]]

@@ -91,8 +91,3 @@ def log_likelihood(design: Design, parameters: dict[str, Array]) -> Array:
         log_density = design.likelihood.log_density(parameters)
     # A Gaussian approximation can put a draw outside a parameter's domain.
     return np.where(np.isnan(log_density), -np.inf, log_density)
-
-
-def select(parameters: dict[str, Array], rows: Array) -> dict[str, Array]:
-    """Some rows of a chunk's parameters."""
-    return {name: x if x.shape[-1] == 1 else x[..., rows] for name, x in parameters.items()}

@@ -241,7 +241,7 @@ def weighted_tails(
 ) -> tuple[Array, Array]:
     """Each row's P(Y < y) and P(Y = y), averaged over the draws."""
     family, y, weights = design.family, design.response.y, np.exp(log_weights)
-    if family.kind == "continuous":
+    if family.kind == "continuous" and not design.response.is_censored:
         return np.sum(weights * family.cdf(y, **parameters).T, axis=1), np.zeros(len(y))
-    below, mass, _ = family.tails(y, **parameters)
+    below, mass, _ = design.likelihood.tails(parameters)
     return np.sum(weights * below.T, axis=1), np.sum(weights * mass.T, axis=1)

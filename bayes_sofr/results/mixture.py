@@ -5,7 +5,7 @@ from scipy import special
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.base import Family
-from bayes_sofr.results.draws import select
+from bayes_sofr.families.censoring import select
 
 _MOST_STEPS = 400
 

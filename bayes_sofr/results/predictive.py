@@ -25,7 +25,7 @@ _COSTLY_DRAWS = 100
 def prediction_columns(design: Design, estimate: Estimate, level: float) -> dict[str, Array]:
     family = design.family
     point = point_parameters(design, estimate)
-    columns = {name: point[name] for name in family.parameters}
+    columns = {name: point[name] for name in family.shown}
     columns["mean"] = np.full(len(design), np.nan)
     probabilities = np.empty((len(family.levels), len(design)))
     most_draws = _COSTLY_DRAWS if family.has_costly_mean else None
@@ -122,14 +122,12 @@ def deviance(design: Design, estimate: Estimate) -> Array:
 
 
 def quantile_residuals(design: Design, estimate: Estimate, rng: np.random.Generator) -> Array:
-    """Dunn and Smyth's (1996) residuals at the point estimate, randomised within a point mass.
-    A new group's effect is averaged over."""
+    """Dunn and Smyth's (1996) residuals at the point estimate, randomised within a point mass
+    or the bounds of a censored row. A new group's effect is averaged over."""
     require_cdf(design.family, "quantile residuals")
     tails = np.empty((3, len(design)))
     for rows, part, parameters in parameter_chunks(design, at_point(estimate)):
-        for tail, values in zip(
-            tails, design.family.tails(part.response.y, **parameters), strict=True
-        ):
+        for tail, values in zip(tails, part.likelihood.tails(parameters), strict=True):
             tail[rows] = average(np.atleast_2d(values))
     below, mass, above = tails
     return normal_scores(below, mass, above, rng.random(len(design)))

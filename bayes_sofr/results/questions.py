@@ -112,7 +112,7 @@ def window_table(
     def table(own: Estimate) -> dict[str, Array]:
         return table_of(own.draws[:, block.coefficients] @ columns.T, level)
 
-    return pd.DataFrame(_with_uncertainty(table, estimate), index)
+    return pd.DataFrame(with_uncertainty(table, estimate), index)
 
 
 def _window_columns(block: Block, windows: Any, at: Any) -> tuple[pd.Index, Array]:
@@ -157,7 +157,7 @@ def quantity_named(family: Family, name: str | None, scale: str = "response") ->
     """A parameter, or on the response's scale also the probability p_<class>."""
     classes = [f"p_{level}" for level in family.levels] * (scale == "response")
     return check_choice(
-        "parameter", family.parameters[0] if name is None else name, [*family.parameters, *classes]
+        "parameter", family.parameters[0] if name is None else name, [*family.shown, *classes]
     )
 
 
@@ -167,7 +167,7 @@ def parameter_table(
     def table(own: Estimate) -> dict[str, Array]:
         return _joined([table_of(x, level) for x in _values(design, own, name, "response", False)])
 
-    columns = _with_uncertainty(table, estimate)
+    columns = with_uncertainty(table, estimate)
     return {key: columns[key] for key in COLUMNS[:-1]}
 
 
@@ -180,7 +180,7 @@ def contrast_table(
         pairs = zip(*(_values(design, own, name, scale, True) for design in (a, b)), strict=True)
         return _joined([table_of(first - second, level) for first, second in pairs])
 
-    return _with_uncertainty(table, estimate)
+    return with_uncertainty(table, estimate)
 
 
 def _values(
@@ -202,7 +202,7 @@ def _joined(parts: list[dict[str, Array]]) -> dict[str, Array]:
     return {name: np.concatenate([[], *(part[name] for part in parts)]) for name in COLUMNS}
 
 
-def _with_uncertainty(table: Any, estimate: Estimate) -> dict[str, Array]:
+def with_uncertainty(table: Any, estimate: Estimate) -> dict[str, Array]:
     """As in its effects, a boosted fit keeps its own mean, and has the rest from a bootstrap."""
     if (source := uncertain(estimate)) is estimate:
         return table(estimate)

@@ -10,7 +10,8 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.families.base import Family
-from bayes_sofr.results.draws import parameter_chunks, point_parameters, select
+from bayes_sofr.families.censoring import select
+from bayes_sofr.results.draws import parameter_chunks, point_parameters
 from bayes_sofr.results.mixture import average
 
 # Each draw costs some fifty evaluations of the cdf, and more would change a mean score by 0.1%.
@@ -24,10 +25,10 @@ _COUNTS_IN_A_PANEL = 16
 
 def crps(design: Design, estimate: Estimate) -> Array:
     """NaN for a family with no cdf, and where the distribution has no mean, which the score
-    needs. Ordered classes are scored by their positions."""
+    needs; and under censoring. Ordered classes are scored by their positions."""
     family = design.family
     result = np.full(len(design), np.nan)
-    if not family.has_cdf:
+    if not family.has_cdf or design.response.bounds is not None:
         return result
     for rows, part, parameters in parameter_chunks(design, estimate, CRPS_DRAWS):
         for row, y in enumerate(part.response.y):

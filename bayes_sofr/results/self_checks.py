@@ -19,6 +19,7 @@ from bayes_sofr.design.reduction import rewritten
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.engines.gaussian.evidence import Target, Trial, Working, target_of
 from bayes_sofr.errors import recorded_warnings
+from bayes_sofr.results.hazards import proportionality_notes
 from bayes_sofr.results.replicates import replicate_groups
 from bayes_sofr.terms.recipes.gp import Process, rough_columns
 from bayes_sofr.terms.recipes.linear import Linear
@@ -48,6 +49,10 @@ class _Finding:
 
 def self_checks(design: Design, table: Table, point: Array) -> list[Note]:
     """Warnings about the fit with the coefficients `point`."""
+    return _richer_models(design, table, point) + proportionality_notes(design, point)
+
+
+def _richer_models(design: Design, table: Table, point: Array) -> list[Note]:
     if not (notes := _checks(design, table, point)):
         return []
     with recorded_warnings():  # the design has given them
@@ -216,7 +221,12 @@ def _soaking(
     """A fit hardly minds its errors where sigma is large, so this gives all rows one weight."""
     first, *others = design.family.definitions
     scale = next((d.name for d in others if d.role == "scale" and d.has_units), None)
-    if scale is None or first.link != "identity" or design.is_constant(scale):
+    if (
+        scale is None
+        or first.link != "identity"
+        or design.is_constant(scale)
+        or design.response.is_censored
+    ):
         return []
     eta = design.predictors(point)
     residuals, sigma = design.response.y - eta[0], design.likelihood.parameters(eta)[scale]

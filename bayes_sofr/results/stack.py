@@ -83,7 +83,8 @@ class Stack:
         blend = self.blend
 
         def columns(draws: Draws, y: Array) -> dict[str, Array]:
-            crps = {} if self.best.family.levels else {"crps": blend.crps(draws, y)}
+            has_crps = not self.best.family.levels and designs[0].response.bounds is None
+            crps = {"crps": blend.crps(draws, y)} if has_crps else {}
             return blend.columns(draws, level) | crps
 
         return self.by_rows(designs, columns) | {"log_density": self.log_density(designs)}

@@ -15,17 +15,30 @@ from bayes_sofr.engines.boosting.entry import History
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import log_sd_errors
 from bayes_sofr.errors import listing
+from bayes_sofr.families.cox import Cox
+from bayes_sofr.families.response import ABOVE, ANYWHERE, BELOW, BETWEEN, EXACT
 from bayes_sofr.results import boosting, predictive
 from bayes_sofr.results.bands import Bands
 from bayes_sofr.results.display import Summary
 from bayes_sofr.results.effects import bootstrapped, effect_bands, zero_probability
+from bayes_sofr.results.hazards import risk_sets
 from bayes_sofr.results.identifiability import prior_notes
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.stack import Stack
 from bayes_sofr.terms.grids import gaps_of, pieces, removed_bands
 
+_CENSORING = {
+    "observed": (EXACT,),
+    "censored on the right": (ABOVE, ANYWHERE),
+    "censored on the left": (BELOW,),
+    "in intervals": (BETWEEN,),
+}
 _POSITIONS = (
     "Predictions give a class by its position, counted from 0. For its label, pass labels=True."
+)
+_BASELINE = (
+    "Follow-up ends at the time {:g}. A predicted mean, and any quantile beyond that time, assume "
+    "that the last hazard goes on: prefer fit.predict_survival()."
 )
 _ZERO_LEGEND = (
     "p_zero is one minus the highest level at which an interval excludes zero (for a smooth term, "
@@ -34,7 +47,8 @@ _ZERO_LEGEND = (
 
 
 def summarise(result: Result) -> Summary:
-    design, estimate, blocks = result.design, result.estimate, result.layout.blocks
+    design, estimate = result.design, result.estimate
+    blocks = [block for block in result.layout.blocks if block.parameter in result.family.shown]
     facts = data_facts(design, result.table, result.reading.dropped) | model_facts(design)
     deviance = float(design.response.weights @ predictive.deviance(design, estimate))
     notes = [note.text for note in estimate.notes if not note.is_warning]
@@ -47,7 +61,7 @@ def summarise(result: Result) -> Summary:
         notes.append(_POSITIONS)
     scalar = [block for block in blocks if block.term.shape == "coefficients"]
     if isinstance(history := estimate.details, History):
-        facts |= boosting.facts(history, deviance)
+        facts |= boosting.facts(history, deviance, result.family.shown)
         terms = boosting.importance(result)
         notes += boosting.notes(history, terms)
         chosen = set(boosting.selected_blocks(result))
@@ -85,8 +99,20 @@ def summarise(result: Result) -> Summary:
             "Smooth terms": _smooth_table(result, [b for b in blocks if b not in scalar]),
             "Standard deviations, with 95% intervals": _sd_table(result),
         }
+    if isinstance(result.family, Cox):
+        tables = _with_hazards(result, tables)
+        notes.append(_BASELINE.format(result.family.baseline.horizon))
     tables = {title: table for title, table in tables.items() if len(table)}
     return Summary(facts, tables, tuple(notes), tuple(warnings_in(estimate.notes)))
+
+
+def _with_hazards(result: Result, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    title, logs = next((x, table) for x, table in tables.items() if x.startswith("Coefficients"))
+    ratios = np.exp(logs.drop(columns=["sd", "p_zero"], errors="ignore"))
+    title = title.replace("Coefficients, on the link scale", "Hazard ratios")
+    tables = {title: ratios.rename(columns={"mean": "estimate"})} | tables
+    found = risk_sets(result.design, result.estimate.point)
+    return tables | ({"Proportional hazards, tested": found.tests()} if found else {})
 
 
 def summarise_stack(stack: Stack) -> Summary:
@@ -112,6 +138,12 @@ def data_facts(design: Design, table: Table, dropped: Sequence[str]) -> dict[str
         rows += f"; the weights {weights} sum to {design.response.weights.sum():g}"
     if design.layout.specification.lags and table.clock and (np.diff(design.ranks) < 0).any():
         rows += f"; lags follow the column {table.clock}"
+    if design.response.bounds is not None:
+        counts = {
+            words: np.isin(design.response.kinds, kinds).sum()
+            for words, kinds in _CENSORING.items()
+        }
+        rows += "; " + ", ".join(f"{count} {words}" for words, count in counts.items() if count)
     curves = []
     for name, curve in table.curves.items():
         text = curve_fact(name, curve)
@@ -135,7 +167,7 @@ def curve_fact(name: str, curve: Curves) -> str:
 
 def model_facts(design: Design) -> dict[str, list[str]]:
     family = design.family
-    links = ", ".join(f"{name}: {link}" for name, link in family.links.items())
+    links = ", ".join(f"{name}: {family.links[name]}" for name in family.shown)
     facts = {
         "Model": list(design.layout.specification.formulas),
         "Family": [f"{family.name} (links: {links})"],
@@ -175,7 +207,7 @@ def _constant_table(design: Design, estimate: Estimate) -> pd.DataFrame:
     draws = first_row.likelihood.parameters(first_row.predictors(estimate.draws))
     point = first_row.likelihood.parameters(first_row.predictors(estimate.point))
     rows = {}
-    for name in filter(design.is_constant, design.family.parameters):
+    for name in filter(design.is_constant, design.family.shown):
         lower, upper = np.quantile(draws[name], [0.025, 0.975])
         rows[name] = {"estimate": point[name][0], "lower": lower, "upper": upper}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")

@@ -15,6 +15,7 @@ from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.design.building import Reading
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.table import ENGINES
+from bayes_sofr.families.cox import Baseline
 from bayes_sofr.formula.priors import Prior
 from bayes_sofr.storage.migrations import migrated
 from bayes_sofr.terms import margins
@@ -31,6 +32,7 @@ from bayes_sofr.terms.term import Term
 # other change needs a new format version and a migration.
 _RECORDS: list[Any] = [
     *(
+        Baseline,
         CurveState,
         Decomposition,
         Estimate,

@@ -6,7 +6,7 @@ import pytest
 
 import bayes_sofr as bs
 from bayes_sofr.design.separation import separated_rows, separates
-from bayes_sofr.families.base import Response
+from bayes_sofr.families.response import Response
 from tests.family_cases import simulate
 
 Z = np.linspace(-1, 1, 60)

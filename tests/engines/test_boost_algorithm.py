@@ -15,10 +15,10 @@ from bayes_sofr.engines.boosting.path import trace
 from bayes_sofr.engines.boosting.problem import Folds, make_problem
 from bayes_sofr.engines.boosting.updates import advance
 from bayes_sofr.families.backends import NUMPY
-from bayes_sofr.families.base import Response
 from bayes_sofr.families.likelihood import Likelihood
 from bayes_sofr.families.links import LINKS
 from bayes_sofr.families.losses import Loss
+from bayes_sofr.families.response import Response
 
 PLAIN = {"mu": 0.1, "sigma": 0.01}
 

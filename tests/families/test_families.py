@@ -12,15 +12,21 @@ from scipy import integrate, special, stats
 
 import bayes_sofr as bs
 from bayes_sofr.families.backends import NUMPY
-from bayes_sofr.families.base import Response
 from bayes_sofr.families.links import LINKS
+from bayes_sofr.families.response import Response
 from tests.family_cases import TYPICAL, family_of, typical_predictors
 
 # Values computed by gamlss.dist 6.1-1.
 GAMLSS = pd.read_csv(Path(__file__).parents[1] / "reference" / "gamlss_families.csv")
 NAMES = bs.families.names()
 ORDERED = [name for name in NAMES if name != "multinomial"]
-EDGES = {"real": (-np.inf, np.inf), "positive": (0, np.inf), "unit": (0, 1), "closed_unit": (0, 1)}
+EDGES = {
+    "real": (-np.inf, np.inf),
+    "positive": (0, np.inf),
+    "unit": (0, 1),
+    "closed_unit": (0, 1),
+    "time": (0, np.inf),
+}
 
 
 def expectation(family, parameters, function):
@@ -204,6 +210,7 @@ def test_far_tails_stay_finite(name):
     far = {
         "real": [-300, 300, 1e6],
         "positive": [1e-30, 1e8],
+        "time": [0, 1e8],
         "unit": [1e-200, 1 - 1e-15],
         "closed_unit": [0, 1e-200, 1 - 1e-15, 1],
         "binary": [0, 1],
@@ -230,10 +237,11 @@ def test_the_density_is_zero_outside_the_support(name):
     outside = {
         "real": [],
         "positive": [-1, 0],
+        "time": [-1],
         "unit": [0, 1, 1.5],
         "closed_unit": [-0.1, 1.5],
         "binary": [-1, 0.5, 2],
-        "count": [-1, 1.5] + [9] * bool(family.levels or family.known),
+        "count": [-1, 1.5] + [21] * bool(family.levels or family.known),
     }[family.support]
     values = family.log_density([np.nan, np.inf, -np.inf, *outside], **TYPICAL[name])
     assert np.isnan(values[0])

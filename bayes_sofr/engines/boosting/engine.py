@@ -104,6 +104,8 @@ def _given_stops(problem: Problem, mstop: Any) -> list[int]:
         name: check_count("mstop", value, least=0, most=MOST_ITERATIONS)
         for name, value in by_parameter("mstop", mstop, names).items()
     }
+    if given:  # a baseline hazard keeps pace with the rest
+        given = dict.fromkeys(set(names) - set(problem.family.shown), max(given.values())) | given
     if absent := [names[q] for q in problem.updatable if names[q] not in given]:
         raise InputError(f"mstop has no value for {listing(absent)}. Give one for each parameter.")
     if not problem.cyclic and isinstance(mstop, Mapping):  # such as an earlier fit's

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise, permutations
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.boosting.learners import Learners, make_learners
 from bayes_sofr.errors import InputError, check_choice
-from bayes_sofr.families.base import Family, Response
+from bayes_sofr.families.base import Family
 from bayes_sofr.families.likelihood import Likelihood
+from bayes_sofr.families.response import Response
 
 # Fits are updated together in batches whose predictors stay in the processor's cache.
 _CELLS_AT_ONCE = 50_000
@@ -27,8 +28,7 @@ class Problem:
     """`steps` are the step lengths as users give them, and `scales` the predictors' units.
 
     With default steps (`is_standardised`), gradients are those of the standardised response,
-    and an update that would raise the loss is shortened. `stand_ins` names, for a predictor
-    without an intercept, the one in which a constant has the opposite effect.
+    and an update that would raise the loss is shortened.
     """
 
     likelihood: Likelihood
@@ -38,7 +38,6 @@ class Problem:
     scales: Array
     is_standardised: bool
     cyclic: bool
-    stand_ins: dict[int, int]
 
     @property
     def family(self) -> Family:
@@ -71,7 +70,8 @@ class Problem:
         mean_offsets = self.offsets @ weights / weights.sum()
         if response is not self.likelihood.response:
             mean_offsets[0] = 0
-        has_constant = [x.unit.any() or q in self.stand_ins for q, x in enumerate(self.learners)]
+        pairs = zip(self.learners, self.family.definitions, strict=True)
+        has_constant = [x.unit.any() or not definition.has_intercept for x, definition in pairs]
         starts = (starts - mean_offsets) * has_constant
         varying = np.ptp(self.offsets, axis=1) > 0
         if not varying[int(response is not self.likelihood.response) :].any():
@@ -106,8 +106,8 @@ class Problem:
             terms, constant = learners.to_terms(coefficients[..., span])
             parts.append(terms)
             constants.append(constant + starts[..., q])
-        for q, other in self.stand_ins.items():
-            constants[other] -= constants[q]
+        for q, definition in enumerate(self.family.definitions):
+            constants[q] = constants[q] + definition.stands_in * constants[0]
         for part, constant, learners in zip(parts, constants, self.learners, strict=True):
             part += constant[..., None] * learners.unit
         return np.concatenate(parts, axis=-1)
@@ -161,16 +161,14 @@ def make_problem(design: Design, step: Any, df: Any, cyclic: Any) -> Problem:
         if not (_is_number(value) and 0 < value <= 1):
             raise InputError(f"step must lie in (0, 1], such as 0.1, but is {value!r} for {name}.")
         steps[name] = float(value)
-    stand_ins = _stand_ins(design)
     problem = Problem(
         design.likelihood,
         design.offsets,
-        tuple(make_learners(design, name, df, q in stand_ins) for q, name in enumerate(names)),
+        tuple(make_learners(design, d.name, df, not d.has_intercept) for d in family.definitions),
         np.array(list(steps.values())),
         family.predictor_scales(_without_offset(family, design.response, design.offsets)),
         step is None,
         bool(cyclic),
-        stand_ins,
     )
     if not problem.updatable:
         raise InputError("Every term is zero in the fitted rows. Add an intercept or other terms.")
@@ -188,23 +186,11 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def _stand_ins(design: Design) -> dict[int, int]:
-    """Such as the first cutpoint for the mu of ordered classes: their gradients cancel."""
-    definitions = design.family.definitions
-    if all(definition.has_intercept for definition in definitions):
-        return {}
-    _, gradient = design.likelihood.score(design.layout.starts[:, None] + design.offsets)
-    return {
-        q: other
-        for q, other in permutations(range(len(definitions)), 2)
-        if not definitions[q].has_intercept and np.allclose(gradient[q], -gradient[other])
-    }
-
-
 def _without_offset(family: Family, response: Response, offsets: Array) -> Response:
     """An offset in a location shifts the response, and is no part of its spread."""
     first = family.definitions[0]
     shifts = first.has_units and first.link == "identity" and first.domain == "real"
     if not shifts or not offsets[0].any() or np.ptp(response.y - offsets[0]) == 0:
         return response
-    return replace(response, y=response.y - offsets[0])
+    bounds = None if response.bounds is None else response.bounds - offsets[0]
+    return replace(response, y=response.y - offsets[0], bounds=bounds)

@@ -53,9 +53,9 @@ def target_of(design: Design, eta: Array, q: int) -> Target:
     information = np.maximum(information, 1e-12 * information.mean() + 1e-300)
     has_scale = q == 0 and any(d.role in ("scale", "precision") for d in family.definitions)
     z = eta[q] - design.offsets[q] + score / information
-    return Target(
-        z, information, weights, design.layout.scales[q], has_scale and family.kind == "continuous"
-    )
+    # Censored rows leave working residuals that say little about the scale.
+    is_free = has_scale and family.kind == "continuous" and not design.response.is_censored
+    return Target(z, information, weights, design.layout.scales[q], is_free)
 
 
 @dataclass(frozen=True, eq=False)

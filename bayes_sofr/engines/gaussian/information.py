@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
+from bayes_sofr.families.response import Response
 
 
 def start_coefficients(design: Design) -> Array:
@@ -22,7 +23,7 @@ def _regression_start(design: Design) -> Array:
     gram = matrix.cross(response.weights, matrix)
     gram += np.diag(layout.penalty_weights[:, span].sum(axis=0) + 1e-12 * gram.diagonal() + 1e-300)
     fitted = np.linalg.solve(gram, matrix.transposed_times(response.weights * y))
-    residuals = response.with_y(y - matrix.times(fitted))
+    residuals = Response(y - matrix.times(fitted), response.weights, response.known)
     if not residuals.sd > 0:
         return _constants(design, layout.starts)
     starts = design.family.start_predictors(residuals)

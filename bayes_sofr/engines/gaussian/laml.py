@@ -62,9 +62,9 @@ def fit_with_flat_priors(
         maximum = search(design, prior, settings)
         undetermined = undetermined_shapes(design.layout, prior, maximum.mode)
     except FitError:
-        if not prior.linear_precision.any():
-            raise
         undetermined = [d.name for d in design.family.definitions if d.role == "shape"]
+        if not undetermined or not prior.linear_precision.any():
+            raise
     if undetermined:
         shape_strength = 1.0
         prior = joint_prior(design.layout, flat=True)
@@ -124,7 +124,8 @@ def ignored_priors(layout: Layout, method: str) -> list[Note]:
 def undetermined_shapes(layout: Layout, prior: JointPrior, mode: Mode) -> list[str]:
     """Shape parameters about which the data say less than their default prior does."""
     variance_ratio = mode.covariance.diagonal() * prior.linear_precision / NEARLY_FLAT
-    return [b.parameter for b in layout.blocks if np.any(variance_ratio[b.coefficients] > 4)]
+    shown = [block for block in layout.blocks if block.parameter in layout.family.shown]
+    return [block.parameter for block in shown if np.any(variance_ratio[block.coefficients] > 4)]
 
 
 def shape_note(names: list[str]) -> Note:

@@ -139,7 +139,8 @@ def _reference_gaussian(
             curvature = design.likelihood.curvature(eta, score)
             if np.isfinite(curvature).all() and np.isfinite(log_density).all():
                 break
-    if design.family.kind != "categorical":  # whose observed information is already so
+    # Classes and a baseline hazard have an observed information that is already so.
+    if design.family.kind != "categorical" and design.family.shown == design.family.parameters:
         curvature = positive_curvature(curvature, design.response.weights)
     information = information_matrix(design, curvature)
     ridge = 1e-13 * (information.diagonal() + np.abs(mode.information.diagonal()))

@@ -17,6 +17,7 @@ from bayes_sofr.engines.variables import (
     sd_variable,
 )
 from bayes_sofr.families.backends import symbolic
+from bayes_sofr.families.censoring import Censored
 from bayes_sofr.terms.penalties import Penalties
 
 if TYPE_CHECKING:
@@ -202,21 +203,34 @@ def _observe(pm: Any, design: Design, parameters: dict[str, Any]) -> None:
         named = dict(zip(arguments, values, strict=True))
         return family.log_density_in(symbolic(), pt.cast(value, "float64"), **named)
 
+    def censored_log_density(value: Any, *values: Any) -> Any:
+        """The bounds stay those of the data, whatever `value` holds in their rows."""
+        total = pt.zeros(len(response.y))
+        for part, rows, own in Censored(family).parts(response):
+            named = zip(parameters, values, strict=False)
+            given = {name: pt.broadcast_to(x, total.shape)[rows] for name, x in named}
+            y = pt.cast(value[rows], "float64") if part is family else own.y
+            total = pt.set_subtensor(
+                total[rows], part.log_density_in(symbolic(), y, **given, **own.known)
+            )
+        return total
+
     def random(*values: Array, rng: Any = None, size: Any = None) -> Array:
         return family.sample(size, seed=rng, **dict(zip(arguments, values, strict=True)))
 
-    if native := family.pymc_distribution(**arguments):
+    logp = censored_log_density if response.is_censored else log_density
+    if not response.is_censored and (native := family.pymc_distribution(**arguments)):
         getattr(pm, native[0])(name, **native[1], **observed, dims=dims)
     else:
         pm.CustomDist(
             name,
             *arguments.values(),
-            logp=log_density,
+            logp=logp,
             random=random,
             dtype="int64" if is_whole else "float64",
             **observed,
             dims=dims,
         )
     if (response.weights != 1).any():
-        copies = (response.weights - 1) * log_density(response.y, *arguments.values())
+        copies = (response.weights - 1) * logp(pt.as_tensor(response.y), *arguments.values())
         pm.Potential(f"{name}_weights", copies.sum())
