@@ -426,9 +426,11 @@ class Fit:
         if not isinstance(groups, bool | np.bool_):
             raise InputError(f"groups must be True or False here, not {groups!r}.")
         if new is None:
-            return self._design if groups else self._design.without_groups(), None
-        past = self.model._table if continues else None
-        return design_for(self._design.layout, new, past, needs_response, groups)
+            design, table = self._design if groups else self._design.without_groups(), None
+        else:
+            past = self.model._table if continues else None
+            design, table = design_for(self._design.layout, new, past, needs_response, groups)
+        return self._result.blurred(design, table), table
 
     def _design_for(
         self, new: Any, continues: bool, needs_response: bool = False, groups: bool = True

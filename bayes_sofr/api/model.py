@@ -21,6 +21,7 @@ from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.nuts.engine import from_sample, whitening
 from bayes_sofr.engines.pymc import model as pymc_model
 from bayes_sofr.engines.pymc.reading import read_draws
+from bayes_sofr.engines.replicas import with_replicas
 from bayes_sofr.engines.resolution import learn_design
 from bayes_sofr.engines.table import engine_named, run, settings_for
 from bayes_sofr.errors import InputError, InputWarning, check_choice, check_count, warn
@@ -217,6 +218,7 @@ class Model:
     def _checked(self, estimate: Estimate) -> Estimate:
         """The estimate with the checks of the model, once its warnings have been issued, and with
         those that the data gave before."""
+        estimate = with_replicas(self._design, self._table, estimate)
         with one_blas_thread():
             notes = (*estimate.notes, *self_checks(self._design, self._table, estimate.point))
         for text in warnings_in(notes):

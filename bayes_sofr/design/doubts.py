@@ -18,7 +18,7 @@ from bayes_sofr.families.response import Response
 from bayes_sofr.formula.expressions import columns_of, evaluate
 from bayes_sofr.formula.syntax import parse
 from bayes_sofr.terms.curve_state import used_points
-from bayes_sofr.terms.recipes.recipe import Input
+from bayes_sofr.terms.recipes.recipe import Input, Recipe
 
 # Of all values: more than this share is too much to continue beyond the curves' ends.
 _MOST_INVENTED, _MOST_INVENTED_IN_NEW_DATA = 0.25, 0.5
@@ -38,7 +38,7 @@ def training_doubts(
         if isinstance(value := values[x], Factor):
             levels = value.present_levels()
             found += [_spellings(x.expression, levels), _dates(x, levels), _arithmetic(x)]
-        elif isinstance(value, Curves) and (term.recipe.allows_gaps or spec.missing == "impute"):
+        elif isinstance(value, Curves) and is_filled(term.recipe, spec):
             found.append(invented(x.expression, used_points(value, x.steps)))
         if x.by:
             found.append(_spellings(x.by, timing.panel_of(x.by, table).present_levels()))
@@ -50,6 +50,10 @@ def training_doubts(
                     f"I({text}); otherwise write out the terms."
                 )
     return tuple(dict.fromkeys(filter(None, found)))
+
+
+def is_filled(recipe: Recipe, spec: Specification) -> bool:
+    return (recipe.allows_gaps or spec.missing == "impute") and not recipe.has_own_ends
 
 
 def time_doubts(spec: Specification, table: Table) -> list[str]:
@@ -166,6 +170,8 @@ def unfillable(name: str, curves: Curves, is_new: bool = False) -> str | None:
             f"Use the range that most of them share, crop({name}, {grid[low]:g}, {grid[high]:g}), "
             "or rescale each curve to its own range and add its length as a covariate."
         )
+    if not is_new and np.mean(first == first.min()) > _DENSE:
+        remedy += f' For curves that end at their own time, use signal({name}, domain="variable").'
     return (
         f"The curves of {name} start or end at different points, and {beyond:.0%} of the grid's "
         f"values lie beyond their ends. {remedy}"

@@ -58,7 +58,7 @@ def _doubts(layout: Layout, table: Table, past: Table | None) -> list[str]:
         found.append(timing.gap_doubt(spec.panel, past, table))
     for block in layout.blocks:
         margin = block.term.curve_margin
-        fills = block.recipe.allows_gaps or spec.missing == "impute"
+        fills = doubts.is_filled(block.recipe, spec)
         if margin is not None and fills and not margin.curve.takes_any_grid:
             name, steps = margin.curve.name, margin.curve.steps
             found.append(doubts.invented(name, used_points(table.curves[name], steps), is_new=True))

@@ -131,6 +131,26 @@ class Unseen:
 
 
 @dataclass(frozen=True, eq=False)
+class Blur:
+    """What the gaps in curves leave unknown about the predictors.
+
+    `shifts` are the predictors under each replica of an estimate. `variances` come from each row's
+    own scores, and the fitted distribution has `absorbed` their mean over the fitted rows.
+    """
+
+    shifts: Array
+    variances: Array
+    absorbed: Array
+
+    def take(self, rows: Any) -> "Blur":
+        return Blur(self.shifts[..., rows], self.variances[:, rows], self.absorbed)
+
+    @property
+    def sds(self) -> Array:
+        return np.sqrt(np.maximum(self.variances - self.absorbed[:, None], 0))
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """A layout evaluated on the rows of a table whose positions are `rows`, and whose places in
     time are `ranks`."""
@@ -143,6 +163,7 @@ class Design:
     offsets: Array
     unseen: tuple[Unseen, ...] = ()
     notes: tuple[Note, ...] = ()
+    blur: Blur | None = None
 
     @property
     def family(self) -> Family:
@@ -180,6 +201,16 @@ class Design:
         unseen = tuple(x for x in self.unseen if not x.block.term.is_group)
         return replace(self, matrices=matrices, unseen=unseen)
 
+    def of_true_curves(self) -> "Design":
+        """For a parameter, and not a response: nothing has absorbed any doubt about the scores."""
+        return replace(self, blur=self.blur and replace(self.blur, absorbed=0 * self.blur.absorbed))
+
+    def of_given_curves(self) -> "Design":
+        """With no doubt about the scores, as in a contrast of two curves that are supposed."""
+        return replace(
+            self, blur=self.blur and replace(self.blur, variances=0 * self.blur.variances)
+        )
+
     def take(self, rows: Any) -> "Design":
         """Some of the rows, under the same layout."""
         kept = np.arange(len(self))[rows]
@@ -192,7 +223,8 @@ class Design:
         matrices = tuple(matrix.take(rows) for matrix in self.matrices)
         response, offsets = self.response.take(rows), self.offsets[:, rows]
         places = self.rows[rows], self.ranks[rows]
-        return Design(self.layout, *places, response, matrices, offsets, tuple(unseen), self.notes)
+        part = Design(self.layout, *places, response, matrices, offsets, tuple(unseen), self.notes)
+        return part if self.blur is None else replace(part, blur=self.blur.take(rows))
 
 
 def sharing_a_gradient(blocks: Sequence[Block]) -> list[list[Block]]:

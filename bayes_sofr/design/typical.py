@@ -14,6 +14,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import InputError, check_choice
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.terms.margins import Levels
+from bayes_sofr.terms.recipes.variable_domain import ends_of
 
 _POINTS, _MOST_LEVELS = 100, 40
 
@@ -21,8 +22,8 @@ _POINTS, _MOST_LEVELS = 100, 40
 def along(design: Design, table: Table, variable: str) -> tuple[Design, Column, Column]:
     """The design of rows that run over `variable`; its values there, and in the fitted rows.
 
-    Other numbers are at their median, factors at their commonest level, curves at their mean and
-    group effects at zero. Lags have the values of their own row.
+    Other numbers are at their median, factors at their commonest level, curves at their mean (to
+    their median end) and group effects at zero. Lags have the values of their own row.
     """
     spec, fitted = design.layout.specification, table.take(design.rows)
     if variable in table.curves:
@@ -62,6 +63,10 @@ def along(design: Design, table: Table, variable: str) -> tuple[Design, Column, 
         )
         for name, x in fitted.curves.items()
     }
+    for x in (x for term, x in spec.inputs() if term.recipe.has_own_ends):
+        own, mean = fitted.curves[x.expression], curves[x.expression]
+        is_beyond = own.grid > np.median(ends_of(own.values, own.grid))
+        curves[x.expression] = labelled(np.where(is_beyond, np.nan, mean.values), own.grid, None)
     typical = Table(pd.RangeIndex(len(rows)), columns | {variable: points[rows]}, curves)
     kept, by_group = np.arange(depth - 1, len(rows), depth), factors.get(variable, False)
     result = evaluate(design.layout, typical, kept, groups=by_group)

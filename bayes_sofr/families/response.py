@@ -96,7 +96,9 @@ class Response:
         if not self.is_censored:
             return self
         lower, upper = self.limits
-        y = np.where(
-            np.isinf(lower), upper, np.where(np.isinf(upper), lower, lower / 2 + upper / 2)
-        )
+        with np.errstate(invalid="ignore"):
+            middle = lower / 2 + upper / 2
+        if np.all(self.limits == np.round(self.limits)):  # they may be counts
+            middle = np.ceil(middle)
+        y = np.where(np.isinf(lower), upper, np.where(np.isinf(upper), lower, middle))
         return replace(self, y=y, bounds=None).take(self.kinds != ANYWHERE)

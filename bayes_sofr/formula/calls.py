@@ -8,7 +8,7 @@ from bayes_sofr.errors import InputError, listing, unknown
 from bayes_sofr.formula.expressions import checked_text
 from bayes_sofr.formula.syntax import literal, spell
 from bayes_sofr.terms.recipes import RECIPES, TERM_FUNCTIONS
-from bayes_sofr.terms.recipes.recipe import Input, TermSpec
+from bayes_sofr.terms.recipes.recipe import Input, Recipe, TermSpec
 from bayes_sofr.terms.steps import STEP_FUNCTIONS, STEPS
 from bayes_sofr.terms.steps.pointwise import FUNCTIONS, Pointwise
 
@@ -21,6 +21,7 @@ def term_spec(function: str, call: ast.Call) -> TermSpec:
     last = [name for name, option in recipe.options.items() if option.is_last]
     names = (*(name for name in recipe.options if name not in last), *recipe.modifiers, *last)
     given = _arguments(function, call, len(recipe.inputs), names)
+    recipe = _variant(recipe, given)
     inputs = [_input(node, kind) for node, kind in zip(call.args, recipe.inputs, strict=False)]
     shown = [term_input.name for term_input in inputs]
     modifier, *others = [name for name in recipe.modifiers if name in given] or [""]
@@ -35,6 +36,17 @@ def term_spec(function: str, call: ast.Call) -> TermSpec:
         for name, x in given.items()
     }
     return recipe.completed(TermSpec(recipe, label, tuple(inputs), options, modifier))
+
+
+def _variant(recipe: Recipe, given: dict[str, ast.expr]) -> Recipe:
+    for (option, value), name in recipe.variants.items():
+        if getattr(given.get(option), "value", None) == value:
+            if others := [x for x in given if x not in RECIPES[name].options]:
+                raise InputError(
+                    f'{recipe.name}() with {option}="{value}" takes no {others[0]}=. Remove one.'
+                )
+            return RECIPES[name]
+    return recipe
 
 
 def _arguments(

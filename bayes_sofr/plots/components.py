@@ -64,7 +64,12 @@ def component_panels(result: Result, blocks: Sequence[Block]) -> list[Panel]:
                 x="component",
                 y="share of variance",
                 reading=f"The term uses {margin.size} of the components, which hold "
-                f"{shares[: margin.size].sum():.2%} of the variance. Bands treat them as known.",
+                f"{shares[: margin.size].sum():.2%} of the variance. "
+                + (
+                    "Bands include their uncertainty."
+                    if result.estimate.replicas
+                    else "Bands treat them as known."
+                ),
             ),
         ]
     return panels

@@ -25,11 +25,13 @@ from bayes_sofr.results.result import Result
 from bayes_sofr.terms.grids import interpolate
 from bayes_sofr.terms.margins import Axis, CurveMargin, Levels
 from bayes_sofr.terms.recipes.af import Additive
+from bayes_sofr.terms.recipes.variable_domain import Ending, ends_of
 
 MOST_TERMS = 24
 _MOST_POINTS = 500
 _SURFACE_POINTS, _ADDITIVE_POINTS = (41, 21), (61, 61)
 _SLICES = 3
+_TRIANGLE_POINTS, _ENDS_SHOWN = 81, 0.95
 _MOST_LEVEL_PANELS = 8
 _MOST_GROUPS = 500
 
@@ -348,9 +350,50 @@ def _additive_panels(result: Result, block: Block, margin: Additive) -> list[Pan
     ]
 
 
+def _ending_panels(result: Result, block: Block, margin: Ending) -> list[Panel]:
+    """The few longest curves would take up most of the picture, and say little."""
+    curves = result.table.curves[margin.curve.name][result.design.rows]
+    ends = ends_of(*margin.curve.prepare(curves))
+    longest = np.quantile(ends, _ENDS_SHOWN, method="higher")
+    longest = longest if longest > ends.min() else ends.max()
+    s = np.linspace(margin.along.low, longest, _TRIANGLE_POINTS)
+    table = band_table(result, block, [s, s[s >= ends.min()]])
+    chosen = np.unique(np.quantile(ends, [0.25, 0.5, 0.9], method="higher"))
+    slices = {
+        f"{end:.4g}": result.effect(block, at=[np.linspace(s[0], end, 60), [end]]).droplevel(1)
+        for end in chosen
+    }
+    x, target = grid_label(result, margin.curve.name), predictor_name(result, block.parameter)
+    reading = (
+        f"A curve that ends at T is read along that row: red raises {target}, and blue lowers it."
+    )
+    if longer := np.sum(ends > longest):
+        reading += f" {longer} curves end later, up to {ends.max():g}; fit.effect() has those rows."
+    return [
+        Panel.of(
+            title_of(block),
+            drawing.draw_surface,
+            table,
+            x=x,
+            y="T, where the curve ends",
+            reading=reading,
+        ),
+        Panel.of(
+            f"{title_of(block)}, slices",
+            partial(drawing.draw_functions, title="T", ordered=True),
+            slices,
+            x=x,
+            y=f"β(s, T), on {target}",
+            reading="For short, middling and long curves.",
+        ),
+    ]
+
+
 def _surface_panels(result: Result, block: Block) -> list[Panel]:
     if isinstance(margin := block.term.curve_margin, Additive):
         return _additive_panels(result, block, margin)
+    if isinstance(margin, Ending):
+        return _ending_panels(result, block, margin)
     table = _parted_surface(band_table(result, block, _surface_points(block)), cuts_of(block))
     x, y = axis_labels(result, block)
     across = block.term.axes[1].name

@@ -9,9 +9,10 @@ from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.evaluation import evaluate
 from bayes_sofr.design.specification import Specification
-from bayes_sofr.design.structure import Design, Layout
+from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.engine import Settings
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.replicas import blurred, with_replicas
 from bayes_sofr.engines.resolution import learn_design
 from bayes_sofr.engines.table import ENGINES, run
 from bayes_sofr.errors import InputError, name_rows
@@ -40,7 +41,7 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Trained:
-    layout: Layout
+    design: Design
     estimate: Estimate
     doubts: tuple[Doubt, ...]
 
@@ -65,17 +66,19 @@ def train(task: Task, rows: Array) -> Trained:
     if groups is None and len(np.unique(rows)) < len(rows):
         groups = design.rows  # boosting must not choose mstop on a bootstrap's copies
     estimate = run(ENGINES[task.method], design, replace(task.settings, groups=groups))
+    estimate = with_replicas(design, task.table, estimate)
     doubts += map(Doubt, warnings_in(estimate.notes))
-    return Trained(design.layout, estimate, tuple(doubts))
+    return Trained(design, estimate, tuple(doubts))
 
 
 def score(task: Task, trained: Trained, rows: Array) -> Scored:
     with recorded_doubts() as doubts:
-        design = evaluate(trained.layout, task.table, rows)
+        design = evaluate(trained.design.layout, task.table, rows)
     if len(design) < len(rows):
         lost = task.table.index[np.setdiff1d(rows, design.rows)]
         raise InputError(f"The fit cannot predict {name_rows(lost)}: a covariate is missing.")
     estimate = trained.estimate
+    design = blurred(design, task.table, estimate, trained.design, task.table)
     columns = predictive.prediction_columns(design, estimate, task.level) | {
         "log_density": predictive.log_density(design, estimate),
         "deviance": predictive.deviance(design, estimate),

@@ -42,10 +42,19 @@ def predictor_chunks(
         chosen = np.zeros(min(most_draws or _NODES, _NODES), dtype=int)
     draws = estimate.draws if len(chosen) == len(estimate.draws) else estimate.draws[chosen]
     step = max(_CELLS_AT_ONCE // len(draws), 1)
+    replica_weights = estimate.replica_weights()[chosen]
     for start in range(0, len(design), step):
         rows = slice(start, start + step)
         part = design.take(rows)
         eta = part.predictors(draws)
+        if part.blur is not None and len(estimate.draws) > 1:
+            eta += replica_weights @ part.blur.shifts
+            for q, sds in enumerate(part.blur.sds):
+                noise = _normal_scores(len(chosen), estimate.seed, f"scores {q}")[:, None]
+                if jointly:
+                    rng = stream(estimate.seed, f"scores {q} {start}")
+                    noise = rng.permuted(np.tile(noise, len(part)), axis=0)
+                eta[q] += noise * sds
         for group in part.unseen:
             q, name = design.family.parameters.index(group.block.parameter), group.block.name
             if jointly:

@@ -30,15 +30,14 @@ def effect_table(
     level = check_share("level", level)
     index, bands = effect_bands(block, estimate, at)
     table = pd.DataFrame(bands.table(level, simultaneous), index=index)
-    if ENGINES[estimate.method].bands != "bootstrap":
-        return table
-    # The mean stays that of the fit to all rows.
+    # A boosted mean stays that of the fit to all rows.
     if resampled := bootstrapped(estimate):
         spread = effect_bands(block, resampled, at)[1].table(level, simultaneous)
         table = table.assign(**spread | {"mean": table["mean"]})
         table.attrs["band"] = f"{band} quantiles of {history_of(estimate).resampling}"
-    else:
+    elif ENGINES[estimate.method].bands == "bootstrap":
         table[["sd", "lower", "upper"]], table.attrs["band"] = np.nan, "none"
+    table.loc[~is_defined(block, index)] = np.nan
     return table
 
 
@@ -56,7 +55,7 @@ def effect_bands(block: Block, estimate: Estimate, at: Any = None) -> tuple[pd.I
     with naming(block.label):
         index = effect_index(block, at)
         if not block.term.is_group:
-            return index, _linear_bands(block.coefficients, estimate, effect_columns(block, index))
+            return index, summed_bands([block], estimate, index)
         codes = block.coefficients.start + _group_codes(block, index)
     sd = None
     if ENGINES[estimate.method].bands == "gaussian" and estimate.covariance is not None:
@@ -88,23 +87,46 @@ def zero_probability(design: Design, block: Block, estimate: Estimate) -> float:
 def summed_bands(blocks: Sequence[Block], estimate: Estimate, index: pd.Index) -> Bands:
     """Those of the sum of several terms' effects along one axis."""
     columns = np.hstack([effect_columns(block, index) for block in blocks])
-    return _linear_bands(np.r_[tuple(block.coefficients for block in blocks)], estimate, columns)
+    shifts = sum(replica_effects(block, estimate, index) for block in blocks)
+    return _linear_bands(np.r_[tuple(b.coefficients for b in blocks)], estimate, columns, shifts)
 
 
-def _linear_bands(own: Any, estimate: Estimate, columns: Array) -> Bands:
+def replica_effects(block: Block, estimate: Estimate, index: pd.Index) -> Array:
+    """By point and replica."""
+    effects = np.empty((len(index), len(estimate.replicas)))
+    for j, replica in enumerate(estimate.replicas):
+        own = replace(block, term=replica.terms.get(block.name, block.term))
+        effects[:, j] = effect_columns(own, index) @ replica.point[block.coefficients]
+    return effects
+
+
+def _linear_bands(own: Any, estimate: Estimate, columns: Array, shifts: Any = None) -> Bands:
+    """`shifts` are the `replica_effects`, which enter as further coefficients."""
     sd = None
     if ENGINES[estimate.method].bands == "gaussian" and estimate.covariance is not None:
         variance = np.sum(columns @ estimate.covariance[own][:, own] * columns, axis=1)
         sd = np.sqrt(np.maximum(variance, 0))
     point, draws = estimate.point[own], estimate.draws[:, own]
+    if shifts is not None and estimate.replicas:
+        sd = None if sd is None else np.hypot(sd, shifts.std(axis=1, ddof=1))
+        columns, point = np.hstack([columns, shifts]), np.append(point, np.zeros(shifts.shape[1]))
+        draws = np.hstack([draws, estimate.replica_weights()])
     return Bands(lambda x, points: x @ columns[points].T, len(columns), point, draws, sd)
 
 
 def effect_columns(block: Block, index: pd.Index) -> Array:
     """The matrix that takes a term's coefficients to its effect at the points of `index`."""
     limits.check_memory("The effect", len(index) * block.term.size, "Use fewer points in at=.")
-    points = [index.get_level_values(j).to_numpy() for j in range(len(block.term.axes))]
-    return block.term.effect_columns(points, len(index))
+    return block.term.effect_columns(_points(block, index), len(index))
+
+
+def is_defined(block: Block, index: pd.Index) -> Array:
+    """False beyond the end of a curve whose domain varies."""
+    return block.term.is_defined(_points(block, index), len(index))
+
+
+def _points(block: Block, index: pd.Index) -> list[Array]:
+    return [index.get_level_values(j).to_numpy() for j in range(len(block.term.axes))]
 
 
 def effect_index(block: Block, at: Any = None) -> pd.Index:
@@ -145,7 +167,8 @@ def effect_index(block: Block, at: Any = None) -> pd.Index:
         return pd.Index(points[0].tolist(), name=names[0])
     if isinstance(at, pd.DataFrame) and len(given) == len(axes):
         return pd.MultiIndex.from_arrays(points, names=names)
-    return pd.MultiIndex.from_product([values.tolist() for values in points], names=names)
+    index = pd.MultiIndex.from_product([values.tolist() for values in points], names=names)
+    return index if given else index[is_defined(block, index)]
 
 
 def _group_codes(block: Block, index: pd.Index) -> Array:

@@ -17,7 +17,13 @@ from bayes_sofr.errors import InputError, check_choice, naming
 from bayes_sofr.families.base import Family
 from bayes_sofr.results.bands import Bands
 from bayes_sofr.results.draws import at_point, predictor_chunks
-from bayes_sofr.results.effects import bootstrapped, effect_bands, effect_columns, effect_index
+from bayes_sofr.results.effects import (
+    bootstrapped,
+    effect_bands,
+    effect_columns,
+    effect_index,
+    is_defined,
+)
 from bayes_sofr.terms.grids import window_weights
 from bayes_sofr.terms.margins import Scores, Signal
 
@@ -55,6 +61,7 @@ def effect_draws(block: Block, estimate: Estimate, at: Any) -> "xr.DataArray":
     index, bands = effect_bands(block, source, at)
     limits.check_memory("The draws", len(index) * len(source.draws), "Use fewer points in at=.")
     values = bands.at(bands.draws, slice(None)).reshape(source.chains, -1, len(index))
+    values = np.where(is_defined(block, index), values, np.nan)
     coords: dict[str, Any] = {"chain": np.arange(len(values)), "draw": np.arange(values.shape[1])}
     names = [f"{name}_axis" if name in coords else name for name in index.names]
     points = [index.get_level_values(j) for j in range(index.nlevels)]
@@ -108,9 +115,14 @@ def window_table(
 ) -> pd.DataFrame:
     with naming(block.label):
         index, columns = _window_columns(block, windows, at)
+    shifts = np.empty((len(estimate.replicas), len(index)))
+    for j, replica in enumerate(estimate.replicas):
+        changed = replace(block, term=replica.terms.get(block.name, block.term))
+        shifts[j] = _window_columns(changed, windows, at)[1] @ replica.point[block.coefficients]
 
     def table(own: Estimate) -> dict[str, Array]:
-        return table_of(own.draws[:, block.coefficients] @ columns.T, level)
+        draws = own.draws[:, block.coefficients] @ columns.T
+        return table_of(draws + own.replica_weights() @ shifts, level)
 
     return pd.DataFrame(with_uncertainty(table, estimate), index)
 
@@ -120,8 +132,8 @@ def _window_columns(block: Block, windows: Any, at: Any) -> tuple[pd.Index, Arra
     margin = block.term.curve_margin
     if margin is None or len(margin.axes) > 1:
         raise InputError(
-            "it has no coefficient function to integrate. For the effect of any change in the "
-            "data, use fit.contrast(a, b)."
+            "it has no coefficient function of s alone to integrate. For the effect of any change "
+            "in the data, use fit.contrast(a, b)."
         )
     try:
         ends: Array = np.asarray_chkfinite(windows, dtype=float)
@@ -165,7 +177,8 @@ def parameter_table(
     design: Design, estimate: Estimate, name: str, level: float
 ) -> dict[str, Array]:
     def table(own: Estimate) -> dict[str, Array]:
-        return _joined([table_of(x, level) for x in _values(design, own, name, "response", False)])
+        values = _values(design.of_true_curves(), own, name, "response", False)
+        return _joined([table_of(x, level) for x in values])
 
     columns = with_uncertainty(table, estimate)
     return {key: columns[key] for key in COLUMNS[:-1]}
@@ -177,7 +190,9 @@ def contrast_table(
     """A group that is new has one effect in both designs."""
 
     def table(own: Estimate) -> dict[str, Array]:
-        pairs = zip(*(_values(design, own, name, scale, True) for design in (a, b)), strict=True)
+        pairs = zip(
+            *(_values(x.of_given_curves(), own, name, scale, True) for x in (a, b)), strict=True
+        )
         return _joined([table_of(first - second, level) for first, second in pairs])
 
     return with_uncertainty(table, estimate)

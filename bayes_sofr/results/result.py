@@ -14,6 +14,7 @@ from bayes_sofr.design.building import Reading
 from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.engines.engine import Engine
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.replicas import blurred
 from bayes_sofr.engines.table import ENGINES
 from bayes_sofr.families.base import Family
 from bayes_sofr.results.effects import effect_table
@@ -57,6 +58,11 @@ class Result:
         self, block: Block, at: Any = None, level: float = 0.95, band: str = "pointwise"
     ) -> pd.DataFrame:
         return effect_table(block, self.estimate, at, level, band)
+
+    def blurred(self, design: Design, table: Table | None) -> Design:
+        """That design of a new table, or of its own, with the doubt about its curves."""
+        own = self.table if table is None else table
+        return blurred(design, own, self.estimate, self.design, self.table)
 
     def residuals(self, design: Design, seed: int | None = None) -> Array:
         rng = stream(self.estimate.seed if seed is None else resolve_seed(seed), "residuals")

@@ -26,6 +26,7 @@ from bayes_sofr.results.identifiability import prior_notes
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.stack import Stack
 from bayes_sofr.terms.grids import gaps_of, pieces, removed_bands
+from bayes_sofr.terms.recipes.variable_domain import ends_of
 
 _CENSORING = {
     "observed": (EXACT,),
@@ -144,10 +145,14 @@ def data_facts(design: Design, table: Table, dropped: Sequence[str]) -> dict[str
             for words, kinds in _CENSORING.items()
         }
         rows += "; " + ", ".join(f"{count} {words}" for words, count in counts.items() if count)
-    curves = []
+    curves, terms = [], design.layout.specification.inputs()
+    ending = {x.expression for term, x in terms if term.recipe.has_own_ends}
     for name, curve in table.curves.items():
         text = curve_fact(name, curve)
-        if gappy := np.isnan(curve.values).any(axis=1)[design.rows].sum():
+        if name in ending:
+            ends = np.quantile(ends_of(curve.values[design.rows], curve.grid), [0, 1, 0.5])
+            text += "; the curves end between {:g} and {:g}, half of them by {:g}".format(*ends)
+        elif gappy := np.isnan(curve.values).any(axis=1)[design.rows].sum():
             text += f", with gaps in {gappy} of the rows used"
         curves.append(text)
     return {"Data": [rows]} | ({"Curves": curves} if curves else {})

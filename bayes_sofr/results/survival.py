@@ -67,7 +67,7 @@ def survival_table(
 
     def table(own: Estimate) -> dict[str, Array]:
         columns = {name: np.empty((len(times), len(design))) for name in questions.COLUMNS}
-        for rows, _, parameters in parameter_chunks(design, own):
+        for rows, _, parameters in parameter_chunks(design.of_true_curves(), own):
             for j, time in enumerate(times):
                 found = questions.table_of(survival(design.family, time, parameters), level)
                 for name, values in found.items():

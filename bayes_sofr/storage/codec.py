@@ -13,7 +13,7 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves, labelled
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.design.building import Reading
-from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.estimate import Estimate, Replica
 from bayes_sofr.engines.table import ENGINES
 from bayes_sofr.families.cox import Baseline
 from bayes_sofr.formula.priors import Prior
@@ -25,6 +25,7 @@ from bayes_sofr.terms.fpca import Decomposition
 from bayes_sofr.terms.penalties import Penalties
 from bayes_sofr.terms.recipes import RECIPES
 from bayes_sofr.terms.recipes.recipe import Input
+from bayes_sofr.terms.reduced_rank import ReducedRank
 from bayes_sofr.terms.steps import STEPS
 from bayes_sofr.terms.term import Term
 
@@ -42,6 +43,8 @@ _RECORDS: list[Any] = [
         Penalties,
         Prior,
         Reading,
+        ReducedRank,
+        Replica,
         Table,
         Term,
     ),

@@ -9,9 +9,10 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.curves import Curves, labelled
 from bayes_sofr.errors import InputError, InputWarning, listing, warn
-from bayes_sofr.terms.fpca import Decomposition
+from bayes_sofr.terms.fpca import Decomposition, is_sparse
 from bayes_sofr.terms.grids import gaps_of, interpolate, removed_bands, trapezoid_weights
 from bayes_sofr.terms.steps import Step
+from bayes_sofr.terms.steps.pointwise import Pointwise
 from bayes_sofr.terms.steps.ranges import Range
 from bayes_sofr.terms.steps.step import Sample
 
@@ -23,7 +24,7 @@ _SAME_POINT = 1e-3
 class CurveState:
     """`grid` is that of the curves as they come, and `domain` that after the `steps`, with `cuts`
     in the gaps that those leave or that the grid had. `takes_any_grid` marks sparse curves, whose
-    points need not lie on `grid`."""
+    points need not lie on `grid`. The first `early` steps come before the `filler`."""
 
     name: str
     grid: Array
@@ -32,6 +33,7 @@ class CurveState:
     steps: tuple[Step, ...]
     domain: Array
     cuts: tuple[float, ...] = ()
+    early: int = 0
 
     @classmethod
     def learn(
@@ -40,8 +42,7 @@ class CurveState:
         """The state, and what `prepare` gives for these curves."""
         # Ranges that come first go first, so that the points outside them may be missing.
         leading = leading_ranges(steps)
-        is_sparse = bool(np.isnan(curves.values).mean() > 0.5)
-        cuts = () if is_sparse else removed_bands(curves.grid)
+        cuts = () if is_sparse(curves.values) else removed_bands(curves.grid)
         for part in leading:
             part.learn(Sample(name, curves.values, curves.grid, cuts, weights))
             curves, cuts = (
@@ -49,18 +50,19 @@ class CurveState:
                 cuts + part.cuts,
             )
         observed = ~np.isnan(curves.values).all(axis=0)
-        is_long = curves.ids is not None or bool(np.isnan(curves.values).mean() > 0.5)
+        is_long = curves.ids is not None or is_sparse(curves.values)
         grid = curves.grid[observed] if is_long else curves.grid
         if len(grid) < 2:
             raise InputError(f"{name} has only {len(grid)} grid points. Supply more.")
-        filler = None
+        # Sparse curves are modelled on the scale that the formula gives them, such as the log.
+        early = steps[: len(leading) + len(pointwise_after(steps)) * is_sparse(curves.values)]
+        state = cls(name, grid, None, is_long, early, grid, cuts, len(early))
         if fill:
             values = curves.values[:, observed] if is_long else curves.values
-            filler = Decomposition.learn(values, grid, weights, cuts)
-            grid = filler.grid
-        state = cls(name, grid, filler, is_long, leading, grid, cuts)
+            filler = Decomposition.learn(_through(early, values, grid)[0], grid, weights, cuts)
+            state = replace(state, grid=filler.grid, domain=filler.grid, filler=filler)
         values, grid = state.prepare(curves)
-        for step in steps[len(leading) :]:
+        for step in steps[len(early) :]:
             step = step.learn(Sample(name, values, grid, cuts, weights))
             values, grid = step.apply(values, grid)
             cuts += step.cuts if isinstance(step, Range) else ()
@@ -74,12 +76,14 @@ class CurveState:
 
     def prepare(self, curves: Curves) -> tuple[Array, Array]:
         """Values and their grid, which is `domain` unless sparse curves stay as they came."""
-        values, grid = self._align(curves)
+        values, grid = self.unfilled(curves)
         if self.filler is not None:
             values, grid = self.filler.fill(values, grid), self.grid
-        for step in self.steps:
-            values, grid = step.apply(values, grid)
-        return values, grid
+        return _through(self.steps[self.early :], values, grid)
+
+    def unfilled(self, curves: Curves) -> tuple[Array, Array]:
+        """The curves as the filler gets them."""
+        return _through(self.steps[: self.early], *self._align(curves))
 
     def _align(self, curves: Curves) -> tuple[Array, Array]:
         grid, ours, used = curves.grid, self.grid, used_points(curves, self.steps)
@@ -139,6 +143,18 @@ class CurveState:
 
 def leading_ranges(steps: tuple[Step, ...]) -> tuple[Range, ...]:
     return tuple(takewhile(lambda step: isinstance(step, Range), steps))  # type: ignore[arg-type]
+
+
+def pointwise_after(steps: tuple[Step, ...]) -> tuple[Step, ...]:
+    """Those that follow the leading ranges."""
+    rest = steps[len(leading_ranges(steps)) :]
+    return tuple(takewhile(lambda step: isinstance(step, Pointwise), rest))
+
+
+def _through(steps: tuple[Step, ...], values: Array, grid: Array) -> tuple[Array, Array]:
+    for step in steps:
+        values, grid = step.apply(values, grid)
+    return values, grid
 
 
 def used_points(curves: Curves, steps: tuple[Step, ...]) -> Curves:

@@ -50,6 +50,10 @@ class Margin:
         """At one array of points for each of its `axes`."""
         return self.axes[0].axis_values(*points)
 
+    def is_defined(self, *points: Array) -> Array:
+        """Where the effect has a meaning. Elsewhere its values are zero."""
+        return np.ones(len(points[0]), dtype=bool)
+
     def remainder(self, values: Any) -> Array | None:
         """By row, the prior variance that its columns leave out, over that of a coefficient."""
         return None

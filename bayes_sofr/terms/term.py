@@ -63,6 +63,11 @@ class Term:
         parts = [m.effect_values(*islice(each, len(m.axes))) for m in self.margins if m.axes]
         return self.to_coordinates(row_kronecker(parts, count))
 
+    def is_defined(self, points: Sequence[Array], count: int) -> Array:
+        each = iter(points)
+        parts = [m.is_defined(*islice(each, len(m.axes))) for m in self.margins if m.axes]
+        return np.all([np.ones(count, dtype=bool), *parts], axis=0)
+
     def to_coordinates(self, product_columns: Array) -> Array:
         for matrix in (self.constraint, self.penalties.transform):
             if matrix is not None:

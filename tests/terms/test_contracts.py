@@ -24,7 +24,9 @@ def data():
     rng, grid = np.random.default_rng(0), np.linspace(0, 1, 40)
     values = np.exp(grid + rng.normal(0, 0.05, (200, 40)).cumsum(axis=1))
     scalars = {"y": rng.normal(size=200), "a": rng.random(200), "z": rng.random(200)}
-    return scalars | {"g": rng.choice(list("pqr"), 200), "x": bs.Curves(values, grid)}
+    scalars["g"] = rng.choice(list("pqr"), 200)
+    ending = np.where(grid > rng.uniform(0.2, 1.2, (200, 1)), np.nan, values)
+    return scalars | {"x": bs.Curves(values, grid), "e": bs.Curves(ending, grid)}
 
 
 def rows_of(data, rows):

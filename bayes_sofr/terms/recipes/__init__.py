@@ -1,6 +1,6 @@
 """The kinds of term. Simpler ones come first, so that a richer one gives way where two overlap."""
 
-from bayes_sofr.terms.recipes import af, fpc, gp, linear, signal, smooths
+from bayes_sofr.terms.recipes import af, fpc, gp, linear, signal, smooths, variable_domain
 from bayes_sofr.terms.recipes.recipe import Recipe
 
 _RECIPES = (
@@ -10,6 +10,7 @@ _RECIPES = (
     fpc.Components(),
     smooths.Smooth(),
     signal.SignalTerm(),
+    variable_domain.VariableDomain(),
     smooths.Surface(),
     af.AdditiveTerm(),
     gp.Process(),
@@ -17,4 +18,4 @@ _RECIPES = (
 )
 RECIPES: dict[str, Recipe] = {recipe.name: recipe for recipe in _RECIPES}
 # Those that a formula calls by name.
-TERM_FUNCTIONS = [recipe.name for recipe in _RECIPES if recipe.inputs]
+TERM_FUNCTIONS = [recipe.name for recipe in _RECIPES if recipe.inputs and not recipe.called]

@@ -6,7 +6,8 @@ from typing import Any
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import check_share
-from bayes_sofr.terms.fpca import Decomposition
+from bayes_sofr.terms.curve_state import CurveState, leading_ranges, pointwise_after, used_points
+from bayes_sofr.terms.fpca import Decomposition, is_sparse
 from bayes_sofr.terms.identifiability import CurveCheck
 from bayes_sofr.terms.margins import SCORE_PENALTIES, Scores
 from bayes_sofr.terms.recipes.options import BASIS_SIZE, Option, one_of, or_auto
@@ -50,7 +51,7 @@ class Components(Recipe):
 
     def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
         x = spec.inputs[0]
-        state, prepared, grid = training.curve(x, fill=bool(x.steps))
+        state, prepared, grid = _curve(training, x)
         margin = Scores(
             x.name, state, training.study(_decomposition, x), 0, spec.setting("penalty")
         )
@@ -81,18 +82,33 @@ def _counts(
         )
 
 
+def _curve(training: Training, x: Input) -> tuple[CurveState, Array, Array]:
+    """Gaps are filled only if a step needs whole curves."""
+    if x.steps == leading_ranges(x.steps) + pointwise_after(x.steps):
+        return training.curve(
+            x, bool(x.steps) and not is_sparse(used_points(training.values[x], x.steps).values)
+        )
+    return training.curve(x, fill=True)
+
+
 def _decomposition(training: Training, x: Input) -> Decomposition:
-    state, prepared, grid = training.curve(x, fill=bool(x.steps))
+    state, prepared, grid = _curve(training, x)
     return Decomposition.learn(prepared, grid, training.weights, state.cuts)
 
 
 def _scores(
     training: Training, label: str, x: Input, share: float, count: int, penalty: str
 ) -> Learned:
-    state, prepared, grid = training.curve(x, fill=bool(x.steps))
+    state, prepared, grid = _curve(training, x)
     decomposition = training.study(_decomposition, x)
     available = len(decomposition.eigenvalues)
-    if count > available:
+    if count > available and decomposition.model is not None:
+        training.note(
+            f"{label}: the points that were seen determine only {available} components, not "
+            f"k={count}. The others were left out, and the bands say nothing of them.",
+            is_warning=False,
+        )
+    elif count > available:
         training.note(f"{label}: the curves have only {available} components, not k={count}.")
     count = min(count, available) or decomposition.count_for(share)
     margin = Scores(x.name, state, decomposition, count, penalty)

@@ -70,6 +70,7 @@ def _period(label: str, name: str, value: Any) -> float | None:
 
 
 PERIOD = {"period": Option(_period, (None,), by_direction=True, is_last=True)}
+DOMAIN = {"domain": Option(one_of(("fixed", "variable")), "fixed", is_last=True)}
 BASIS_SIZE = whole(1, limits.BASIS_SIZE)
 
 

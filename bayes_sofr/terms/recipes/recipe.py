@@ -135,8 +135,10 @@ class Recipe:
     """All the rules of one kind of term.
 
     A call takes `inputs` (their kinds), then `options` and `modifiers` (with the kinds of their
-    variables) in this order. `example` is one for the contract tests, on the curve x, the numbers
-    a and z and the factor g. `records` are the margins of its own that a saved fit may hold.
+    variables) in this order. `example` is one for the contract tests, on the curves x and e (which
+    ends early), the numbers a and z and the factor g. `records` are the margins of its own that a
+    saved fit may hold. `variants` name the recipes that take over when an option has some value,
+    and those are `called` by this one's name.
 
     `equation` is HTML with the fields `symbol` (the `letter`, numbered and indexed), `effect` (that
     with its arguments), `factors`, `curve` and `lags`.
@@ -148,10 +150,14 @@ class Recipe:
     options: ClassVar[dict[str, Option]] = {}
     modifiers: ClassVar[dict[str, str]] = {}
     records: ClassVar[tuple[type, ...]] = ()
+    variants: ClassVar[dict[tuple[str, str], str]] = {}
+    called = ""
     letter, equation = "β", "{effect} {factors}"
     # Constraints: to be orthogonal to the unpenalised functions that it repeats, and to a constant.
     avoids_repeats = sums_to_zero = False
     is_group = is_offset = allows_gaps = False
+    # What is missing after a curve's last value is no gap, and nothing fills it.
+    has_own_ends = False
     # Its effect is a coefficient function, and not a summary of something more flexible.
     is_linear_in_curve = False
     too_coarse = "has too coarse a basis"
@@ -185,7 +191,7 @@ class Recipe:
         parts[-1] = f"{spec.modifier}=" * bool(spec.modifier) + parts[-1]
         for name, value in spec.options.items():
             parts.append(f"{name}={value[0] if np.shape(value) == (1,) else value!r}")
-        return f"{self.name}({', '.join(parts)})"
+        return f"{self.called or self.name}({', '.join(parts)})"
 
     def margin(self, spec: TermSpec, position: int, training: Training) -> Learned:
         """The margin of one input. This serves factors, and numbers that multiply the term."""

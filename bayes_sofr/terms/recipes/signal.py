@@ -16,7 +16,7 @@ from bayes_sofr.terms.identifiability import (
     visible_directions,
 )
 from bayes_sofr.terms.margins import Signal, Spline
-from bayes_sofr.terms.recipes.options import PERIOD, spline_options
+from bayes_sofr.terms.recipes.options import DOMAIN, PERIOD, spline_options
 from bayes_sofr.terms.recipes.recipe import (
     Input,
     Learned,
@@ -40,7 +40,8 @@ _FINE_K = 120
 
 class SignalTerm(Recipe):
     name, example, inputs = "signal", "signal(x, over=a, k=4)", ("curve",)
-    options = spline_options(k=(20, 5), order=(1, 2), auto=True) | PERIOD
+    options = spline_options(k=(20, 5), order=(1, 2), auto=True) | PERIOD | DOMAIN
+    variants = {("domain", "variable"): "variable_domain"}
     modifiers = {"by": "either", "over": "number"}
     equation, is_linear_in_curve = INTEGRAL, True
 
