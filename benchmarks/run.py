@@ -7,7 +7,16 @@ import argparse
 import os
 from importlib import import_module
 
-PARTS = ("approximations", "sampling", "start_up", "boosting", "forecasts", "reading", "growth")
+PARTS = (
+    "approximations",
+    "sampling",
+    "start_up",
+    "boosting",
+    "forecasts",
+    "reading",
+    "growth",
+    "survival",
+)
 
 
 def main():

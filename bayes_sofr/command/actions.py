@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -103,6 +103,7 @@ def predict(
     labels: bool = False,
     novelty: bool = False,
     model_file: str | None = None,
+    survival_at: Sequence[float] = (),
     **flags: Any,
 ) -> None:
     result = load(saved)
@@ -122,6 +123,18 @@ def predict(
     predictions = result.predict(
         new.labelled_by_place(), level=level, continues=continues, **options
     )
+    if survival_at:
+        if not isinstance(result, Fit):
+            raise InputError("--survival-at needs a single fit. Fit the best member's formula.")
+        times = sorted(set(survival_at))
+        survival = result.predict_survival(
+            new.labelled_by_place(), times, level=level, continues=continues
+        )
+        for j, time in enumerate(times):
+            for name, suffix in (("mean", ""), ("lower", "_lower"), ("upper", "_upper")):
+                predictions[f"survival_{time:g}{suffix}"] = survival[name].to_numpy()[
+                    j :: len(times)
+                ]
     if novelty:
         with recorded_warnings():  # the prediction has given them
             found = result.novelty(new.table, continues=continues)

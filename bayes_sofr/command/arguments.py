@@ -167,6 +167,13 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     )
     add("--continues", action="store_true", help="lags reach back into the training data")
     add("--labels", action="store_true", help="give classes by their labels, not their positions")
+    add(
+        "--survival-at",
+        action="append",
+        type=float,
+        metavar="TIME",
+        help="add the chance of surviving this time; repeatable",
+    )
     add("--novelty", action="store_true", help="add t2, q and is_novel: how unusual each curve is")
     add("--model-file", metavar="FILE", help="read the data with this model file's options")
     _add_reading(parser)

@@ -17,6 +17,7 @@ _PHRASES = (
     (r"\(bs\.compare\)", "(bayes-sofr compare)"),
     (r"call \.scores\(test\)", f"run bayes-sofr validate FIT TEST, or {_VALIDATE}"),
     (r"\.novelty\(new\) gives", "bayes-sofr predict --novelty gives"),
+    (r"fit\.predict_survival\(\)", "bayes-sofr predict --survival-at TIME"),
     (r"ensemble\.best\.model\.fit\(\)", "give its formula to bayes-sofr fit"),
     (r"bs\.boost\((model)?\)", "--method boost"),
     (r"Pass the column itself: groups=.*", "Give the training file after the fit."),

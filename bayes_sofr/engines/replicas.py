@@ -34,7 +34,8 @@ def with_replicas(design: Design, table: Table, estimate: Estimate) -> Estimate:
     if not blocks or len(estimate.draws) < 2:
         return estimate
     # In an order that does not depend on that of the rows.
-    fingerprints = np.nansum(_curves(blocks[0], design, table).values, axis=1)
+    first = _margin(blocks[0].term).curve.unfilled(_curves(blocks[0], design, table))[0]
+    fingerprints = np.nansum(first, axis=1)
     factors = stream(0, "bootstrap").exponential(size=(_REPLICAS, len(design)))
     factors = (factors / factors.mean(axis=1, keepdims=True))[:, fingerprints.argsort().argsort()]
     values = {block: _inputs(block, design, table) for block in blocks}

@@ -176,6 +176,16 @@ def imported_by(*arguments):
     return set(subprocess.run(command, capture_output=True, text=True, check=True).stderr.split())
 
 
+def test_predict_gives_the_chance_of_surviving(run):
+    times = DATA.assign(y=np.exp(DATA["y"] / DATA["y"].std()))
+    times.to_csv("times.csv", index=False)
+    fit = bs.Model("y ~ z", times, "lognormal").fit("laplace")
+    fit.save("fit.nc")
+    out = run("predict", "fit.nc", "times.csv", "--survival-at", "2", "--survival-at", "0.5")[1]
+    found = pd.read_csv(io.StringIO(out))[["survival_0.5_lower", "survival_2_lower"]]
+    assert np.allclose(found, fit.predict_survival(times, [0.5, 2])["lower"].unstack())
+
+
 def test_help_and_predict_import_nothing_that_they_do_not_need(run):
     assert not imported_by("--help") & {"numpy", "pandas"}
     run(*FIT)

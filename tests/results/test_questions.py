@@ -107,7 +107,7 @@ def test_every_parameter_of_every_family_has_a_posterior(name):
     data, formulas, _ = family_cases.simulate(name)
     fit = bs.Model(formulas, data, family=name).fit("laml", seed=1, draws=200)
     draws = fit.predict_draws(data[:3])
-    for parameter in fit.model.family.parameters:
+    for parameter in fit.model.terms:
         expected = bs.bands(draws[parameter]).iloc[:, :5]
         assert_allclose(fit.predict_parameter(data[:3], parameter), expected, atol=1e-9)
         change = fit.contrast(data[:3], data[:1], parameter, scale="response")
