@@ -10,11 +10,13 @@ from importlib import import_module
 PARTS = (
     "approximations",
     "sampling",
+    "families",
     "start_up",
     "boosting",
     "forecasts",
     "reading",
     "growth",
+    "groups",
     "survival",
 )
 

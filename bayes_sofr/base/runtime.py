@@ -1,5 +1,6 @@
 """Progress bars, seeds and BLAS threads."""
 
+import os
 import sys
 import zlib
 from contextlib import AbstractContextManager
@@ -36,6 +37,11 @@ def stream(seed: int, purpose: str) -> np.random.Generator:
     """Random numbers that are unrelated to those of `default_rng(seed)`, which may well have made
     the user's data."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode())])
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

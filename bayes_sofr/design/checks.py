@@ -14,9 +14,12 @@ from bayes_sofr.families.censoring import pulls_of
 def check_fittable(design: Design) -> list[Note]:
     """Refuse designs that only boosting can fit, and note those that rest on their priors."""
     layout, rows = design.layout, design.response.weights.sum()
-    if layout.size > limits.COEFFICIENTS_FITTED_JOINTLY:
+    size = len(design.grouping.rest) if design.grouping else layout.size
+    beside = " beside those of its largest factor" * (size < layout.size)
+    limits.check_memory("The covariance", 8 * size * layout.size * bool(beside), "Use fewer terms.")
+    if size > limits.COEFFICIENTS_FITTED_JOINTLY:
         raise InputError(
-            f"The model has {layout.size:,} coefficients, and this method takes at most "
+            f"The model has {size:,} coefficients{beside}, and this method takes at most "
             f"{limits.COEFFICIENTS_FITTED_JOINTLY:,}. Lower k, or select terms with bs.boost()."
         )
     unpenalised = int(np.sum(~layout.penalty_weights.any(axis=0)))

@@ -44,6 +44,13 @@ class Matrix:
     def take(self, rows: Any) -> "Matrix":
         return Matrix(self.dense[rows], self.codes[:, rows], self.values[:, rows], self.size)
 
+    def only(self, kept: Array) -> "Matrix":
+        """The columns where `kept` is true, which is so for all or none of a group term's."""
+        is_dense, places = kept[: self.split], np.cumsum(kept[self.split :]) - 1
+        terms = kept[self.split + self.codes[:, :1]].any(axis=1)
+        dense = self.dense if is_dense.all() else self.dense[:, is_dense]
+        return Matrix(dense, places[self.codes[terms]], self.values[terms], int(kept.sum()))
+
     def columns(self, columns: slice) -> Any:
         """One term's columns: an array, or a sparse array for a group term."""
         if columns.start < self.split:
@@ -55,6 +62,13 @@ class Matrix:
         product = coefficients[..., : self.split] @ self.dense.T
         for codes, values in zip(self.codes, self.values, strict=True):
             product += coefficients[..., self.split :][..., codes] * values
+        return product
+
+    def times_columns(self, columns: Array) -> Array:
+        """X B."""
+        product = self.dense @ columns[: self.split]
+        for codes, values in zip(self.codes, self.values, strict=True):
+            product += columns[self.split + codes] * values[:, None]
         return product
 
     def transposed_times(self, vector: Array) -> Array:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
+from bayes_sofr.design.grouping import Grouping, largest_grouping
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.errors import InputError, check_choice, listing, unknown
@@ -172,6 +173,10 @@ class Design:
     @cached_property
     def likelihood(self) -> Likelihood:
         return Likelihood(self.family, self.response)
+
+    @cached_property
+    def grouping(self) -> Grouping | None:
+        return largest_grouping(self.layout, self.matrices)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.bordered import BorderedCovariance
 from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import stream
 from bayes_sofr.terms.term import Term
@@ -57,7 +58,7 @@ class Estimate:
     chains: int
     log_sd: Array
     log_sd_draws: Array
-    covariance: Array | None
+    covariance: Array | BorderedCovariance | None
     edf: Array | None
     details: Details
     notes: tuple[Note, ...] = ()

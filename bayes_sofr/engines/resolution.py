@@ -98,9 +98,9 @@ def _choose(
         ]
         columns = np.hstack([np.empty((len(design), 0)), *others])
         ones = np.ones(columns.shape[1])
-        kept = np.flatnonzero(np.append(ones, is_other))
+        kept = np.append(ones, is_other).astype(bool)
         working = Working(
-            target, matrix.after(columns), kept, np.append(ones, precision)[kept], free
+            target, matrix.after(columns).only(kept), np.append(ones, precision)[kept], free
         )
         with naming(block.label):
             chosen[block] = _best_rung(

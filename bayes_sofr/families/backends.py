@@ -84,7 +84,7 @@ NUMPY = Math(
 )
 
 # The derivative in each argument, given the arguments and then the function's value.
-_SLOPES: dict[str, tuple[Any, ...]] = {
+SLOPES: dict[str, tuple[Any, ...]] = {
     "abs": (lambda x, f: np.sign(x),),
     "arcsinh": (lambda x, f: 1 / np.hypot(1, x),),
     "cosh": (lambda x, f: np.sinh(x),),
@@ -123,7 +123,7 @@ _SLOPES: dict[str, tuple[Any, ...]] = {
 }
 
 DUAL = Math(
-    **{name: chain(getattr(NUMPY, name), *slopes) for name, slopes in _SLOPES.items()},
+    **{name: chain(getattr(NUMPY, name), *slopes) for name, slopes in SLOPES.items()},
     constant=value_of,
     total=_total,
     equal=lambda a, b: value_of(a) == value_of(b),

@@ -1,7 +1,7 @@
 """What every response distribution provides."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,6 +13,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Level
 from bayes_sofr.errors import InputError, check_choice, listing, name_rows, unknown
 from bayes_sofr.families.backends import DUAL, NUMPY, Math
+from bayes_sofr.families.compiled.kernel import Task, kernel_for
 from bayes_sofr.families.dual import Dual
 from bayes_sofr.families.links import LINKS
 from bayes_sofr.families.quadrature import log_tail_by_quadrature
@@ -20,6 +21,8 @@ from bayes_sofr.families.response import Response
 from bayes_sofr.families.support import SUPPORTS, fitting_families
 
 _CURVATURE_STEP, _SKEW_STEP = 2e-5, 0.02
+# In operations. A longer kernel takes more time to compile than it saves on few rows.
+_QUICKLY_COMPILED = 1200
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,10 @@ class Family:
         return log_tail_by_quadrature(
             m, lambda x: self.log_density_in(m, x, **parameters), y, side, self.support
         )
+
+    def damping_in(self, m: Math, y: Any, /, *args: Any, **parameters: Any) -> Any:
+        """A factor on the slope in the first predictor, where that has poles."""
+        return 1.0
 
     def pymc_distribution(self, *args: Any, **parameters: Any) -> tuple[str, dict[str, Any]] | None:
         """The name and arguments of the same distribution in PyMC, if it has it."""
@@ -281,6 +288,19 @@ class Family:
 
     def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
         """The log-density of each row, and its exact gradient."""
+        eta, shape = np.ascontiguousarray(eta, dtype=float), (1, 1, eta.shape[1])
+        # Only shapes are taken for constant, since each pattern must be compiled.
+        is_constant = (eta == eta[:, :1]).all(axis=1) & (np.arange(len(eta)) > 1)
+        task = Task(tuple(is_constant.tolist()), tuple(range(len(eta))), False)
+        kernel = kernel_for(self, response, task) if 0 < shape[2] == len(response.y) else None
+        if kernel is None or kernel.operations > max(_QUICKLY_COMPILED, shape[2]):
+            return self.dual_score(response, eta)
+        results = np.empty((len(eta) + 1, eta.shape[1]))
+        kernel.run([*eta, eta[0], *results], shape)
+        return results[0], results[1:]
+
+    def dual_score(self, response: Response, eta: Array) -> tuple[Array, Array]:
+        """The same in NumPy, for what is not compiled."""
         is_constant = (eta == eta[:, :1]).all(axis=1)
         predictors = [
             Dual(row[0] if is_constant[q] and len(row) else row, {q: 1.0})
@@ -291,10 +311,11 @@ class Family:
         gradient = np.zeros(eta.shape)
         for q, slope in result.slopes.items():
             gradient[q] = slope
+        values = {name: x.value for name, x in parameters.items()}
+        gradient[0] *= self.damping_in(NUMPY, response.y, **values)
         if self.has_default_links:
             return result.value, gradient
-        is_valid = self.accepts({name: x.value for name, x in parameters.items()})
-        return np.where(is_valid, result.value, -np.inf), gradient
+        return np.where(self.accepts(values), result.value, -np.inf), gradient
 
     def curvature(self, response: Response, eta: Array, score: Array) -> Array:
         """Minus the second derivatives, of shape (parameters, parameters, rows)."""
@@ -340,10 +361,6 @@ class Family:
             step[c] = _SKEW_STEP * np.sqrt(max(covariance[c, c].mean(), 1e-300))
             total[c] = (contracted(eta - step) - contracted(eta + step)) / (2 * step[c])
         return total
-
-    def closed_loss(self, eta: Sequence[Array]) -> Any:
-        """A subclass of `losses.Loss` that boosts such predictors faster, if there is one."""
-        return None
 
     @property
     def has_default_links(self) -> bool:

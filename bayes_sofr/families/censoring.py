@@ -20,6 +20,12 @@ class Tail(Family):
         self.name, self.definitions = family.name, family.definitions
         self.known = (*family.known, *["upper"] * (kind == BETWEEN))
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Tail) and (self.family, self.side) == (other.family, other.side)
+
+    def __hash__(self) -> int:
+        return hash((self.family, self.side))
+
     @property
     def has_default_links(self) -> bool:
         return self.family.has_default_links

@@ -140,6 +140,7 @@ class Cox(Family):
     def with_baseline(self, baseline: Baseline) -> Self:
         family = copy.copy(self)
         family.baseline = baseline
+        vars(family).pop("_survivors", None)
         family.definitions = (
             _LOG_HAZARD_RATIO,
             *(
@@ -167,8 +168,10 @@ class Cox(Family):
         return True
 
     def censored(self, kind: int) -> Family | None:
-        if kind != ABOVE:
-            return None
+        return self._survivors if kind == ABOVE else None
+
+    @cached_property
+    def _survivors(self) -> Family:
         survivors = copy.copy(self)
         survivors.has_events = False
         return survivors

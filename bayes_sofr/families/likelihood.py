@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.censoring import Censored, select
-from bayes_sofr.families.losses import DualLoss, Loss
+from bayes_sofr.families.compiled.kernel import Kernel, Task, kernel_for
+from bayes_sofr.families.losses import CompiledLoss, Loss, loss_task
 from bayes_sofr.families.response import ABOVE, BELOW, EXACT, Response
 from bayes_sofr.families.symmetric import Normal
 
@@ -24,8 +26,7 @@ class Likelihood:
 
     @property
     def is_normal(self) -> bool:
-        """With the default links and exact values, so that `normal_score` and conjugate algebra
-        apply."""
+        """With the default links and exact values, so that conjugate algebra applies."""
         is_plain = self.family.has_default_links and not self.response.is_censored
         return type(self.family) is Normal and is_plain
 
@@ -74,13 +75,21 @@ class Likelihood:
     def skew(self, eta: Array, covariance: Array) -> Array:
         return self._rows.skew(self.response, eta, covariance)
 
-    def loss(self, weights: Array, eta: Sequence[Array]) -> Loss:
-        """The fastest form that serves this family, for many fits at once."""
-        family, kind = self.family, Loss
+    @cached_property
+    def parts(self) -> list[tuple[Family, Any, Response]]:
+        """For each kind of row that says something: the family whose density is its likelihood,
+        the rows, and their response."""
         if self.response.is_censored:
-            return Loss(Censored(family), self.response, weights, eta)
-        if family.has_default_links:
-            kind = family.closed_loss(eta) or (
-                DualLoss if type(family).score is Family.score else Loss
-            )
-        return kind(family, self.response, weights, eta)
+            return list(Censored(self.family).parts(self.response))
+        return [(self.family, slice(None), self.response)]
+
+    def kernels(self, task: Task) -> list[Kernel] | None:
+        """One for each of the `parts`, if all can be compiled."""
+        found = [x for family, _, own in self.parts if (x := kernel_for(family, own, task))]
+        return found if len(found) == len(self.parts) else None
+
+    def loss(self, weights: Array, eta: Sequence[Array]) -> Loss:
+        """For many fits at once."""
+        if all(self.kernels(loss_task(eta, q)) for q in range(len(eta))):
+            return CompiledLoss(self.parts, self.response, weights, eta)
+        return Loss(self._rows, self.response, weights, eta)

@@ -1,8 +1,7 @@
 """The weighted negative log-likelihood of many fits at once, and its gradients.
 
 Predictors broadcast to (folds, paths, rows), and weights have the shape (folds, 1, rows). A
-family may have a form of its own, which keeps what an update leaves unchanged and computes only
-the gradient that is asked for.
+constant predictor has a single column.
 """
 
 from collections.abc import Sequence
@@ -11,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families.backends import DUAL
-from bayes_sofr.families.dual import Dual
+from bayes_sofr.families.compiled.kernel import Task, kernel_for
 from bayes_sofr.families.response import Response
 
 
@@ -61,35 +59,45 @@ class Loss:
         spread *= self.weights
         return spread
 
-    def _sum(self, values: Array) -> Array:
-        if values.shape[-1] == 1:
-            return values[..., 0] * self.total
-        return np.vecdot(values, self.weights)
 
-
-class DualLoss(Loss):
-    """By forward differentiation in one predictor, where a constant parameter stays one number a
-    fit. The pass that finds the value also finds the gradient that followed it last time."""
+class CompiledLoss(Loss):
+    """The pass that finds the value also finds the gradient that followed it last time. That of a
+    constant predictor is summed over the rows. Its `family` is the likelihood's `parts`."""
 
     def evaluate(self, changed: int | None) -> None:
         if changed is None:
             self._follows: dict[int | None, int] = {}
+            self.eta = [np.ascontiguousarray(x, dtype=float) for x in self.eta]
+            self._shape = np.broadcast_shapes(self.weights.shape, *(x.shape for x in self.eta))
+            self._weights = [
+                np.ascontiguousarray(self.weights[..., rows], dtype=float)
+                for _, rows, _ in self.family
+            ]
         self._changed, self._known = changed, self._follows.get(changed, 0)
-        self._log_density = self._differentiate(self._known)
-        self.value = -self._weighted(self._log_density.value).sum(axis=-1)
+        log_density, self._slope = self._run(self._known)
+        self.value = -log_density
 
     def descent(self, q: int) -> Array:
         self._follows[self._changed] = q
-        log_density = self._log_density if q == self._known else self._differentiate(q)
-        return self._weighted(log_density.slopes[q])
+        return self._slope if q == self._known else self._run(q)[1]
 
-    def _differentiate(self, q: int) -> Dual:
-        eta = [Dual(x, {q: 1.0}) if j == q else x for j, x in enumerate(self.eta)]
-        arguments = self.family.from_predictors(DUAL, eta) | self.response.known
-        return self.family.log_density_in(DUAL, self.response.y, **arguments)
+    def _run(self, q: int) -> tuple[Array, Array]:
+        task, fits = loss_task(self.eta, q), self._shape[:2]
+        total = np.zeros((*fits, 1))
+        slope = np.zeros((*fits, 1)) if task.constant[q] else np.empty(self._shape)
+        for (family, rows, response), weights in zip(self.family, self._weights, strict=True):
+            kernel, shape = kernel_for(family, response, task), (*fits, len(response.y))
+            assert kernel is not None  # `Likelihood.loss` has tried
+            if isinstance(rows, slice):
+                kernel.run([*self.eta, weights, total, slope], shape)
+                continue
+            eta = [x if x.shape[-1] == 1 else x.take(rows, axis=-1) for x in self.eta]
+            own = slope if task.constant[q] else np.empty(shape)
+            kernel.run([*eta, weights, total, own], shape)
+            if own is not slope:
+                slope[..., rows] = own
+        return total[..., 0], slope
 
-    def _weighted(self, values: Array) -> Array:
-        product = values * self.weights
-        if np.isnan(product.sum()):  # a row without weight may be impossible under the fit
-            product = np.where(self.weights > 0, product, 0.0)
-        return product
+
+def loss_task(eta: Sequence[Array], q: int) -> Task:
+    return Task(tuple(x.shape[-1] == 1 for x in eta), (q,), True)

@@ -84,6 +84,15 @@ class Response:
                 )
         return found
 
+    @cached_property
+    def kernels(self) -> dict[Any, Any]:
+        """Where compiled likelihoods keep what they have computed from these rows."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the kernels, which hold addresses in this process."""
+        return {name: x for name, x in vars(self).items() if name != "kernels"}
+
     @property
     def columns(self) -> dict[str, Array]:
         """For a table beside predictions."""

@@ -1,6 +1,6 @@
 """Symmetric families on the real line."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from bayes_sofr.families.backends import (
 )
 from bayes_sofr.families.base import Family, Parameter, scipy_stats
 from bayes_sofr.families.dual import Dual
-from bayes_sofr.families.losses import Loss
 from bayes_sofr.families.response import Response
 
 LOCATION = Parameter("mu", "identity", "real", "location", has_units=True, prior_sd=10.0)
@@ -49,32 +48,6 @@ class Symmetric:
         return mu if self.nu is None else np.where(self.nu > 1, mu, np.nan)
 
 
-def normal_score(residual: Any, log_sigma: Any, precision: Any) -> tuple[Any, Any, Any]:
-    """The log-density less its constant, and its slopes in mu and log sigma, where `precision` is
-    1 / sigma. NumPy runs it on arrays, and NUTS compiles it for single rows."""
-    z = residual * precision
-    square = z * z
-    return -0.5 * square - log_sigma, z * precision, square - 1
-
-
-class _NormalLoss(Loss):
-    def evaluate(self, changed: int | None) -> None:
-        if changed != 1:
-            self._residual = self.response.y - self.eta[0]
-        if changed != 0:
-            self._precision = self.weights * np.exp(-2 * self.eta[1])
-            self._normaliser = self._sum(self.eta[1]) + HALF_LOG_TWO_PI * self.total
-        self._pull = self._residual * self._precision
-        self.value = np.vecdot(self._pull, self._residual) / 2 + self._normaliser
-
-    def descent(self, q: int) -> Array:
-        if q == 0:
-            return self._pull
-        spread = self._pull * self._residual
-        spread -= self.weights
-        return spread
-
-
 class Normal(Family):
     name = "normal"
     aliases = ("NO", "gaussian")
@@ -100,11 +73,10 @@ class Normal(Family):
     def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
         if not self.has_default_links:
             return super().score(response, eta)
-        kernel, *gradient = normal_score(response.y - eta[0], eta[1], np.exp(-eta[1]))
-        return kernel - HALF_LOG_TWO_PI, np.array(gradient)
-
-    def closed_loss(self, eta: Sequence[Array]) -> Any:
-        return _NormalLoss
+        precision = np.exp(-eta[1])
+        z = (response.y - eta[0]) * precision
+        square = z * z
+        return -0.5 * square - eta[1] - HALF_LOG_TWO_PI, np.array([z * precision, square - 1])
 
     def curvature(self, response: Response, eta: Array, score: Array) -> Array:
         if not self.has_default_links:
@@ -120,41 +92,6 @@ class Normal(Family):
         in_mu = 4 * (v_cross + residual * v_sigma)
         in_sigma = 2 * v_mu + residual * (4 * v_cross + in_mu)
         return np.exp(-2 * eta[1]) * np.array([in_mu, in_sigma])
-
-
-class _StudentLoss(Loss):
-    """For a nu that is the same in every row."""
-
-    def evaluate(self, changed: int | None) -> None:
-        if changed in (None, 0):
-            self._residual = self.response.y - self.eta[0]
-        if changed in (None, 1):
-            self._precision = np.exp(-2 * self.eta[1])
-            self._log_scale = self._sum(self.eta[1])
-        if changed in (None, 2):
-            self._nu = np.exp(self.eta[2])
-            self._normaliser = self._sum(special.betaln(0.5, self._nu / 2) + self.eta[2] / 2)
-        if changed != 2:
-            self._pull = self._residual * self._precision
-            self._square = self._pull * self._residual
-        self._kernel = self._square + self._nu
-        self._log_kernel = self._sum(np.log(self._kernel)) - self._sum(self.eta[2])
-        tails = (self._nu[..., 0] + 1) / 2 * self._log_kernel
-        self.value = tails + self._log_scale + self._normaliser
-
-    def descent(self, q: int) -> Array:
-        nu = self._nu
-        result = (self._square if q else self._pull) / self._kernel
-        if q == 2:  # only an intercept is fitted to this, so the sum over the rows serves
-            nu = nu[..., 0]
-            slope = 0.5 + nu / 2 * (special.digamma(nu / 2) - special.digamma(nu / 2 + 0.5))
-            tails = ((nu + 1) * self._sum(result) - nu * self._log_kernel) / 2
-            return (tails - slope * self.total)[..., None]
-        result *= nu + 1
-        if q == 1:
-            result -= 1
-        result *= self.weights
-        return result
 
 
 class StudentT(Family):
@@ -176,26 +113,6 @@ class StudentT(Family):
 
     def start(self, response: Response) -> dict[str, float]:
         return {"mu": response.mean, "sigma": response.sd, "nu": 10.0}
-
-    def closed_loss(self, eta: Sequence[Array]) -> Any:
-        return _StudentLoss if eta[2].shape[-1] == 1 else None
-
-    def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
-        if not self.has_default_links:
-            return super().score(response, eta)
-        # nu is mostly a constant, and its special functions are most of the work.
-        log_nu = eta[2, 0] if (eta[2] == eta[2, 0]).all() else eta[2]
-        nu = np.exp(log_nu)
-        normaliser = special.betaln(0.5, nu / 2) + 0.5 * log_nu
-        normaliser_slope = 0.5 + nu / 2 * (special.digamma(nu / 2) - special.digamma(nu / 2 + 0.5))
-        precision = np.exp(-eta[1])
-        z = (response.y - eta[0]) * precision
-        square = z * z
-        log_kernel = np.log1p(square / nu)
-        pull = (nu + 1) / (nu + square) * z
-        spread = pull * z
-        gradient = [pull * precision, spread - 1, (spread - nu * log_kernel) / 2 - normaliser_slope]
-        return -(nu + 1) / 2 * log_kernel - eta[1] - normaliser, np.array(gradient)
 
 
 class Logistic(Family):
@@ -257,15 +174,11 @@ class PowerExponential(Family):
             'so this fit is one of many. Use method="nuts", or the family t.'
         )
 
-    def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
+    def damping_in(self, m: Math, y: Any, mu: Any, sigma: Any, nu: Any) -> Any:
         """Below nu = 1 the gradient in mu has a pole at each observation, which would trap any
         search, so it is damped close to them. The log-density, and so NUTS, stays exact."""
-        log_density, gradient = super().score(response, eta)
-        mu, sigma, nu = self.from_predictors(NUMPY, eta).values()
-        if (nu < 1).any():
-            closeness = np.minimum(np.abs(response.y - mu) / (0.05 * sigma), 1)
-            gradient[0] *= closeness ** np.maximum(1 - nu, 0)
-        return log_density, gradient
+        closeness = m.minimum(m.abs(y - mu) / (0.05 * sigma), 1.0)
+        return m.exp(m.maximum(1 - nu, 0.0) * log_chance(m, closeness))
 
     def curvature(self, response: Response, eta: Array, score: Array) -> Array:
         """With the expected information for mu: below nu = 2 the observed one is unbounded."""

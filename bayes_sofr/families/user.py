@@ -14,7 +14,9 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError, check_choice, listing
 from bayes_sofr.families.backends import DUAL, NUMPY, Math, symbolic
 from bayes_sofr.families.base import Family, Parameter
+from bayes_sofr.families.compiled.graph import TRACED
 from bayes_sofr.families.dual import Dual, chain, value_of
+from bayes_sofr.families.from_pytensor import interpreted
 from bayes_sofr.families.links import LINKS
 from bayes_sofr.families.quadrature import Integrated, Summed
 from bayes_sofr.families.response import Response
@@ -139,6 +141,10 @@ class UserFamily(Family):
     def log_density_in(self, m: Math, y: Any, /, **parameters: Any) -> Any:
         if m is DUAL:
             return self._with_slopes(y, parameters)
+        if m is TRACED:
+            output, variables = _symbolic_density(self._source, self.parameters)
+            values = [y, *(parameters[name] for name in self.parameters)]
+            return interpreted(output, dict(zip(variables, values, strict=True)))
         if m is not NUMPY:
             return _graph(self._source, y, parameters)
         arrays = np.broadcast_arrays(y, *(parameters[name] for name in self.parameters))
@@ -157,7 +163,7 @@ class UserFamily(Family):
         value, *slopes = (output.reshape(arrays[0].shape) for output in outputs)
         return chain(lambda *_: value, *(lambda *_, x=x: x for x in slopes))(*given)
 
-    def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
+    def dual_score(self, response: Response, eta: Array) -> tuple[Array, Array]:
         with _lock:
             function = _score_function(self._source, tuple(self.links.items()))
             log_density, *gradient = function(*map(np.ascontiguousarray, (response.y, *eta)))
@@ -277,11 +283,17 @@ def _variable(distribution: Any, parameters: dict[str, Any]) -> Any:
 
 
 @lru_cache(maxsize=64)
-def _density_function(source: tuple[Any, Any], names: tuple[str, ...]) -> Any:
+def _symbolic_density(source: tuple[Any, Any], names: tuple[str, ...]) -> tuple[Any, list[Any]]:
     import pytensor.tensor as pt
 
     y, parameters = pt.dvector("y"), {name: pt.dvector(name) for name in names}
-    return _compile([y, *parameters.values()], _graph(source, y, parameters))
+    return _graph(source, y, parameters), [y, *parameters.values()]
+
+
+@lru_cache(maxsize=64)
+def _density_function(source: tuple[Any, Any], names: tuple[str, ...]) -> Any:
+    output, variables = _symbolic_density(source, names)
+    return _compile(variables, output)
 
 
 @lru_cache(maxsize=64)

@@ -14,6 +14,7 @@ from bayes_sofr.data.table import Factor
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.gaussian.algebra import part
 from bayes_sofr.engines.table import ENGINES
 from bayes_sofr.errors import InputError, check_choice, check_share, listing, naming
 from bayes_sofr.results.bands import Bands
@@ -104,7 +105,7 @@ def _linear_bands(own: Any, estimate: Estimate, columns: Array, shifts: Any = No
     """`shifts` are the `replica_effects`, which enter as further coefficients."""
     sd = None
     if ENGINES[estimate.method].bands == "gaussian" and estimate.covariance is not None:
-        variance = np.sum(columns @ estimate.covariance[own][:, own] * columns, axis=1)
+        variance = np.sum(columns @ part(estimate.covariance, own) * columns, axis=1)
         sd = np.sqrt(np.maximum(variance, 0))
     point, draws = estimate.point[own], estimate.draws[:, own]
     if shifts is not None and estimate.replicas:

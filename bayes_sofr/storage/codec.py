@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.bordered import BorderedCovariance
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves, labelled
 from bayes_sofr.data.table import Factor, Table
@@ -34,6 +35,7 @@ from bayes_sofr.terms.term import Term
 _RECORDS: list[Any] = [
     *(
         Baseline,
+        BorderedCovariance,
         CurveState,
         Decomposition,
         Estimate,

@@ -18,17 +18,19 @@ from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import failures
 from bayes_sofr.engines.engine import Sampling
-from bayes_sofr.engines.gaussian.information import start_coefficients, to_coefficients
+from bayes_sofr.engines.gaussian.algebra import Information, cholesky, invert, part, solve, times
+from bayes_sofr.engines.gaussian.information import (
+    own_information,
+    start_coefficients,
+    to_coefficients,
+)
 from bayes_sofr.engines.gaussian.laml import flat_prior_engine
 from bayes_sofr.engines.gaussian.marginal import Maximum, log_marginal
 from bayes_sofr.engines.gaussian.mode import (
     Point,
-    cholesky,
     evaluate,
     find_mode,
-    invert,
     line_search,
-    solve,
     usable_information,
 )
 from bayes_sofr.engines.prior import JointPrior
@@ -112,10 +114,10 @@ class _State:
                 continue
             matrix, weights, score = design.matrices[q], design.response.weights, self.point.score
             curvature = design.likelihood.curvature(self.point.eta, score)[q, q]
-            information = matrix.cross(weights * curvature, matrix)
+            information = own_information(design, q, curvature)
             if not _is_positive(information):
                 floored = np.maximum(np.nan_to_num(curvature), 0) + np.mean(score[q] ** 2) / 100
-                information = matrix.cross(weights * floored, matrix)
+                information = own_information(design, q, floored)
             self._smooth(span, information, matrix.transposed_times(weights * score[q]))
             step, gradient = np.zeros(len(before)), self.point.gradient(design, self.prior)
             if (factor := cholesky(information, self.point.precision[span])) is not None:
@@ -131,14 +133,14 @@ class _State:
         step = np.zeros(len(by_data))
         for span in design.layout.spans:
             if span.start < span.stop:
-                adjusted = by_data[span] - information[span] @ step
-                step[span] = self._smooth(span, information[span, span], adjusted)
+                adjusted = by_data[span] - times(information, step)[span]
+                step[span] = self._smooth(span, part(information, span), adjusted)
         # Further sweeps with the same weights would end at this joint solution.
         factor = usable_information(design, curvature, point.score, self.point.precision)[1]
         gradient = self.point.gradient(design, self.prior)
         return self._advance(solve(factor, gradient), gradient)
 
-    def _smooth(self, span: slice, information: Array, by_data: Array) -> Array:
+    def _smooth(self, span: slice, information: Information, by_data: Array) -> Array:
         """Local maximum likelihood for one parameter's t, and the step to its working model's fit.
 
         That model is a linear mixed model, in which t^2 is a term's penalised sum of squares over
@@ -147,7 +149,7 @@ class _State:
         prior, current = self.prior, self.point.coefficients[span]
         own = np.flatnonzero(prior.weights[:, span].any(axis=1))
         weights, linear = prior.weights[own, span], prior.linear_precision[span]
-        target = by_data + information @ current + linear * prior.location[span]
+        target = by_data + times(information, current) + linear * prior.location[span]
         fitted = current
         for _ in range(_LOCAL_STEPS):
             penalties = np.exp(-2 * self.log_sd[own])[:, None] * weights
@@ -190,7 +192,7 @@ class _State:
         return 0.0
 
 
-def _is_positive(information: Array) -> bool:
+def _is_positive(information: Information) -> bool:
     """Semi-definite, to within rounding."""
     return cholesky(information, 1e-8 * np.abs(information.diagonal()) + 1e-300) is not None
 

@@ -10,11 +10,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.gaussian.mode import Mode, cholesky, solve
+from bayes_sofr.engines.gaussian.algebra import Factor, cholesky, part, solve, solve_half, times
+from bayes_sofr.engines.gaussian.information import information_matrix, own_information
+from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.prior import JointPrior, log_sd_density
 
 _CELLS, _LEAST_CELLS_WITH_MASS, _NO_MASS = 64, 24, 12.0
@@ -25,6 +26,12 @@ def is_conjugate(design: Design, prior: JointPrior) -> bool:
         return False
     is_shared = prior.weights[prior.is_free].any(axis=0) & prior.weights[~prior.is_free].any(axis=0)
     is_constant = [block.label for block in design.layout.blocks_of("sigma")] == ["Intercept"]
+    # Sums of squares would have to diagonalise many groups whose sd is fixed.
+    if (
+        design.grouping
+        and not prior.weights[prior.is_free].any(axis=0)[design.grouping.groups].all()
+    ):
+        return False
     return is_constant and not prior.is_heavy[:-1].any() and not is_shared.any()
 
 
@@ -42,27 +49,26 @@ class Regression:
         self.row_precision = np.exp(-2 * design.offsets[1])
         weights = design.response.weights * self.row_precision
         self.y = design.response.y - design.offsets[0] - matrix.times(prior.location[:-1])
-        self.gram, self.moment = (
-            matrix.cross(weights, matrix),
-            matrix.transposed_times(weights * self.y),
-        )
+        self.gram = own_information(design, 0, self.row_precision)
+        self.moment = matrix.transposed_times(weights * self.y)
         self.square = float(weights @ self.y**2)
         fixed = prior.linear_precision + np.exp(-2 * prior.lower) * ~prior.is_free @ prior.weights
         self.fixed, self.scaled = np.flatnonzero(fixed[:-1]), np.flatnonzero(fixed[:-1] == 0)
         self.fixed_sds = fixed[self.fixed] ** -0.5
         self._weights = prior.weights[np.ix_(prior.is_free, self.scaled)]
-        self._inner = self.gram[np.ix_(self.scaled, self.scaled)]
-        coupled = self.gram[np.ix_(self.scaled, self.fixed)] * self.fixed_sds
-        self._right = np.column_stack([coupled, self.moment[self.scaled]])
-        self._outer = self.gram[np.ix_(self.fixed, self.fixed)] * np.outer(*[self.fixed_sds] * 2)
+        self._inner = part(self.gram, self.scaled)
+        coupled = times(
+            self.gram, (self.fixed[:, None] == np.arange(matrix.size)) * self.fixed_sds[:, None]
+        )
+        self._right = np.vstack([coupled, self.moment])[:, self.scaled]
+        self._outer = coupled[:, self.fixed] * self.fixed_sds
 
     def given(self, log_ratios: Array) -> "Conditional | None":
         """None where rounding has the better of the penalties."""
         penalty = np.exp(-2 * log_ratios) @ self._weights
-        factor = cholesky(self._inner, penalty) if len(penalty) else self._inner
-        if factor is None:
+        if (factor := cholesky(self._inner, penalty)) is None:
             return None
-        solved = _solve_lower(factor, self._right)
+        solved = solve_half(factor, self._right).T
         coupling, whitened = solved[:, :-1], solved[:, -1]
         eigenvalues, rotation = np.linalg.eigh(self._outer - coupling.T @ coupling)
         eigenvalues = np.maximum(eigenvalues, 0)
@@ -88,9 +94,9 @@ class Regression:
         value = values.max() + np.log(masses.sum() * (edges[1] - edges[0]))
         value += np.log(penalty[penalty > 0]).sum() / 2 - np.log(factor.diagonal()).sum()
         on_sigma = edges, np.append(0, np.cumsum(masses)) / masses.sum()
-        on_scaled = factor, coupling @ rotation, whitened
+        on_scaled = coupling @ rotation, whitened
         on_fixed = self.fixed_sds[:, None] * rotation, eigenvalues, pulls
-        return Conditional(self, log_ratios, float(value), *on_sigma, *on_scaled, *on_fixed)
+        return Conditional(self, log_ratios, float(value), *on_sigma, factor, *on_scaled, *on_fixed)
 
     def _sigma_prior(self, log_sigma: Array) -> Array:
         squares = self.prior.linear_precision[-1] * (log_sigma - self.prior.location[-1]) ** 2
@@ -107,8 +113,9 @@ class Regression:
         """The Gaussian of the coefficients at these t and this sigma. Unlike the joint mode, it
         does not collapse when the coefficients can reproduce every row."""
         precision = self.prior.linear_precision + self.prior.penalty(log_sd)
-        information = np.pad(self.gram * np.exp(-2 * log_sigma), (0, 1))
-        information[-1, -1] = 2 * self.rows
+        by_row = np.zeros((2, 2, len(self.y)))
+        by_row[0, 0], by_row[1, 1] = self.row_precision * np.exp(-2 * log_sigma), 2
+        information = information_matrix(self.design, by_row)
         if (factor := cholesky(information, precision)) is None:
             return None
         point = self.prior.location + solve(
@@ -141,7 +148,7 @@ class Conditional:
     value: float
     edges: Array
     cumulative: Array
-    factor: Array
+    factor: Factor
     coupling: Array
     whitened: Array
     to_fixed: Array
@@ -161,7 +168,7 @@ class Conditional:
         target = self.whitened - v @ self.coupling.T + sigma * noise[:, split:]
         draws = np.zeros((len(sigma), len(model.moment) + 1))
         draws[:, model.fixed] = v @ self.to_fixed.T
-        draws[:, model.scaled] = _solve_lower(self.factor, target.T, transposed=True).T
+        draws[:, model.scaled] = solve_half(self.factor, target, transposed=True)
         draws += model.prior.location
         draws[:, -1] = np.repeat(log_sigma, 2)
         return draws
@@ -169,7 +176,7 @@ class Conditional:
     def left_out(self, columns: Array, log_sigma: Array) -> tuple[Array, Array]:
         """By sigma and row, the mean and sd of a response given all others. `columns` is X."""
         model, variance = self.regression, np.exp(2 * log_sigma)[:, None]
-        solved = _solve_lower(self.factor, columns[:, model.scaled].T)
+        solved = solve_half(self.factor, columns[:, model.scaled]).T
         rest = (columns[:, model.fixed] @ self.to_fixed - solved.T @ self.coupling).T
         inverse = 1 / (self.eigenvalues + variance)
         residual = model.y - self.whitened @ solved - (self.pulls * inverse) @ rest
@@ -178,10 +185,6 @@ class Conditional:
         return model.design.response.y - residual / spare, np.sqrt(
             variance / spare / model.row_precision
         )
-
-
-def _solve_lower(factor: Array, right: Array, transposed: bool = False) -> Array:
-    return blas.dtrsm(1.0, factor, right, lower=True, trans_a=transposed) if len(factor) else right
 
 
 def _resolved(

@@ -7,6 +7,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian import marginal
+from bayes_sofr.engines.gaussian.algebra import dense, squared_form, times
 from bayes_sofr.engines.gaussian.conjugate import Regression, is_wide
 from bayes_sofr.engines.gaussian.laml import ModeDetails
 from bayes_sofr.engines.gaussian.mode import find_mode
@@ -14,6 +15,8 @@ from bayes_sofr.engines.prior import joint_prior
 
 # The precision in log t of a variance of 10 for log lambda, which tames a flat LAML.
 _LEAST_PRECISION = 0.4
+# The effect on the root needs a dense one, and is left out beside more group effects than this.
+_MOST_WITH_A_ROOT = 3000
 
 
 def log_sd_errors(design: Design, estimate: Estimate) -> Array:
@@ -45,18 +48,24 @@ def corrected_edf(design: Design, estimate: Estimate) -> float:
     _, hessian, movement = marginal.derivatives(design, prior, mode)
     free = prior.is_free
     precisions, axes = np.linalg.eigh(-hessian[np.ix_(free, free)])
-    smoother = mode.covariance @ mode.information
-    root = linalg.solve_triangular(mode.factor, np.eye(len(smoother)), lower=True).T
-    whitened_information = root.T @ mode.information @ root
+    total, root = mode.edf.sum(), None
+    # 2 F - F F is I - (V P)^2.
+    most = len(mode.edf) - squared_form(mode.covariance, mode.precision[None]).item()
+    if design.grouping is None or design.layout.size <= _MOST_WITH_A_ROOT:
+        information = dense(mode.information)
+        factor = np.linalg.cholesky(information + np.diag(mode.precision))
+        root = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True).T
+        whitened_information = root.T @ information @ root
     slopes = -2 * np.exp(-2 * mode.log_sd[free])[:, None] * prior.weights[free]
-    total = np.trace(smoother)
     for precision, axis in zip(precisions, axes.T, strict=True):
         shift, slope = axis @ movement[free], axis @ slopes
         if precision > 1e-9:
-            total += shift @ mode.information @ shift / precision
+            total += shift @ times(mode.information, shift) / precision
+        if root is None:
+            continue
         # The derivative of the covariance's triangular root, in its own coordinates.
         change = np.triu((root.T * slope) @ root)
         change[np.diag_indices_from(change)] /= 2
         spread = np.sum(change * (whitened_information @ change))
         total += spread / (max(precision, 0) + _LEAST_PRECISION)
-    return float(min(total, 2 * np.trace(smoother) - np.sum(smoother * smoother.T)))
+    return float(min(total, most))

@@ -1,11 +1,11 @@
 """Where an approximation around the joint mode is known to mislead."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.gaussian.algebra import solve_half
 from bayes_sofr.engines.gaussian.mode import Mode
 
 _LEAST_ROWS_IN_A_GROUP = 3
@@ -64,7 +64,7 @@ def credible_width(design: Design, mode: Mode) -> float:
     if design.family.kind != "categorical" and design.family.support != "binary":
         return 1.0
     noise = np.random.default_rng(0).standard_normal((len(mode.coefficients), _PROBES))
-    deviations = solve_triangular(mode.factor, noise, lower=True, trans="T").T
+    deviations = solve_half(mode.factor, noise.T, transposed=True)
 
     def log_likelihood(coefficients: Array) -> float:
         parameters = design.likelihood.parameters(design.predictors(coefficients))

@@ -18,7 +18,7 @@ from scipy.linalg import solve_triangular
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.gaussian.mode import cholesky
+from bayes_sofr.engines.gaussian.algebra import cholesky
 
 _LOG_RATIOS = np.linspace(-7, 12, 153)
 _PRIOR_SD_OF_LOG_SIGMA, _CLEARLY_LESS = 5.0, 6.0
@@ -72,11 +72,10 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Working:
-    """X is the `kept` columns of `matrix`, and `free` of them count as unpenalised."""
+    """X is `matrix`, and `free` of its columns count as unpenalised."""
 
     target: Target
     matrix: Matrix
-    kept: Array
     precision: Array
     free: int
 
@@ -84,8 +83,8 @@ class Working:
     def of(cls, target: Target, free: Array, *penalised: Array) -> "Working":
         """From unpenalised columns, and others with standard normal coefficients."""
         columns = np.hstack([free, *penalised])
-        kept = np.arange(columns.shape[1])
-        return cls(target, Matrix.of(columns), kept, 1.0 * (kept >= free.shape[1]), free.shape[1])
+        precision = 1.0 * (np.arange(columns.shape[1]) >= free.shape[1])
+        return cls(target, Matrix.of(columns), precision, free.shape[1])
 
     @cached_property
     def _weights(self) -> Array:
@@ -93,17 +92,17 @@ class Working:
 
     @cached_property
     def _factor(self) -> Array:
-        gram = self.matrix.cross(self._weights, self.matrix)[np.ix_(self.kept, self.kept)]
+        gram = self.matrix.cross(self._weights, self.matrix)
         if len(gram) == 0:
             return gram
         for ridge in (1e-13, 1e-9, 1e-5):
             precision = self.precision + ridge * gram.diagonal() + 1e-300
             if (factor := cholesky(gram, precision)) is not None:
-                return factor
+                return np.asarray(factor)
         raise np.linalg.LinAlgError("the other terms are not finite")
 
     def _whitened(self, columns: Array) -> Array:
-        cross = self.matrix.cross(self._weights, Matrix.of(columns))[self.kept]
+        cross = self.matrix.cross(self._weights, Matrix.of(columns))
         return solve_triangular(self._factor, cross, lower=True, check_finite=False)
 
     def trial(self, columns: Array) -> Trial:
@@ -140,7 +139,7 @@ class Working:
 
     def left_out_residuals(self) -> Array:
         """Of the other terms alone, in standard errors of the working response."""
-        solved = solve_triangular(self._factor, self.matrix.dense[:, self.kept].T, lower=True)
+        solved = solve_triangular(self._factor, self.matrix.dense.T, lower=True)
         residuals = self.target.z - self._whitened(self.target.z[:, None])[:, 0] @ solved
         leverage = np.sum(solved**2, axis=0) * self._weights
         return residuals * np.sqrt(self.target.information) / np.maximum(1 - leverage, 1e-8)

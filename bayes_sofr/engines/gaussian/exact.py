@@ -17,8 +17,9 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.estimate import Details, Estimate
 from bayes_sofr.engines.gaussian import points
+from bayes_sofr.engines.gaussian.algebra import cells
 from bayes_sofr.engines.gaussian.conjugate import Conditional, Regression, is_conjugate
-from bayes_sofr.engines.gaussian.draws import pair_count
+from bayes_sofr.engines.gaussian.draws import pair_count, reorder
 from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.prior import JointPrior, joint_prior
 
@@ -115,22 +116,22 @@ def fit(method: str, found: Summit, settings: Sampling) -> Estimate:
     pairs = pair_count(settings)
     counts = points.allocate(weights, pairs)
     probabilities = np.split((rng.permutation(pairs) + 0.5) / pairs, np.cumsum(counts))
-    parts = []
+    draws, ends = np.empty((2 * pairs, model.design.layout.size)), 2 * np.cumsum(counts)
+    log_sds = []
     for i in np.flatnonzero(counts):
         given = kept[i] or model.given(ratios[i])
         assert given is not None  # it was found before, in the same way
         log_sigma = given.log_sigmas(probabilities[i])
-        parts.append(
-            (given.draws(log_sigma, rng), model.log_sds(ratios[i], np.repeat(log_sigma, 2)))
-        )
+        draws[ends[i] - 2 * counts[i] : ends[i]] = given.draws(log_sigma, rng)
+        log_sds.append(model.log_sds(ratios[i], np.repeat(log_sigma, 2)))
     order = points.shuffled_pairs(pairs, rng)
-    draws, log_sd_draws = (np.concatenate(part)[order] for part in zip(*parts, strict=True))
+    reorder(draws, order)
+    log_sd_draws = np.concatenate(log_sds)[order]
     typical = typical_mode(model, draws, log_sd_draws) or found.mode()
     assert typical is not None
-    covariance, notes = typical.covariance.copy(), points.too_few(weights)
-    covariance[-1, -1] = draws[:, -1].var()
+    notes = points.too_few(weights)
     converged = not notes
-    if covariance[-1, -1] > 1 and model.rows > 10:
+    if draws[:, -1].var() > 1 and model.rows > 10:
         text = (
             "The coefficients can reproduce every row, and the data do not tell fine detail from "
             "noise. They set only an upper limit on sigma. Predictive intervals allow for both."
@@ -144,7 +145,7 @@ def fit(method: str, found: Summit, settings: Sampling) -> Estimate:
         chains=settings.chains,
         log_sd=typical.log_sd,
         log_sd_draws=log_sd_draws,
-        covariance=covariance,
+        covariance=typical.covariance,
         edf=typical.edf,
         details=ExactDetails(converged, float(1 / np.sum(weights**2))),
         notes=tuple(notes),
@@ -171,7 +172,7 @@ def _integration_points(
         middles = np.interp((edges[j][1:] + edges[j][:-1]) / 2, grid, values)
         masses[j] = special.softmax(temper * middles + np.log(np.diff(edges[j])))
     proposal = points.Proposal(found.best.log_ratios, edges, masses)
-    keep = points.POINTS * model.gram.size < 2e7
+    keep = points.POINTS * cells(model.gram) < 2e7
     ratios, kept, log_weights = [], [], []
     for _ in range(points.MOST_ROUNDS):
         batch, log_density = proposal.sample(points.lattice(points.POINTS, count, rng))

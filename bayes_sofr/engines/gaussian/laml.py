@@ -86,8 +86,9 @@ def fit_with_flat_priors(
     notes += doubts.scale_bias(design, mode) + doubts.small_groups(design, with_scales=False)
     if (width := doubts.credible_width(design, mode)) < 1:
         notes.append(doubts.narrowing_note(width))
-    factor = mode.factor / width
-    draws, offsets = antithetic_draws(prior, mode, point, factor, pair_count(settings), rng)
+    draws, offsets = antithetic_draws(
+        prior, mode, point, mode.factor, pair_count(settings), rng, width
+    )
     details = ModeDetails(maximum.converged, offsets, maximum.steps, shape_strength)
     log_sd_draws = np.tile(mode.log_sd, (len(draws), 1))
     return Estimate(

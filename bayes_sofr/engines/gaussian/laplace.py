@@ -19,9 +19,10 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.engine import Engine, Sampling, Settings
 from bayes_sofr.engines.estimate import Approximation, Estimate
 from bayes_sofr.engines.gaussian import doubts, exact, marginal
-from bayes_sofr.engines.gaussian.draws import antithetic_draws, pair_count
+from bayes_sofr.engines.gaussian.algebra import Factor, cells, cholesky, times
+from bayes_sofr.engines.gaussian.draws import antithetic_draws, pair_count, reorder
 from bayes_sofr.engines.gaussian.information import information_matrix, skew_gradient
-from bayes_sofr.engines.gaussian.mode import Mode, cholesky
+from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.gaussian.points import (
     LEAST_EFFECTIVE_POINTS,
     MOST_ROUNDS,
@@ -61,7 +62,8 @@ def fit(design: Design, settings: Sampling) -> Estimate:
 
     pairs = pair_count(settings)
     counts = allocate(weights, pairs)
-    parts, shifts = [], np.zeros(len(points))
+    draws, offsets = np.empty((2 * pairs, design.layout.size)), np.empty(2 * pairs)
+    shifts, ends = np.zeros(len(points)), 2 * np.cumsum(counts)
     with progress_bar("Laplace draws", int(np.sum(counts > 0)), settings.progress) as bar:
         for i in np.flatnonzero(counts):
             mode = starts[i]
@@ -69,10 +71,11 @@ def fit(design: Design, settings: Sampling) -> Estimate:
                 mode = marginal.mode_near(design, prior, maximum.mode, points[i], 1e-3)
             assert mode is not None  # it was found before, in the same way
             mean, factor, shifts[i] = corrected_gaussian(design, prior, mode)
-            parts.append(antithetic_draws(prior, mode, mean, factor, counts[i], rng))
+            own = slice(ends[i] - 2 * counts[i], ends[i])
+            draws[own], offsets[own] = antithetic_draws(prior, mode, mean, factor, counts[i], rng)
             bar.update()
     order = shuffled_pairs(pairs, rng)
-    draws, offsets = (np.concatenate(part)[order] for part in zip(*parts, strict=True))
+    reorder(draws, order)
     log_sd_draws = np.repeat(points, 2 * counts, axis=0)[order]
 
     typical = typical_mode(design, prior, maximum.mode, log_sd_draws)
@@ -89,7 +92,7 @@ def fit(design: Design, settings: Sampling) -> Estimate:
         log_sd_draws=log_sd_draws,
         covariance=typical.covariance,
         edf=typical.edf,
-        details=LaplaceDetails(not notes, offsets, effective_points),
+        details=LaplaceDetails(not notes, offsets[order], effective_points),
         notes=tuple(notes),
     )
 
@@ -100,10 +103,12 @@ def typical_mode(design: Design, prior: JointPrior, near: Mode, log_sd_draws: Ar
 
 
 @np.errstate(all="ignore")  # a failed correction is detected and left out
-def corrected_gaussian(design: Design, prior: JointPrior, mode: Mode) -> tuple[Array, Array, float]:
+def corrected_gaussian(
+    design: Design, prior: JointPrior, mode: Mode
+) -> tuple[Array, Factor, float]:
     """The mean, the Cholesky factor of the precision there, and the largest distance from the
     mode in a coefficient's sds."""
-    shift = mode.covariance @ skew_gradient(design, mode.eta, mode.covariance)
+    shift = times(mode.covariance, skew_gradient(design, mode.eta, mode.covariance))
     distance = float(np.max(np.abs(shift) / np.sqrt(mode.covariance.diagonal())))
     if not np.isfinite(distance):
         return mode.coefficients, mode.factor, 2 * LARGEST_SHIFT
@@ -129,7 +134,7 @@ def _integration_points(
         return centre.log_sd[None], [mode or centre], np.ones(1)
     proposal = _proposal(design, prior, maximum)
     count = _POINTS_FOR_ONE_SD if free == 1 else POINTS
-    keep = count * (3 * design.layout.size**2 + centre.eta.size) < 2e7
+    keep = count * (3 * cells(centre.information) + centre.eta.size) < 2e7
     # A mode that is about to vanish has a singular Hessian, and with it a spurious weight.
     ceiling = maximum.value + 1
     points, modes, log_weights = [], [], []

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.bordered import BorderedCovariance
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import failures
 from bayes_sofr.engines.engine import Settings
+from bayes_sofr.engines.gaussian.algebra import cholesky, part, solve, squared_form, times
 from bayes_sofr.engines.gaussian.information import skew_gradient, start_coefficients
-from bayes_sofr.engines.gaussian.mode import MOST_STEPS, Mode, cholesky, find_mode, solve
+from bayes_sofr.engines.gaussian.mode import MOST_STEPS, Mode, find_mode
 from bayes_sofr.engines.prior import JointPrior, log_sd_density
 
 _MOST_STEPS = 100
@@ -41,12 +43,12 @@ def derivatives(design: Design, prior: JointPrior, mode: Mode) -> tuple[Array, A
     slopes = -2 * np.exp(-2 * mode.log_sd)[:, None] * prior.weights
     shares = slopes / np.where(prior.is_penalised, prior.penalty(mode.log_sd), 1)
     pulls = slopes * coefficients
-    movement = -pulls @ covariance
+    movement = -times(covariance, pulls)
     gradient = (shares.sum(axis=1) - pulls @ coefficients - slopes @ covariance.diagonal()) / 2
     skew = skew_gradient(design, mode.eta, covariance)
     gradient += movement @ skew
-    hessian = -pulls @ movement.T + (slopes @ covariance**2 @ slopes.T - shares @ shares.T) / 2
-    bending = slopes * (covariance @ skew) @ movement.T
+    hessian = -pulls @ movement.T + (squared_form(covariance, slopes) - shares @ shares.T) / 2
+    bending = slopes * times(covariance, skew) @ movement.T
     hessian -= bending + bending.T
     _, hyper_gradient, hyper_curvature = log_sd_density(mode.log_sd, prior.forms)
     return gradient + hyper_gradient, hessian + np.diag(hyper_curvature - 2 * gradient), movement
@@ -57,9 +59,15 @@ def profile(prior: JointPrior, mode: Mode, j: int, grid: Array) -> Array:
     that it is at `mode`. That needs one eigendecomposition, but says little of much larger t."""
     support = np.flatnonzero(prior.weights[j])
     root = np.sqrt(prior.weights[j, support]) * np.exp(-mode.log_sd[j])
-    whitened = root[:, None] * mode.covariance[np.ix_(support, support)] * root
-    prior_shares, directions = np.linalg.eigh(whitened)
-    squares = ((root * mode.coefficients[support]) @ directions) ** 2
+    scaled = root * mode.coefficients[support]
+    if isinstance(mode.covariance, BorderedCovariance) and support[0] not in mode.covariance.rest:
+        # So many groups are all but independent, and a profile is only a guide.
+        prior_shares, squares = root**2 * mode.covariance.diagonal()[support], scaled**2
+    else:
+        prior_shares, directions = np.linalg.eigh(
+            root[:, None] * part(mode.covariance, support) * root
+        )
+        squares = (scaled @ directions) ** 2
     ratio = np.exp(-2 * (grid - mode.log_sd[j]))[:, None]
     # The floor keeps rounding in directions that the data cannot see from posing as evidence.
     data_shares = np.clip(np.abs(1 - prior_shares), 1e-13, 1)

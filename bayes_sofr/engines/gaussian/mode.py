@@ -2,12 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
-from scipy.linalg import lapack
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.gaussian.algebra import (
+    Covariance,
+    Factor,
+    Information,
+    cholesky,
+    invert,
+    solve,
+)
 from bayes_sofr.engines.gaussian.information import information_matrix, to_coefficients
 from bayes_sofr.engines.prior import JointPrior
 
@@ -28,13 +36,13 @@ class Mode:
     coefficients: Array
     eta: Array
     objective: float
-    information: Array
+    information: Information
     precision: Array
-    factor: Array
+    factor: Factor
     converged: bool
 
     @cached_property
-    def covariance(self) -> Array:
+    def covariance(self) -> Covariance:
         return invert(self.factor)
 
     @property
@@ -45,23 +53,6 @@ class Mode:
     def edf(self) -> Array:
         """The diagonal of (H + P)^-1 H."""
         return 1 - self.covariance.diagonal() * self.precision
-
-
-def cholesky(information: Array, precision: Array) -> Array | None:
-    """The lower factor of information + diag(precision), if that is positive definite."""
-    matrix = information.copy()
-    matrix.flat[:: len(matrix) + 1] += precision
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-    return None if failed or not np.isfinite(factor.diagonal()).all() else factor
-
-
-def solve(factor: Array, vector: Array) -> Array:
-    return lapack.dpotrs(factor, vector, lower=True)[0]
-
-
-def invert(factor: Array) -> Array:
-    inverse_factor = lapack.dtrtri(factor, lower=True)[0]
-    return inverse_factor.T @ inverse_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +163,7 @@ def find_mode(
 
 def usable_information(
     design: Design, curvature: Array, score: Array, precision: Array
-) -> tuple[Array, Array, bool]:
+) -> tuple[Information, Factor, bool]:
     """An information matrix, the Cholesky factor of it plus the prior's precision, and whether
     it is the observed one."""
     information = information_matrix(design, curvature)
@@ -183,7 +174,7 @@ def usable_information(
 
 def _cautious_information(
     design: Design, curvature: Array, score: Array, precision: Array
-) -> tuple[Array, Array]:
+) -> tuple[Information, Factor]:
     """Far from the mode the observed information is indefinite. One block for each predictor,
     with weights no smaller than the squared scores, gives short steps uphill."""
     diagonal = np.maximum(np.abs(np.nan_to_num(np.einsum("aan->an", curvature))), score**2)
@@ -192,4 +183,5 @@ def _cautious_information(
     for ridge in (0.0, 1e-10, 1e-6, 1e-2):
         if (factor := cholesky(information, precision + ridge * size)) is not None:
             return information, factor
-    return information, np.diag(np.sqrt(size + precision))
+    nothing = information_matrix(design, np.zeros(curvature.shape))
+    return information, cast(Factor, cholesky(nothing, size + precision))

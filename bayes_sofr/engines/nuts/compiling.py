@@ -7,6 +7,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+from numba import njit
+
 # Every file whose functions or constants the kernels take in.
 _SOURCES = (
     "engines/nuts/callbacks.py",
@@ -14,7 +16,6 @@ _SOURCES = (
     "engines/nuts/target.py",
     "engines/nuts/transport.py",
     "engines/prior.py",
-    "families/symmetric.py",
     "base/version.py",
 )
 
@@ -35,6 +36,16 @@ def cached(compiler: Callable[..., Any], *arguments: Any, **options: Any) -> Any
             return compiler(*arguments, **options)(copy)
 
     return compile_function
+
+
+# For functions that only compiled code calls. Wrappers for Python are slow to compile.
+inner = cached(
+    njit,
+    error_model="numpy",
+    fastmath={"reassoc", "contract"},
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+)
 
 
 @cache

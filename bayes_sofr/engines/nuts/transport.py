@@ -21,6 +21,7 @@ from scipy import linalg
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.gaussian.algebra import dense
 from bayes_sofr.engines.gaussian.information import information_matrix, positive_curvature
 from bayes_sofr.engines.gaussian.laplace import LARGEST_SHIFT, corrected_gaussian
 from bayes_sofr.engines.gaussian.mode import Mode
@@ -142,7 +143,7 @@ def _reference_gaussian(
     # Classes and a baseline hazard have an observed information that is already so.
     if design.family.kind != "categorical" and design.family.shown == design.family.parameters:
         curvature = positive_curvature(curvature, design.response.weights)
-    information = information_matrix(design, curvature)
+    information = dense(information_matrix(design, curvature))
     ridge = 1e-13 * (information.diagonal() + np.abs(mode.information.diagonal()))
     return mean, information + np.diag(mode.precision + ridge)
 

@@ -1,0 +1,1 @@
+"""A family's one definition, run on symbols, differentiated, and compiled by LLVM on first use."""
