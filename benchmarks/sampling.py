@@ -9,7 +9,8 @@ from cases import data_sets, fit, seconds
 
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.engines import stacks
-from bayes_sofr.engines.nuts import kernels, samplers
+from bayes_sofr.engines.nuts import samplers
+from bayes_sofr.engines.nuts.mixing import diagnostics
 from bayes_sofr.engines.variables import variable_draws
 
 pm, nutpie = stacks.import_quietly("pymc"), stacks.import_quietly("nutpie")
@@ -68,7 +69,7 @@ def peer_runs(design, laplace):
             )
             elapsed = time.perf_counter() - started
             draws = [trace["posterior"][name].to_numpy().reshape(4, 1000, -1) for name in names]
-            ess = stacks.diagnostics(np.concatenate(draws, axis=-1))["ess_bulk"].min()
+            ess = diagnostics(np.concatenate(draws, axis=-1))["ess_bulk"].min()
             divergences = int(trace["sample_stats"]["diverging"].sum())
             form = f"{'centred' if centred else 'non-centred'}, {mass}"
             print(

@@ -2,16 +2,20 @@
 
 import numbers
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from bayes_sofr.base.runtime import one_blas_thread, progress_bar
+from bayes_sofr.base.runtime import cores, one_blas_thread, progress_bar
 from bayes_sofr.errors import FitError, InputError
 
 Result = TypeVar("Result")
 
 _MOST_ATTEMPTS = 3
+# More would only queue for Python's lock.
+_MOST_THREADS = 8
 
 
 def run_jobs(
@@ -20,10 +24,12 @@ def run_jobs(
     description: str,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    suits_threads: bool = False,
 ) -> list[Result]:
     """`function(*job)` for each job, in order. Each job must carry its own seed.
 
     Dask repeats the jobs of a worker that dies. A local pool dies whole, and is started again.
+    Work that `suits_threads` takes all cores unless the user has said how to run it.
     """
     n_jobs = check_jobs(n_jobs)
     results: list[Result] = []
@@ -31,7 +37,7 @@ def run_jobs(
     with one_blas_thread(), progress_bar(description, len(jobs), progress) as bar:
         for _ in range(_MOST_ATTEMPTS):
             try:
-                for result in _results(function, jobs[len(results) :], n_jobs):
+                for result in _results(function, jobs[len(results) :], n_jobs, suits_threads):
                     results.append(result)
                     bar.update()
                 return results
@@ -44,6 +50,19 @@ def run_jobs(
     ) from cause
 
 
+def in_threads(function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    """For work that spends its time in NumPy or compiled code, which leave Python's lock free."""
+    if len(items) < 2 or cores() == 1:
+        return [function(item) for item in items]
+    with one_blas_thread():
+        pool = ThreadPoolExecutor(min(cores(), _MOST_THREADS))
+        try:
+            jobs = [pool.submit(copy_context().run, function, item) for item in items]
+            return [job.result() for job in jobs]
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
 def check_jobs(n_jobs: Any) -> int | None:
     if n_jobs is None:
         return None
@@ -53,13 +72,26 @@ def check_jobs(n_jobs: Any) -> int | None:
 
 
 def _results(
-    function: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], n_jobs: int | None
+    function: Callable[..., Result],
+    jobs: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    suits_threads: bool,
 ) -> Iterator[Result]:
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
-    streams = get_active_backend()[0].supports_return_generator
-    parallel = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+    backend, configured = get_active_backend()
+    if (
+        suits_threads
+        and n_jobs is None
+        and configured is None
+        and type(backend).__name__ == "LokyBackend"
+    ):
+        parallel = Parallel(min(cores(), _MOST_THREADS), "threading", return_as="generator")
+    else:
+        parallel = Parallel(
+            n_jobs, return_as="generator" if backend.supports_return_generator else "list"
+        )
     return iter(parallel(delayed(_run)(_Job(function, job)) for job in jobs))
 
 

@@ -102,7 +102,7 @@ def _applied(variable: Any, value: Callable[[Any], Any]) -> Any:
         raise UntraceableError("rounding")
     if kind == "Elemwise" and name in _OPERATIONS:
         return _OPERATIONS[name](*map(value, inputs))
-    if kind == "DimShuffle" and inputs[0].ndim == 0:
+    if kind in ("DimShuffle", "Alloc") and all(inputs[0].broadcastable):
         return value(inputs[0])
     if kind == "CheckParameterValue":
         return where(reduce(mul, (_holds(x, value) for x in inputs[1:])), value(inputs[0]), -np.inf)

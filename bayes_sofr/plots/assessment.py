@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.plots import data, style
@@ -109,7 +109,7 @@ def draw_outliers(
     for axis in (ax.xaxis, ax.yaxis)[: 1 + is_log]:
         axis.set_major_locator(LogLocator(numticks=6))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.set_minor_formatter(NullFormatter())
+        axis.set_minor_locator(NullLocator())
     ax.margins(0.08)
     ax.autoscale_view()
     places: list[Array] = []

@@ -1,21 +1,31 @@
 """Draws of the distribution parameters, a few rows at a time, so that no draws-by-rows matrix
 is ever held whole."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.parallel import in_threads
 from bayes_sofr.base.runtime import stream
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 
-_CELLS_AT_ONCE = 2**18
+_CELLS_AT_ONCE, _ROWS_IN_A_BLOCK = 2**18, 500
 # Over which a lone estimate averages a new group's effect.
 _NODES = 1000
+
+
+def by_blocks(function: Callable[[Design], Any], design: Design) -> list[Any]:
+    """For blocks of rows, on all cores."""
+    if len(design) <= _ROWS_IN_A_BLOCK:
+        return [function(design)]
+    starts = range(0, len(design), _ROWS_IN_A_BLOCK)
+    return in_threads(lambda x: function(design.take(slice(x, x + _ROWS_IN_A_BLOCK))), starts)
 
 
 def parameter_chunks(
@@ -80,6 +90,12 @@ def _normal_scores(count: int, seed: int, name: str) -> Array:
     return np.append(np.column_stack([half * signs, -half * signs]), np.zeros(count % 2))
 
 
+def with_draws(estimate: Estimate, kept: Array) -> Estimate:
+    if len(kept) == len(estimate.draws):
+        return estimate
+    return replace(estimate, draws=estimate.draws[kept], log_sd_draws=estimate.log_sd_draws[kept])
+
+
 def at_point(estimate: Estimate) -> Estimate:
     """With the point estimate for its only draw."""
     return replace(estimate, draws=estimate.point[None], log_sd_draws=estimate.log_sd[None])
@@ -99,4 +115,4 @@ def log_likelihood(design: Design, parameters: dict[str, Array]) -> Array:
     with np.errstate(invalid="ignore"):
         log_density = design.likelihood.log_density(parameters)
     # A Gaussian approximation can put a draw outside a parameter's domain.
-    return np.where(np.isnan(log_density), -np.inf, log_density)
+    return np.fmax(log_density, -np.inf)

@@ -8,13 +8,15 @@ from scipy import special
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines import stacks
 from bayes_sofr.engines.estimate import Approximation, Estimate
 from bayes_sofr.engines.nuts.convergence import ChainDetails
 from bayes_sofr.errors import FitError
-from bayes_sofr.results.draws import log_likelihood_chunks
+from bayes_sofr.results.draws import by_blocks, log_likelihood_chunks, with_draws
+from bayes_sofr.results.pareto import smoothed_log_weights
 
 _HIGHEST_K = 0.7
+# Among so many rows one hardly moves the posterior, and fewer draws serve.
+_MANY_ROWS, _DRAWS_FOR_MANY_ROWS = 20_000, 2000
 # k measures a tail's shape and not its size. The ratios of a nearly exact approximation are all
 # but equal, yet often have a high k, so it counts only if fewer of the draws than this are left.
 _AMPLE_SHARE = 0.25
@@ -38,11 +40,12 @@ class Importance:
 
     def leaving_out(self, log_likelihood: Array) -> tuple[Array, Array]:
         """Log weights and Pareto k without each row of a (rows, kept draws) log-likelihood."""
-        smooth = partial(stacks.smoothed_log_weights, efficiency=self.efficiency)
+        smooth = partial(smoothed_log_weights, efficiency=self.efficiency)
         log_weights, k = smooth(self.log_ratios - log_likelihood)
         if self.log_ratios.any():
             # Where a harmless correction may have raised k, the row answers for its own part.
-            doubted = (k > self.threshold) & is_ample(log_weights)
+            doubted = np.flatnonzero(k > self.threshold)
+            doubted = doubted[is_ample(log_weights[doubted])]
             k[doubted] = np.minimum(k[doubted], smooth(-log_likelihood[doubted])[1])
         return log_weights, k
 
@@ -55,22 +58,28 @@ def importance_of(design: Design, estimate: Estimate) -> Importance:
     """Draws from a Gaussian approximation q are weighted by p(y, theta) / q(theta) (Magnusson,
     Andersen, Jonasson and Vehtari 2019), and those of a sampler equally."""
     count = len(estimate.draws)
+    chosen = estimate.thinned(_DRAWS_FOR_MANY_ROWS if len(design) > _MANY_ROWS else count)
     if not isinstance(details := estimate.details, Approximation):
         sizes = details.ess_bulk if isinstance(details, ChainDetails) else np.empty(0)
         sizes = sizes[np.isfinite(sizes)]
-        return _equal(np.arange(count), float(sizes.mean()) / count if len(sizes) else 1.0)
-    log_ratios = np.array(details.log_ratio_offset, dtype=float)
-    for rows, values in log_likelihood_chunks(design, estimate):
-        log_ratios += values @ design.response.weights[rows]
+        return _equal(chosen, float(sizes.mean()) / count if len(sizes) else 1.0)
+
+    thinned = with_draws(estimate, chosen)
+
+    def total(part: Design) -> Array:
+        chunks = log_likelihood_chunks(part, thinned)
+        return np.sum([x @ part.response.weights[rows] for rows, x in chunks], axis=0)
+
+    log_ratios = details.log_ratio_offset[chosen] + np.sum(by_blocks(total, design), axis=0)
     # A draw outside a parameter's domain has no posterior mass.
-    kept = np.flatnonzero(np.isfinite(log_ratios))
+    kept, log_ratios = (x[np.isfinite(log_ratios)] for x in (chosen, log_ratios))
     if len(kept) == 0:
         raise FitError(
             "Every draw of the approximation lies outside a parameter's domain, so it has no LOO. "
             'Use the default links, or method="nuts".'
         )
-    log_ratios = log_ratios[kept] - log_ratios[kept].max()
-    (log_weights,), (k,) = stacks.smoothed_log_weights(log_ratios[None], 1.0)
+    log_ratios = log_ratios - log_ratios.max()
+    (log_weights,), (k,) = smoothed_log_weights(log_ratios[None], 1.0)
     if k > _HIGHEST_K and not is_ample(log_weights):
         return _equal(kept, 1.0, float(k))
     return Importance(kept, log_ratios, log_weights, 1.0)

@@ -4,7 +4,7 @@ Gabry 2017)."""
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,12 @@ from bayes_sofr.base.runtime import stream
 from bayes_sofr.design.groups import twin_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.engines.gaussian.exact import ExactDetails, left_out
+from bayes_sofr.engines.gaussian.exact import ExactDetails, is_left_out_exactly, left_out
 from bayes_sofr.errors import name_rows
 from bayes_sofr.results.display import Shown, Summary
-from bayes_sofr.results.draws import log_likelihood, parameter_chunks
+from bayes_sofr.results.draws import by_blocks, log_likelihood, parameter_chunks, with_draws
 from bayes_sofr.results.importance import Importance, importance_of, is_ample
+from bayes_sofr.results.pareto import log_sum
 from bayes_sofr.results.predictive import log_density
 
 # For a report. LOO costs a density and a cdf for every draw in every row.
@@ -117,10 +118,24 @@ class Reweighted(NamedTuple):
 
 def smooth(design: Design, estimate: Estimate) -> Smoothed:
     importance = importance_of(design, estimate)
-    pointwise, pareto_k, fitted = np.empty((3, len(design)))
-    for rows, _, _, values, log_weights, k in reweighted(design, estimate, importance):
-        pointwise[rows], pareto_k[rows] = special.logsumexp(log_weights + values, axis=1), k
-        fitted[rows] = special.logsumexp(importance.log_weights + values, axis=1)
+
+    def measured(chunks: Iterator[Reweighted]) -> Array:
+        return np.hstack(
+            [
+                [log_sum(log_weights + values), k, log_sum(importance.log_weights + values)]
+                for *_, values, log_weights, k in chunks
+            ]
+        )
+
+    if is_left_out_exactly(design, estimate):
+        parts = [measured(reweighted(design, estimate, importance))]
+    else:
+        kept = with_draws(estimate, importance.kept)
+        parts = by_blocks(
+            lambda part: measured(_weighted(part, parameter_chunks(part, kept), importance)),
+            design,
+        )
+    pointwise, pareto_k, fitted = np.hstack(parts)
     if isinstance(estimate.details, ExactDetails):  # whose values were given the other rows alone
         fitted = log_density(design, estimate)
     return Smoothed(importance, pointwise, pareto_k, fitted)
@@ -136,16 +151,22 @@ def reweighted(
 ) -> Iterator[Reweighted]:
     """Where only t and sigma are reweighted, `is_quick` spares the smoothing. k is then infinite
     if too few draws are left, and otherwise zero."""
-    copies, conditional = left_out_weights(design)[:, None], left_out(design, estimate)
-    chunks = (
-        [(slice(0, len(design)), design, conditional)]
-        if conditional
-        else parameter_chunks(design, estimate)
+    if conditional := left_out(design, estimate):
+        return _weighted(
+            design, [(slice(0, len(design)), design, conditional)], importance, is_quick
+        )
+    return _weighted(
+        design, parameter_chunks(design, with_draws(estimate, importance.kept)), importance
     )
+
+
+def _weighted(
+    design: Design, chunks: Any, importance: Importance, is_quick: bool = False
+) -> Iterator[Reweighted]:
+    copies = left_out_weights(design)[:, None]
     for rows, part, parameters in chunks:
-        parameters = kept_draws(parameters, importance.kept)
         values = np.ascontiguousarray(log_likelihood(part, parameters).T)
-        if conditional and is_quick:
+        if is_quick:
             log_weights = special.log_softmax(-values, axis=1)
             weights = log_weights, np.where(is_ample(log_weights), 0.0, np.inf)
         else:

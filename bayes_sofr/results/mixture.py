@@ -12,8 +12,10 @@ _MOST_STEPS = 400
 
 def average(values: Array) -> Array:
     """The mean over the draws for which the value is defined."""
-    defined = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
+        if not np.isnan(mean := np.mean(values, axis=0)).any():
+            return mean
+        defined = ~np.isnan(values)
         return np.sum(values, axis=0, where=defined) / defined.sum(axis=0)
 
 
@@ -50,7 +52,7 @@ def _solve(
     for _ in range(_MOST_STEPS):
         if len(active) == 0:
             break
-        x, parameters = value[active], select(draws, active)
+        x, parameters = value[active], draws if len(active) == len(value) else select(draws, active)
         cdf = average(family.cdf(x, **parameters))
         density = average(np.exp(family.log_density(x, **parameters)))
         density[np.isin(x, family.atoms)] = np.nan  # a mass is no slope

@@ -12,8 +12,15 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import InputError, listing
 from bayes_sofr.families.base import Family
-from bayes_sofr.results.draws import at_point, log_likelihood, parameter_chunks, point_parameters
+from bayes_sofr.results.draws import (
+    at_point,
+    by_blocks,
+    log_likelihood,
+    parameter_chunks,
+    point_parameters,
+)
 from bayes_sofr.results.mixture import average, mixture_quantile
+from bayes_sofr.results.pareto import log_sum
 
 # The mixture's quantiles are smooth in the draws, so more would change them by about 0.1% of
 # an interval's width, at several evaluations of the cdf for each.
@@ -23,6 +30,11 @@ _COSTLY_DRAWS = 100
 
 
 def prediction_columns(design: Design, estimate: Estimate, level: float) -> dict[str, Array]:
+    parts = by_blocks(lambda part: _columns(part, estimate, level), design)
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _columns(design: Design, estimate: Estimate, level: float) -> dict[str, Array]:
     family = design.family
     point = point_parameters(design, estimate)
     columns = {name: point[name] for name in family.shown}
@@ -64,6 +76,10 @@ def _mean(
 def quantiles(design: Design, estimate: Estimate, probabilities: Sequence[float]) -> Array:
     """Of shape (probabilities, rows). Classes are given by their positions."""
     require_cdf(design.family, "quantiles")
+    return np.hstack(by_blocks(lambda part: _quantiles(part, estimate, probabilities), design))
+
+
+def _quantiles(design: Design, estimate: Estimate, probabilities: Sequence[float]) -> Array:
     result = np.empty((len(probabilities), len(design)))
     for rows, part, parameters in parameter_chunks(design, estimate, mixture_draws(design.family)):
         point = point_parameters(part, estimate)
@@ -93,11 +109,15 @@ def predictive_draws(
 
 def log_density(design: Design, estimate: Estimate) -> Array:
     """The log of the posterior mean of f(y)."""
+    return np.concatenate(by_blocks(lambda part: _log_density(part, estimate), design))
+
+
+def _log_density(design: Design, estimate: Estimate) -> Array:
     result = np.empty(len(design))
     is_flexible = design.likelihood.is_normal and any(b.term.chosen for b in design.layout.blocks)
     for rows, part, parameters in parameter_chunks(design, estimate):
         values = log_likelihood(part, overlapping(parameters) if is_flexible else parameters)
-        result[rows] = special.logsumexp(values, axis=0) - np.log(len(values))
+        result[rows] = log_sum(values.T) - np.log(len(values))
     return result
 
 

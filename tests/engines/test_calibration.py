@@ -81,10 +81,6 @@ def test_ranks_of_the_truth_are_uniform(family):
 
 def test_the_check_fails_when_the_jacobian_is_left_out(monkeypatch):
     class WithoutJacobian(Target):
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            self.is_compiled_whole = False  # or the sampler would not come through Python
-
         def log_jacobian(self, position):
             """Of the map from z to the coefficients, which is affine."""
             size = len(position) - 2
@@ -100,6 +96,9 @@ def test_the_check_fails_when_the_jacobian_is_left_out(monkeypatch):
             return density - jacobian, gradient
 
     monkeypatch.setattr(samplers, "Target", WithoutJacobian)
+    # Or the sampler would not come through Python.
+    monkeypatch.setattr(samplers, "_NUTPIE_WITH_KNOWN_C_INTERFACE", "none")
+    monkeypatch.setattr(samplers, "cores", lambda: 1)
     p_value = uniformity(ranks("normal", 25))
     print(f"without the Jacobian: adjusted p-value {p_value:.3g}")
     assert p_value < 1e-4

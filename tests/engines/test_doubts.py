@@ -100,15 +100,15 @@ def copy(tmp_path):
 def test_a_cache_outside_the_package_does_not_outlive_an_upgrade(copy):
     code = (
         "import bayes_sofr as bs;"
-        "fit = bs.Model('y ~ 1', {'y': [1., 2, 4, 3, 6]}).fit(seed=1, draws=200);"
+        "data = {'y': [1., 2, 4, 3, 6, 5], 'g': [*'aabbcc']};"
+        "fit = bs.Model('y ~ re(g)', data).fit(seed=1, draws=200);"
         "print(fit.idata.sample_stats['lp'].mean().item())"
     )
     before = float(in_a_copy(copy.parent, code, NUMBA_CACHE_DIR="cache"))
-    with open(copy / "families/symmetric.py", "a") as source:
-        source.write("\ndef normal_score(r, s, p):\n    z = r * p\n")
-        source.write("    return 100 - s - z * z / 2, z * p, z * z - 1\n")
+    with open(copy / "engines/prior.py", "a") as source:
+        source.write("\ndef log_sd_density(x, form):\n    return 500 - x * x / 2, -x, 0 * x - 1\n")
     after = float(in_a_copy(copy.parent, code, NUMBA_CACHE_DIR="cache"))
-    assert after - before == pytest.approx(5 * 100, abs=6)
+    assert after - before == pytest.approx(500, abs=6)
 
 
 def test_the_kernels_load_with_nowhere_to_write(copy):
@@ -120,7 +120,7 @@ def test_the_kernels_load_with_nowhere_to_write(copy):
         blocked.touch()
     code = (
         "from bayes_sofr.engines import stacks; stacks.import_quietly('arviz');"
-        "from bayes_sofr.engines.nuts import kernels; import numpy as np;"
-        "print(kernels._dot(np.ones(2), np.ones(2), 2))"
+        "from bayes_sofr.engines.nuts import kernels; import numba, numpy as np;"
+        "print(numba.njit(lambda x: kernels.dot(x, x, 2))(np.ones(2)))"
     )
     assert float(in_a_copy(copy.parent, code, XDG_CACHE_HOME="x")) == 2

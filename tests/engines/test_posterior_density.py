@@ -11,11 +11,12 @@ from bayes_sofr.engines import stacks
 from bayes_sofr.engines.engine import Settings
 from bayes_sofr.engines.gaussian import marginal
 from bayes_sofr.engines.gaussian.mode import find_mode
-from bayes_sofr.engines.nuts import callbacks
+from bayes_sofr.engines.nuts import samplers
 from bayes_sofr.engines.nuts.target import Target
 from bayes_sofr.engines.nuts.transport import build_transport
 from bayes_sofr.engines.prior import joint_prior
 from bayes_sofr.engines.variables import variable_draws
+from bayes_sofr.families.likelihood import Likelihood
 
 pm = stacks.import_quietly("pymc")
 
@@ -115,19 +116,35 @@ def test_the_fast_gradient_matches_finite_differences(mixed_data, name):
     assert_allclose(target(position)[1], expected, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if "family" not in MODELS[name]])
-def test_the_c_callbacks_give_the_same_density_and_draw(mixed_data, name):
-    target, centre, _ = target_of(bs.Model(data=mixed_data, **MODELS[name]))
+@pytest.mark.parametrize("name", ["groups", "t with weights"])
+def test_a_likelihood_in_python_gives_the_same_density(mixed_data, name, monkeypatch):
+    model = bs.Model(data=mixed_data, **MODELS[name])
+    compiled, centre, _ = target_of(model)
+    monkeypatch.setattr(Likelihood, "kernels", lambda *_: None)
+    plain = target_of(model)[0]
+    assert compiled.is_compiled
+    assert not plain.is_compiled
     position = centre + np.random.default_rng(0).normal(size=len(centre))
-    expected, buffer = np.concatenate(target.unpack(position)), callbacks.pack(target.arrays)
-    gradient, density, values = np.empty_like(position), np.empty(1), np.empty_like(expected)
-    at, *outputs = map(np.ctypeslib.as_ctypes, (position, gradient, density, values))
-    assert callbacks.log_density.ctypes(len(position), at, *outputs[:2], buffer.ctypes.data) == 0
-    callbacks.record.ctypes(len(position), len(values), at, outputs[2], buffer.ctypes.data)
-    assert_allclose(
-        np.append(density, gradient), np.append(*target(position)), rtol=1e-9, atol=1e-9
-    )
-    assert_allclose(values, expected)
+    assert_allclose(np.append(*plain(position)), np.append(*compiled(position)), atol=1e-7)
+
+
+def test_an_error_in_a_python_likelihood_reaches_the_user(example_model, monkeypatch):
+    calls, score = iter(range(10**6)), Likelihood.score
+
+    def failing(self, eta):
+        if next(calls) > 500:
+            raise ZeroDivisionError
+        return score(self, eta)
+
+    monkeypatch.setattr(Likelihood, "kernels", lambda *_: None)
+    monkeypatch.setattr(Likelihood, "score", failing)
+    with pytest.raises(ZeroDivisionError):
+        example_model.fit(seed=1)
+
+
+def test_nutpies_public_interface_gives_the_same_draws(example_model, nuts_fit, monkeypatch):
+    monkeypatch.setattr(samplers, "_NUTPIE_WITH_KNOWN_C_INTERFACE", "none")
+    assert_allclose(example_model.fit(seed=1).effect("signal(x)"), nuts_fit.effect("signal(x)"))
 
 
 @pytest.mark.parametrize("name", ["signals", "t with weights", "surfaces", "groups"])

@@ -11,6 +11,7 @@ from bayes_sofr.api.fit import result_of
 from bayes_sofr.engines import stacks
 from bayes_sofr.refits import exact_loo
 from bayes_sofr.results.importance import bridge
+from bayes_sofr.results.pareto import smoothed_log_weights
 from tests.marks import linear_tecator
 
 FLAT = {"mu": {"Intercept": "Flat()", "z": "Flat()"}, "sigma": {"Intercept": "Flat()"}}
@@ -70,13 +71,13 @@ def test_smoothing_gives_the_same_numbers_on_both_arviz_versions():
     once the ties in the second row have been broken by adding `np.linspace(0, 1e-9, 4000)`."""
     quantiles = (np.arange(4000) + 0.5) / 4000
     log_ratios = np.array([-0.3 * np.log(quantiles), stats.norm.ppf(quantiles) ** 2 / 2.5])
-    log_weights, k = stacks.smoothed_log_weights(log_ratios, 1.0)
+    log_weights, k = smoothed_log_weights(log_ratios, 1.0)
     np.testing.assert_allclose(k, [0.3126730692, 0.7167186338], atol=1e-8)
     np.testing.assert_allclose(log_weights.max(axis=1), [-5.9544776684, -3.6461072402], atol=1e-8)
 
 
 def test_a_row_whose_ratios_are_constant_keeps_equal_weights():
-    log_weights, k = stacks.smoothed_log_weights(np.zeros((1, 1000)), 1.0)
+    log_weights, k = smoothed_log_weights(np.zeros((1, 1000)), 1.0)
     np.testing.assert_allclose(log_weights, -np.log(1000))
     assert k[0] == 0
 

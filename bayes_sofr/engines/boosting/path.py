@@ -73,7 +73,7 @@ def refit(
 ) -> Array:
     """The design's coefficients under each row of `weights`."""
     work = [(problem, mstop, weights[job]) for job in jobs_of(len(weights))]
-    return np.concatenate(run_jobs(_refit, work, "Bootstrap", n_jobs, progress))
+    return np.concatenate(run_jobs(_refit, work, "Bootstrap", n_jobs, progress, True))
 
 
 def _refit(problem: Problem, mstop: Sequence[int], weights: Array) -> Array:

@@ -134,7 +134,9 @@ def search(
             for job, state in zip(jobs, states, strict=True)
         ]
         description = f"Boosting to {grid.checkpoints[-1]}"
-        states, *parts = zip(*run_jobs(_explore, work, description, n_jobs, progress), strict=True)
+        states, *parts = zip(
+            *run_jobs(_explore, work, description, n_jobs, progress, True), strict=True
+        )
         risks, diverged, pending, starts = map(np.concatenate, parts)
         stopped = np.flatnonzero(states[0].has_stopped)
         points, risk = states[0].stops[stopped], risks.mean(axis=0)

@@ -72,7 +72,7 @@ class Walk:
         best = (gains if allowed is None else np.where(allowed, gains, -np.inf)).argmax(axis=-1)
         change = fits * (learners.owners == best[..., None])
         change *= self.problem.rates[q]
-        after = before.moved(q, before.eta[q] + learners.times(change))
+        after = before.moved(q, _plus(learners.times(change), before.eta[q]))
         for attempt in range(_MOST_SHORTENINGS + 1 if self.problem.is_standardised else 0):
             rise = after.value - before.value
             if (fine := rise <= self._rounding).all():
@@ -85,8 +85,13 @@ class Walk:
             # The minimum of the parabola with the loss's slope and its two values.
             share = np.fmin(np.fmax(slope / (2 * (slope + rise)), 0.01), 0.5)
             change *= np.where(fine, 1, share * (attempt < _MOST_SHORTENINGS))[..., None]
-            after = before.moved(q, before.eta[q] + learners.times(change))
+            after = before.moved(q, _plus(learners.times(change), before.eta[q]))
         return _Update(best, change, after)
+
+
+def _plus(step: Array, predictor: Array) -> Array:
+    """In the step's memory, unless a constant meets an offset."""
+    return np.add(step, predictor, out=step if step.shape == predictor.shape else None)
 
 
 def loss_of(folds: Folds, coefficients: Array, weights: Array) -> Loss:

@@ -189,21 +189,24 @@ def _integration_points(
     return np.array(ratios), kept, weights
 
 
+def is_left_out_exactly(design: Design, estimate: Estimate) -> bool:
+    return (
+        isinstance(estimate.details, ExactDetails)
+        and bool((design.response.weights >= 1).all() and joint_prior(design.layout).is_free.any())
+        and len(design) * len(estimate.draws) <= _MOST_LEFT_OUT_CELLS
+        and len(design) * design.layout.size**2 <= _MOST_LEFT_OUT_WORK
+    )
+
+
 def left_out(design: Design, estimate: Estimate) -> dict[str, Array] | None:
     """By draw and row, the normal distribution of a response given the other rows, t and sigma.
 
     Importance sampling then has only those few numbers to reweight, and stays reliable however
     many coefficients there are. None where this does not apply, or would cost too much.
     """
-    rows, size = len(design), design.layout.size
-    if not isinstance(estimate.details, ExactDetails) or (design.response.weights < 1).any():
+    if not is_left_out_exactly(design, estimate):
         return None
-    prior = joint_prior(design.layout)
-    is_costly = (
-        rows * len(estimate.draws) > _MOST_LEFT_OUT_CELLS or rows * size**2 > _MOST_LEFT_OUT_WORK
-    )
-    if is_costly or not prior.is_free.any():
-        return None
+    rows, size, prior = len(design), design.layout.size, joint_prior(design.layout)
     model, log_sigma = Regression(design, prior), estimate.draws[:, -1]
     columns = design.matrices[0].times(np.eye(size - 1)).T
     ratios = estimate.log_sd_draws[:, prior.is_free] - log_sigma[:, None]

@@ -39,6 +39,8 @@ _POINTS_FOR_ONE_SD, _MOST_LOST = 32, 24
 _MOST_SDS_PROBED, _MOST_PROBES = 8, 8
 # Beyond this many posterior sds, a first-order correction of the mean cannot be trusted.
 LARGEST_SHIFT = 3.0
+# In a predictor, as a share of a large effect.
+_SMALL_MOVE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,13 +109,23 @@ def corrected_gaussian(
     design: Design, prior: JointPrior, mode: Mode
 ) -> tuple[Array, Factor, float]:
     """The mean, the Cholesky factor of the precision there, and the largest distance from the
-    mode in a coefficient's sds."""
+    mode in a coefficient's sds. That of a mean count does not tell of an error, as NUTS shows;
+    beside a scale or classes, it goes with a bias in the groups' sd."""
     shift = times(mode.covariance, skew_gradient(design, mode.eta, mode.covariance))
-    distance = float(np.max(np.abs(shift) / np.sqrt(mode.covariance.diagonal())))
+    distances = np.abs(shift) / np.sqrt(mode.covariance.diagonal())
+    distance = float(distances.max())
     if not np.isfinite(distance):
         return mode.coefficients, mode.factor, 2 * LARGEST_SHIFT
-    mean = mode.coefficients + shift * min(1, 2 * LARGEST_SHIFT / max(distance, 1e-300))
+    mean = mode.coefficients + shift
     eta = design.predictors(mean)
+    # Many groups each move an intercept a little, and the sum is right however sharp that is.
+    moves = np.sqrt(np.mean((eta - mode.eta) ** 2, axis=1)) / design.layout.scales
+    if design.grouping and moves.max() < _SMALL_MOVE:
+        if design.family.support == "count" and not design.family.known:
+            distance = float(np.max(distances[design.layout.spans[0].stop :], initial=0))
+    elif distance > 2 * LARGEST_SHIFT:
+        mean = mode.coefficients + shift * (2 * LARGEST_SHIFT / distance)
+        eta = design.predictors(mean)
     score = design.likelihood.score(eta)[1]
     curvature = design.likelihood.curvature(eta, score)
     factor = cholesky(information_matrix(design, curvature), mode.precision)

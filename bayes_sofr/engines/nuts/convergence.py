@@ -8,8 +8,8 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Layout
-from bayes_sofr.engines import stacks
 from bayes_sofr.engines.estimate import Details
+from bayes_sofr.engines.nuts.mixing import diagnostics
 from bayes_sofr.engines.variables import variable_draws
 
 LARGEST_R_HAT = 1.01
@@ -69,7 +69,7 @@ def chain_details(
     varies = np.ptp(values, axis=(0, 1)) > 0
     if not varies.any():  # a chain that never moved
         varies[:] = True
-    found = stacks.diagnostics(values[..., varies])
+    found = diagnostics(values[..., varies])
     return ChainDetails(
         True,
         draws.shape[:2],

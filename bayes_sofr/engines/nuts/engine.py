@@ -5,7 +5,6 @@ from typing import cast
 
 import numpy as np
 
-from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Design
@@ -18,7 +17,6 @@ from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.nuts.convergence import ChainDetails, chain_details, convergence_notes
 from bayes_sofr.engines.nuts.transport import Transport, build_transport
 from bayes_sofr.engines.prior import joint_prior
-from bayes_sofr.errors import InputError
 
 # After divergences the whole run is repeated with shorter steps, as a user would be told to.
 _TARGET_ACCEPTANCE = (0.85, 0.95, 0.99)
@@ -26,11 +24,6 @@ _TARGET_ACCEPTANCE = (0.85, 0.95, 0.99)
 
 def whitening(design: Design, settings: Settings) -> tuple[Mode, Transport]:
     """The change of variables, and the fit around which it is made."""
-    if (size := design.layout.size) > limits.COEFFICIENTS_FITTED_JOINTLY:
-        raise InputError(
-            f"The model has {size:,} coefficients, and NUTS takes at most "
-            f'{limits.COEFFICIENTS_FITTED_JOINTLY:,}. Use method="laplace" for many groups.'
-        )
     prior = joint_prior(design.layout)
     found = exact.summit(design, prior) if is_wide(design, prior) else None
     centre = found and found.mode()

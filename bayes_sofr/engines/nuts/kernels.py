@@ -79,11 +79,13 @@ def to_coefficients(
         kind, start, size = stages[number, 0], stages[number, 1], stages[number, 2]
         coupling, square = store[stages[number, 3] :], store[stages[number, 4] :]
         z, target, own = position[start:], work[_TARGET][start:], values[start:]
-        scratch = work[_FIRST]
+        scratch, width = work[_FIRST], stages[number, 5]
+        links = (start - width) // size
         for i in range(size):
-            target[i] = by_coefficient[_SHIFT, start + i] - dot(
-                coupling[i * start :], values, start
-            )
+            row = coupling[i * (width + links) :]
+            target[i] = by_coefficient[_SHIFT, start + i] - dot(row, values, width)
+            for link in range(links):
+                target[i] -= row[width + link] * values[width + link * size + i]
             own[i] = 0.0
         if kind == FACTORED:
             inverse = factors[used:]
@@ -205,8 +207,13 @@ def to_position(
             scale = np.exp(-2 * dot(mixing[number], log_sd, len(log_sd)))
             for j in range(len(free)):
                 gradient[count + j] -= 2 * scale * scale_gradient * mixing[number, free[j]]
+        width = stages[number, 5]
+        links = (start - width) // size
         for i in range(size):
-            add(work[_GRADIENT], -target_gradient[i], coupling[i * start :], start)
+            row = coupling[i * (width + links) :]
+            add(work[_GRADIENT], -target_gradient[i], row, width)
+            for link in range(links):
+                work[_GRADIENT, width + link * size + i] -= target_gradient[i] * row[width + link]
     for j in range(len(free)):
         through_penalty = dot(work[_PENALTY_GRADIENT], weights[free[j]], count)
         gradient[count + j] -= 2 * np.exp(-2 * log_sd[free[j]]) * through_penalty

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pyarrow
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.runtime import cores, progress_bar
@@ -17,7 +18,7 @@ from bayes_sofr.engines.nuts.transport import Transport
 from bayes_sofr.errors import FitError
 
 DRAW_VALUES = "draw_values"
-# The C interface is nutpie's own, for its PyMC models, so we use it only where it is tested.
+# Its C interface and raw trace are nutpie's own, so we use them only where they are tested.
 _NUTPIE_WITH_KNOWN_C_INTERFACE = "0.16."
 _STATISTICS = {
     "diverging": "diverging",
@@ -31,10 +32,14 @@ _STATISTICS = {
 }
 
 
+def _is_known() -> bool:
+    return stacks.import_sampler().__version__.startswith(_NUTPIE_WITH_KNOWN_C_INTERFACE)
+
+
 def for_nutpie(target: Target, centre: Array, initial_point: Callable[[int], Array]) -> Any:
     """A draw's values are its coefficients and then all log sds."""
     count = len(np.concatenate(target.unpack(centre)))
-    if stacks.import_quietly("nutpie").__version__.startswith(_NUTPIE_WITH_KNOWN_C_INTERFACE):
+    if _is_known():
         return _as_c_callbacks(target, len(centre), count, initial_point)
     return _as_python_functions(target, len(centre), count, initial_point)
 
@@ -84,7 +89,7 @@ def sample(
     design: Design, transport: Transport, settings: Sampling, acceptance: float
 ) -> tuple[Array, Array, dict[str, Array]]:
     """Coefficients, log sds and sampler statistics, by chain and draw."""
-    nutpie = stacks.import_quietly("nutpie")
+    nutpie = stacks.import_sampler()
     size = design.layout.size
     centre = np.append(np.zeros(size), transport.log_sd[transport.free])
     target = Target(design, transport)
@@ -111,13 +116,26 @@ def sample(
         save_warmup=False,
         progress_bar=False,
         blocking=False,
+        return_raw_trace=_is_known(),
     )
     trace = _wait(sampler, target, settings)
-    values = trace["posterior"][DRAW_VALUES].to_numpy()
+    trace = tuple(trace.get_arrow_trace()) if _is_known() else trace
+    values = _column(trace, "posterior", DRAW_VALUES, settings.draws)
     statistics = {
-        ours: trace["sample_stats"][name].to_numpy() for name, ours in _STATISTICS.items()
+        ours: _column(trace, "sample_stats", name, settings.draws)
+        for name, ours in _STATISTICS.items()
     }
     return values[..., :size], values[..., size:], statistics
+
+
+def _column(trace: Any, group: str, name: str, draws: int) -> Array:
+    """By chain and draw, from ArviZ's container or from nutpie's Arrow tables."""
+    if not isinstance(trace, tuple):
+        return trace[group][name].to_numpy()
+    columns = [pyarrow.array(x.column(name))[-draws:] for x in trace[group != "posterior"]]
+    if group == "posterior":
+        return np.array([column.flatten().to_numpy().reshape(draws, -1) for column in columns])
+    return np.array([column.to_numpy(zero_copy_only=False) for column in columns])
 
 
 def _wait(sampler: Any, target: Target, settings: Sampling) -> Any:

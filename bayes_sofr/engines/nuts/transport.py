@@ -20,8 +20,9 @@ import numpy as np
 from scipy import linalg
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.bordered import Bordered
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.gaussian.algebra import dense
+from bayes_sofr.engines.gaussian.algebra import Information, part
 from bayes_sofr.engines.gaussian.information import information_matrix, positive_curvature
 from bayes_sofr.engines.gaussian.laplace import LARGEST_SHIFT, corrected_gaussian
 from bayes_sofr.engines.gaussian.mode import Mode
@@ -37,9 +38,12 @@ class Transport(NamedTuple):
     """Flat arrays for the compiled kernels. Coefficients are in the order of the stages.
 
     A row of `stages` is (kind, start, size, position of G in `store`, position of the square
-    matrix there: the rotation, or for a factored stage the data precision). In the other kinds
-    M(t) is diagonal: `base + gain * exp(-2 mixing @ log t)`. `by_coefficient` has the rows c,
-    base, gain, and the linear priors' location, precision and degrees of freedom.
+    matrix there, width). That matrix is the rotation, or for a factored stage the data precision. G
+    has a column for each of the first `width` coefficients. Among the terms of one large factor it
+    has one more for each earlier term, whose effect in the same group it multiplies. Unless the
+    stage is factored, M(t) is diagonal: `base + gain * exp(-2 mixing @ log t)`.
+    `by_coefficient` has the rows c, base, gain, and the linear priors' location, precision and
+    degrees of freedom.
     """
 
     stages: Array
@@ -66,25 +70,31 @@ def build_transport(
     """Unless `mode` already `is_mean`, the reference is moved from it towards the mean."""
     stages = _stages(design, prior)
     order = np.concatenate([stage.coefficients for stage in stages])
-    centre, precision = _reference_gaussian(design, prior, mode, is_mean)
-    centre, precision = centre[order], precision[np.ix_(order, order)]
-    # precision = U U' with U upper triangular conditions each stage on those before it.
-    upper = linalg.cholesky(precision[::-1, ::-1], lower=True)[::-1, ::-1]
-    penalty = prior.penalty(mode.log_sd)
+    centre, information = _reference_gaussian(design, prior, mode, is_mean)
+    ridge = 1e-13 * (information.diagonal() + np.abs(mode.information.diagonal()))
+    upper, by_term = _factored(information, mode.precision + ridge, order)
+    centre, penalty = centre[order], prior.penalty(mode.log_sd)
 
     table, store, rows = [], [], []
     mixing = np.zeros((len(stages), len(mode.log_sd)))
     start = stored = 0
     for number, stage in enumerate(stages):
         own = slice(start, start + len(stage.coefficients))
-        regression = linalg.solve_triangular(upper[own, own], upper[:start, own].T, trans="T")
         mixing[number, stage.sds] = 1 / max(len(stage.sds), 1)
         varying = penalty[stage.coefficients] * bool(len(stage.sds))
-        square, base, gain, weighting = _stage_form(stage.kind, upper[own, own], varying)
+        width = min(start, len(upper))
+        if start < len(upper):
+            regression = linalg.solve_triangular(upper[own, own], upper[:start, own].T, trans="T")
+            square, base, gain, weighting = _stage_form(stage.kind, upper[own, own], varying)
+            coupling, shift = weighting(regression), weighting(centre[own, None])[:, 0]
+        else:
+            root, column = by_term.pop(0)
+            square, base, gain = np.empty(0), np.maximum(root**2 - varying, 0), varying
+            coupling, earlier = root[:, None] * column, centre[width:start].reshape(-1, len(root))
+            shift = root**2 * centre[own] + np.vecdot(coupling[:, width:], earlier.T)
         gain = gain * np.exp(2 * mixing[number] @ mode.log_sd)
-        coupling = weighting(regression)
-        shift = weighting(centre[own, None])[:, 0] + coupling @ centre[:start]
-        table.append((stage.kind, start, own.stop - start, stored, stored + coupling.size))
+        shift = shift + coupling[:, :width] @ centre[:width]
+        table.append((stage.kind, start, own.stop - start, stored, stored + coupling.size, width))
         store += [coupling.ravel(), square.ravel()]
         rows.append([shift, base, gain])
         start, stored = own.stop, stored + coupling.size + square.size
@@ -102,13 +112,43 @@ def build_transport(
     )
 
 
+def _factored(
+    information: Information, diagonal: Array, order: Array
+) -> tuple[Array, list[tuple[Array, Array]]]:
+    """The precision as U U' with U upper triangular, which conditions each stage on those before
+    it. For each term of a large factor, which come last: U's diagonal, and by group its column."""
+    by_term = []
+    if isinstance(information, Bordered):
+        count = information.groups.shape[1]
+        roots = _upper(information.blocks + diagonal[information.groups][..., None] * np.eye(count))
+        places = np.searchsorted(information.rest, order[: len(information.rest)])
+        crossed = np.linalg.solve(roots, information.border[..., places])
+        by_term = [
+            (roots[:, t, t], np.hstack([crossed[:, t], roots[:, :t, t]])) for t in range(count)
+        ]
+        precision = part(information.corner, places) - np.tensordot(
+            crossed, crossed, ((0, 1), (0, 1))
+        )
+    else:
+        precision = part(information, order)
+    return _upper(precision + np.diag(diagonal[order[: len(precision)]])), by_term
+
+
+def _upper(matrix: Array) -> Array:
+    return np.linalg.cholesky(matrix[..., ::-1, ::-1])[..., ::-1, ::-1]
+
+
 def _stages(design: Design, prior: JointPrior) -> list[_Stage]:
     """Smooth terms first. What has no t is exactly linear in what comes before it, and many
     groups are independent given all else, so those come last."""
-    smooth, groups = [], []
+    smooth, groups, last = [], [], []
     staged = np.zeros(design.layout.size, dtype=bool)
     for block in design.layout.blocks:
         sds = np.arange(block.sds.start, block.sds.stop)
+        if design.grouping and block.coefficients.start in design.grouping.groups[0]:
+            last.append(_Stage(DIAGONAL, np.r_[block.coefficients], sds[prior.is_free[sds]]))
+            staged[block.coefficients] = True
+            continue
         supports = prior.weights[sds] > 0
         shared = supports[:, supports.sum(axis=0) > 1].any(axis=1)
         memberships: list[Array] = [*sds[~shared, None], sds[shared]]
@@ -125,13 +165,13 @@ def _stages(design: Design, prior: JointPrior) -> list[_Stage]:
                 smooth.append(_Stage(kind, coefficients, members))
     fixed = _Stage(ROTATED, np.flatnonzero(~staged), np.array([], dtype=int))
     groups.sort(key=lambda stage: len(stage.coefficients))
-    return [*smooth, *([] if staged.all() else [fixed]), *groups]
+    return [*smooth, *([] if staged.all() else [fixed]), *groups, *last]
 
 
 def _reference_gaussian(
     design: Design, prior: JointPrior, mode: Mode, is_mean: bool
-) -> tuple[Array, Array]:
-    """A mean and precision whose data part is positive semi-definite, whatever t becomes."""
+) -> tuple[Array, Information]:
+    """A mean, and an information that is positive semi-definite, whatever t becomes."""
     with np.errstate(all="ignore"):
         corrected, _, distance = corrected_gaussian(design, prior, mode)
         for mean in (*[corrected] * (distance < LARGEST_SHIFT and not is_mean), mode.coefficients):
@@ -143,9 +183,7 @@ def _reference_gaussian(
     # Classes and a baseline hazard have an observed information that is already so.
     if design.family.kind != "categorical" and design.family.shown == design.family.parameters:
         curvature = positive_curvature(curvature, design.response.weights)
-    information = dense(information_matrix(design, curvature))
-    ridge = 1e-13 * (information.diagonal() + np.abs(mode.information.diagonal()))
-    return mean, information + np.diag(mode.precision + ridge)
+    return mean, information_matrix(design, curvature)
 
 
 def _stage_form(

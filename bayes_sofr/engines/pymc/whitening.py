@@ -15,11 +15,13 @@ def coefficients_of(transport: Transport, z: Any, log_sd: Any) -> tuple[Any, Any
     parts: list[Any] = []
     log_jacobian = pt.zeros(())
     for stage, mixing in zip(transport.stages.tolist(), transport.mixing, strict=True):
-        kind, start, size, coupling_at, square_at = stage
+        kind, start, size, coupling_at, square_at, width = stage
         own, target = slice(start, start + size), shift[start : start + size]
         if parts:
-            coupling = transport.store[coupling_at:square_at].reshape(size, start)
-            target = target - pt.dot(coupling, pt.concatenate(parts))
+            coupling = transport.store[coupling_at:square_at].reshape(size, -1)
+            target = target - pt.dot(coupling[:, :width], pt.concatenate(parts)[:width])
+            for column, earlier in zip(coupling[:, width:].T[::-1], parts[::-1], strict=False):
+                target = target - column * earlier
         if kind != DIAGONAL:
             square = transport.store[square_at : square_at + size**2].reshape(size, size)
         if kind == FACTORED:

@@ -55,7 +55,7 @@ def _log(x: Any) -> Any:
 
 def _log1p(x: Any) -> Any:
     rounded = 1 + x
-    return M.log(rounded) + where(M.abs(x) < 1, (x - (rounded - 1)) / rounded, 0.0)
+    return M.log(rounded) + where(M.abs(x) < 1, (x - (rounded - 1)) * (1 / rounded), 0.0)
 
 
 def _expit(x: Any) -> Any:

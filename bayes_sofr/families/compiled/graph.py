@@ -143,6 +143,10 @@ def _simplified(name: str, a: Any, b: Any = None, c: Any = None) -> Any:
             return x
         case ("multiply" | "divide", 0.0, _) | ("multiply", _, 0.0):
             return 0.0
+        case "divide", _, Node(name="exp"):
+            return a * call("exp", -b.arguments[0])
+        case "divide", Node(is_uniform=False), Node(is_uniform=True):
+            return a * (1 / b)
         case "where", float(), _:
             return b if a else c
         case "where", _, float() if b == c:
