@@ -2,18 +2,29 @@
 
 import sys
 import time
-from unittest import mock
+from functools import partial
 
 import numpy as np
-from cases import data_sets, fit, seconds
+from cases import FORMULAS
+from families import model_of, rate
 
+import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
+from bayes_sofr.api.model import design_of
 from bayes_sofr.engines import stacks
-from bayes_sofr.engines.nuts import samplers
 from bayes_sofr.engines.nuts.mixing import diagnostics
 from bayes_sofr.engines.variables import variable_draws
 
 pm, nutpie = stacks.import_quietly("pymc"), stacks.import_quietly("nutpie")
+exp = pm.math.exp
+OBSERVED = {
+    "normal": lambda y, mu, sigma: pm.Normal("y", mu, exp(sigma), observed=y),
+    "t": lambda y, mu, sigma, nu: pm.StudentT("y", exp(nu), mu=mu, sigma=exp(sigma), observed=y),
+    "gamma": lambda y, mu, sigma: pm.Gamma("y", exp(-2 * sigma), exp(-2 * sigma - mu), observed=y),
+    "negative_binomial": lambda y, mu, sigma: pm.NegativeBinomial(
+        "y", mu=exp(mu), alpha=exp(-sigma), observed=y
+    ),
+}
 
 
 def by_hand(design, laplace, centred):
@@ -47,76 +58,55 @@ def by_hand(design, laplace, centred):
             predictors[block.parameter] = (
                 predictors.get(block.parameter, 0) + columns @ coefficients
             )
-        pm.Normal(
-            "y", predictors["mu"], pm.math.exp(predictors["sigma"]), observed=design.response.y
-        )
+        OBSERVED[design.family.name](design.response.y, **predictors)
     return model, start
 
 
-def peer_runs(design, laplace):
+def peer_forms(design, laplace):
+    """For each of four forms, a function from a seed to its ESS a second and its divergences."""
     names = [v.name for v, _ in variable_draws(design.layout, laplace.point, laplace.log_sd)]
     is_old = int(pm.__version__.split(".")[0]) < 6
     low_rank = {"low_rank_modified_mass_matrix": True} if is_old else {"adaptation": "low_rank"}
+
+    def run(compiled, options, seed):
+        started = time.perf_counter()
+        trace = nutpie.sample(
+            compiled, chains=4, draws=1000, seed=seed, progress_bar=False, **options
+        )
+        elapsed = time.perf_counter() - started
+        draws = [trace["posterior"][name].to_numpy().reshape(4, 1000, -1) for name in names]
+        ess = diagnostics(np.concatenate(draws, axis=-1))["ess_bulk"].min()
+        return ess / elapsed, int(trace["sample_stats"]["diverging"].sum())
+
     for centred in (True, False):
         model, start = by_hand(design, laplace, centred)
         # Only the log sds are jittered: nutpie cannot start exactly at a mode.
         jitter = {rv for rv in model.free_RVs if rv.name.endswith("_sd")}
         compiled = nutpie.compile_pymc_model(model, initial_points=start, jitter_rvs=jitter)
         for mass, options in (("diagonal", {}), ("low-rank", low_rank)):
-            started = time.perf_counter()
-            trace = nutpie.sample(
-                compiled, chains=4, draws=1000, seed=1, progress_bar=False, **options
+            yield (
+                f"{'centred' if centred else 'non-centred'}, {mass}",
+                partial(run, compiled, options),
             )
-            elapsed = time.perf_counter() - started
-            draws = [trace["posterior"][name].to_numpy().reshape(4, 1000, -1) for name in names]
-            ess = diagnostics(np.concatenate(draws, axis=-1))["ess_bulk"].min()
-            divergences = int(trace["sample_stats"]["diverging"].sum())
-            form = f"{'centred' if centred else 'non-centred'}, {mass}"
-            print(
-                f"  {form}: ESS {ess:.0f} in {elapsed:.1f} s, {divergences} divergences",
-                file=sys.stderr,
-            )
-            yield ess / elapsed, form, divergences
 
 
-def our_run(name, data):
-    """The fit, the seconds spent in the sampler, and those from DataFrame to result."""
-    spent, sample = [], samplers.sample
-
-    def timed(*arguments):
-        started = time.perf_counter()
-        result = sample(*arguments)
-        spent.append(time.perf_counter() - started)
-        return result
-
-    with mock.patch.object(samplers, "sample", timed):
-        started = time.perf_counter()
-        result = fit(name, data, "nuts", seed=1)
-    return result, sum(spent), time.perf_counter() - started
+def beside_peer(name, model):
+    """One seed picks the peer's best form, and five others measure it."""
+    forms = dict(peer_forms(design_of(model), result_of(model.fit("laplace")).estimate))
+    best = max(forms, key=lambda form: forms[form](0))
+    peer, divergences = np.median([forms[best](seed) for seed in range(1, 6)], axis=0)
+    ours, took = rate(model, 5)
+    row = {
+        "model": name,
+        "ours": f"{ours:.0f}, in {took:.1f} s",
+        "peer": f"{peer:.0f} ({best}; {divergences:.0f} divergences)",
+        "ratio": f"{ours / peer:.0f}",
+    }
+    print(*row.values(), sep=" | ", file=sys.stderr)
+    return row
 
 
 def measure(folder=None):
-    data, rows = data_sets(folder), []
-    first = seconds(lambda: fit("tecator", data["tecator"], "nuts", seed=1))
-    compiled = len(kernels.normal_posterior.signatures)
-    second = seconds(lambda: fit("tecator", data["tecator"][20:], "nuts", seed=1))
-    for name in ("smooth_curves", "tecator", "order_book"):
-        result, sampling, whole = our_run(name, data[name])
-        ess, divergences = (result.diagnostics[key] for key in ("min_ess_bulk", "divergences"))
-        laplace = result_of(fit(name, data[name], "laplace")).estimate
-        rate, form, peer_divergences = max(peer_runs(result_of(result).design, laplace))
-        rows.append(
-            {
-                "work": f"NUTS, {name}: smallest bulk ESS a second",
-                "ours": f"{ess / sampling:.0f} ({ess / whole:.0f} over the whole fit of "
-                f"{whole:.1f} s), {divergences} divergences",
-                "peer": f"{rate:.1f} ({form}), {peer_divergences} divergences",
-                "reach": f"{ess / sampling / rate:.0f} times ({ess / whole / rate:.0f})",
-            }
-        )
-    added = len(kernels.normal_posterior.signatures) - compiled
-    again = {"work": "a second NUTS fit, on other rows", "ours": f"{second:.1f} s"}
-    return [
-        *rows,
-        again | {"peer": f"the first: {first:.1f} s", "reach": f"{added} recompilations"},
-    ]
+    models = {name: model_of(name) for name in OBSERVED}
+    models["Tecator"] = bs.Model(FORMULAS["tecator"], bs.datasets.load("tecator"))
+    return [beside_peer(name, model) for name, model in models.items()]

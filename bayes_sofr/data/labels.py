@@ -1,6 +1,7 @@
 """The columns that no formula uses, but that name the samples or say which belong together."""
 
 import re
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,19 @@ _LEAST_GROUPS, _MOST_COLUMNS = 3, 50
 
 def id_column(scalars: pd.DataFrame) -> Any:
     """Of those that are named like an id, the one that best tells the rows apart."""
-    names = [name for name, _ in _usable(scalars) if _ID.fullmatch(str(name))]
-    return max(names, key=lambda name: scalars[name].nunique(), default=None)
+    return _id_among(dict(_usable(scalars)))
+
+
+def _id_among(columns: dict[Any, pd.Series]) -> Any:
+    names = [name for name in columns if _ID.fullmatch(str(name))]
+    return max(names, key=lambda name: columns[name].nunique(), default=None)
 
 
 def labels_of(scalars: pd.DataFrame) -> dict[str, Factor]:
     """The ids; and for each column with repeats, only which rows are alike."""
-    found, ids = {}, id_column(scalars)
-    for name, column in _usable(scalars):
+    columns = dict(_usable(scalars))
+    found, ids = {}, _id_among(columns)
+    for name, column in columns.items():
         if name == ids:
             found[str(name)] = Factor.of(column, declared=False)
         elif _LEAST_GROUPS <= column.nunique() < column.count():
@@ -36,7 +42,8 @@ def labels_of(scalars: pd.DataFrame) -> dict[str, Factor]:
 def _usable(scalars: pd.DataFrame) -> list[tuple[Any, pd.Series]]:
     def is_label(column: pd.Series) -> bool:
         if column.dtype.kind == "f":
-            values = column.dropna().to_numpy(float)
+            values = column.to_numpy(float, na_value=np.nan)
+            values = values[~np.isnan(values)]
             return bool(np.isfinite(values).all() and (values % 1 == 0).all())
         return column.dtype.kind in "iuM" or pd.api.types.infer_dtype(column) in (
             "string",
@@ -44,8 +51,8 @@ def _usable(scalars: pd.DataFrame) -> list[tuple[Any, pd.Series]]:
             "date",
         )
 
-    lone = scalars.loc[:, ~scalars.columns.duplicated(keep=False)].iloc[:, :_MOST_COLUMNS]
-    return [(name, column) for name, column in lone.items() if is_label(column)]
+    lone = compress(scalars.items(), ~scalars.columns.duplicated(keep=False))
+    return [(name, column) for name, column in islice(lone, _MOST_COLUMNS) if is_label(column)]
 
 
 def sample_names(table: Table) -> pd.Index:

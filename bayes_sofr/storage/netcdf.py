@@ -17,7 +17,7 @@ from bayes_sofr.errors import InputError
 from bayes_sofr.storage.codec import Encoder, decode
 from bayes_sofr.storage.files import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "bayes_sofr fit"
 _TYPES = {"manifest": "u1", "floats": "<f8", "integers": "<i8"}
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"

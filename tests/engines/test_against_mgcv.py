@@ -84,9 +84,11 @@ def test_laplace_is_close_to_nuts_on_smooth_curves(reference):
 
 def test_laplace_has_the_sigma_and_predictive_width_of_nuts_on_gasoline(reference):
     model, _ = reference_model(reference, "gasoline")
-    target, ours = model.fit(seed=1).predict(), model.fit("laplace", seed=1).predict()
-    assert_allclose(ours["sigma"], target["sigma"], rtol=0.04)
-    assert_allclose(ours.upper - ours.lower, target.upper - target.lower, rtol=0.04)
+    target, ours = (model.fit(method, seed=1).predict_draws() for method in ("nuts", "laplace"))
+    assert_allclose(ours["sigma"].mean(), target["sigma"].mean(), rtol=0.04)
+    # From all draws. The intervals of predict() take a quarter, and differ by 1.5% by chance alone.
+    widths = (np.sqrt(x["mu"].var("draw") + (x["sigma"] ** 2).mean("draw")) for x in (ours, target))
+    assert_allclose(*widths, rtol=0.04)
 
 
 @pytest.mark.slow

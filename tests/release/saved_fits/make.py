@@ -67,7 +67,12 @@ def fits():
         'sigma ~ signal(x, k=4, basis="per_point") + s(a, k=4, basis="quantile")',
     ]
     members = {"few": "y ~ signal(x, k=4)", "flexible": 'y ~ gp(x, k="auto") + fpc(x, k="auto")'}
+    ending = np.where(grid > rng.uniform(0.3, 1.2, (90, 1)), np.nan, values)
+    clinic = more | {"time": rng.exponential(size=90), "died": rng.random(90) < 0.7}
+    clinic |= {"e": bs.Curves(ending, grid), "ward": np.arange(90) % 50}
+    survival = 'time | event(died) ~ signal(e, domain="variable", k=4) + re(ward) + re(ward, by=a)'
     return {
+        "cox": bs.Model(survival, clinic, "cox").fit("laml", draws=4),
         "steps": bs.Model(steps, data | {"u": bs.Curves(values + 20 + 90 * grid, grid)}).fit(
             "laplace", draws=10
         ),
