@@ -53,7 +53,7 @@ def measure(folder=None):
             "work": "boosting, appendix search: 5 folds, 10 x 10 grid to 500",
             "ours": f"{ours:.2f} s, or {ours / peer:.1f} mgcv fits",
             "peer": f"one mgcv fit: {peer:.2f} s",
-            "reach": "at most 6 mgcv fits",
+            "reach": "",
         }
     ]
     for family in ("normal", "t"):
@@ -65,7 +65,7 @@ def measure(folder=None):
                 "work": f"boosting, stock search ({family}): 100 folds, 10 x 10 grid to 5,000",
                 "ours": f"{seconds:.0f} s, {gigabytes:.2f} GB",
                 "peer": "",
-                "reach": "under 120 s and 2 GB",
+                "reach": "",
             }
         )
     return rows

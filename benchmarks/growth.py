@@ -95,6 +95,7 @@ def measure(folder=None):
             "reach": f"the last two take {large['after']:.0f} s",
         }
     )
+    print(*rows, sep="\n", file=sys.stderr)  # the last case takes mgcv minutes
 
     size = USUAL | {"rows": 100_000, "points": 200}
     ours, imports = case("laml", **size), in_new_process(["-c", "from bayes_sofr import Model"])[1]

@@ -14,9 +14,12 @@ from bayes_sofr.base.arrays import Array
 
 def _by_group(values: Array, blocks: Array) -> Array:
     """Each group's values times its block."""
-    if blocks.shape[1] == 1:
-        return values * blocks[:, 0]
-    return np.einsum("...ga,gab->...gb", values, blocks)
+    result = np.empty(values.shape)
+    for b in range(blocks.shape[1]):  # einsum is slow on so short an axis
+        np.multiply(values[..., 0], blocks[:, 0, b], out=result[..., b])
+        for a in range(1, blocks.shape[1]):
+            result[..., b] += values[..., a] * blocks[:, a, b]
+    return result
 
 
 @dataclass(frozen=True, eq=False)

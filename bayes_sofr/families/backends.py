@@ -206,6 +206,8 @@ def log_rising(m: Math, size: Any, y: Any) -> Any:
 def stirling_error(m: Math, x: Any) -> Any:
     """log Gamma(x) minus Stirling's formula. Densities written with it lose no digits when a
     shape parameter is huge."""
+    if hasattr(m, "stirling_error"):
+        return m.stirling_error(x)
     inverse = 1 / m.maximum(x, 50.0)
     square = inverse**2
     series = inverse * (1 / 12 - square * (1 / 360 - square / 1260))

@@ -205,6 +205,9 @@ class Cox(Family):
             return log_survival
         if m is NUMPY:
             return log_survival + self.scipy_distribution(mu, **baseline).log_hazard(y)
+        if isinstance(y, np.ndarray):
+            own = self.baseline.shapes[self.baseline.cell_of(y)].T
+            return log_survival + self._log_hazard(own, mu, baseline)
         steps, starts = np.diff(self.baseline.shapes, axis=0, prepend=0), self.baseline.starts
 
         def step(start: Array, *shapes: Array) -> Any:

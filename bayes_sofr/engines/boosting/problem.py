@@ -17,8 +17,8 @@ from bayes_sofr.families.base import Family
 from bayes_sofr.families.likelihood import Likelihood
 from bayes_sofr.families.response import Response
 
-# Fits are updated together in batches whose predictors stay in the processor's cache.
-_CELLS_AT_ONCE = 50_000
+# Fits are updated together in batches, so that threads spend little of their time in Python.
+_CELLS_AT_ONCE = 120_000
 # Fixed, so that rounding, and with it the result, does not depend on n_jobs.
 FOLDS_IN_A_JOB = 25
 

@@ -128,8 +128,7 @@ def _likelihood(
         gradient[i] = 0.0
     for q in range(count):
         score = work[(count + q) * rows :]
-        for j in range(spans[q, 2] - spans[q, 1]):
-            gradient[spans[q, 0] + j] = dot(dense[spans[q, 1] + j], score, spans[q, 5])
+        _dot_columns(gradient[spans[q, 0] :], score, dense[spans[q, 1] : spans[q, 2]], spans[q, 5])
         for term in range(spans[q, 3], spans[q, 4]):
             for i in range(rows):
                 gradient[groups[term, i]] += score[i] * values[term, i]
@@ -151,6 +150,21 @@ def _add_columns(target: Array, factors: Array, columns: Array, rows: int) -> No
             )
     for j in range(whole, len(columns)):
         add(target, factors[j], columns[j], rows)
+
+
+@inner
+def _dot_columns(target: Array, vector: Array, columns: Array, rows: int) -> None:
+    whole = len(columns) - len(columns) % 4
+    for j in range(0, whole, 4):
+        a = b = c = d = 0.0
+        for i in range(rows):
+            a += vector[i] * columns[j, i]
+            b += vector[i] * columns[j + 1, i]
+            c += vector[i] * columns[j + 2, i]
+            d += vector[i] * columns[j + 3, i]
+        target[j], target[j + 1], target[j + 2], target[j + 3] = a, b, c, d
+    for j in range(whole, len(columns)):
+        target[j] = dot(columns[j], vector, rows)
 
 
 @cached(cfunc, _SIGNATURE, error_model="numpy")

@@ -87,37 +87,29 @@ def _shifted(x: Any) -> tuple[Any, Any, Any]:
     )
 
 
-def _stirling_series(z: Any) -> Any:
-    terms = [b / (2 * j * (2 * j - 1)) for j, b in enumerate(_BERNOULLI, 1)]
-    return _polynomial((1 / z) ** 2, terms) * (1 / z)
-
-
-def _gammaln(x: Any) -> Any:
+def _stirling_error(x: Any) -> Any:
+    """log Gamma(x) less Stirling's formula."""
     z, product, _ = _shifted(x)
-    value = (z - 0.5) * M.log(z) - z + HALF_LOG_TWO_PI + _stirling_series(z) - M.log(product)
-    return where(x < 0, np.nan, value)
+    series = _polynomial(
+        (1 / z) ** 2, [b / (2 * j * (2 * j - 1)) for j, b in enumerate(_BERNOULLI, 1)]
+    )
+    shift = (x + 0.5) * M.log(z / x) + M.log(z**7 * x * (1 / product))
+    return series * (1 / z) + where(x < _LARGE, shift - _LARGE, 0.0)
 
 
-def _digamma(x: Any) -> Any:
+def _stirling_slope(x: Any) -> Any:
     z, product, slope = _shifted(x)
     square = (1 / z) ** 2
     series = square * _polynomial(square, [b / (2 * j) for j, b in enumerate(_BERNOULLI, 1)])
-    return M.log(z) - 0.5 * (1 / z) - series - slope / product
+    shift = M.log(z / x) + 0.5 * (1 / x - 1 / z) - slope * (1 / product)
+    return where(x < _LARGE, shift, 0.0) - series
 
 
 def _betaln(a: Any, b: Any) -> Any:
     """Stirling's formula cancels in closed form, so a huge argument loses no digits."""
-
-    def error(x: Any) -> Any:
-        direct = M.gammaln(x) - (x - 0.5) * M.log(x) + x - HALF_LOG_TWO_PI
-        return (
-            direct
-            if type(x) is float
-            else where(x < _LARGE, direct, _stirling_series(_shifted(x)[0]))
-        )
-
     powers = (a - 0.5) * M.log1p(b / a) + (b - 0.5) * M.log1p(a / b) + 0.5 * M.log(a + b)
-    return HALF_LOG_TWO_PI - powers + error(a) + error(b) - error(a + b)
+    errors = M.stirling_error(a) + M.stirling_error(b) - M.stirling_error(a + b)
+    return HALF_LOG_TWO_PI - powers + errors
 
 
 def _t_cdf(df: Any, t: Any) -> Any:
@@ -132,12 +124,11 @@ def _t_cdf(df: Any, t: Any) -> Any:
         top = -(p + m) * (p + q + m) if level % 2 else m * (q - m)
         return top / ((p + (level - 1)) * (p + level))
 
-    own, fraction = where(is_far, x, rest), 1.0
+    own, top, bottom = where(is_far, x, rest), 1.0, 1.0
     for level in range(_FRACTION_LEVELS, 0, -1):
-        fraction = (
-            1 + where(is_far, numerator(level, a, 0.5), numerator(level, 0.5, a)) * own / fraction
-        )
-    front = M.exp(-a * M.log1p(square / df) - M.betaln(0.5, a)) * M.sqrt(rest) / fraction
+        factor = where(is_far, numerator(level, a, 0.5), numerator(level, 0.5, a))
+        top, bottom = top + factor * own * bottom, top
+    front = M.exp(-a * M.log1p(square / df) - M.betaln(0.5, a)) * M.sqrt(rest) * (bottom / top)
     tail = where(is_far, front / df, 0.5 - front)
     return where(t < 0, tail, 1 - tail)
 
@@ -150,16 +141,18 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "exp": lambda x: _exponential(x, 0.0),
     "expit": _expit,
     "expm1": lambda x: _exponential(x, 1.0),
-    "gammaln": _gammaln,
+    "gammaln": lambda x: (x - 0.5) * M.log(x) - x + HALF_LOG_TWO_PI + M.stirling_error(x),
     "hypot": lambda a, b: M.sqrt(a * a + b * b),
     "log": _log,
     "log1p": _log1p,
     "log_t_cdf": lambda x, df: M.log1p(-M.t_cdf(df, -x)),
     "logaddexp": _logaddexp,
-    "psi": _digamma,
+    "psi": lambda x: M.log(x) - 0.5 * (1 / x) + _stirling_slope(x),
     "sign": lambda x: (x > 0) - (x < 0),
     "sinh": lambda x: (M.expm1(x) - M.expm1(-x)) / 2,
     "softplus": lambda x: M.maximum(x, 0.0) + M.log1p(M.exp(-M.abs(x))),
+    "stirling_error": _stirling_error,
+    "stirling_slope": _stirling_slope,
     "stdtr": _t_cdf,
     "t_cdf": _t_cdf,
 }

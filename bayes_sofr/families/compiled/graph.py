@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families.backends import NUMPY, SLOPES, Math
+from bayes_sofr.families.backends import NUMPY, SLOPES, Math, stirling_error
 
 # Compiling so many takes a few seconds, and the time grows faster than their number.
 _MOST_NODES = 12_000
@@ -130,7 +130,14 @@ def _total(term: Callable[..., Any], *points: Array) -> Any:
     return sum(term(*own) for own in zip(*points, strict=True))
 
 
-TRACED = Math(**{name: partial(call, name) for name in vars(NUMPY)} | {"total": _total})
+def _stirling_error(x: Any) -> Any:
+    return call("stirling_error", x) if type(x) is Node else stirling_error(NUMPY, x)
+
+
+TRACED = Math(
+    **{name: partial(call, name) for name in vars(NUMPY)} | {"total": _total},
+    stirling_error=_stirling_error,
+)
 where = TRACED.where
 
 
@@ -197,6 +204,7 @@ _ARITHMETIC: dict[str, tuple[Any, ...]] = {
     "multiply": (lambda a, b, f: b, lambda a, b, f: a),
     "divide": (lambda a, b, f: 1 / b, lambda a, b, f: -f * (1 / b)),
     "negative": (lambda a, f: -1.0,),
+    "stirling_error": (lambda x, f: call("stirling_slope", x),),
 }
 _FLAT = ("input", "column", "constant", "equal", "less", "less_equal")
 
