@@ -1,15 +1,12 @@
-"""The time and memory of the paper's two searches for the stopping iterations.
+"""The time of the paper's two searches for the stopping iterations.
 
 python benchmarks/boosting.py [folder with smooth_curves.csv and order_book.csv]
 """
 
-import multiprocessing
-import resource
 import statistics
 import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from peers import mgcv_seconds
@@ -39,9 +36,7 @@ def _search_seconds(data, formulas, family, resampling, max_iterations):
 
 def _stock_search(folder, family):
     data = _data(folder, "order_book.csv", bs.simulate.order_book)
-    seconds = _search_seconds(data, STOCKS, family, bs.BlockBootstrap(100, length=20), 5000)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return _search_seconds(data, STOCKS, family, bs.BlockBootstrap(100, length=20), 5000)
 
 
 def measure(folder=None):
@@ -57,13 +52,10 @@ def measure(folder=None):
         }
     ]
     for family in ("normal", "t"):
-        # A process of its own, so that the peak memory is that of this search.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, gigabytes = pool.submit(_stock_search, folder, family).result()
         rows.append(
             {
                 "work": f"boosting, stock search ({family}): 100 folds, 10 x 10 grid to 5,000",
-                "ours": f"{seconds:.0f} s, {gigabytes:.2f} GB",
+                "ours": f"{_stock_search(folder, family):.0f} s",
                 "peer": "",
                 "reach": "",
             }

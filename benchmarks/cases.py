@@ -37,6 +37,7 @@ def data_sets(folder):
 def fit(name, data, method, **options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*rows have missing values", bs.InputWarning)
+        warnings.filterwarnings("ignore", "sigma is soaking up|mu is not linear", bs.FitWarning)
         return bs.Model(FORMULAS[name], data).fit(method, progress=False, **options)
 
 

@@ -5,8 +5,7 @@ mode is found again under each. The posterior's variance plus that of those mode
 the pooled fits. A row's own scores are uncertain too, which `blurred` measures by moving them.
 """
 
-import warnings
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -21,12 +20,12 @@ from bayes_sofr.design.structure import Block, Blur, Design
 from bayes_sofr.engines.estimate import Estimate, Replica
 from bayes_sofr.engines.gaussian.mode import find_mode
 from bayes_sofr.engines.prior import joint_prior
-from bayes_sofr.errors import InputWarning
+from bayes_sofr.errors import InputError, recorded_warnings
 from bayes_sofr.terms.fpca import Decomposition
 from bayes_sofr.terms.margins import Scores
 from bayes_sofr.terms.term import Term
 
-_REPLICAS, _MOST_NUDGES, _MOST_STEPS = 30, 32, 30
+_REPLICAS, _MOST_NUDGES, _MOST_STEPS = 30, 40, 30
 
 
 def with_replicas(design: Design, table: Table, estimate: Estimate) -> Estimate:
@@ -85,8 +84,8 @@ def blurred(
 
 
 def _score_variances(design: Design, table: Table, point: Array) -> Array:
-    """By predictor and row. Each direction of the scores' uncertainty is tried, or else random
-    mixtures of them. The terms of one curve move together."""
+    """By predictor and row. Each direction of the scores' uncertainty is tried in turn, and the
+    terms of one curve move together."""
     variances = np.zeros((len(design.matrices), len(design)))
     by_curve: dict[str, list[Block]] = {}
     for block in _guessing(design):
@@ -97,22 +96,20 @@ def _score_variances(design: Design, table: Table, point: Array) -> Array:
         if not is_unknown.any():
             continue
         part = design.take(is_unknown)
-        values, eta = {b: _inputs(b, part, table) for b in blocks}, part.predictors(point)
-        for nudge in _nudges(max(_decomposition(b.term).rank for b in blocks)):
-            terms = {}
-            for block in blocks:
-                own = _decomposition(block.term)
-                terms[block] = _under(block.term, replace(own, nudge=nudge[: own.rank]))
-            moved = _with_terms(part, terms, values).predictors(point)
-            variances[:, is_unknown] += (moved - eta) ** 2
+        values = {b: _inputs(b, part, table) for b in blocks}
+        count = max(
+            _MOST_NUDGES,
+            *(_margin(b.term).size * isinstance(_margin(b.term), Scores) for b in blocks),
+        )
+        leading = {b: _decomposition(b.term).leading(count) for b in blocks}
+        rank, eta = max(own.rank for own in leading.values()), []
+        for nudge in np.eye(rank + 1, rank):
+            terms = {
+                b: _under(b.term, replace(x, nudge=nudge[: x.rank])) for b, x in leading.items()
+            }
+            eta.append(_with_terms(part, terms, values).predictors(point))
+        variances[:, is_unknown] += np.sum((eta[:-1] - eta[-1]) ** 2, axis=0)
     return variances
-
-
-def _nudges(rank: int) -> Iterator[Array]:
-    if rank <= _MOST_NUDGES:
-        return iter(np.eye(rank))
-    signs = stream(0, "nudges").choice([-1.0, 1.0], (_MOST_NUDGES, rank))
-    return iter(signs / np.sqrt(_MOST_NUDGES))
 
 
 def _guessing(design: Design) -> list[Block]:
@@ -160,10 +157,11 @@ def _inputs(block: Block, design: Design, table: Table) -> list[Any]:
 
 def _with_terms(design: Design, terms: dict[Block, Term], values: dict[Block, list[Any]]) -> Design:
     matrices = list(design.matrices)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)  # the design itself has given them
+    with recorded_warnings():  # the design has given them
         for block, term in terms.items():
             q = design.family.parameters.index(block.parameter)
             matrices[q] = replace(matrices[q], dense=matrices[q].dense.copy())
-            matrices[q].dense[:, block.columns] = term.columns(values[block], len(design))
+            # A moved curve may leave the domain of a step, such as log, and then stays as it was.
+            with suppress(InputError):
+                matrices[q].dense[:, block.columns] = term.columns(values[block], len(design))
     return replace(design, matrices=tuple(matrices))

@@ -8,19 +8,13 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.families.compiled.graph import TRACED as M
-from bayes_sofr.families.compiled.graph import UntraceableError, where
+from bayes_sofr.families.compiled.graph import Node, UntraceableError, where
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if isinstance(exponent, float) and exponent in range(-8, 9):
-        return (
-            1.0
-            if exponent == 0
-            else base ** int(exponent)
-            if exponent > 0
-            else 1 / base ** int(-exponent)
-        )
-    return where(M.equal(base, 0), 0.0, M.exp(exponent * M.log(base)))
+    if type(exponent) is not Node and (np.ndim(exponent) == 0 or type(base) is not Node):
+        return base**exponent
+    return where(M.equal(base, 0), M.equal(exponent, 0), M.exp(exponent * M.log(base)))
 
 
 # By the class of the operation on one element. A truth is 0 or 1.
@@ -102,7 +96,7 @@ def _applied(variable: Any, value: Callable[[Any], Any]) -> Any:
         raise UntraceableError("rounding")
     if kind == "Elemwise" and name in _OPERATIONS:
         return _OPERATIONS[name](*map(value, inputs))
-    if kind in ("DimShuffle", "Alloc") and all(inputs[0].broadcastable):
+    if (kind == "DimShuffle" and inputs[0].ndim == 0) or (kind == "Alloc" and variable.ndim == 1):
         return value(inputs[0])
     if kind == "CheckParameterValue":
         return where(reduce(mul, (_holds(x, value) for x in inputs[1:])), value(inputs[0]), -np.inf)

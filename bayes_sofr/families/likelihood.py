@@ -91,5 +91,5 @@ class Likelihood:
     def loss(self, weights: Array, eta: Sequence[Array]) -> Loss:
         """For many fits at once."""
         if all(self.kernels(loss_task(eta, q)) for q in range(len(eta))):
-            return CompiledLoss(self.parts, self.response, weights, eta)
+            return CompiledLoss(self.parts, weights, eta)
         return Loss(self._rows, self.response, weights, eta)

@@ -62,17 +62,24 @@ class Loss:
 
 class CompiledLoss(Loss):
     """The pass that finds the value also finds the gradient that followed it last time. That of a
-    constant predictor is summed over the rows. Its `family` is the likelihood's `parts`."""
+    constant predictor is summed over the rows. `parts` are those of the `Likelihood`."""
+
+    def __init__(
+        self, parts: list[tuple[Any, Any, Response]], weights: Array, eta: Sequence[Array]
+    ) -> None:
+        self.eta, self.total = (
+            [np.ascontiguousarray(x, dtype=float) for x in eta],
+            weights.sum(axis=-1),
+        )
+        self._shape = np.broadcast_shapes(weights.shape, *(x.shape for x in eta))
+        self._parts = parts
+        self._weights = [
+            np.ascontiguousarray(weights[..., rows], dtype=float) for _, rows, _ in parts
+        ]
+        self._follows: dict[int | None, int] = {}
+        self.evaluate(None)
 
     def evaluate(self, changed: int | None) -> None:
-        if changed is None:
-            self._follows: dict[int | None, int] = {}
-            self.eta = [np.ascontiguousarray(x, dtype=float) for x in self.eta]
-            self._shape = np.broadcast_shapes(self.weights.shape, *(x.shape for x in self.eta))
-            self._weights = [
-                np.ascontiguousarray(self.weights[..., rows], dtype=float)
-                for _, rows, _ in self.family
-            ]
         self._changed, self._known = changed, self._follows.get(changed, 0)
         log_density, self._slope = self._run(self._known)
         self.value = -log_density
@@ -85,7 +92,7 @@ class CompiledLoss(Loss):
         task, fits = loss_task(self.eta, q), self._shape[:2]
         total = np.zeros((*fits, 1))
         slope = np.zeros((*fits, 1)) if task.constant[q] else np.empty(self._shape)
-        for (family, rows, response), weights in zip(self.family, self._weights, strict=True):
+        for (family, rows, response), weights in zip(self._parts, self._weights, strict=True):
             kernel, shape = kernel_for(family, response, task), (*fits, len(response.y))
             assert kernel is not None  # `Likelihood.loss` has tried
             if isinstance(rows, slice):

@@ -75,6 +75,14 @@ class Decomposition:
                 _from_model(model, self.grid, self.cuts), replaces_points=self.replaces_points
             )
 
+    def leading(self, count: int) -> "Decomposition":
+        """With the later components taken for noise."""
+        if self.model is not None or count >= self.rank:
+            return self
+        noise = max(self.noise_variance, self.eigenvalues[count:].sum() / np.ptp(self.grid))
+        functions, values = self.eigenfunctions[:count], self.eigenvalues[:count]
+        return replace(self, eigenfunctions=functions, eigenvalues=values, noise_variance=noise)
+
     def turned_towards(self, other: "Decomposition", count: int) -> "Decomposition":
         """With the basis of its first components' span that is nearest to the other's, so that the
         same coefficients, and so the same prior, mean nearly the same function."""

@@ -13,7 +13,6 @@ from numba import njit
 _SOURCES = (
     "engines/nuts/callbacks.py",
     "engines/nuts/kernels.py",
-    "engines/nuts/target.py",
     "engines/nuts/transport.py",
     "engines/prior.py",
     "base/version.py",

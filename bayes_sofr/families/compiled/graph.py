@@ -4,6 +4,7 @@ Whatever depends on the data alone is an ordinary array. NumPy computes it once,
 graph as a column.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -57,8 +58,11 @@ class Node:
     def __neg__(self) -> Any:
         return self.graph.apply("negative", self)
 
-    def __pow__(self, power: int) -> Any:
-        return self if power == 1 else self ** (power - 1) * self
+    def __pow__(self, power: float) -> Any:
+        if power != int(power):
+            return call("exp", power * call("log", self))
+        factors = [self if power > 0 else 1 / self] * abs(int(power))
+        return math.prod(factors, start=1.0)
 
     def __lt__(self, other: Any) -> Any:
         return self.graph.apply("less", self, other)

@@ -57,6 +57,7 @@ class Kernel:
         table = []
         for array in arrays:
             strides = [x * (size > 1) for x, size in zip(array.strides, array.shape, strict=True)]
+            assert array.dtype == float and strides[-1] in (0, 8)
             table += [array.ctypes.data, *[0, 0, *strides][-3:-1]]
         words = np.array(table + self.column_entries, dtype=np.int64)
         self.loop(words.ctypes.data, *shape)

@@ -211,8 +211,12 @@ def compiled(text: str) -> Any:
     with _lock:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
+        try:
+            features = llvm.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot ask on every system
+            features = ""
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), opt=2, jit=True
+            llvm.get_host_cpu_name(), features, opt=2, jit=True
         )
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
         engine.finalize_object()
