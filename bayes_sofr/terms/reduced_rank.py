@@ -19,7 +19,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError
 from bayes_sofr.terms.bases import PSpline
 
-_LEAST_CURVES, _MOST_STEPS = 10, 300
+_LEAST_CURVES, _MOST_STEPS, _WORK_OF_A_REFIT = 10, 300, 3 * 10**8
 # Steps end when they gain less than this in the log-likelihood of all curves, or of each.
 _GAIN, _GAIN_BY_CURVE = 1e-3, 2e-6
 # The least share of a score's variance that the points must explain. Beyond that a component is a
@@ -143,7 +143,9 @@ def learn(sums: Sums) -> ReducedRank:
 
 def refitted(model: ReducedRank, sums: Sums) -> ReducedRank:
     """To the same curves with other weights."""
-    return _moved(_fit(sums, _moved(model, -sums.centre), 30).model, sums.centre)
+    # A large model means dense curves, for which EM is all but there in a few steps.
+    steps = max(_WORK_OF_A_REFIT // (len(sums.weights) * model.coefficients.size**2), 3)
+    return _moved(_fit(sums, _moved(model, -sums.centre), 30, steps).model, sums.centre)
 
 
 def _moved(model: ReducedRank, spline: Array) -> ReducedRank:
@@ -152,9 +154,9 @@ def _moved(model: ReducedRank, spline: Array) -> ReducedRank:
     return replace(model, coefficients=np.column_stack([mean + spline, loadings]))
 
 
-def _fit(sums: Sums, model: ReducedRank, haste: float = 1) -> _Step:
+def _fit(sums: Sums, model: ReducedRank, haste: float = 1, steps: int = _MOST_STEPS) -> _Step:
     enough, last = haste * max(_GAIN, _GAIN_BY_CURVE * sums.weights.sum()), -np.inf
-    for _ in range(_MOST_STEPS):
+    for _ in range(min(steps, _MOST_STEPS)):
         step = _step(sums, model)
         if abs(step.log_likelihood - last) < enough:
             break
@@ -194,9 +196,10 @@ def _step(sums: Sums, model: ReducedRank) -> _Step:
     )
     strengths = np.minimum(strengths, _MOST_STRENGTH * np.trace(own[0]) / size)
     ridge = 1e-12 * np.trace(own[0]) * np.eye(size)
+    penalised = gram.copy().reshape(count, size, count, size)
+    np.einsum("kakb->kab", penalised)[:] += strengths[:, None, None] * penalty + ridge
     factor = linalg.cho_factor(
-        gram + np.kron(np.diag(strengths), penalty) + np.kron(np.eye(count), ridge),
-        check_finite=False,
+        penalised.reshape(gram.shape).T, overwrite_a=True, check_finite=False
     )
     # The penalty may turn the span of L, and must not shrink a weak component away within it.
     span = own[0] @ model.coefficients[:, 1:]
