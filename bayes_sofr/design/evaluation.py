@@ -35,7 +35,7 @@ def evaluate(
     for known in response.known.values():
         incomplete |= np.isnan(known)
     values = {
-        block: _read(block, table, past)
+        block: read_inputs(block, table, past)
         if groups or not block.term.is_group
         else _idle(block, len(table))
         for block in layout.blocks
@@ -96,7 +96,8 @@ def assemble(pieces: dict[Block, Any], rows: int) -> Matrix:
     )
 
 
-def _read(block: Block, table: Table, past: Table | None) -> list[Any]:
+def read_inputs(block: Block, table: Table, past: Table | None = None) -> list[Any]:
+    """In every row, each of the kind that its margin was learned from."""
     pairs = zip(block.inputs, block.term.margins, strict=True)
     return [inputs.read(x, table, past, margin.reads) for x, margin in pairs]
 

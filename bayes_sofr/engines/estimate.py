@@ -1,6 +1,6 @@
 """What every engine returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.bordered import BorderedCovariance
 from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import stream
+from bayes_sofr.design.structure import Block
 from bayes_sofr.terms.term import Term
 
 
@@ -40,6 +41,9 @@ class Replica:
 
     terms: dict[str, Term]
     point: Array
+
+    def version_of(self, block: Block) -> Block:
+        return replace(block, term=self.terms.get(block.name, block.term))
 
 
 @dataclass(frozen=True, eq=False)

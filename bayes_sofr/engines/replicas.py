@@ -16,6 +16,7 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import one_blas_thread, stream
 from bayes_sofr.data.table import Table
 from bayes_sofr.design import inputs
+from bayes_sofr.design.evaluation import read_inputs
 from bayes_sofr.design.structure import Block, Blur, Design
 from bayes_sofr.engines.estimate import Estimate, Replica
 from bayes_sofr.engines.gaussian.mode import find_mode
@@ -151,8 +152,7 @@ def _curves(block: Block, design: Design, table: Table) -> Any:
 
 
 def _inputs(block: Block, design: Design, table: Table) -> list[Any]:
-    pairs = zip(block.inputs, block.term.margins, strict=True)
-    return [inputs.take(inputs.read(x, table, None, m.reads), design.rows) for x, m in pairs]
+    return [inputs.take(values, design.rows) for values in read_inputs(block, table)]
 
 
 def _with_terms(design: Design, terms: dict[Block, Term], values: dict[Block, list[Any]]) -> Design:

@@ -96,7 +96,7 @@ def replica_effects(block: Block, estimate: Estimate, index: pd.Index) -> Array:
     """By point and replica."""
     effects = np.empty((len(index), len(estimate.replicas)))
     for j, replica in enumerate(estimate.replicas):
-        own = replace(block, term=replica.terms.get(block.name, block.term))
+        own = replica.version_of(block)
         effects[:, j] = effect_columns(own, index) @ replica.point[block.coefficients]
     return effects
 

@@ -117,7 +117,7 @@ def window_table(
         index, columns = _window_columns(block, windows, at)
     shifts = np.empty((len(estimate.replicas), len(index)))
     for j, replica in enumerate(estimate.replicas):
-        changed = replace(block, term=replica.terms.get(block.name, block.term))
+        changed = replica.version_of(block)
         shifts[j] = _window_columns(changed, windows, at)[1] @ replica.point[block.coefficients]
 
     def table(own: Estimate) -> dict[str, Array]:

@@ -15,6 +15,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.table import Table
 from bayes_sofr.design import inputs
+from bayes_sofr.design.evaluation import read_inputs
 from bayes_sofr.design.reduction import rewritten
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.engines.gaussian.evidence import Target, Trial, Working, target_of
@@ -131,8 +132,8 @@ def _findings(
 
     spec = layout.spec_of(block)
     values = {
-        x: inputs.take(inputs.read(x, table, kind=m.reads), design.rows)
-        for x, m in zip(block.inputs, block.term.margins, strict=True)
+        x: inputs.take(own, design.rows)
+        for x, own in zip(block.inputs, read_inputs(block, table), strict=True)
     }
     margins = dict(zip(block.inputs, block.term.margins, strict=True))
     x, margin = spec.inputs[0], margins.pop(spec.inputs[0])

@@ -25,6 +25,7 @@ from bayes_sofr.results.hazards import risk_sets
 from bayes_sofr.results.identifiability import prior_notes
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.stack import Stack
+from bayes_sofr.terms.fpca import is_sparse
 from bayes_sofr.terms.grids import gaps_of, pieces, removed_bands
 from bayes_sofr.terms.recipes.variable_domain import ends_of
 
@@ -159,7 +160,7 @@ def data_facts(design: Design, table: Table, dropped: Sequence[str]) -> dict[str
 
 
 def curve_fact(name: str, curve: Curves) -> str:
-    cuts = () if np.isnan(curve.values).mean() > 0.5 else removed_bands(curve.grid)
+    cuts = () if is_sparse(curve.values) else removed_bands(curve.grid)
     steps = np.concatenate([np.diff(curve.grid[piece]) for piece in pieces(curve.grid, cuts)])
     spacing = "evenly" if np.ptp(steps) < 0.02 * steps.mean() else "unevenly"
     text = f"{name}: {len(curve.grid)} {spacing} spaced points"
