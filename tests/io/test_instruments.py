@@ -1,5 +1,6 @@
 import gzip
 import io
+import subprocess
 import sys
 import tracemalloc
 import warnings
@@ -13,6 +14,7 @@ from scipy.io import savemat
 
 import bayes_sofr as bs
 from bayes_sofr.data.sources import Source
+from bayes_sofr.io.instruments import unpacking
 from tests import writers
 from tests.conftest import SHARED
 
@@ -152,6 +154,19 @@ def test_an_r_data_frame_keeps_its_matrix_and_its_factors():
     with pytest.raises(bs.InputError, match="'test' and 'train' all hold tables"):
         read(both)
     assert_curve(read(both, sheet="test"), VALUES[:4], "nir")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory is for Linux")
+def test_a_sound_r_file_stays_far_from_the_limit_on_memory():
+    script = f"""
+import resource, runpy
+runpy.run_path({unpacking.__file__!r}, run_name="__main__")
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+print(resource.getrlimit(resource.RLIMIT_AS)[0] - used)
+"""
+    raw = writers.r_workspace(meat=writers.r_frame(GRID, VALUES, Y))
+    child = subprocess.run([sys.executable, "-c", script, "R"], input=raw, capture_output=True)
+    assert int(child.stderr.split()[-1]) > 0.9 * 2**30
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ It writes an .npz file with the keys `<number>.<field>`.
 """
 
 import io
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -144,6 +145,8 @@ def _limit_memory(size: int) -> None:
 
 def main() -> None:
     raw, output, sys.stdout = sys.stdin.buffer.read(), sys.stdout.buffer, sys.stderr
+    # Arrow's own allocator reserves a gigabyte of addresses, which counts against the limit.
+    os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"
     try:
         __import__("scipy.io" if sys.argv[1] == "MATLAB" else "rdata")
     except ImportError:

@@ -87,7 +87,8 @@ def _unpacked(raw: bytes, kind: str) -> list[_Variable]:
     if child.returncode == unpacking.NO_LIBRARY:
         raise missing_library(kind)
     if child.returncode:
-        raise damaged(kind, "its variables cannot be read, or are of a kind that we do not know")
+        cause = "its variables cannot be read, or are of a kind that we do not know"
+        raise damaged(kind, cause) from ChildProcessError(child.stderr.decode(errors="replace"))
     entries: dict[str, dict[str, Any]] = defaultdict(dict)
     with np.load(io.BytesIO(child.stdout), allow_pickle=False) as arrays:
         for key, array in arrays.items():
