@@ -28,7 +28,7 @@ _BURN_IN = 50
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`data` is ready for `bs.Model(formulas, data)`. `effects[parameter][label]` is a true
+    """`data` and `formulas` are ready for `bs.Model`. `effects[parameter][label]` is a true
     coefficient function by grid point, and `parameters` has each row's true distribution."""
 
     data: pd.DataFrame

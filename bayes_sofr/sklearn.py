@@ -50,6 +50,7 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
     fit_ : Fit
         For effects, intervals, plots and the report.
     grid_ : array
+        The wavelengths that were used.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Fit to the spectra `X` and the responses `y`, which are paired by position."""
         columns = getattr(X, "columns", None)
         if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series):
             _check_pairing(X.index, y.index)

@@ -27,8 +27,9 @@ answer <- function(request) {
     at <- setNames(data.frame(request$grids[[smooth$term]], 1), c(smooth$term, smooth$by))
     basis <- PredictMat(smooth, at)
     own <- smooth$first.para:smooth$last.para
-    list(estimate = drop(basis %*% coef(fit)[own]),
-         se = sqrt(rowSums(basis %*% fit$Vp[own, own] * basis)))
+    se <- function(covariance) sqrt(rowSums(basis %*% covariance[own, own] * basis))
+    list(estimate = drop(basis %*% coef(fit)[own]), se = se(vcov(fit)),
+         corrected_se = se(vcov(fit, unconditional = TRUE)))
   })
   list(seconds = I(seconds), effects = effects,
        intercepts = unname(coef(fit)[grep("Intercept", names(coef(fit)))]))

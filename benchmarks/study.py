@@ -57,7 +57,9 @@ def replicate(method, setting, number):
         term = {"parameter": parameter, "label": label, "mse": WEIGHTS @ (estimate - beta) ** 2}
         for band, (lower, upper) in bands.items():
             inside = (lower <= beta) & (beta <= upper)
-            term[f"{band}_coverage"] = float(inside.mean() if band == "pointwise" else inside.all())
+            term[f"{band}_coverage"] = float(
+                inside.mean() if band != "simultaneous" else inside.all()
+            )
             term[f"{band}_width"] = WEIGHTS @ (upper - lower)
         record["terms"].append(term | {"estimate": estimate[::3].round(3).tolist()})
     return record
@@ -88,8 +90,10 @@ def _by_mgcv(method, training, test, seed):
     predictors = dict(zip(("mu", "sigma"), fit["intercepts"], strict=True))
     effects = {}
     for (parameter, label), effect in fit["effects"].items():
-        estimate, reach = effect["estimate"], stats.norm.ppf(0.975) * effect["se"]
-        effects[parameter, label] = estimate, {"pointwise": (estimate - reach, estimate + reach)}
+        estimate, bands = effect["estimate"], {}
+        for band, se in [("pointwise", effect["se"]), ("corrected", effect["corrected_se"])]:
+            bands[band] = stats.norm.interval(0.95, estimate, se)
+        effects[parameter, label] = estimate, bands
         # Training and test curves both come centred.
         curves = test.data.filter(like=label[len("signal(") : -1] + "_").to_numpy()
         predictors[parameter] = predictors[parameter] + curves @ (WEIGHTS * estimate)

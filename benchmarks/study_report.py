@@ -9,6 +9,7 @@ from peers import markdown
 
 import bayes_sofr as bs
 
+CORRECTED = "mgcv, corrected"
 METHODS = ["mgcv", "laml", "backfit", "laplace", "auto", "nuts", "boost"]
 COLOURS = ["#777777", "#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7"]
 SETTING = ["variances", "start", "coefficient"]
@@ -27,9 +28,17 @@ def read_fits(folder):
         outcome = {"failed": "error" in record, "warned": bool(record.get("warnings"))}
         fits.append(key | outcome | {"quotient": record.get("quotient")})
         terms += [key | term for term in record.get("terms", [])]
-    return pd.DataFrame(fits), pd.DataFrame(terms).reindex(
-        columns=[*key, "parameter", "label", "mse", "estimate", *BANDS]
-    )
+    terms = pd.DataFrame(terms)
+    return pd.DataFrame(fits), terms.reindex(columns=terms.columns.union(BANDS, sort=False))
+
+
+def with_corrected(fits, terms):
+    """mgcv's fits once more, with the bands that allow for uncertain smoothing parameters."""
+    again = terms[terms.method == "mgcv"].assign(method=CORRECTED)
+    for what in ("coverage", "width") if len(again) else ():
+        again[f"pointwise_{what}"] = again[f"corrected_{what}"]
+    copies = fits[fits.method == "mgcv"].assign(method=CORRECTED)
+    return pd.concat([fits, copies]), pd.concat([terms, again])
 
 
 def median_error(values):
@@ -60,7 +69,7 @@ def by_setting(fits, terms):
 
 def overview(fits, settings):
     rows = []
-    for method in (method for method in METHODS if method in set(fits.method)):
+    for method in (method for method in (CORRECTED, *METHODS) if method in set(fits.method)):
         own, runs = settings[settings.method == method], fits[fits.method == method]
         effect, zero = own[own.coefficient != "coef0"], own[own.coefficient == "coef0"]
         ratios = effect.get("mse_ratio", pd.Series([np.nan]))
@@ -109,7 +118,7 @@ def box_figure(table, column, label, line):
             axes.set_yscale("log" if column == "mse" else "linear")
         row[0].set_ylabel(label)
     handles = [grid[0, 0].plot([], [], color=colour)[0] for colour in COLOURS]
-    figure.legend(handles, METHODS, loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(handles, METHODS, loc="outside lower center", ncols=7, frameon=False)
     return figure
 
 
@@ -142,7 +151,8 @@ def estimates_figure(terms):
 
 def write_report(folder):
     fits, terms = read_fits(folder)
-    settings = by_setting(fits, terms)
+    all_fits, all_terms = with_corrected(fits, terms)
+    settings = by_setting(all_fits, all_terms)
     settings.to_csv(folder / "settings.csv", index=False, float_format="%.4g")
     figures = {
         "quotient": box_figure(fits, "quotient", "likelihood quotient", 1),
@@ -152,6 +162,6 @@ def write_report(folder):
         figures[f"mse_{parameter}"] = box_figure(own, "mse", f"integrated MSE, {parameter}", 0.1)
     for name, figure in figures.items():
         figure.savefig(folder / f"study_{name}.png", dpi=80)
-    table = markdown(overview(fits, settings))
+    table = markdown(overview(all_fits, settings))
     (folder / "overview.md").write_text(table + "\n", encoding="utf-8")
     print(table)

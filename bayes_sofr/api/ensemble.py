@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.api.comparison import results_of
-from bayes_sofr.api.fit import Fit, announced, spread
+from bayes_sofr.api.fit import Fit, announced, checked_probabilities, spread
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note, warnings_in
+from bayes_sofr.base.notes import Note, remarks_in, warnings_in
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
 from bayes_sofr.data.sources import Source
@@ -56,7 +56,7 @@ class Ensemble(Shown):
         and its formulas. `.attrs` has the `warnings` and `notes`."""
         table, notes = self._stack.table.copy(), self._stack.notes
         table.attrs["warnings"] = tuple(warnings_in(notes))
-        table.attrs["notes"] = tuple(note.text for note in notes if not note.is_warning)
+        table.attrs["notes"] = tuple(remarks_in(notes))
         return table
 
     @cached_property
@@ -88,7 +88,7 @@ class Ensemble(Shown):
         continues: bool = False,
     ) -> pd.DataFrame:
         """Quantiles of the mixture, one column for each probability."""
-        chosen = [check_share("probabilities", p) for p in np.ravel(probabilities).tolist()]
+        chosen = checked_probabilities(probabilities)
         blend = self._stack.blend
         for family in blend.families:
             predictive.require_cdf(family, "quantiles")

@@ -46,6 +46,11 @@ class Fit:
 
     Plots return a Matplotlib figure. With `ax=`, one axes for each panel, they draw there and
     return that.
+
+    Attributes
+    ----------
+    model : Model
+        To fit again, or to cross-validate.
     """
 
     def __init__(self, model: "Model", estimate: Estimate) -> None:
@@ -59,6 +64,7 @@ class Fit:
 
     @property
     def method(self) -> str:
+        """The engine that made it, such as "nuts"."""
         return self._estimate.method
 
     def __repr__(self) -> str:
@@ -332,7 +338,7 @@ class Fit:
         labels: bool = False,
     ) -> pd.DataFrame:
         """Quantiles of the predictive distribution, one column for each probability."""
-        chosen = [check_share("probabilities", p) for p in np.ravel(probabilities).tolist()]
+        chosen = checked_probabilities(probabilities)
         design, index = self._predicted(new, continues)
         values = spread(predictive.quantiles(design, self._estimate, chosen), design, index)
         values = predictive.class_labels(design.family, values) if labels else values
@@ -467,7 +473,7 @@ class Fit:
         curves at their mean and group effects at zero."""
         from bayes_sofr.plots.conditional import plot_conditional
 
-        chosen = [check_share("probabilities", p) for p in np.ravel(probabilities).tolist()]
+        chosen = checked_probabilities(probabilities)
         return shown(plot_conditional(self._result, variable, chosen, ax), ax)
 
     def plot_survival(self, new: Any = None, *, groups: bool = True, ax: Any = None) -> Any:
@@ -516,6 +522,10 @@ def _require_rows(design: Design) -> None:
         raise InputError(
             "No row of the new data is complete. If the model has lags, pass continues=True."
         )
+
+
+def checked_probabilities(given: float | Sequence[float]) -> list[float]:
+    return [check_share("probabilities", p) for p in np.ravel(given).tolist()]
 
 
 def announced(novelty: pd.DataFrame) -> pd.DataFrame:

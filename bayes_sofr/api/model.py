@@ -101,10 +101,12 @@ class Model:
 
     @property
     def formulas(self) -> list[str]:
+        """As they were given, with that of the response first."""
         return list(self._design.layout.specification.formulas)
 
     @property
     def family(self) -> Family:
+        """The response distribution, with its links and any classes."""
         return self._design.family
 
     @property

@@ -67,6 +67,7 @@ class CrossValidation(_HeldOut):
     `scores` are the means `log_density, deviance, crps, coverage`, and then the others of
     `Fit.scores`. They are NaN if there are `failures`, which gives the reason by fold, from 1.
     A censored response has the column `censored`, and no `crps` or `coverage` among its scores.
+    `warnings` and `notes` are sentences, and `method`, `level` and `seed` are those that were used.
     """
 
     rows: pd.DataFrame
@@ -81,7 +82,8 @@ class CrossValidation(_HeldOut):
 class Backtest(Shown):
     """`steps` has the `value_at_risk` (a quantile of the response, with its sign), the `observed`
     value and whether it `exceeded` that. `tests` has a `statistic, df, p_value` for `kupiec` (the
-    rate), `independence` (no clusters) and `christoffersen` (both)."""
+    rate), `independence` (no clusters) and `christoffersen` (both). There were so many
+    `exceedances`, where at that `probability` so many were `expected`."""
 
     probability: float
     exceedances: int
@@ -110,6 +112,7 @@ class Forecast(_HeldOut):
 
     `scores` are the means `log_density, deviance, crps, coverage`, and then the others of
     `Fit.scores`. They are NaN if there are `failures`, which gives the reason by step, from 1.
+    `warnings` are sentences, and `method`, `level`, `refit` and `seed` are those that were used.
     """
 
     steps: pd.DataFrame

@@ -24,3 +24,7 @@ def by_text(texts: Mapping[Any, Iterable[str]]) -> tuple[str, ...]:
         for text in own:
             owners.setdefault(text, []).append(name)
     return tuple(f"{listing(names)}: {text}" for text, names in owners.items())
+
+
+def remarks_in(notes: Iterable[Note]) -> list[str]:
+    return [note.text for note in notes if not note.is_warning]

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_sofr.data.labels import id_column
 from bayes_sofr.data.sources import Source
 from bayes_sofr.errors import InputError, listing
-from bayes_sofr.io.instruments.spectrum import is_monotone
+from bayes_sofr.io.instruments.spectrum import is_strictly_monotone
 from bayes_sofr.io.tidying import is_counter, names_a_grid
 from bayes_sofr.results.display import Summary
 from bayes_sofr.results.summary import curve_fact
@@ -70,7 +70,7 @@ def suggestion(table: pd.DataFrame, path: str, flags: dict[str, Any]) -> list[st
     first = [
         name
         for name in list(numeric)[:2]
-        if is_monotone(numeric[name]) and not is_counter(numeric[name])
+        if is_strictly_monotone(numeric[name]) and not is_counter(numeric[name])
     ]
     is_upright = any(names_a_grid(name) or not source.curve_names() for name in first)
     if is_upright and not flags.get("transpose") and len(table) > 3:

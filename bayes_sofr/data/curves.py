@@ -23,7 +23,7 @@ class Curves:
         with the other entries of the data.
     grid : array of shape (grid points,)
         In any order and spacing; the columns are sorted by it. A named Series, Index or DataArray
-        gives plots its name and units, as `.grid_name`.
+        gives plots its name and units, as `.grid_name`. Curves from a long table have `.ids`.
     """
 
     values: Array

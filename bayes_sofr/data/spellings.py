@@ -56,3 +56,8 @@ def parse_number(text: str, mark: str) -> float | None:
 
 def spell(value: float) -> str:
     return repr(float(value) + 0.0).removesuffix(".0")
+
+
+def rough_number(cell: str) -> float | None:
+    """With a comma for a decimal mark, which is enough to judge a file's layout."""
+    return parse_number(ascii_number(cell).replace(",", "."), ".")

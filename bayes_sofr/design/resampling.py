@@ -15,7 +15,7 @@ Split = tuple[Array, Array]
 
 @dataclass(frozen=True)
 class KFold:
-    """Shuffled folds. Rows that share a value of `groups=` stay in one fold."""
+    """So many shuffled `folds`. Rows that share a value of `groups=` stay in one fold."""
 
     folds: int = 10
 
@@ -25,7 +25,7 @@ class KFold:
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """Rows (or groups) drawn with replacement, and tested on those not drawn."""
+    """So many `samples` of rows (or groups) with replacement, each tested on those not drawn."""
 
     samples: int = 25
 
@@ -35,8 +35,8 @@ class Bootstrap:
 
 @dataclass(frozen=True)
 class BlockBootstrap:
-    """For time series: runs of `length` consecutive rows, drawn with replacement from a
-    partition into such runs (Carlstein 1986)."""
+    """For time series: `samples` of runs of `length` consecutive rows, drawn with replacement from
+    a partition into such runs (Carlstein 1986)."""
 
     samples: int = 100
     length: int = 20

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, spans_of
 from bayes_sofr.base.notes import Note
 from bayes_sofr.design.grouping import Grouping, largest_grouping
 from bayes_sofr.design.matrix import Matrix
@@ -83,8 +83,7 @@ class Layout:
     def spans(self) -> tuple[slice, ...]:
         """Each predictor's coefficients."""
         sizes = [sum(b.term.size for b in self.blocks_of(p)) for p in self.family.parameters]
-        ends = np.cumsum(sizes).tolist()
-        return tuple(slice(end - size, end) for end, size in zip(ends, sizes, strict=True))
+        return tuple(spans_of(sizes))
 
     @cached_property
     def penalty_weights(self) -> Array:

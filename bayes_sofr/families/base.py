@@ -62,9 +62,7 @@ class Pull:
 class Family:
     """A response distribution, in the parameterisation of R's gamlss.
 
-    A subclass sets `name` and `definitions`, and writes `log_density_in`, `start` and
-    `scipy_distribution`. Everything else has a default that follows from those; a `log_tail_in`
-    of its own makes censored rows faster.
+    `bs.families.get` and `bs.families.custom` return one, and `name` says which it is.
     """
 
     name: str
@@ -92,6 +90,7 @@ class Family:
 
     @property
     def parameters(self) -> tuple[str, ...]:
+        """Their names, such as ("mu", "sigma")."""
         return tuple(definition.name for definition in self.definitions)
 
     @property
@@ -101,13 +100,15 @@ class Family:
 
     @property
     def links(self) -> dict[str, str]:
+        """By parameter."""
         return {definition.name: definition.link for definition in self.definitions}
 
     def __repr__(self) -> str:
         links = ", ".join(f"{name}: {self.links[name]}" for name in self.shown)
         return f"<family {self.name} ({links})>"
 
-    # What a subclass writes
+    # A subclass sets `name` and `definitions`, and writes the first three of these. The rest have
+    # defaults; a `log_tail_in` of its own makes censored rows faster.
 
     def log_density_in(self, m: Math, y: Any, /, *args: Any, **parameters: Any) -> Any:
         """The log-density inside the support, in the functions of `m`."""
@@ -170,7 +171,7 @@ class Family:
     # The distribution
 
     def log_density(self, y: Any, **parameters: Any) -> Array:
-        """-inf outside the support, and NaN for parameters outside their range."""
+        """log f(y): -inf outside the support, and NaN for parameters outside their range."""
         y, parameters = np.asarray(y, dtype=float), self._checked(parameters)
         with np.errstate(all="ignore"):  # the values that would warn are replaced below
             values = self.log_density_in(NUMPY, y, **parameters)
@@ -191,6 +192,7 @@ class Family:
         return is_valid
 
     def cdf(self, y: Any, **parameters: Any) -> Array:
+        """P(Y <= y). As in all its methods, the parameters go by name and broadcast."""
         return self.scipy_distribution(**self._checked(parameters)).cdf(y)
 
     def tails(self, y: Any, **parameters: Any) -> tuple[Array, Array, Array]:
@@ -203,12 +205,13 @@ class Family:
         return distribution.cdf(np.ceil(y) - 1), mass, distribution.sf(y)
 
     def quantile(self, probability: Any, **parameters: Any) -> Array:
+        """The least y whose cdf reaches the probability."""
         quantile = self.scipy_distribution(**self._checked(parameters)).ppf(probability)
         # SciPy puts a count's quantile for the probability 0 at -1.
         return np.maximum(quantile, 0) if self.kind == "discrete" else quantile
 
     def mean(self, **parameters: Any) -> Array:
-        """NaN where the distribution has none."""
+        """The expected value, or NaN where the distribution has none."""
         mean = self.scipy_distribution(**self._checked(parameters)).mean()
         return np.where(np.isfinite(mean), mean, np.nan)
 
@@ -373,3 +376,8 @@ def scipy_stats() -> Any:
     from scipy import stats
 
     return stats
+
+
+def scale_of(family: Family) -> Parameter | None:
+    """The parameter that sets the spread, if there is one."""
+    return next((d for d in family.definitions if d.role in ("scale", "precision")), None)

@@ -10,10 +10,15 @@ import pyarrow.compute as pc
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, curve_columns, parse_header
-from bayes_sofr.data.spellings import ascii_number, clean, is_number, parse_number, spell
+from bayes_sofr.data.spellings import (
+    clean,
+    is_number,
+    rough_number,
+    spell,
+)
 from bayes_sofr.errors import InputError, InputWarning, warn
 from bayes_sofr.io.cells import Cells, ragged
-from bayes_sofr.io.instruments.spectrum import is_monotone
+from bayes_sofr.io.instruments.spectrum import is_strictly_monotone
 from bayes_sofr.io.options import option
 from bayes_sofr.io.titles import are_words, extent, is_units, numeric_positions
 
@@ -58,12 +63,12 @@ def is_counter(values: Array) -> bool:
 
 
 def _numbers(texts: list[str]) -> Array:
-    """NaN for a word. They serve only to judge the layout, so a comma is a decimal mark."""
-    return np.array([parse_number(ascii_number(x).replace(",", "."), ".") for x in texts], float)
+    """NaN for a word."""
+    return np.array([rough_number(x) for x in texts], float)
 
 
 def _runs_one_way(values: Array) -> bool:
-    return len(values) >= LEAST_GRID_POINTS and is_monotone(values)
+    return len(values) >= LEAST_GRID_POINTS and is_strictly_monotone(values)
 
 
 def without_counter(cells: Cells) -> Cells:

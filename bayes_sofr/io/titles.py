@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import pairwise
 from typing import TypeAlias
 
-from bayes_sofr.data.spellings import MISSING, ascii_number, is_number, parse_number
+from bayes_sofr.data.spellings import MISSING, is_number, rough_number
 from bayes_sofr.errors import InputError
 from bayes_sofr.io.options import Options, option
 
@@ -122,8 +122,7 @@ def _is_word(cell: str) -> bool:
 
 
 def _numbers(cells: list[str]) -> list[float]:
-    values = (parse_number(ascii_number(cell).replace(",", "."), ".") for cell in cells)
-    return [value for value in values if value is not None]
+    return [value for value in map(rough_number, cells) if value is not None]
 
 
 def _is_grid(values: list[float]) -> bool:

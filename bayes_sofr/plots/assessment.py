@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.plots import data, style
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.survival import held_out_risk_panel
@@ -32,7 +32,7 @@ def held_out_panel(found: Assessment, response: str) -> Panel:
         return held_out_risk_panel(found.response, rows["median"].to_numpy(), response)
     centre = "mean" if np.isfinite(rows["mean"]).all() else "median"
     rows = rows.assign(kind=found.response.kinds)
-    table = rows.iloc[style.evenly(len(rows), _MOST_INTERVALS)].rename(columns={centre: "fitted"})
+    table = rows.iloc[evenly(len(rows), _MOST_INTERVALS)].rename(columns={centre: "fitted"})
     reading = "No row helped to make its own prediction."
     if table["lower"].isna().all():
         table = table.drop(columns="lower")
@@ -56,8 +56,9 @@ def outlier_panels(found: Assessment, limit: float, influence: Array | None) -> 
         if influence is not None:
             x, edge, name = np.maximum(influence, 1e-3), 1.0, "influence on its own fit"
             reading = (
-                "Influence is the log density that a row gains by being in the fit. A row that is "
-                "far to the right as well pulls the model towards itself."
+                "Influence is the log density that a row gains by being in the fit. Rows beyond "
+                "the upright line pull the model towards themselves: they are red too, and the "
+                "table lists them only if they are badly predicted or novel."
             )
         sides = (limit,) if found.family.levels else (-limit, limit)
         panels.append(
@@ -99,7 +100,7 @@ def draw_outliers(
     x, y = table["x"].to_numpy(), table["y"].to_numpy()
     size = np.maximum(np.sqrt(np.abs(x) / edge), np.abs(y) / sides[-1])
     usual = np.flatnonzero(size <= 1)
-    usual = usual[style.evenly(len(usual), _MOST_POINTS)]
+    usual = usual[evenly(len(usual), _MOST_POINTS)]
     ax.plot(x[usual], y[usual], ".", color=style.BLUE, markersize=3.5)
     ax.plot(x[size > 1], y[size > 1], ".", color=style.RED, markersize=5)
     for side in sides:

@@ -14,7 +14,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.runtime import stream
 from bayes_sofr.families.base import Family
 from bayes_sofr.plots import style
-from bayes_sofr.plots.rows import representative_rows, response_label, sample_of, with_draws
+from bayes_sofr.plots.rows import representative_rows, response_label, sample_of, with_count
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.survival import has_kaplan_meier, risk_group_panel
 from bayes_sofr.results.loo import MOST_LOO_ROWS, Loo
@@ -66,7 +66,7 @@ def _replicates_panel(result: Result) -> Panel:
     design, family = result.design, result.family
     part, remark = sample_of(design, _MOST_REPLICATED_ROWS)
     rng = stream(result.estimate.seed, "replicates")
-    replicates = predictive_draws(part, with_draws(result.estimate, _REPLICATES), rng)[1]
+    replicates = predictive_draws(part, with_count(result.estimate, _REPLICATES), rng)[1]
     return Panel.of(
         "Posterior predictive check" if "draws" in result.engine.gives else "Predictive check",
         draw_replicates,

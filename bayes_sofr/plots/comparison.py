@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from bayes_sofr.design.structure import Block, same_label
 from bayes_sofr.errors import InputError, check_choice, listing
-from bayes_sofr.plots import drawing, effects, style
+from bayes_sofr.plots import drawing, style, surfaces, terms
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.results.result import Result
 
@@ -63,15 +63,15 @@ def owners_of(results: Mapping[Any, Result], label: str, parameter: str) -> dict
 def overlay_panels(results: Mapping[Any, Result], owners: dict[Any, Block]) -> list[Panel]:
     """One panel, or one for each level of a function or slice of a surface."""
     name, block = next(iter(owners.items()))
-    result, shape, title = results[name], block.term.shape, effects.title_of(block)
+    result, shape, title = results[name], block.term.shape, terms.title_of(block)
     if len({results[name].family.links[block.parameter] for name in owners}) > 1:
         raise InputError(
             f"{listing(owners)} have different links for {block.parameter}, so their effects are "
             "on different scales. Plot them apart, with fit.plot()."
         )
-    slices = effects.slice_points(block) if shape == "surface" else None
+    slices = surfaces.slice_points(block) if shape == "surface" else None
     tables = {
-        name: results[name].effect(own, at=slices or effects.function_points(own))
+        name: results[name].effect(own, at=slices or terms.function_points(own))
         for name, own in owners.items()
     }
     for name in owners:
@@ -79,18 +79,18 @@ def overlay_panels(results: Mapping[Any, Result], owners: dict[Any, Block]) -> l
             tables[f"{name} (bootstrap)"] = tables.pop(name)
     reading = "Each fit's estimate with its pointwise 95% interval."
     if shape in ("coefficients", "groups"):
-        x = f"effect on {effects.predictor_name(result, block.parameter)}"
+        x = f"effect on {terms.predictor_name(result, block.parameter)}"
         y = ":".join(axis.name for axis in block.term.axes)
         return [Panel.of(title, drawing.draw_interval_sets, tables, x=x, y=y, reading=reading)]
     by_title: dict[str, dict[Any, pd.DataFrame]] = {}
     for name, table in tables.items():
         if table.index.nlevels == 1:
-            by_title.setdefault(title, {})[name] = drawing.parted(table, effects.cuts_of(block))
+            by_title.setdefault(title, {})[name] = drawing.parted(table, terms.cuts_of(block))
             continue
         level = int(shape == "surface")
         for value, part in table.groupby(level=level, sort=False):
             where = f"{table.index.names[1]} = {value:.12g}" if level else value
-            cuts = effects.cuts_of(block) if block.recipe.is_linear_in_curve else ()
+            cuts = terms.cuts_of(block) if block.recipe.is_linear_in_curve else ()
             own = drawing.parted(part.droplevel(level), cuts)
             by_title.setdefault(f"{title} [{where}]", {})[name] = own
     if len(by_title) > _MOST_LEVELS:
@@ -98,7 +98,7 @@ def overlay_panels(results: Mapping[Any, Result], owners: dict[Any, Block]) -> l
             f"{block.label} has {len(by_title)} levels, and an overlay shows at most "
             f"{_MOST_LEVELS}. Draw those that you need from fit.effect()."
         )
-    x, y = effects.axis_labels(result, block)
+    x, y = terms.axis_labels(result, block)
     return [
         Panel.of(title, drawing.draw_functions, own, x=x, y=y, reading=reading)
         for title, own in by_title.items()

@@ -12,8 +12,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from bayes_sofr.design.structure import Block
 from bayes_sofr.errors import InputError
 from bayes_sofr.plots import drawing, style
-from bayes_sofr.plots.effects import find_blocks, grid_label
+from bayes_sofr.plots.effects import find_blocks
 from bayes_sofr.plots.style import Panel
+from bayes_sofr.plots.terms import grid_label
 from bayes_sofr.results.result import Result
 from bayes_sofr.terms.margins import Scores
 

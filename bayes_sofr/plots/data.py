@@ -10,14 +10,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, Normalize
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.plots import style
 from bayes_sofr.plots.drawing import with_gaps
-from bayes_sofr.plots.effects import grid_label
-from bayes_sofr.plots.rows import fitted_values, response_label, sample_of, with_draws
+from bayes_sofr.plots.rows import fitted_values, response_label, sample_of, with_count
 from bayes_sofr.plots.style import Panel
+from bayes_sofr.plots.terms import grid_label
 from bayes_sofr.results import predictive
 from bayes_sofr.results.draws import point_parameters
 from bayes_sofr.results.result import Result
@@ -46,7 +46,7 @@ def curve_panels(result: Result, blocks: list[Block]) -> list[Panel]:
     for margin in margins.values():
         state = margin.curve
         most = _MOST_SPARSE_CURVES if state.takes_any_grid else _MOST_CURVES
-        rows = np.sort(np.argsort(response, kind="stable")[style.evenly(len(design), most)])
+        rows = np.sort(np.argsort(response, kind="stable")[evenly(len(design), most)])
         versions = {state.name: result.table.curves[state.name][design.rows[rows]]}
         raw = versions[state.name]
         if state.steps:
@@ -94,7 +94,7 @@ def prediction_panel(result: Result) -> Panel:
     if design.response.is_censored:
         reading = CENSORED_READING
     elif family.has_cdf:
-        estimate = with_draws(result.estimate, min(len(result.estimate.draws), _INTERVAL_DRAWS))
+        estimate = with_count(result.estimate, min(len(result.estimate.draws), _INTERVAL_DRAWS))
         table["lower"], table["upper"] = predictive.quantiles(part, estimate, [0.025, 0.975])
         inside = table["observed"].between(table["lower"], table["upper"]).mean()
         reading = (
@@ -115,7 +115,7 @@ def draw_curves(ax: Axes, curves: Curves, response: pd.Series, classes: tuple = 
     """Curves coloured by the response. Sparse ones show their points, and others their gaps."""
     seen = ~np.isnan(curves.values)
     is_sparse = curves.ids is not None or seen.mean() < 0.5
-    columns = style.evenly(len(curves.grid), _MOST_GRID_POINTS)
+    columns = evenly(len(curves.grid), _MOST_GRID_POINTS)
     lines = [
         np.column_stack([curves.grid, values])[own if is_sparse else columns]
         for values, own in zip(curves.values, seen, strict=True)

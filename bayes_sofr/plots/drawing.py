@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.plots import style
 from bayes_sofr.terms.grids import pieces
 
@@ -39,7 +39,7 @@ def draw_function(ax: Axes, table: pd.DataFrame, unmeasured: Stretches = ()) -> 
 def draw_resampled(ax: Axes, estimate: pd.Series, resampled: Array) -> Axes:
     """A function among its refits to resamples, which have one row each."""
     x = estimate.index.to_numpy(float)
-    shown = resampled[style.evenly(len(resampled), _MOST_RESAMPLED_CURVES)]
+    shown = resampled[evenly(len(resampled), _MOST_RESAMPLED_CURVES)]
     lines = [np.column_stack([x, curve]) for curve in shown]
     curves = LineCollection(lines, colors="#999999", linewidths=0.5, alpha=0.5)
     ax.add_collection(curves)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayes_sofr.base.arrays import evenly
 from bayes_sofr.engines.nuts.convergence import ChainDetails
 from bayes_sofr.engines.variables import variable_draws
 from bayes_sofr.plots import style
@@ -21,7 +22,7 @@ def trace_panels(result: Result) -> list[Panel]:
         return []
     name = details.variables[np.argmin(np.nan_to_num(details.ess_bulk))]
     by_chain = np.arange(len(estimate.draws)).reshape(estimate.chains, -1)
-    shown = style.evenly(by_chain.shape[1], _MOST_TRACED_DRAWS)
+    shown = evenly(by_chain.shape[1], _MOST_TRACED_DRAWS)
     draws, log_sds = estimate.draws[by_chain[:, shown]], estimate.log_sd_draws[by_chain[:, shown]]
     values = next(
         own[..., variable.element_names().index(name)]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.base.runtime import stream
 from bayes_sofr.families.likelihood import Likelihood
 from bayes_sofr.plots import style
@@ -111,7 +111,7 @@ def order_statistics(residuals: Array) -> pd.DataFrame:
     ordered = np.sort(residuals[np.isfinite(residuals)])
     n = len(ordered)
     tail = np.arange(min(n, _TAIL_POINTS))
-    rank = 1 + np.unique(np.r_[tail, style.evenly(n, _MOST_POINTS), n - 1 - tail])
+    rank = 1 + np.unique(np.r_[tail, evenly(n, _MOST_POINTS), n - 1 - tail])
     lower, upper = special.ndtri(special.betaincinv(rank, n + 1 - rank, [[0.025], [0.975]]))
     columns = {"residual": ordered[rank - 1], "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=special.ndtri((rank - 0.375) / (n + 0.25)))

@@ -1,14 +1,12 @@
 """Which rows and draws a picture uses, so that its cost does not grow with the data."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.families.base import Family
-from bayes_sofr.plots.style import evenly
+from bayes_sofr.results.draws import with_draws
 
 
 def representative_rows(weights: Array, most: int) -> Array:
@@ -31,12 +29,9 @@ def sample_of(design: Design, most: int) -> tuple[Design, str]:
     return design.take(representative_rows(weights, most)), remark
 
 
-def with_draws(estimate: Estimate, count: int) -> Estimate:
+def with_count(estimate: Estimate, count: int) -> Estimate:
     """Exactly `count` draws: a thinned posterior, or copies of a lone estimate."""
-    chosen = np.resize(evenly(len(estimate.draws), count), count)
-    return replace(
-        estimate, draws=estimate.draws[chosen], log_sd_draws=estimate.log_sd_draws[chosen]
-    )
+    return with_draws(estimate, np.resize(evenly(len(estimate.draws), count), count))
 
 
 def fitted_values(family: Family, parameters: dict[str, Array]) -> tuple[Array, str]:

@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError
 
 # Okabe and Ito's palette, which readers with a colour-vision deficiency can tell apart.
@@ -185,8 +184,3 @@ def colour(position: int) -> str:
 
 def zero_line(ax: Axes, vertical: bool = False) -> None:
     (ax.axvline if vertical else ax.axhline)(0, color=GREY, linewidth=0.8, linestyle=(0, (4, 3)))
-
-
-def evenly(count: int, most: int) -> Array:
-    """At most `most` of the positions below `count`, with the first and the last."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

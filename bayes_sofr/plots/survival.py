@@ -13,7 +13,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import InputError
 from bayes_sofr.families.response import EXACT, Response
 from bayes_sofr.plots import style
-from bayes_sofr.plots.rows import response_label, sample_of, with_draws
+from bayes_sofr.plots.rows import response_label, sample_of, with_count
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.results import survival
 from bayes_sofr.results.draws import point_parameters
@@ -45,7 +45,7 @@ def plot_survival(result: Result, rows: tuple[Design, pd.Index] | None, ax: Any)
             f"This draws 1 to {len(style.COLOURS)} complete rows, and got {len(design)}. Pass a "
             "few, or use fit.predict_survival()."
         )
-    estimate = with_draws(result.estimate, min(len(result.estimate.draws), _DRAWS))
+    estimate = with_count(result.estimate, min(len(result.estimate.draws), _DRAWS))
     columns = survival.survival_table(design, estimate, times, 0.95)
     tables = [
         pd.DataFrame({k: x[:, j] for k, x in columns.items()}, times) for j in range(len(design))

@@ -14,12 +14,11 @@ from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.table import ENGINES, run, settings_for
 from bayes_sofr.refits.held_out import held_out
 from bayes_sofr.refits.outcomes import Failure, attempt, gather, seed_for
-from bayes_sofr.results.draws import log_likelihood_chunks, parameter_chunks
+from bayes_sofr.results.draws import log_likelihood_chunks, parameter_chunks, with_draws
 from bayes_sofr.results.importance import Importance, bridge, importance_of
 from bayes_sofr.results.loo import (
     Exact,
     Loo,
-    kept_draws,
     left_out_weights,
     loo_record,
     weighted_tails,
@@ -108,8 +107,6 @@ def _without_row(
         log_density = bridge(values, importance.log_weights, *whole)
     below = mass = np.full(1, np.nan)
     if design.family.has_cdf:
-        ((_, _, parameters),) = parameter_chunks(alone, estimate)
-        below, mass = weighted_tails(
-            alone, kept_draws(parameters, importance.kept), importance.log_weights
-        )
+        ((_, _, parameters),) = parameter_chunks(alone, with_draws(estimate, importance.kept))
+        below, mass = weighted_tails(alone, parameters, importance.log_weights)
     return Exact(float(log_density), float(below[0]), float(mass[0])), warnings_in(estimate.notes)

@@ -16,7 +16,7 @@ from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.gaussian.laplace import LAPLACE
 from bayes_sofr.engines.resolution import learn_design
 from bayes_sofr.engines.table import run
-from bayes_sofr.families.base import Family
+from bayes_sofr.families.base import scale_of
 from bayes_sofr.refits.held_out import HeldOut, held_out
 from bayes_sofr.refits.outcomes import Failure, attempt, gather, recorded_doubts
 from bayes_sofr.refits.stacking import build_stack, units
@@ -28,7 +28,7 @@ from bayes_sofr.results.stack import Stack
 from bayes_sofr.terms.names import quoted
 
 # For each of the four chains. Predictive quantiles use no more than these.
-MEMBER_DRAWS = 250
+_MEMBER_DRAWS = 250
 _MOST_BESIDE_A_SCALE = 160
 # A derivative needs a window of points, and more points than that to be worth taking.
 _LEAST_POINTS_FOR_DERIVATIVES = 15
@@ -85,7 +85,8 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
     failures_of("model", list(outcomes.values()))  # raises if all failed
     members, held = _fitted(task, outcomes)
     best, idle, notes = _best(held), [], []
-    if scale := _scale_of(members[best].family):
+    if definition := scale_of(members[best].family):
+        scale = definition.name
         name, spread = (
             f"{best}, varying {scale}",
             task.formula(scale, ["signal({}, k=10)"], means[best][1]),
@@ -161,10 +162,6 @@ def _smaller_mean(result: Result) -> str:
     return rewritten(layout, layout.family.parameters[0], specs)
 
 
-def _scale_of(family: Family) -> str | None:
-    return next((d.name for d in family.definitions if d.role in ("scale", "precision")), None)
-
-
 def _fit_all(
     task: Search,
     models: dict[str, list[str]],
@@ -177,9 +174,16 @@ def _fit_all(
 
 
 def _member(task: Search, formulas: list[str]) -> tuple[Result, HeldOut]:
+    return fit_member(task.specify(formulas), task.table, None, task.groups, task.seed)
+
+
+def fit_member(
+    spec: Specification, table: Table, rows: Array | None, groups: Array | None, seed: int
+) -> tuple[Result, HeldOut]:
+    """The fit to those rows, or to all, and its predictions of each from without it."""
     with recorded_doubts() as doubts:
-        design, reading = learn_design(task.specify(formulas), task.table)
-    estimate = run(LAPLACE, design, Sampling(seed=task.seed, draws=MEMBER_DRAWS, progress=False))
+        design, reading = learn_design(spec, table, rows)
+    estimate = run(LAPLACE, design, Sampling(seed=seed, draws=_MEMBER_DRAWS, progress=False))
     notes = (*estimate.notes, *(Note(doubt.text) for doubt in doubts))
-    result = Result(task.table, design, reading, replace(estimate, notes=notes))
-    return result, held_out(result, units(result, task.groups)[0])
+    result = Result(table, design, reading, replace(estimate, notes=notes))
+    return result, held_out(result, units(result, groups)[0])

@@ -4,15 +4,10 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.evaluation import evaluate
 from bayes_sofr.design.specification import Specification
-from bayes_sofr.engines.engine import Sampling
-from bayes_sofr.engines.gaussian.laplace import LAPLACE
-from bayes_sofr.engines.resolution import learn_design
-from bayes_sofr.engines.table import run
 from bayes_sofr.errors import InputError, recorded_warnings
-from bayes_sofr.refits.held_out import HeldOut, held_out
 from bayes_sofr.refits.outcomes import Failure, attempt
-from bayes_sofr.refits.search import MEMBER_DRAWS
-from bayes_sofr.refits.stacking import LEVEL, build_stack, units
+from bayes_sofr.refits.search import fit_member
+from bayes_sofr.refits.stacking import LEVEL, build_stack
 from bayes_sofr.refits.tables import failures_of
 from bayes_sofr.results.result import Result
 from bayes_sofr.results.stack import Stack
@@ -36,7 +31,7 @@ def run_fold(
     """`groups`, `training` and `test` refer to the shared rows."""
     own = None if groups is None else groups[training]
     with recorded_warnings():  # the whole fit has given those of its members
-        outcomes = [attempt(_member, *x[:2], x[2][training], own, seed) for x in candidates]
+        outcomes = [attempt(fit_member, *x[:2], x[2][training], own, seed) for x in candidates]
         failures_of("member", outcomes)
         fitted = {j: x for j, x in enumerate(outcomes) if not isinstance(x, Failure)}
         members, held = ({j: x[part] for j, x in fitted.items()} for part in (0, 1))
@@ -48,12 +43,3 @@ def run_fold(
     if any(len(design) < len(test) for design in designs):
         raise InputError("A member cannot predict a held-out row, as a covariate is missing.")
     return stack.scored_columns(designs, LEVEL)
-
-
-def _member(
-    spec: Specification, table: Table, rows: Array, groups: Array | None, seed: int
-) -> tuple[Result, HeldOut]:
-    design, reading = learn_design(spec, table, rows)
-    estimate = run(LAPLACE, design, Sampling(seed=seed, draws=MEMBER_DRAWS, progress=False))
-    result = Result(table, design, reading, estimate)
-    return result, held_out(result, units(result, groups)[0])

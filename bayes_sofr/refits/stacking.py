@@ -110,9 +110,14 @@ def held_out_columns(
     return columns
 
 
+def is_too_narrow(coverage: float, rows: float) -> bool:
+    """Whether 95% intervals miss by more than chance, and by enough to matter."""
+    return bool(coverage < min(0.9, LEVEL - 3 * np.sqrt(LEVEL * (1 - LEVEL) / rows)))
+
+
 def _narrow(scores: pd.Series, rows: float) -> list[Note]:
     coverage = scores.get("coverage", np.nan)
-    if not coverage < min(0.9, LEVEL - 3 * np.sqrt(LEVEL * (1 - LEVEL) / rows)):
+    if not is_too_narrow(coverage, rows):
         return []
     text = (
         f"The 95% intervals hold only {coverage:.0%} of the held-out responses, so they are too "

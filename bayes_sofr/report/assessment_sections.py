@@ -7,6 +7,7 @@ from scipy import special
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.plots.assessment import held_out_panel, outlier_panels
 from bayes_sofr.refits.assessment import Assessment
+from bayes_sofr.refits.stacking import is_too_narrow
 from bayes_sofr.report.parts import Section, pictures, text_table
 
 _MOST_LISTED = 25
@@ -74,8 +75,8 @@ def _on_bias(found: Assessment) -> list[str]:
 def _on_intervals(coverage: float, rows: int) -> list[str]:
     if np.isnan(coverage):
         return []
-    is_low = coverage < min(0.9, 0.95 - 3 * np.sqrt(0.95 * 0.05 / rows))
-    text = f"Its 95% intervals hold {'only ' * bool(is_low)}{coverage:.0%} of the responses"
+    is_low = is_too_narrow(coverage, rows)
+    text = f"Its 95% intervals hold {'only ' * is_low}{coverage:.0%} of the responses"
     return [f"{text}, so they are too narrow." if is_low else f"{text}."]
 
 
@@ -123,7 +124,8 @@ def outliers_section(found: Assessment, influence: Array | None = None) -> Secti
     table.insert(0, "sample", [str(label) for label in rows.index])
     size = np.fmax(np.abs(residuals) / limit, np.sqrt(novelty[["t2", "q"]].max(axis=1).to_numpy()))
     odd = np.flatnonzero(is_missed | is_novel)
-    text = "No sample is badly predicted, and none has a novel curve."
+    text = "No sample is badly predicted"
+    text += ", and none has a novel curve." if novelty["t2"].notna().all() else "."
     if len(odd):
         text = (
             f"{len(odd)} of the {len(rows):,} samples stand out. Check the reference value of one "

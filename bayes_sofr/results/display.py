@@ -13,7 +13,8 @@ class Summary:
 
     `facts` are labelled lines. `tables` holds DataFrames under the start of their titles:
     "Coefficients", "Constant parameters", "Smooth terms", "Standard deviations",
-    "Selected terms", "Hazard ratios" or "Proportional hazards".
+    "Selected terms", "Hazard ratios" or "Proportional hazards"; `titled` has the whole titles.
+    `notes` and `warnings` are sentences.
     """
 
     facts: dict[str, list[str]]
@@ -23,6 +24,7 @@ class Summary:
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
+        """The DataFrames, by the start of their titles."""
         return {title.partition(",")[0]: table for title, table in self.titled.items()}
 
     def __repr__(self) -> str:
@@ -38,6 +40,7 @@ class Summary:
         return "\n".join(lines)
 
     def to_html(self) -> str:
+        """As a notebook shows it."""
         parts = ["<dl>"]
         for label, texts in self.facts.items():
             parts += [f"<dt>{html.escape(label)}</dt>"]

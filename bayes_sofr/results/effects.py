@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base import limits
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Factor
 from bayes_sofr.design.structure import Block, Design
@@ -77,11 +77,8 @@ def zero_probability(design: Design, block: Block, estimate: Estimate) -> float:
     if len(rows) > _MOST_TESTED_ROWS:
         # Distinct rows from the least effect to the greatest, whatever their order in the table.
         values = rows @ estimate.point[block.coefficients]
-        distinct = np.unique(np.round(values / (np.abs(values).max() or 1), 9), return_index=True)[
-            1
-        ]
-        shares = np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_TESTED_ROWS))
-        rows = rows[distinct[shares.round().astype(int)]]
+        _, distinct = np.unique((values / (np.abs(values).max() or 1)).round(9), return_index=True)
+        rows = rows[distinct[evenly(len(distinct), _MOST_TESTED_ROWS)]]
     return _linear_bands(block.coefficients, estimate, rows).zero_probability()
 
 

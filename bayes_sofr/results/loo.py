@@ -41,7 +41,8 @@ class Loo(Shown):
     and `p` the effective number of parameters.
 
     A row whose `pareto_k` is above `threshold` is unreliable. Rows that were `refitted` need no
-    importance sampling, and have a `pareto_k` of zero.
+    importance sampling, and have a `pareto_k` of zero. Read the `warnings` and `notes` before you
+    quote the result.
     """
 
     elpd: float
@@ -67,6 +68,7 @@ class Loo(Shown):
         return Summary(loo_facts(self), {}, self.notes, self.warnings)
 
     def to_html(self) -> str:
+        """As a notebook shows it."""
         return self._repr_html_()
 
 
@@ -172,12 +174,6 @@ def _weighted(
         else:
             weights = importance.leaving_out(copies[rows] * values)
         yield Reweighted(rows, part, parameters, values, *weights)
-
-
-def kept_draws(parameters: dict[str, Array], kept: Array) -> dict[str, Array]:
-    return {
-        name: x[kept] if x.ndim == 2 and len(x) > len(kept) else x for name, x in parameters.items()
-    }
 
 
 def loo_record(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.table import Table
 from bayes_sofr.design import inputs
@@ -105,9 +105,7 @@ def _sample(design: Design, point: Array) -> Array:
     order = np.lexsort((y, fitted))
     is_new = (np.diff(fitted[order]) > 1e-10 * np.ptp(fitted)) | (np.diff(y[order]) != 0)
     distinct = order[np.append(True, is_new)]
-    return distinct[
-        np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_ROWS)).round().astype(int)
-    ]
+    return distinct[evenly(len(distinct), _MOST_ROWS)]
 
 
 def _findings(

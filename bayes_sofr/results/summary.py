@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_sofr.base.notes import warnings_in
+from bayes_sofr.base.notes import remarks_in, warnings_in
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Block, Design, sharing_a_gradient, term_index
@@ -53,7 +53,7 @@ def summarise(result: Result) -> Summary:
     blocks = [block for block in result.layout.blocks if block.parameter in result.family.shown]
     facts = data_facts(design, result.table, result.reading.dropped) | model_facts(design)
     deviance = float(design.response.weights @ predictive.deviance(design, estimate))
-    notes = [note.text for note in estimate.notes if not note.is_warning]
+    notes = remarks_in(estimate.notes)
     levels = result.family.levels
     if (
         result.family.kind == "categorical"
@@ -127,7 +127,7 @@ def summarise_stack(stack: Stack) -> Summary:
     facts["Best"] = [*best.layout.specification.formulas]
     members = stack.table.drop(columns=["se", "formulas"]).round({"weight": 2, "coverage": 2})
     members = members.round(dict.fromkeys(("elpd", "elpd_diff", "diff_se"), 1))
-    notes = tuple(note.text for note in stack.notes if not note.is_warning)
+    notes = tuple(remarks_in(stack.notes))
     return Summary(facts, {"Members, best first": members}, notes, tuple(warnings_in(stack.notes)))
 
 

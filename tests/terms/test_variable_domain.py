@@ -53,6 +53,23 @@ def test_a_long_table_gives_the_same_fit(fit, stays):
     assert_allclose(other.fit("laml").predict()["mu"], fit.predict()["mu"], atol=1e-8)
 
 
+def test_a_row_does_not_depend_on_where_another_starts(fit):
+    days = np.append(0.6, np.arange(1.0, 13))
+    values = np.tile(days, (2, 1))
+    values[0, 0] = np.nan
+    alone = fit.predict({"x": bs.Curves(values[:1, 1:], days[1:])})
+    together = fit.predict({"x": bs.Curves(values, days)})
+    assert_allclose(together["mu"][0], alone["mu"][0], rtol=1e-12)
+
+
+def test_the_report_does_not_vouch_for_curves_that_it_cannot_judge(fit, tmp_path):
+    assert fit.novelty()["t2"].isna().mean() > 0.5
+    fit.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "No sample is badly predicted." in page
+    assert "novel curve" not in page
+
+
 def test_a_gap_is_bridged_with_a_note(fit, stays):
     gappy = stays.assign(x_3=stays["x_3"].where(stays["x_9"].isna()))
     other = bs.Model(f"death ~ {TERM}", gappy, "bernoulli").fit("laml")

@@ -4,12 +4,11 @@ import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, spans_of
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.boosting.learners import Learners, make_learners
 from bayes_sofr.errors import InputError, check_choice
@@ -51,8 +50,7 @@ class Problem:
     @cached_property
     def spans(self) -> list[slice]:
         """Each predictor's place among the coefficients of all learners."""
-        ends = np.cumsum([0, *(learners.edges[-1] for learners in self.learners)]).tolist()
-        return [slice(start, stop) for start, stop in pairwise(ends)]
+        return spans_of(learners.edges[-1] for learners in self.learners)
 
     @cached_property
     def updatable(self) -> list[int]:

@@ -7,6 +7,7 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.algebra import solve_half
 from bayes_sofr.engines.gaussian.mode import Mode
+from bayes_sofr.families.base import scale_of
 
 _LEAST_ROWS_IN_A_GROUP = 3
 _PROBES, _MOST_EXCESS = 16, 3.0
@@ -15,7 +16,7 @@ _PROBES, _MOST_EXCESS = 16, 3.0
 def scale_bias(design: Design, mode: Mode) -> list[Note]:
     """At the joint mode a variance is divided by n, where n - edf would leave it unbiased. That
     matters if it is large, or if it is small and the interval misses because of it."""
-    scale = next((d for d in design.family.definitions if d.role in ("scale", "precision")), None)
+    scale = scale_of(design.family)
     if scale is None or not design.layout.blocks_of(scale.name):
         return []
     rows, edf = design.response.weights.sum(), mode.edf[design.layout.spans[0]].sum()
@@ -36,7 +37,7 @@ def small_groups(design: Design, with_scales: bool) -> list[Note]:
     """Laplace's method fails on a group's effect if that rests on a few classes, or can reproduce
     a few responses that have a free scale."""
     family, response = design.family, design.response
-    has_scale = any(d.role in ("scale", "precision") for d in family.definitions)
+    has_scale = scale_of(family) is not None
     has_classes = family.kind == "categorical" or family.support == "binary" or bool(family.known)
     if not has_classes and not (has_scale and with_scales):
         return []

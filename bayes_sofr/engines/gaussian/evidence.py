@@ -19,6 +19,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.algebra import cholesky
+from bayes_sofr.families.base import scale_of
 
 _LOG_RATIOS = np.linspace(-7, 12, 153)
 _PRIOR_SD_OF_LOG_SIGMA, _CLEARLY_LESS = 5.0, 6.0
@@ -51,7 +52,7 @@ def target_of(design: Design, eta: Array, q: int) -> Target:
     elif not design.likelihood.is_normal:
         information = np.maximum(information, score**2 / 9)
     information = np.maximum(information, 1e-12 * information.mean() + 1e-300)
-    has_scale = q == 0 and any(d.role in ("scale", "precision") for d in family.definitions)
+    has_scale = q == 0 and scale_of(family) is not None
     z = eta[q] - design.offsets[q] + score / information
     # Censored rows leave working residuals that say little about the scale.
     is_free = has_scale and family.kind == "continuous" and not design.response.is_censored

@@ -1,12 +1,12 @@
 """The log-likelihood's derivatives, carried from the predictors to the coefficients."""
 
 from collections.abc import Sequence
-from itertools import accumulate, combinations_with_replacement, pairwise, product
+from itertools import combinations_with_replacement, product
 from typing import cast
 
 import numpy as np
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, spans_of
 from bayes_sofr.base.bordered import Bordered
 from bayes_sofr.design.grouping import Grouping
 from bayes_sofr.design.matrix import Matrix
@@ -81,7 +81,7 @@ def information_matrix(design: Design, curvature: Array) -> Information:
                 grouping.codes, weighted[a, b] * values * grouping.values[u], count
             )
         for b, (matrix, span) in enumerate(
-            zip(grouping.others, _spans(grouping.others), strict=True)
+            zip(grouping.others, spans_of(x.size for x in grouping.others), strict=True)
         ):
             sums = csc_array(
                 (weighted[a, b] * values, grouping.codes, starts), (count, len(design))
@@ -105,12 +105,8 @@ def own_information(design: Design, q: int, curvature: Array) -> Information:
     return part(information_matrix(design, whole), design.layout.spans[q])
 
 
-def _spans(matrices: Sequence[Matrix]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate((x.size for x in matrices), initial=0))]
-
-
 def _crossed(matrices: Sequence[Matrix], weights: Array) -> Array:
-    spans = _spans(matrices)
+    spans = spans_of(x.size for x in matrices)
     total = np.zeros((spans[-1].stop,) * 2)
     for a, b in combinations_with_replacement(range(len(spans)), 2):
         if weights[a, b].any():

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.headers import LEAST_GRID_POINTS
 from bayes_sofr.errors import InputError, listing, unknown
-from bayes_sofr.io.instruments.spectrum import Spectra, is_monotone
+from bayes_sofr.io.instruments.spectrum import Spectra, is_strictly_monotone
 from bayes_sofr.io.options import Options, option
 from bayes_sofr.io.tidying import is_counter, names_a_grid
 
@@ -41,7 +41,7 @@ def headerless_spectra(text: bytes, options: Options, has_titles: bool = False) 
         x for x in readings if x is not None and x.shape[1] > 1 and len(x) >= LEAST_GRID_POINTS
     ]
     numbers = min(found, key=lambda x: x.shape[1], default=None)
-    if numbers is None or not is_monotone(grid := numbers[:, 0]):
+    if numbers is None or not is_strictly_monotone(grid := numbers[:, 0]):
         return None
     if numbers.shape[1] > 2:
         # In a table that has lost its header, a sorted column is uneven, or numbers the rows.
@@ -58,7 +58,7 @@ def _may_begin_numbers(head: bytes) -> bool:
     lines = [x for x in head.decode(errors="replace").splitlines()[:-1] if not _COMMENT.match(x)]
     firsts = [re.match(r"\s*([-+]?\d+([.,]\d+)?([eE][-+]?\d+)?)", x) for x in lines if x.strip()]
     points = [float(x[1].replace(",", ".")) if x else np.nan for x in firsts[:20]]
-    return is_monotone(np.array(points))
+    return is_strictly_monotone(np.array(points))
 
 
 def _numbers(lines: list[str], mark: str, sep: str, has_titles: bool) -> Array | None:
@@ -80,7 +80,7 @@ def _numbers(lines: list[str], mark: str, sep: str, has_titles: bool) -> Array |
 def spectrum_in(table: pd.DataFrame, wanted: str | None) -> Spectra:
     """The one spectrum of a table that has its grid down a column."""
     numeric = {name: x.to_numpy(float) for name, x in table.items() if x.dtype.kind in "fiu"}
-    ordered = [name for name in list(numeric)[:3] if is_monotone(numeric[name])]
+    ordered = [name for name in list(numeric)[:3] if is_strictly_monotone(numeric[name])]
     axis = min(ordered, key=lambda x: (is_counter(numeric[x]), not names_a_grid(x)), default=None)
     before = list(numeric)[: list(numeric).index(axis) + 1] if axis else []
     others = [x for x in numeric if x != axis and not (x in before and is_counter(numeric[x]))]

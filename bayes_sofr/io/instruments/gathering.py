@@ -10,7 +10,7 @@ from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.headers import BARE, LEAST_GRID_POINTS
 from bayes_sofr.errors import InputError, InputWarning, listing, warn
-from bayes_sofr.io.instruments.spectrum import Spectra, is_monotone
+from bayes_sofr.io.instruments.spectrum import Spectra, is_strictly_monotone
 from bayes_sofr.io.naming import curve_names
 
 SAMPLE = "sample"
@@ -23,7 +23,11 @@ _UNITS = ("cm", "nm", "µm", "hz", "ppm")
 
 def checked(spectra: Spectra) -> Spectra:
     grid = spectra.grid
-    if len(grid) < LEAST_GRID_POINTS or not is_monotone(grid) or np.abs(grid).max() > 1e100:
+    if (
+        len(grid) < LEAST_GRID_POINTS
+        or not is_strictly_monotone(grid)
+        or np.abs(grid).max() > 1e100
+    ):
         raise InputError(
             f"its grid is not {LEAST_GRID_POINTS} or more points in rising or falling order, so it "
             "is damaged or no spectrum. Export the spectrum again."

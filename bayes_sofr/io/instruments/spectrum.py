@@ -22,7 +22,7 @@ class Spectra:
     quantity: str = ""
 
 
-def is_monotone(points: Array) -> bool:
+def is_strictly_monotone(points: Array) -> bool:
     if len(points) < 2 or not np.isfinite(points).all():
         return False
     return bool((points[1:] > points[:-1]).all() or (points[1:] < points[:-1]).all())

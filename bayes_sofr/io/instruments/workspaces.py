@@ -15,7 +15,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, numeric_headers, unit_labels
 from bayes_sofr.errors import InputError, InputWarning, listing, unknown, warn
 from bayes_sofr.io.instruments import unpacking
-from bayes_sofr.io.instruments.spectrum import damaged, is_monotone, missing_library
+from bayes_sofr.io.instruments.spectrum import damaged, is_strictly_monotone, missing_library
 from bayes_sofr.io.naming import curve_names
 from bayes_sofr.io.options import option
 from bayes_sofr.io.tidying import names_a_grid
@@ -37,7 +37,7 @@ class _Variable:
     def may_be_grid(self) -> bool:
         """A sorted response is monotone too, but uneven."""
         x = self.values
-        if x.ndim > 1 or x.dtype.kind not in "iuf" or not is_monotone(x):
+        if x.ndim > 1 or x.dtype.kind not in "iuf" or not is_strictly_monotone(x):
             return False
         steps = np.abs(np.diff(x.astype(float)))
         return names_a_grid(self.name) or np.quantile(steps, 0.9) < 2 * steps.min()
@@ -153,7 +153,7 @@ def _grid_of(matrix: _Variable, grids: list[_Variable]) -> Array | None:
         found.append(np.atleast_1d(numeric_headers(pd.Index(matrix.columns)) if width > 1 else []))
     found += [x.values for x in sorted(grids, key=lambda x: x.owner != matrix.owner)]
     usable = [x.astype(float) for x in found if len(x) == width and x.dtype.kind in "iuf"]
-    usable = [x for x in usable if is_monotone(x) and width >= LEAST_GRID_POINTS]
+    usable = [x for x in usable if is_strictly_monotone(x) and width >= LEAST_GRID_POINTS]
     usable.sort(key=lambda x: np.array_equal(x, np.arange(1, width + 1)))
     return usable[0] if usable else None
 

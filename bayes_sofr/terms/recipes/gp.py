@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base import limits
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.errors import InputError
 from bayes_sofr.terms.bases import signed
@@ -50,9 +50,7 @@ class Distances:
         fingerprints = np.sum(prepared * np.sin(np.arange(len(mean)) + 1.0), axis=1)
         anchors = prepared[np.unique(fingerprints, return_index=True)[1]] - mean
         anchors = anchors[np.argsort(anchors**2 @ quadrature, kind="stable")]
-        anchors = anchors[
-            np.linspace(0, len(anchors) - 1, min(len(anchors), most)).round().astype(int)
-        ]
+        anchors = anchors[evenly(len(anchors), most)]
         distances = cls(mean, anchors, quadrature, 1.0)
         between = distances.to(anchors + mean)[np.triu_indices(len(anchors), 1)]
         return replace(distances, median=float(np.median(between)))

@@ -44,8 +44,9 @@ class Ending(CurveMargin):
 
         rows, columns = np.nonzero(~np.isnan(values))
         points, ends = grid[columns], ends_of(values, grid)
-        start, is_first = min(self.along.low, grid[0]), np.diff(rows, prepend=-1) > 0
-        middles = np.append(start, (points[1:] + points[:-1]) / 2)
+        is_first = np.diff(rows, prepend=-1) > 0
+        start = np.minimum(points[is_first], self.along.low)[is_first.cumsum() - 1]
+        middles = np.append(points[:1], (points[1:] + points[:-1]) / 2)
         left = np.where(is_first, start, middles)
         right = np.where(np.roll(is_first, -1), points, np.roll(middles, -1))
         lengths = ends[rows] - start
