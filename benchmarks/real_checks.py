@@ -41,7 +41,10 @@ def novel_shares(folder):
         yield {"set": name, "novel": f"{pd.concat(marks).mean():.1%}"}
         if name.startswith("tablets"):
             other = pd.read_csv(folder / "tablets_second_instrument.csv.xz")
-            yield {"set": "second instrument", "novel": f"{fit.novelty(other)['is_novel'].mean():.1%}"}
+            yield {
+                "set": "second instrument",
+                "novel": f"{fit.novelty(other)['is_novel'].mean():.1%}",
+            }
 
 
 if __name__ == "__main__":

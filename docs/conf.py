@@ -18,7 +18,9 @@ def add_menu(_, name, source):
     """From the lists in index.md, which so stays plain Markdown."""
     if name == "index":
         for group, entries in re.findall(r"^## (.+)\n\n((?:- .+\n)+)", source[0], re.MULTILINE):
-            pages = "\n".join(map("{0[0]} <{0[1]}>".format, re.findall(r"\[(.+?)]\((.+?)\)", entries)))
+            pages = "\n".join(
+                map("{0[0]} <{0[1]}>".format, re.findall(r"\[(.+?)]\((.+?)\)", entries))
+            )
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {group}\n{pages}\n```\n"
 
 

@@ -36,7 +36,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-def test_the_commands_of_getting_started_give_the_numbers_on_its_page(tmp_path, monkeypatch, capsys):
+def test_the_commands_of_getting_started_give_the_numbers_on_its_page(
+    tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
     page = ROOT / "docs" / "getting-started.md"
     exec(examples(page)[0], {})
