@@ -9,9 +9,9 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright = "furo", False
 default_role = "code"  # docstrings put names in single backticks
 myst_heading_anchors = 3
-add_module_names = False
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_ivar = True
+napoleon_use_param = False  # which would repeat a text that several parameters share
 
 
 def add_menu(_, name, source):

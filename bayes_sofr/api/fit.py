@@ -91,6 +91,9 @@ class Fit:
     ) -> pd.DataFrame:
         """A term's effect on the link scale: `mean, median, sd, lower, upper`.
 
+        For a boosted fit, `median, sd, lower, upper` describe the fits to its bootstrap samples,
+        as `.attrs["band"]` says. They are no confidence bands, and NaN without a bootstrap.
+
         Parameters
         ----------
         label : str
@@ -102,9 +105,6 @@ class Fit:
             dict by axis gives all combinations, and a DataFrame gives one point a row.
         band : {"pointwise", "simultaneous"}
             A simultaneous band holds the whole effect with probability `level`.
-
-        For a boosted fit, `median, sd, lower, upper` describe the fits to its bootstrap samples,
-        as `.attrs["band"]` says. They are no confidence bands, and NaN without a bootstrap.
         """
         table = self._result.effect(self._design.layout.find(label, parameter), at, level, band)
         if band == "simultaneous" and "draws" in self._result.engine.gives and len(table) > 1:
