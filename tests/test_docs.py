@@ -49,6 +49,9 @@ def test_the_commands_of_getting_started_give_the_numbers_on_its_page(
         for text in (page.read_text("utf-8"), capsys.readouterr().out)
     )
     assert printed == pytest.approx(shown, abs=0.03)
+    # The page explains this warning, whose flag is one of `fit` and not of `search`.
+    report = Path("report.html").read_text("utf-8")
+    assert "Use --method nuts. To follow that, fit it alone: give its formula to" in report
 
 
 def test_every_link_leads_to_a_file_and_both_lists_have_every_page():

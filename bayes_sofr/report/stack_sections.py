@@ -1,5 +1,6 @@
 """The sections of the report on an ensemble."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from bayes_sofr.base.arrays import Array
@@ -47,10 +48,20 @@ def stack_page(stack: Stack) -> Page:
         members,
         replace(model, title="Best member", text=f"{text} {model.text}"),
     ]
-    warnings = list(dict.fromkeys([*summary.warnings, *warnings_in(stack.best.estimate.notes)]))
+    warnings = [*summary.warnings, *_best_members_doubts(stack, summary.warnings)]
     if stack.best.reading.warning:
         warnings.insert(0, stack.best.reading.warning)
     return Page(sections, warnings, [*verdict(found, response), on_warnings(len(warnings))])
+
+
+def _best_members_doubts(stack: Stack, given: Sequence[str]) -> list[str]:
+    """Their remedies are options of a single fit, which neither a search nor a stack takes."""
+    return [
+        f"The best member, whose effects are shown, warns: {text} To follow that, fit it alone: "
+        "ensemble.best.model.fit()."
+        for text in warnings_in(stack.best.estimate.notes)
+        if text not in given
+    ]
 
 
 def _influence(stack: Stack, found: Assessment) -> Array:
