@@ -94,7 +94,7 @@ def overview(fits, settings):
 
 def box_figure(table, column, label, line):
     figure = Figure(figsize=(12, 5.5), layout="constrained")
-    grid = figure.subplots(2, 4, sharex=True, sharey=True)
+    grid = figure.subplots(2, 4, sharex=True, sharey="col")
     for row, start in zip(grid, ("zero", "random"), strict=True):
         for j, axes in enumerate(row):
             panel = table[(table.start == start) & (table.coefficient == f"coef{j}")]
