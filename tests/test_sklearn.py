@@ -19,6 +19,8 @@ Y = X @ np.sin(np.linspace(0, 6, 25)) + RNG.standard_t(6, size=150)
 
 # The checks fit a few rows of a few columns, far fewer than a basis of 20 functions needs.
 @pytest.mark.filterwarnings("ignore:.*(more than the .* grid points|more coefficients)")
+# Some take the species of an iris for a number, which is a step function of its measurements.
+@pytest.mark.filterwarnings("ignore:mu is not linear in x:bayes_sofr.FitWarning")
 @small_sigma
 @parametrize_with_checks([SignalRegressor()])
 def test_estimator_checks(estimator, check):

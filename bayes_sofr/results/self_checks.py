@@ -202,16 +202,20 @@ def _verdict(
         for trials in (before, after)
     )
     gain = _gain(old, new)
-    if gain > (_LEAST_GAIN if target.has_free_scale else 0):
+    if _rows_agree(old, new) and gain > (_LEAST_GAIN if target.has_free_scale else 0):
         return gain if target.has_free_scale else None, new
     return None
 
 
 def _gain(old: Array, new: Array) -> float:
-    """The fall in the root mean square, or zero if the rows do not clearly agree on it."""
+    """The fall in the root mean square, or in the mean size if that is larger: one row of high
+    leverage can hide from the first what all the others gain."""
+    return float(1 - min(np.linalg.norm(new, p) / np.linalg.norm(old, p) for p in (1, 2)))
+
+
+def _rows_agree(old: Array, new: Array) -> bool:
     falls = np.abs(old) - np.abs(new)
-    is_clear = falls.mean() > _LEAST_STANDARD_ERRORS * falls.std() / np.sqrt(len(falls))
-    return float(1 - np.linalg.norm(new) / np.linalg.norm(old)) if is_clear else 0.0
+    return bool(falls.mean() > _LEAST_STANDARD_ERRORS * falls.std() / np.sqrt(len(falls)))
 
 
 def _soaking(
@@ -233,16 +237,19 @@ def _soaking(
         return []
     # Under a right mean, the sign of an error has nothing to do with sigma.
     products = residuals / sigma * (np.log(sigma) - np.log(sigma).mean())
-    if not is_suspect and abs(products.sum()) <= 3 * np.linalg.norm(products):
+    is_one_sided = abs(products.sum()) > 3 * np.linalg.norm(products)
+    if not (is_suspect or is_one_sided):
         return []
     spread, ones = np.std(residuals), np.ones(len(design))
     z = design.response.y - design.offsets[0]
     target = Target(z, ones / spread**2, ones, design.layout.scales[0], has_free_scale=True)
     found = _findings(design, table, point, block, target, is_mean=True)
-    if (
-        not found
-        or (gain := _gain(residuals / spread, found[-1].residuals)) < _LEAST_GAIN_OVER_SIGMA
-    ):
+    if not found:
+        return []
+    old, new = residuals / spread, found[-1].residuals
+    # Such a fit is close on the rows where sigma is small, so the rows need not agree.
+    gain, is_clear = _gain(old, new), is_one_sided or _rows_agree(old, new)
+    if not is_clear or gain < _LEAST_GAIN_OVER_SIGMA:
         return []
     text = (
         f"{scale} is soaking up a wrong mean: it is large where {first.name} misses, so its "

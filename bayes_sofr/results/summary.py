@@ -46,6 +46,10 @@ _ZERO_LEGEND = (
     "p_zero is one minus the highest level at which an interval excludes zero (for a smooth term, "
     "the simultaneous band of its values in the rows). Small values mean that it is not zero."
 )
+_GROUP_LEGEND = (
+    "Judge {} by the sd of its groups. Its p_zero only asks whether any one group stands out, and "
+    "can be large though the groups clearly differ."
+)
 
 
 def summarise(result: Result) -> Summary:
@@ -93,6 +97,8 @@ def summarise(result: Result) -> Summary:
             for shared in sharing_a_gradient(blocks)
         ]
         notes += [*prior_notes(result), _ZERO_LEGEND]
+        groups = dict.fromkeys(block.label for block in blocks if block.term.is_group)
+        notes += [_GROUP_LEGEND.format(label) for label in groups]
         tables = {
             "Coefficients, on the link scale, with 95% intervals": _coefficient_table(
                 result, scalar

@@ -58,6 +58,15 @@ def test_the_linear_models_of_tecator_are_doubted_and_the_doubt_is_saved(tmp_pat
     assert "+ gp(absorbance)" in bs.load(tmp_path / "fit.nc").diagnostics["warnings"][-1]
 
 
+@pytest.mark.parametrize("method", ["laplace", "nuts"])
+@pytest.mark.parametrize("rows", [129, 172])
+def test_tecator_is_doubted_on_its_usual_training_sets_too(rows, method):
+    # There a few rows of high leverage spoil the root mean square of the richer model.
+    formulas = ["fat ~ signal(absorbance)", "sigma ~ signal(absorbance)"]
+    found = doubts(formulas, bs.datasets.load("tecator")[:rows], method)
+    assert any("soaking up a wrong mean" in text and "+ gp(" in text for text in found)
+
+
 @pytest.mark.parametrize("sigma", ["1", "signal(x1) + signal(x2)"])
 def test_a_linear_mean_is_left_in_peace_however_the_noise_varies(sigma):
     for seed in range(20):
