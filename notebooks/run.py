@@ -3,6 +3,7 @@
 import argparse
 import base64
 import io
+import os
 import time
 from pathlib import Path
 
@@ -47,6 +48,8 @@ def main() -> None:
     parser.add_argument("notebooks", nargs="*", type=Path, help="by default, all of them")
     parser.add_argument("--save", action="store_true", help="store the outputs in the notebooks")
     options = parser.parse_args()
+    # Under any other backend, the kernels would silently drop what plt.show() draws.
+    os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
     for path in options.notebooks or sorted(FOLDER.glob("*.ipynb")):
         start = time.perf_counter()
         notebook = execute(path)
