@@ -23,6 +23,7 @@ from bayes_sofr.storage.codec import RECORDS
 from bayes_sofr.storage.netcdf import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
+SAVED = sorted((FOLDER / "saved_fits").glob("*.nc"))
 FAMILY_MEMBERS = ("name", "parameters", "links", "log_density", "cdf", "quantile", "mean", "sample")
 
 
@@ -121,10 +122,76 @@ def seeded(name):
     return {key: [float(f"{x:.10g}") for x in values] for key, values in found.items()}
 
 
+def numbers(table, most=12):
+    """The first numbers of any table, rounded so that the file stays small."""
+    return [float(f"{x:.10g}") for x in np.asarray(table, dtype=float).ravel()[:most]]
+
+
+def answers(fit):
+    """What a saved fit says beyond what was stored beside it, or "refused"."""
+    questions = {
+        "quantiles": lambda: fit.predict_quantiles(probabilities=[0.1, 0.9]),
+        "novelty": lambda: fit.novelty(),
+    }
+    if not isinstance(fit, bs.Ensemble):
+        questions |= {
+            "residuals": lambda: fit.residuals(),
+            "draws": lambda: fit.predict_draws(seed=1).to_dataarray()[-1, 0],
+            "survival": lambda: fit.predict_survival(times=[0.5]),
+            "loo": lambda: [fit.loo().elpd, fit.loo().se, fit.loo().p],
+            "scores": lambda: fit.scores().drop("log_density"),  # which is that of loo()
+        }
+    found = {}
+    for name, question in questions.items():
+        try:
+            found[name] = numbers(question())
+        except (bs.InputError, bs.FitError):
+            found[name] = "refused"
+    return found
+
+
+def _split():
+    data = bs.simulate.appendix_example(n=120, seed=1).data
+    return data[:90], data[90:]
+
+
+def _fits():
+    formulas = {"curve": "y ~ z + signal(x)", "scalar": "y ~ z"}
+    return {name: bs.Model(x, _split()[0]).fit("laplace", seed=1) for name, x in formulas.items()}
+
+
+def _of_ensemble(ensemble):
+    new = _split()[1]
+    held_out = [ensemble.table["weight"][:2], ensemble.table["elpd"][:2], ensemble.scores()]
+    return np.concatenate([*held_out, ensemble.scores(new), ensemble.predict(new).iloc[0]])
+
+
+JUDGEMENTS = {
+    "scores": lambda: _fits()["curve"].scores(_split()[1]),
+    "compare": lambda: bs.compare(_fits()),
+    "folds": lambda: bs.cross_validate(_model(), bs.KFold(3), seed=1).scores,
+    "forecast": lambda: bs.rolling_forecast(_model(), 0.98, method="laml", seed=1).scores,
+    "value at risk": lambda: bs.rolling_forecast(_model("t"), 0.98, False, seed=1).backtest().steps,
+    "stack": lambda: _of_ensemble(bs.stack(_fits())),
+    "stack of groups": lambda: _of_ensemble(bs.stack(_fits(), groups=np.arange(90) % 9)),
+    "search": lambda: _of_ensemble(bs.search(_split()[0], "y", covariates="z", seed=1)),
+}
+
+
+def judged(name):
+    return numbers(JUDGEMENTS[name](), most=30)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("default", bs.FitWarning)
-    results = {name: seeded(name) for name in RUNS}
-    for name, found in (("interface", interface()), ("records", records()), ("results", results)):
+    measures = {
+        "interface": interface(),
+        "records": records(),
+        "results": {name: seeded(name) for name in RUNS},
+        "judgements": {name: judged(name) for name in JUDGEMENTS},
+        "answers": {path.stem: answers(bs.load(path)) for path in SAVED},
+    }
+    for name, found in measures.items():
         path = FOLDER / f"{name}.json"
         old = pinned(name) if path.exists() else {}
         lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in (old | found | old).items()]

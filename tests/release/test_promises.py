@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 import bayes_sofr as bs
 from bayes_sofr.storage.netcdf import FORMAT_VERSION
 from tests.release import pins
-
-SAVED = sorted((pins.FOLDER / "saved_fits").glob("*.nc"))
+from tests.release.pins import SAVED
 
 
 def accepts(now, released):
@@ -81,6 +80,24 @@ def test_a_released_file_opens_whole_and_saves_again(path, tmp_path):
             assert_allclose(own, expected, rtol=1e-6, atol=1e-9, err_msg=name)
         fit = fit.best if isinstance(fit, bs.Ensemble) else fit
         assert fit.model.formulas[0][:40] in str(fit.summary())
+
+
+@pytest.mark.filterwarnings("ignore::bayes_sofr.FitWarning")  # the files hold very few draws
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_a_released_file_gives_the_released_answers(path):
+    found = pins.answers(bs.load(path))
+    for name, expected in pins.pinned("answers")[path.stem].items():
+        if expected != "refused":
+            assert_allclose(found[name], expected, rtol=1e-6, atol=1e-8, err_msg=name)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_sofr.FitWarning")  # only the numbers are promised
+@pytest.mark.parametrize("name", pins.JUDGEMENTS)
+def test_a_seeded_judgement_gives_the_released_numbers(name):
+    # Another LAPACK may flip the sign of a basis that a search learns. Its members then have other
+    # draws, and with 1,000 of them the Monte Carlo error of these figures is about 0.002.
+    rtol, atol = (0.01, 0.01) if name == "search" else (1e-5, 1e-8)
+    assert_allclose(pins.judged(name), pins.pinned("judgements")[name], rtol=rtol, atol=atol)
 
 
 def test_every_format_version_has_saved_fits():

@@ -71,7 +71,7 @@ def fits():
     clinic = more | {"time": rng.exponential(size=90), "died": rng.random(90) < 0.7}
     clinic |= {"e": bs.Curves(ending, grid), "ward": np.arange(90) % 50}
     survival = 'time | event(died) ~ signal(e, domain="variable", k=4) + re(ward) + re(ward, by=a)'
-    return {
+    return ensembles(clinic, classes) | {
         "cox": bs.Model(survival, clinic, "cox").fit("laml", draws=4),
         "steps": bs.Model(steps, data | {"u": bs.Curves(values + 20 + 90 * grid, grid)}).fit(
             "laplace", draws=10
@@ -90,6 +90,32 @@ def fits():
             "laml", draws=10
         ),
         "boost": bs.boost(simple, resampling=bs.Bootstrap(3), max_iterations=30, seed=1),
+    }
+
+
+def ensembles(data, classes):
+    """One for each kind of response, and for each way of holding rows out."""
+
+    def stacked(models, groups=None):
+        fits = {name: model.fit("laplace", draws=25) for name, model in models.items()}
+        return bs.stack(fits, groups=groups)
+
+    def two_terms(response, table, family):
+        terms = {"curve": "signal(x, k=4)", "scalar": "a"}
+        return {name: bs.Model(f"{response} ~ {x}", table, family) for name, x in terms.items()}
+
+    lifetime = data | {"time": data["time"] * np.exp(data["x"].values[:, 5] / 4)}
+    times = "time | event(died) ~ signal(x, k=4)"
+    binary = data | {"y": (data["y"] > 0).map({True: "yes", False: "no"})}
+    few = {"y": data["y"].to_numpy()[:16], "x": data["x"][:16]}
+    return {
+        "ensemble_of_groups": stacked(two_terms("y", data, "t"), groups=data["id"]),
+        "ensemble_of_classes": stacked(two_terms("y", classes, "multinomial")),
+        "ensemble_of_grades": stacked(two_terms("y", classes, "ordered")),
+        "ensemble_of_binary": stacked(two_terms("y", binary, "bernoulli")),
+        "ensemble_of_counts": stacked(two_terms("hits | trials(n)", data, "binomial")),
+        "ensemble_of_times": stacked({x: bs.Model(times, lifetime, x) for x in ("cox", "weibull")}),
+        "search": bs.search(few, "y", seed=1),
     }
 
 
