@@ -17,19 +17,19 @@ if TYPE_CHECKING:
     from bayes_sofr.api.model import Model
     from bayes_sofr.api.validation import cross_validate, rolling_forecast
     from bayes_sofr.data.curves import Curves
-    from bayes_sofr.design.resampling import BlockBootstrap, Bootstrap, KFold
+    from bayes_sofr.design.resampling.splitters import BlockBootstrap, Bootstrap, KFold
     from bayes_sofr.io.reading import read_csv, read_table
 
 # Names load on first use, so that importing the package and `--help` take no time.
 _SUBMODULES = ("datasets", "families", "simulate")
 _HOMES = {
-    "BlockBootstrap": "design.resampling",
+    "BlockBootstrap": "design.resampling.splitters",
     "BoostedFit": "api.boosting",
-    "Bootstrap": "design.resampling",
+    "Bootstrap": "design.resampling.splitters",
     "Curves": "data.curves",
     "Ensemble": "api.ensemble",
     "Fit": "api.fit",
-    "KFold": "design.resampling",
+    "KFold": "design.resampling.splitters",
     "Model": "api.model",
     "bands": "api.bands",
     "boost": "api.boosting",

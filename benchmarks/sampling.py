@@ -11,11 +11,11 @@ from families import model_of, rate
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import design_of
-from bayes_sofr.engines import stacks
 from bayes_sofr.engines.nuts.mixing import diagnostics
-from bayes_sofr.engines.variables import variable_draws
+from bayes_sofr.engines.pymc import compatibility
+from bayes_sofr.engines.pymc.variables import variable_draws
 
-pm, nutpie = stacks.import_quietly("pymc"), stacks.import_quietly("nutpie")
+pm, nutpie = compatibility.import_quietly("pymc"), compatibility.import_quietly("nutpie")
 exp = pm.math.exp
 OBSERVED = {
     "normal": lambda y, mu, sigma: pm.Normal("y", mu, exp(sigma), observed=y),

@@ -4,9 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_sofr.effects.credible_bands import check_draws_for_band
+from bayes_sofr.effects.questions import flattened, table_of
 from bayes_sofr.errors import check_choice, check_share
-from bayes_sofr.results.bands import check_draws_for_band
-from bayes_sofr.results.questions import flattened, table_of
 
 
 def bands(draws: Any, *, level: float = 0.95, band: str = "pointwise") -> pd.DataFrame:

@@ -10,11 +10,11 @@ from bayes_sofr.api.fit import Fit, shown
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.sources import Source
-from bayes_sofr.design.reduction import reduce
+from bayes_sofr.design.rewriting import reduce
 from bayes_sofr.engines.boosting.entry import BOOST, Boosting, history_of
-from bayes_sofr.engines.table import ENGINES, run, settings_for
+from bayes_sofr.engines.registry import ENGINES, run, settings_for
 from bayes_sofr.errors import InputError, unknown
-from bayes_sofr.results import boosting as tables
+from bayes_sofr.summaries import boosting_tables as tables
 
 
 class BoostedFit(Fit):
@@ -70,13 +70,13 @@ class BoostedFit(Fit):
 
     def plot_risk(self, *, ax: Any = None) -> Any:
         """The held-out risk over the grid of stopping iterations, with the chosen point."""
-        from bayes_sofr.plots.boosting import plot_risk
+        from bayes_sofr.plots.boosting_panels import plot_risk
 
         return shown(plot_risk(self._result, ax), ax)
 
     def plot_paths(self, *, ax: Any = None) -> Any:
         """How each selected term grew with the iterations, with a panel for each parameter."""
-        from bayes_sofr.plots.boosting import plot_paths
+        from bayes_sofr.plots.boosting_panels import plot_paths
 
         return shown(plot_paths(self._result, ax), ax)
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from bayes_sofr.api.fit import Fit, shown
 from bayes_sofr.base.notes import by_text
+from bayes_sofr.ensembles.alignment import align
+from bayes_sofr.ensembles.weights import ranking
 from bayes_sofr.errors import InputError, warn
-from bayes_sofr.results.alignment import align
-from bayes_sofr.results.result import Result
-from bayes_sofr.results.stacking import ranking
+from bayes_sofr.fitting.result import Result
 
 
 def compare(
@@ -57,18 +57,18 @@ def compare(
 
 def plot_comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """Draw the table from `compare`: each model's loss against the best, with its error."""
-    from bayes_sofr.plots import comparison
+    from bayes_sofr.plots import comparison_panels
 
-    return shown(comparison.plot_comparison(table, ax), ax)
+    return shown(comparison_panels.plot_comparison(table, ax), ax)
 
 
 def plot_effects(
     fits: Mapping[str, Fit], label: str, parameter: str | None = None, *, ax: Any = None
 ) -> Any:
     """Overlay one term's effect from several fits, given by name."""
-    from bayes_sofr.plots import comparison
+    from bayes_sofr.plots import comparison_panels
 
-    return shown(comparison.plot_effects(results_of(fits), label, parameter, ax), ax)
+    return shown(comparison_panels.plot_effects(results_of(fits), label, parameter, ax), ax)
 
 
 def results_of(fits: Mapping[str, Fit]) -> dict[str, Result]:

@@ -13,30 +13,30 @@ from bayes_sofr.api.comparison import results_of
 from bayes_sofr.api.fit import Fit, announced, checked_probabilities, spread
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.attempts import recorded_doubts
+from bayes_sofr.base.display import Shown, Summary
 from bayes_sofr.base.notes import Note, remarks_in, warnings_in
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.building import Builder
-from bayes_sofr.design.groups import read_groups
+from bayes_sofr.design.learning.builder import Builder
+from bayes_sofr.design.resampling.row_groups import read_groups
 from bayes_sofr.design.specification import specify
 from bayes_sofr.design.structure import Design
+from bayes_sofr.diagnostics.novelty import novelty_table
+from bayes_sofr.diagnostics.replicates import replicates_warning
+from bayes_sofr.ensembles import search as searching
+from bayes_sofr.ensembles.alignment import align
+from bayes_sofr.ensembles.stack import Stack
+from bayes_sofr.ensembles.stacking import LEVEL, build_stack, units
 from bayes_sofr.errors import FitError, InputError, InputWarning, check_share, warn
 from bayes_sofr.families.base import Family
-from bayes_sofr.refits import search as searching
-from bayes_sofr.refits.assessment import Assessment
-from bayes_sofr.refits.held_out import HeldOut, held_out
-from bayes_sofr.refits.outcomes import recorded_doubts
-from bayes_sofr.refits.stacking import LEVEL, build_stack, units
-from bayes_sofr.results import predictive
-from bayes_sofr.results.alignment import align
-from bayes_sofr.results.display import Shown, Summary
-from bayes_sofr.results.novelty import novelty_table
-from bayes_sofr.results.replicates import replicates_warning
-from bayes_sofr.results.stack import Stack
-from bayes_sofr.results.summary import summarise_stack
+from bayes_sofr.held_out.routes import HeldOut, held_out
+from bayes_sofr.prediction import predictive
+from bayes_sofr.summaries.summary import summarise_stack
 from bayes_sofr.terms.names import quoted
+from bayes_sofr.validation.assessment import Assessment
 
 
 class Ensemble(Shown):

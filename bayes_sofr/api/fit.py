@@ -9,26 +9,28 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.display import Summary
 from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.base.runtime import resolve_seed, stream
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.new_data import design_for, paired_rows
+from bayes_sofr.design.applying.new_data import design_for, paired_rows
 from bayes_sofr.design.structure import Design
+from bayes_sofr.diagnostics.novelty import novelty_table, novelty_warning
+from bayes_sofr.diagnostics.replicates import replicates_warning
+from bayes_sofr.effects import questions
+from bayes_sofr.effects.credible_bands import check_draws_for_band
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
-from bayes_sofr.engines.pymc.model import response_name, row_dim, row_labels
+from bayes_sofr.engines.pymc.pymc_model import response_name, row_dim, row_labels
 from bayes_sofr.errors import InputError, InputWarning, check_choice, check_share, warn
-from bayes_sofr.refits.assessment import Assessment, left_out_columns, predicted_columns
-from bayes_sofr.results import predictive, questions, survival
-from bayes_sofr.results.bands import check_draws_for_band
-from bayes_sofr.results.blend import score_table
-from bayes_sofr.results.display import Summary
-from bayes_sofr.results.idata import build_idata
-from bayes_sofr.results.loo import LAG_WARNING, Loo
-from bayes_sofr.results.novelty import novelty_table, novelty_warning
-from bayes_sofr.results.replicates import replicates_warning
-from bayes_sofr.results.result import Result
-from bayes_sofr.results.summary import summarise
+from bayes_sofr.fitting.result import Result
+from bayes_sofr.held_out.loo import LAG_WARNING, Loo
+from bayes_sofr.idata.containers import build_idata
+from bayes_sofr.prediction import predictive
+from bayes_sofr.prediction.mixture import score_table
+from bayes_sofr.summaries.summary import summarise
+from bayes_sofr.survival import survival_curves
+from bayes_sofr.validation.assessment import Assessment, left_out_columns, predicted_columns
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -209,7 +211,7 @@ class Fit:
 
     def _loo(self, refit: bool, seed: int | None, n_jobs: int | None, progress: bool | None) -> Loo:
         """The cached record, without its warnings being issued."""
-        from bayes_sofr.refits.exact_loo import refitted_loo
+        from bayes_sofr.held_out.refitted_loo import refitted_loo
 
         if not refit:
             return self._result.loo
@@ -280,11 +282,14 @@ class Fit:
         --------
         >>> fit.predict_survival(patients, [1, 5, 10])["mean"].unstack()
         """
-        times, level = survival.checked_times(self._design, times), check_share("level", level)
+        times, level = (
+            survival_curves.checked_times(self._design, times),
+            check_share("level", level),
+        )
         design, index = self._predicted(new, continues, groups=groups)
-        columns = survival.survival_table(design, self._estimate, times, level)
+        columns = survival_curves.survival_table(design, self._estimate, times, level)
         table = {name: spread(x, design, index).T.ravel() for name, x in columns.items()}
-        return pd.DataFrame(table, survival.by_time(index, times))
+        return pd.DataFrame(table, survival_curves.by_time(index, times))
 
     def contrast(
         self,
@@ -457,7 +462,7 @@ class Fit:
         self, label: str | None = None, parameter: str | None = None, *, ax: Any = None
     ) -> Any:
         """The effects with their bands: all of them, or one term's, or one parameter's."""
-        from bayes_sofr.plots.effects import plot_effects
+        from bayes_sofr.plots.effect_plots import plot_effects
 
         return shown(plot_effects(self._result, label, parameter, ax), ax)
 
@@ -479,7 +484,7 @@ class Fit:
     def plot_survival(self, new: Any = None, *, groups: bool = True, ax: Any = None) -> Any:
         """The survival curves of a few rows of `new`, with their 95% bands. Without `new`, the
         model's curves by risk group, beside those of Kaplan and Meier."""
-        from bayes_sofr.plots.survival import plot_survival
+        from bayes_sofr.plots.survival_panels import plot_survival
 
         rows = None if new is None else self._predicted(new, False, groups=groups)
         return shown(plot_survival(self._result, rows, ax), ax)
@@ -500,7 +505,7 @@ class Fit:
 
     def plot_checks(self, *, ax: Any = None) -> Any:
         """A posterior predictive check, and LOO-PIT where there is a posterior."""
-        from bayes_sofr.plots.checks import plot_checks
+        from bayes_sofr.plots.predictive_checks import plot_checks
 
         return shown(plot_checks(self._result, ax), ax)
 

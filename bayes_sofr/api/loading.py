@@ -7,8 +7,8 @@ from bayes_sofr.api.boosting import BoostedFit
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.api.model import Model
 from bayes_sofr.engines.boosting.entry import History
+from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.families.base import Family
-from bayes_sofr.results.stack import Stack
 from bayes_sofr.storage.fits import load_file
 
 

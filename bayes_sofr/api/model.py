@@ -8,30 +8,30 @@ import pandas as pd
 
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.display import Summary
 from bayes_sofr.base.notes import Note, warnings_in
 from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.checks import check_fittable
-from bayes_sofr.design.groups import read_groups
+from bayes_sofr.design.checks.fittable import check_fittable
+from bayes_sofr.design.resampling.row_groups import read_groups
 from bayes_sofr.design.specification import Specification, specify
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.engine import Sampling, Settings
+from bayes_sofr.diagnostics.model_checks import self_checks
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.engines.nuts.engine import from_sample, whitening
-from bayes_sofr.engines.pymc import model as pymc_model
-from bayes_sofr.engines.pymc.reading import read_draws
-from bayes_sofr.engines.replicas import with_replicas
-from bayes_sofr.engines.resolution import learn_design
-from bayes_sofr.engines.table import engine_named, run, settings_for
+from bayes_sofr.engines.interface import Sampling, Settings
+from bayes_sofr.engines.nuts.nuts_engine import from_sample, whitening
+from bayes_sofr.engines.pymc import pymc_model as pymc_model
+from bayes_sofr.engines.pymc.read_posterior import read_draws
+from bayes_sofr.engines.registry import engine_named, run, settings_for
 from bayes_sofr.errors import InputError, InputWarning, check_choice, check_count, warn
 from bayes_sofr.families.base import Family
-from bayes_sofr.results.display import Summary
-from bayes_sofr.results.idata import build_prior
-from bayes_sofr.results.identifiability import identifiability_table
-from bayes_sofr.results.result import Result
-from bayes_sofr.results.self_checks import self_checks
-from bayes_sofr.results.summary import data_facts, model_facts, prior_text
+from bayes_sofr.fitting.auto_terms import learn_design
+from bayes_sofr.fitting.resampled_curves import with_replicas
+from bayes_sofr.fitting.result import Result
+from bayes_sofr.idata.containers import build_prior
+from bayes_sofr.summaries.identifiability_notes import identifiability_table
+from bayes_sofr.summaries.summary import data_facts, model_facts, prior_text
 
 if TYPE_CHECKING:
     import pymc

@@ -16,16 +16,16 @@ from bayes_sofr.base.runtime import resolve_seed
 from bayes_sofr.data.labels import labels_of, sample_names
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.building import Builder
-from bayes_sofr.design.groups import read_groups
-from bayes_sofr.design.resampling import KFold
-from bayes_sofr.engines.resolution import learn_design
+from bayes_sofr.design.learning.builder import Builder
+from bayes_sofr.design.resampling.row_groups import read_groups
+from bayes_sofr.design.resampling.splitters import KFold
+from bayes_sofr.diagnostics.replicates import replicates_warning
+from bayes_sofr.ensembles.alignment import align
 from bayes_sofr.errors import FitError, InputError, InputWarning, warn
-from bayes_sofr.refits.assessment import Assessment, own_novelty
-from bayes_sofr.results.alignment import align
-from bayes_sofr.results.loo import MOST_LOO_ROWS
-from bayes_sofr.results.replicates import replicates_warning
-from bayes_sofr.results.result import Result
+from bayes_sofr.fitting.auto_terms import learn_design
+from bayes_sofr.fitting.result import Result
+from bayes_sofr.held_out.loo import MOST_LOO_ROWS
+from bayes_sofr.validation.assessment import Assessment, own_novelty
 
 # Each costs as much as the fit itself.
 _MOST_REFITS = 5
@@ -54,7 +54,7 @@ def needs_few_refits(fit: Any) -> bool:
 
 def refit_for_loo(saved: Any, progress: bool | None) -> None:
     """The report then has no need to warn of those rows, unless they are a large share."""
-    from bayes_sofr.refits.exact_loo import approximately_refitted_loo
+    from bayes_sofr.held_out.refitted_loo import approximately_refitted_loo
 
     if needs_few_refits(saved):
         saved._loo(True, None, None, progress)
@@ -85,7 +85,7 @@ def by_folds(
     progress: bool | None = None,
 ) -> Assessment:
     """On `data`, or else on the rows that it was fitted to."""
-    from bayes_sofr.refits import schemes, stack_folds
+    from bayes_sofr.validation import schemes, stack_folds
 
     is_fit, resampling = isinstance(saved, Fit), KFold(folds)
     if method and not is_fit:

@@ -8,11 +8,13 @@ import pandas as pd
 
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.attempts import Doubt
+from bayes_sofr.base.display import Shown, Summary
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import resolve_seed
-from bayes_sofr.design import timing
-from bayes_sofr.design.resampling import KFold
-from bayes_sofr.engines.table import engine_named, settings_for
+from bayes_sofr.design.resampling.splitters import KFold
+from bayes_sofr.design.values import timing
+from bayes_sofr.engines.registry import engine_named, settings_for
 from bayes_sofr.errors import (
     FitError,
     InputError,
@@ -24,13 +26,11 @@ from bayes_sofr.errors import (
     warn,
 )
 from bayes_sofr.families.base import Family
-from bayes_sofr.refits import schemes, tables
-from bayes_sofr.refits.backtest import coverage_tests
-from bayes_sofr.refits.folds import Mixture, Scored, Task
-from bayes_sofr.refits.outcomes import Doubt
-from bayes_sofr.results.display import Shown, Summary
-from bayes_sofr.results.loo import LAG_WARNING
-from bayes_sofr.results.mixture import average, mixture_quantile
+from bayes_sofr.held_out.loo import LAG_WARNING
+from bayes_sofr.prediction.quantiles import average, mixture_quantile
+from bayes_sofr.validation import fold_tables, schemes
+from bayes_sofr.validation.backtest import coverage_tests
+from bayes_sofr.validation.folds import Mixture, Scored, Task
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -231,13 +231,13 @@ def cross_validate(
         leaks.append(LAG_WARNING)
         warn(LAG_WARNING)  # before the work, which the user may then want to stop
     outcomes = schemes.run_folds(task, design.rows, splits, "Folds", n_jobs, progress)
-    failures = tables.failures_of("fold", outcomes)
+    failures = fold_tables.failures_of("fold", outcomes)
     tests = [test for _, test in splits]
-    rows, numbers, scores = tables.held_out_table(design, model._index, tests, outcomes)
+    rows, numbers, scores = fold_tables.held_out_table(design, model._index, tests, outcomes)
     return CrossValidation(
         scores=scores,
         failures=failures,
-        warnings=(*leaks, *_issue(tables.doubts_of("fold", outcomes, failures))),
+        warnings=(*leaks, *_issue(fold_tables.doubts_of("fold", outcomes, failures))),
         method=method,
         level=task.level,
         seed=seed,
@@ -298,12 +298,12 @@ def rolling_forecast(
     doubt = None if is_ordered else timing.order_doubt(spec.panel, table, "forecasts follow")
     early = _issue([Doubt(doubt, InputWarning)] if doubt else [])
     tests, outcomes = schemes.run_forecasts(task, design.rows, ahead, refit, n_jobs, progress)
-    failures = tables.failures_of("step", outcomes)
-    steps, _, scores = tables.held_out_table(design, model._index[order], tests, outcomes)
+    failures = fold_tables.failures_of("step", outcomes)
+    steps, _, scores = fold_tables.held_out_table(design, model._index[order], tests, outcomes)
     return Forecast(
         scores=scores,
         failures=failures,
-        warnings=(*early, *_issue(tables.doubts_of("step", outcomes, failures))),
+        warnings=(*early, *_issue(fold_tables.doubts_of("step", outcomes, failures))),
         method=method,
         level=task.level,
         seed=task.settings.seed,

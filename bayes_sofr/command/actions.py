@@ -22,6 +22,7 @@ from bayes_sofr.api.saved import (
     refit_for_loo,
     results_in,
 )
+from bayes_sofr.base.display import Summary
 from bayes_sofr.command import console, spreadsheet
 from bayes_sofr.command.model_files import (
     BOOST_KEYS,
@@ -32,12 +33,11 @@ from bayes_sofr.command.model_files import (
 )
 from bayes_sofr.command.new_files import read_like
 from bayes_sofr.command.wording import in_command_words
-from bayes_sofr.engines.table import ENGINES, engine_named
+from bayes_sofr.engines.registry import ENGINES, engine_named
 from bayes_sofr.errors import InputError, recorded_warnings, unknown, warn
 from bayes_sofr.io import bundled
 from bayes_sofr.io.instruments.gathering import SAMPLE
 from bayes_sofr.io.reading import Located, read_located
-from bayes_sofr.results.display import Summary
 
 
 def inspect(data: str, **flags: Any) -> None:

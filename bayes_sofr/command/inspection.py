@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sofr.base.display import Summary
 from bayes_sofr.data.labels import id_column
 from bayes_sofr.data.sources import Source
 from bayes_sofr.errors import InputError, listing
 from bayes_sofr.io.instruments.spectrum import is_strictly_monotone
 from bayes_sofr.io.tidying import is_counter, names_a_grid
-from bayes_sofr.results.display import Summary
-from bayes_sofr.results.summary import curve_fact
+from bayes_sofr.summaries.summary import curve_fact
 from bayes_sofr.terms.names import quoted
 
 _MOST_COLUMNS, _MOST_CLASSES = 40, 10

@@ -7,10 +7,10 @@ from bayes_sofr.command import console
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.errors import InputError, recorded_warnings, warn
+from bayes_sofr.io.cell_tables import Located
 from bayes_sofr.io.files import File
 from bayes_sofr.io.folders import is_many
 from bayes_sofr.io.reading import read_located
-from bayes_sofr.io.tables import Located
 
 # A new file may be laid out in another way, but its cells mean what they did in training.
 _LAYOUT = ("sheet", "skiprows", "sep", "transpose")

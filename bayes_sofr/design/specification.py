@@ -12,7 +12,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.labels import labels_of
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
-from bayes_sofr.design import timing
+from bayes_sofr.design.values import timing
 from bayes_sofr.errors import InputError, check_choice, unknown
 from bayes_sofr.families.base import Family
 from bayes_sofr.formula.expressions import columns_of

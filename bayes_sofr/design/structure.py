@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array, spans_of
 from bayes_sofr.base.notes import Note
-from bayes_sofr.design.grouping import Grouping, largest_grouping
+from bayes_sofr.design.largest_factor import Grouping, largest_grouping
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.errors import InputError, check_choice, listing, unknown

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
-from bayes_sofr.design.checks import find_separation
+from bayes_sofr.design.checks.fittable import find_separation
 from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import FitError
 

@@ -13,7 +13,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Level
 from bayes_sofr.errors import InputError, check_choice, listing, name_rows, unknown
 from bayes_sofr.families.backends import DUAL, NUMPY, Math
-from bayes_sofr.families.compiled.kernel import Task, kernel_for
+from bayes_sofr.families.compiled.kernel import KernelTask, kernel_for
 from bayes_sofr.families.dual import Dual
 from bayes_sofr.families.links import LINKS
 from bayes_sofr.families.quadrature import log_tail_by_quadrature
@@ -294,7 +294,7 @@ class Family:
         eta, shape = np.ascontiguousarray(eta, dtype=float), (1, 1, eta.shape[1])
         # Only shapes are taken for constant, since each pattern must be compiled.
         is_constant = (eta == eta[:, :1]).all(axis=1) & (np.arange(len(eta)) > 1)
-        task = Task(tuple(is_constant.tolist()), tuple(range(len(eta))), False)
+        task = KernelTask(tuple(is_constant.tolist()), tuple(range(len(eta))), False)
         kernel = kernel_for(self, response, task) if 0 < shape[2] == len(response.y) else None
         if kernel is None or kernel.operations > max(_QUICKLY_COMPILED, shape[2]):
             return self.dual_score(response, eta)

@@ -11,7 +11,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.censoring import Censored, select
-from bayes_sofr.families.compiled.kernel import Kernel, Task, kernel_for
+from bayes_sofr.families.compiled.kernel import CompiledLoop, KernelTask, kernel_for
 from bayes_sofr.families.losses import CompiledLoss, Loss, loss_task
 from bayes_sofr.families.response import ABOVE, BELOW, EXACT, Response
 from bayes_sofr.families.symmetric import Normal
@@ -83,7 +83,7 @@ class Likelihood:
             return list(Censored(self.family).parts(self.response))
         return [(self.family, slice(None), self.response)]
 
-    def kernels(self, task: Task) -> list[Kernel] | None:
+    def kernels(self, task: KernelTask) -> list[CompiledLoop] | None:
         """One for each of the `parts`, if all can be compiled."""
         found = [x for family, _, own in self.parts if (x := kernel_for(family, own, task))]
         return found if len(found) == len(self.parts) else None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families.compiled.kernel import Task, kernel_for
+from bayes_sofr.families.compiled.kernel import KernelTask, kernel_for
 from bayes_sofr.families.response import Response
 
 
@@ -106,5 +106,5 @@ class CompiledLoss(Loss):
         return total[..., 0], slope
 
 
-def loss_task(eta: Sequence[Array], q: int) -> Task:
-    return Task(tuple(x.shape[-1] == 1 for x in eta), (q,), True)
+def loss_task(eta: Sequence[Array], q: int) -> KernelTask:
+    return KernelTask(tuple(x.shape[-1] == 1 for x in eta), (q,), True)

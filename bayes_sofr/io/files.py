@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import PurePath
 
 from bayes_sofr.errors import InputError, InputWarning, recorded_warnings, warn
+from bayes_sofr.io.cell_tables import Located, assemble, read_parquet, renamed
 from bayes_sofr.io.cells import split_text
 from bayes_sofr.io.decoding import Source, read_bytes, to_utf8
 from bayes_sofr.io.instruments import formats
@@ -19,7 +20,6 @@ from bayes_sofr.io.instruments.spc import read_spc
 from bayes_sofr.io.instruments.spectrum import Spectra
 from bayes_sofr.io.instruments.workspaces import read_workspace
 from bayes_sofr.io.options import Options, option
-from bayes_sofr.io.tables import Located, assemble, read_parquet, renamed
 from bayes_sofr.io.workbooks import split_workbook
 
 _WORKSPACES = (formats.MATLAB, formats.R_DATA)

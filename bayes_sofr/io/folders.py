@@ -12,13 +12,13 @@ import pandas as pd
 
 from bayes_sofr.data.sources import Source
 from bayes_sofr.errors import InputError, InputWarning, listing, recorded_warnings, warn
+from bayes_sofr.io.cell_tables import Located, renamed
 from bayes_sofr.io.files import File, read_file
 from bayes_sofr.io.instruments import formats
 from bayes_sofr.io.instruments.exports import headerless_spectra, spectrum_in
 from bayes_sofr.io.instruments.gathering import SAMPLE, checked, spectra_table
 from bayes_sofr.io.instruments.spectrum import Spectra
 from bayes_sofr.io.options import Options
-from bayes_sofr.io.tables import Located, renamed
 
 _OF_THE_SYSTEM = re.compile(r"\..*|~\$.*|thumbs\.db|desktop\.ini|__macosx", re.IGNORECASE)
 

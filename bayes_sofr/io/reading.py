@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from bayes_sofr.errors import InputError
+from bayes_sofr.io.cell_tables import Located
 from bayes_sofr.io.decoding import Source
 from bayes_sofr.io.files import File, read_file
 from bayes_sofr.io.folders import is_many, read_many
 from bayes_sofr.io.joining import joined
 from bayes_sofr.io.options import TABLE_OPTIONS, Options, check_options, of_the_reference
-from bayes_sofr.io.tables import Located
 
 
 def read_csv(

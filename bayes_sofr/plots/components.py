@@ -11,11 +11,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bayes_sofr.design.structure import Block
 from bayes_sofr.errors import InputError
+from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import drawing, style
-from bayes_sofr.plots.effects import find_blocks
+from bayes_sofr.plots.effect_plots import find_blocks
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.terms import grid_label
-from bayes_sofr.results.result import Result
 from bayes_sofr.terms.margins import Scores
 
 _MOST_FUNCTIONS = 6

@@ -10,14 +10,15 @@ from matplotlib.figure import Figure
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Factor
-from bayes_sofr.design.typical import along
+from bayes_sofr.design.applying.typical_rows import along
+from bayes_sofr.effects import questions
+from bayes_sofr.fitting.result import Result
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.plots import style
 from bayes_sofr.plots.data import draw_observed
-from bayes_sofr.plots.rows import representative_rows, response_label
 from bayes_sofr.plots.style import Panel
-from bayes_sofr.results import predictive, questions
-from bayes_sofr.results.result import Result
+from bayes_sofr.plots.subsets import representative_rows, response_label
+from bayes_sofr.prediction import predictive
 from bayes_sofr.terms.names import quoted
 
 _MOST_POINTS = 2000

@@ -13,14 +13,14 @@ from matplotlib.colors import BoundaryNorm, Normalize
 from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.design.structure import Block, Design
+from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import style
 from bayes_sofr.plots.drawing import with_gaps
-from bayes_sofr.plots.rows import fitted_values, response_label, sample_of, with_count
 from bayes_sofr.plots.style import Panel
+from bayes_sofr.plots.subsets import fitted_values, response_label, sample_of, with_count
 from bayes_sofr.plots.terms import grid_label
-from bayes_sofr.results import predictive
-from bayes_sofr.results.draws import point_parameters
-from bayes_sofr.results.result import Result
+from bayes_sofr.prediction import predictive
+from bayes_sofr.prediction.parameter_draws import point_parameters
 from bayes_sofr.terms.grids import removed_bands
 
 _MOST_CURVES = 250

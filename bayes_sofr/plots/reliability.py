@@ -6,11 +6,11 @@ from matplotlib.axes import Axes
 
 from bayes_sofr.base.arrays import evenly
 from bayes_sofr.engines.nuts.convergence import ChainDetails
-from bayes_sofr.engines.variables import variable_draws
+from bayes_sofr.engines.pymc.variables import variable_draws
+from bayes_sofr.fitting.result import Result
+from bayes_sofr.held_out.loo import Loo
 from bayes_sofr.plots import style
 from bayes_sofr.plots.style import Panel
-from bayes_sofr.results.loo import Loo
-from bayes_sofr.results.result import Result
 
 _MOST_TRACED_DRAWS = 400
 

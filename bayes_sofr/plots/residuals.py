@@ -12,12 +12,12 @@ from scipy import special
 from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.base.runtime import stream
 from bayes_sofr.families.likelihood import Likelihood
+from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import style
-from bayes_sofr.plots.rows import fitted_values, representative_rows
 from bayes_sofr.plots.style import Panel
-from bayes_sofr.results.draws import point_parameters
-from bayes_sofr.results.predictive import normal_scores, require_cdf
-from bayes_sofr.results.result import Result
+from bayes_sofr.plots.subsets import fitted_values, representative_rows
+from bayes_sofr.prediction.parameter_draws import point_parameters
+from bayes_sofr.prediction.predictive import normal_scores, require_cdf
 
 _MOST_POINTS = 2000
 _MOST_RESIDUALS = 200_000

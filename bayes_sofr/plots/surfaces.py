@@ -7,6 +7,10 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.design.structure import Block
+from bayes_sofr.effects.term_effects import (
+    effect_index,
+)
+from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import drawing
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.terms import (
@@ -17,11 +21,7 @@ from bayes_sofr.plots.terms import (
     predictor_name,
     title_of,
 )
-from bayes_sofr.results.effects import (
-    effect_index,
-)
-from bayes_sofr.results.identifiability import unmeasured
-from bayes_sofr.results.result import Result
+from bayes_sofr.summaries.identifiability_notes import unmeasured
 from bayes_sofr.terms.grids import interpolate
 from bayes_sofr.terms.margins import Axis, CurveMargin
 from bayes_sofr.terms.recipes.af import Additive

@@ -7,7 +7,7 @@ import pandas as pd
 from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.design.structure import Block
 from bayes_sofr.families.cox import Cox
-from bayes_sofr.results.result import Result
+from bayes_sofr.fitting.result import Result
 from bayes_sofr.terms.margins import CurveMargin, Levels
 
 _MOST_POINTS = 500

@@ -5,10 +5,10 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.plots.assessment import held_out_panel, outlier_panels
-from bayes_sofr.refits.assessment import Assessment
-from bayes_sofr.refits.stacking import is_too_narrow
+from bayes_sofr.ensembles.stacking import is_too_narrow
+from bayes_sofr.plots.held_out_panels import held_out_panel, outlier_panels
 from bayes_sofr.report.parts import Section, pictures, text_table
+from bayes_sofr.validation.assessment import Assessment
 
 _MOST_LISTED = 25
 _NUMBERS_READING = (

@@ -6,12 +6,12 @@ import pandas as pd
 
 from bayes_sofr.base.notes import warnings_in
 from bayes_sofr.errors import InputError
-from bayes_sofr.plots import comparison, effects, residuals
+from bayes_sofr.fitting.result import Result
+from bayes_sofr.plots import comparison_panels, effect_plots, residuals
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
-from bayes_sofr.results.result import Result
-from bayes_sofr.results.summary import data_facts, model_facts
+from bayes_sofr.summaries.summary import data_facts, model_facts
 
 _TABLE_READING = (
     "The best model comes first. elpd is the expected log predictive density of new rows, and "
@@ -21,11 +21,11 @@ _TABLE_READING = (
 
 
 def comparison_page(results: Mapping[str, Result], table: pd.DataFrame) -> Page:
-    panel = comparison.comparison_panel(table)
+    panel = comparison_panels.comparison_panel(table)
     ranking = Section(
         "Ranking",
         tables=[text_table("Leave-one-out (LOO) comparison", table, _TABLE_READING)],
-        pictures=[picture(comparison.plot_comparison(table), panel.title, panel.reading)],
+        pictures=[picture(comparison_panels.plot_comparison(table), panel.title, panel.reading)],
         notes=table.attrs.get("notes", ()),
     )
     models = [_model(name, results[name]) for name in table.index]
@@ -43,16 +43,20 @@ def _shared_effects(results: Mapping[str, Result]) -> list[Section]:
         for block in result.layout.blocks
         if block.label != "Intercept"
     )
-    shared = [owners for term in terms if len(owners := comparison.owners_of(results, *term)) > 1]
+    shared = [
+        owners for term in terms if len(owners := comparison_panels.owners_of(results, *term)) > 1
+    ]
     panels: list[Panel] = []
     notes = []
-    for owners in shared[: effects.MOST_TERMS]:
+    for owners in shared[: effect_plots.MOST_TERMS]:
         try:
-            panels += comparison.overlay_panels(results, owners)
+            panels += comparison_panels.overlay_panels(results, owners)
         except InputError as error:
             notes.append(str(error))
-    if len(shared) > effects.MOST_TERMS:
-        notes.append(f"Of {len(shared)} shared terms, the first {effects.MOST_TERMS} are drawn.")
+    if len(shared) > effect_plots.MOST_TERMS:
+        notes.append(
+            f"Of {len(shared)} shared terms, the first {effect_plots.MOST_TERMS} are drawn."
+        )
     text = "An effect that keeps its shape from model to model does not hinge on the choice."
     section = Section("Shared effects", text=text, pictures=pictures(panels), notes=notes)
     return [section] if shared else []

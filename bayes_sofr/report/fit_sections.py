@@ -2,16 +2,26 @@
 
 import pandas as pd
 
+from bayes_sofr.base.attempts import attempt
+from bayes_sofr.base.display import Summary
 from bayes_sofr.design.structure import Block
 from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.nuts.convergence import LARGEST_R_HAT, LEAST_ESS
 from bayes_sofr.errors import listing
 from bayes_sofr.families.cox import Cox
-from bayes_sofr.plots import boosting, checks, data, effects, reliability, residuals, survival
+from bayes_sofr.fitting.result import Result
+from bayes_sofr.held_out.loo import MOST_LOO_ROWS, Loo, loo_facts
+from bayes_sofr.plots import (
+    boosting_panels,
+    data,
+    effect_plots,
+    predictive_checks,
+    reliability,
+    residuals,
+    survival_panels,
+)
 from bayes_sofr.plots.components import component_panels
-from bayes_sofr.plots.rows import response_label
-from bayes_sofr.refits.assessment import Assessment, left_out_assessment
-from bayes_sofr.refits.outcomes import attempt
+from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.report.assessment_sections import (
     on_warnings,
     outliers_section,
@@ -20,11 +30,9 @@ from bayes_sofr.report.assessment_sections import (
 )
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
-from bayes_sofr.results.display import Summary
-from bayes_sofr.results.identifiability import identifiability_table, prior_notes
-from bayes_sofr.results.loo import MOST_LOO_ROWS, Loo, loo_facts
-from bayes_sofr.results.result import Result
-from bayes_sofr.results.summary import prior_text, summarise
+from bayes_sofr.summaries.identifiability_notes import identifiability_table, prior_notes
+from bayes_sofr.summaries.summary import prior_text, summarise
+from bayes_sofr.validation.assessment import Assessment, left_out_assessment
 
 _MOST_CURVE_PANELS = 6
 _DATA_FACTS = ("Data", "Curves")
@@ -43,7 +51,7 @@ _TABLE_READINGS = {
 
 
 def fit_page(result: Result, refitted: Loo | None = None) -> Page:
-    summary, loo = summarise(result), refitted or checks.affordable_loo(result)
+    summary, loo = summarise(result), refitted or predictive_checks.affordable_loo(result)
     on_priors, response = prior_notes(result), response_label(result.design)
     is_boosted = isinstance(result.estimate.details, History)
     warnings = [*summary.warnings, *(loo.warnings if loo else ())]
@@ -85,7 +93,7 @@ def _clear_effects(summary: Summary) -> list[str]:
 def model_sections(result: Result, summary: Summary | None = None) -> list[Section]:
     """The model, what was read, and the effects."""
     summary = summary or summarise(result)
-    blocks, remark = effects.worth_drawing(result, result.layout.blocks)
+    blocks, remark = effect_plots.worth_drawing(result, result.layout.blocks)
     return [
         _model(result, summary),
         _data(result, summary, blocks),
@@ -119,7 +127,9 @@ def _priors(blocks: tuple[Block, ...]) -> list[str]:
 
 
 def _data(result: Result, summary: Summary, blocks: list[Block]) -> Section:
-    ranked = [(m, b) for b in effects.by_strength(result, blocks) if (m := b.term.curve_margin)]
+    ranked = [
+        (m, b) for b in effect_plots.by_strength(result, blocks) if (m := b.term.curve_margin)
+    ]
     names = list(dict.fromkeys(margin.curve.name for margin, _ in ranked))[:_MOST_CURVE_PANELS]
     drawn = [block for margin, block in ranked if margin.curve.name in names]
     text = "Check that this is what you meant to supply."
@@ -146,7 +156,7 @@ def _effects(result: Result, blocks: list[Block], remark: str) -> Section:
             "Its quantiles are not credible or confidence bands."
         )
     panels = (
-        effects.effect_panels(result, blocks)
+        effect_plots.effect_panels(result, blocks)
         + component_panels(result, blocks)[:_MOST_CURVE_PANELS]
     )
     return Section("Effects", text=f"{text} {remark}", pictures=pictures(panels))
@@ -174,7 +184,9 @@ def _checks(result: Result, loo: Loo | None) -> Section:
         has_lags = result.layout.specification.lags
         if has_lags or isinstance(result.index, pd.DatetimeIndex | pd.PeriodIndex):
             panels += residuals.autocorrelation_panels(result)
-    panels += checks.check_panels(result, loo) + survival.proportionality_panels(result)
+    panels += predictive_checks.check_panels(result, loo) + survival_panels.proportionality_panels(
+        result
+    )
     return Section("Residuals and checks", text=text, pictures=pictures(panels))
 
 
@@ -205,13 +217,13 @@ def _convergence(result: Result, summary: Summary) -> Section:
 
 def _boosting(result: Result) -> Section:
     text = "Terms enter as they lower the loss. One that enters early and grows large matters most."
-    figures = [picture(boosting.plot_paths(result), "Paths of the selected terms", text)]
+    figures = [picture(boosting_panels.plot_paths(result), "Paths of the selected terms", text)]
     if (search := history_of(result.estimate).search) and search.axes:
         text = (
             "The star marks the stopping iterations with the least risk. Fewer underfit and more "
             "overfit; a star on the edge means that the search was too short."
         )
-        figures.append(picture(boosting.plot_risk(result), "Held-out risk", text))
+        figures.append(picture(boosting_panels.plot_risk(result), "Held-out risk", text))
     return Section("Boosting", pictures=figures)
 
 

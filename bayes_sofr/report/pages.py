@@ -9,8 +9,10 @@ import pandas as pd
 
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.base.version import __version__
-from bayes_sofr.plots.rows import response_label
-from bayes_sofr.refits.assessment import Assessment
+from bayes_sofr.ensembles.stack import Stack
+from bayes_sofr.fitting.result import Result
+from bayes_sofr.held_out.loo import Loo
+from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.report.assessment_sections import (
     on_warnings,
     outliers_section,
@@ -21,10 +23,8 @@ from bayes_sofr.report.comparison_sections import comparison_page
 from bayes_sofr.report.fit_sections import fit_page
 from bayes_sofr.report.parts import Page
 from bayes_sofr.report.stack_sections import stack_page
-from bayes_sofr.results.loo import Loo
-from bayes_sofr.results.result import Result
-from bayes_sofr.results.stack import Stack
-from bayes_sofr.storage.files import replacing
+from bayes_sofr.storage.atomic_writing import replacing
+from bayes_sofr.validation.assessment import Assessment
 
 # Turns advice into the words of the way that the report was made.
 Wording = Callable[[str], str]

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import warnings_in
-from bayes_sofr.plots import comparison
-from bayes_sofr.plots.rows import response_label
-from bayes_sofr.refits.assessment import Assessment, stack_assessment
+from bayes_sofr.ensembles.stack import Stack
+from bayes_sofr.plots import comparison_panels
+from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.report.assessment_sections import (
     on_warnings,
     outliers_section,
@@ -16,8 +16,8 @@ from bayes_sofr.report.assessment_sections import (
 )
 from bayes_sofr.report.fit_sections import model_sections
 from bayes_sofr.report.parts import Page, Section, picture, text_table
-from bayes_sofr.results.stack import Stack
-from bayes_sofr.results.summary import summarise_stack
+from bayes_sofr.summaries.summary import summarise_stack
+from bayes_sofr.validation.assessment import Assessment, stack_assessment
 
 _MEMBERS_READING = (
     "The best model comes first. elpd is the log predictive density of the held-out rows, and "
@@ -28,14 +28,14 @@ _MEMBERS_READING = (
 
 def stack_page(stack: Stack) -> Page:
     summary, table, found = summarise_stack(stack), stack.table, stack_assessment(stack)
-    panel, response = comparison.comparison_panel(table), response_label(stack.best.design)
+    panel, response = comparison_panels.comparison_panel(table), response_label(stack.best.design)
     members = Section(
         "Members",
         tables=[
             text_table("Ranking", table.drop(columns=["se", "formulas"]), _MEMBERS_READING),
             text_table("Formulas", table[["formulas"]]),
         ],
-        pictures=[picture(comparison.plot_comparison(table), panel.title, panel.reading)],
+        pictures=[picture(comparison_panels.plot_comparison(table), panel.title, panel.reading)],
         notes=summary.notes[:-1],
     )
     model, read, effects = model_sections(stack.best)

@@ -13,9 +13,9 @@ from bayes_sofr.base.bordered import BorderedCovariance
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves, labelled
 from bayes_sofr.data.table import Factor, Table
-from bayes_sofr.design.building import Reading
+from bayes_sofr.design.learning.builder import Reading
 from bayes_sofr.engines.estimate import Estimate, Replica
-from bayes_sofr.engines.table import ENGINES
+from bayes_sofr.engines.registry import ENGINES
 from bayes_sofr.families.cox import Baseline
 from bayes_sofr.formula.priors import Prior
 from bayes_sofr.storage.migrations import migrated

@@ -7,16 +7,16 @@ from typing import Any
 import pandas as pd
 
 from bayes_sofr import families
-from bayes_sofr.design.building import place
-from bayes_sofr.design.evaluation import evaluate
+from bayes_sofr.design.applying.evaluation import evaluate
+from bayes_sofr.design.learning.builder import place
 from bayes_sofr.design.specification import specify
 from bayes_sofr.design.structure import Block, Design, Layout
-from bayes_sofr.engines.variables import variable_draws
+from bayes_sofr.engines.pymc.variables import variable_draws
+from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import InputError, listing
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.cox import Cox
-from bayes_sofr.results.result import Result
-from bayes_sofr.results.stack import Stack
+from bayes_sofr.fitting.result import Result
 from bayes_sofr.storage import netcdf
 
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.version import __version__
-from bayes_sofr.engines.variables import Variable
+from bayes_sofr.engines.pymc.variables import Variable
 from bayes_sofr.errors import InputError
+from bayes_sofr.storage.atomic_writing import replacing
 from bayes_sofr.storage.codec import Encoder, decode
-from bayes_sofr.storage.files import replacing
 
 FORMAT_VERSION = 3
 _FORMAT = "bayes_sofr fit"

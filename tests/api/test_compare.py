@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayes_sofr as bs
-from bayes_sofr.results.stacking import stacking_weights
+from bayes_sofr.ensembles.weights import stacking_weights
 from tests.marks import linear_tecator
 
 

@@ -5,8 +5,8 @@ from scipy import integrate, special, stats
 
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
-from bayes_sofr.design.new_data import design_for
-from bayes_sofr.results.scores import crps
+from bayes_sofr.design.applying.new_data import design_for
+from bayes_sofr.prediction.crps import crps
 
 QUICK = {"method": "laml", "draws": 50, "seed": 1}
 FORMULAS = ["y ~ z + signal(x)", "sigma ~ z"]

@@ -14,8 +14,8 @@ from sklearn import metrics
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.cli import main
-from bayes_sofr.refits.held_out import held_out
-from bayes_sofr.refits.stacking import build_stack
+from bayes_sofr.ensembles.stacking import build_stack
+from bayes_sofr.held_out.routes import held_out
 
 GRID = np.linspace(0, 1, 16)
 WAVES = np.cos(np.pi * np.arange(6)[:, None] * GRID)

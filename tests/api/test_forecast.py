@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayes_sofr as bs
-from bayes_sofr.refits.backtest import coverage_tests
+from bayes_sofr.validation.backtest import coverage_tests
 
 FORMULAS = ["ret ~ lags(ret, 2) + signal(ask)", "sigma ~ lags(log(ret**2), 2) + fpc(bid, k=2)"]
 

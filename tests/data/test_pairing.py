@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayes_sofr as bs
 from bayes_sofr.data.sources import Source
-from bayes_sofr.engines import stacks
+from bayes_sofr.engines.pymc import compatibility
 
 GRID, ROWS = np.arange(4.0), np.arange(6)
 IDS, MIXED = np.array([f"S{j}" for j in ROWS]), np.array([3, 0, 5, 1, 4, 2])
@@ -91,7 +91,7 @@ def test_from_idata_reads_levels_by_their_coordinates():
     y = code + np.random.default_rng(0).normal(size=120)
     model = bs.Model("y ~ re(g)", {"g": IDS[code], "y": y})
     fit, dim = model.fit("laplace"), "mu_re(g)_level"
-    posterior = stacks.group(fit.idata, "posterior")
+    posterior = compatibility.group(fit.idata, "posterior")
     again = model.from_idata(SimpleNamespace(posterior=posterior.isel({dim: MIXED})))
     assert_allclose(again.effect("re(g)"), fit.effect("re(g)"))
     with pytest.raises(bs.InputError, match="lacks S0"):

@@ -4,8 +4,8 @@ import pytest
 
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
-from bayes_sofr.design.groups import twin_groups
-from bayes_sofr.design.resampling import make_splits
+from bayes_sofr.design.resampling.row_groups import twin_groups
+from bayes_sofr.design.resampling.splitters import make_splits
 
 Y = np.arange(103.0)
 

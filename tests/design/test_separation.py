@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_sofr as bs
-from bayes_sofr.design.separation import separated_rows, separates
+from bayes_sofr.design.checks.separation import separated_rows, separates
 from bayes_sofr.families.response import Response
 from tests.family_cases import simulate
 

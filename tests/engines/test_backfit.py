@@ -8,9 +8,9 @@ import pytest
 
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
-from bayes_sofr.engines import table as engines
+from bayes_sofr.engines import registry as engines
 from bayes_sofr.engines.gaussian import backfit
-from bayes_sofr.refits import exact_loo
+from bayes_sofr.held_out import refitted_loo
 from tests.family_cases import simulate
 from tests.marks import linear_tecator
 
@@ -71,7 +71,7 @@ def test_a_loo_refit_keeps_the_options_of_the_fit(algorithm, monkeypatch, tmp_pa
     model = bs.Model("y ~ 1", {"y": y})
     model.fit("backfit", algorithm=algorithm, tune=77).save(tmp_path / "fit.nc")
     seen = []
-    monkeypatch.setattr(exact_loo, "run", lambda *x: seen.append(x[2]) or engines.run(*x))
+    monkeypatch.setattr(refitted_loo, "run", lambda *x: seen.append(x[2]) or engines.run(*x))
     with warnings.catch_warnings(action="ignore", category=bs.FitWarning):  # of the outlier
         bs.load(tmp_path / "fit.nc").loo(refit=True)
     assert {(x.algorithm, x.tune) for x in seen} == {(algorithm, 77)}

@@ -10,7 +10,7 @@ from scipy import optimize
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import design_of
-from bayes_sofr.engines.boosting import constants, search
+from bayes_sofr.engines.boosting import constants, early_stopping
 from bayes_sofr.engines.boosting.path import trace
 from bayes_sofr.engines.boosting.problem import Folds, make_problem
 from bayes_sofr.engines.boosting.updates import advance
@@ -232,7 +232,9 @@ def test_shared_paths_give_the_risks_of_separate_fits(table, formulas, family, c
     design = design_of(bs.Model(formulas, table, family))
     problem = make_problem(design, None, 2, cyclic)
     training = np.random.default_rng(8).poisson(1.0, (2, 150)).astype(float)
-    found = search.search(problem, search.make_grid(problem, end), training, 1.0 * (training == 0))
+    found = early_stopping.search(
+        problem, early_stopping.make_grid(problem, end), training, 1.0 * (training == 0)
+    )
     assert len(np.unique(found.points, axis=0)) == points
     for weights, risks in zip(training, found.risks, strict=True):
         response = replace(design.response, weights=weights)

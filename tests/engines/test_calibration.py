@@ -7,12 +7,12 @@ from scipy import stats
 
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
-from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.gaussian import marginal
+from bayes_sofr.engines.interface import Sampling
 from bayes_sofr.engines.nuts import samplers
-from bayes_sofr.engines.nuts.target import Target
+from bayes_sofr.engines.nuts.target import PosteriorDensity
 from bayes_sofr.engines.nuts.transport import build_transport
-from bayes_sofr.engines.prior import joint_prior
+from bayes_sofr.engines.priors.joint_prior import joint_prior
 
 pytestmark = pytest.mark.slow
 
@@ -80,7 +80,7 @@ def test_ranks_of_the_truth_are_uniform(family):
 
 
 def test_the_check_fails_when_the_jacobian_is_left_out(monkeypatch):
-    class WithoutJacobian(Target):
+    class WithoutJacobian(PosteriorDensity):
         def log_jacobian(self, position):
             """Of the map from z to the coefficients, which is affine."""
             size = len(position) - 2

@@ -105,7 +105,7 @@ def test_a_cache_outside_the_package_does_not_outlive_an_upgrade(copy):
         "print(fit.idata.sample_stats['lp'].mean().item())"
     )
     before = float(in_a_copy(copy.parent, code, NUMBA_CACHE_DIR="cache"))
-    with open(copy / "engines/prior.py", "a") as source:
+    with open(copy / "engines/priors/joint_prior.py", "a") as source:
         source.write("\ndef log_sd_density(x, form):\n    return 500 - x * x / 2, -x, 0 * x - 1\n")
     after = float(in_a_copy(copy.parent, code, NUMBA_CACHE_DIR="cache"))
     assert after - before == pytest.approx(500, abs=6)

@@ -14,9 +14,9 @@ from scipy import integrate, special, stats
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import design_of
-from bayes_sofr.engines import stacks
 from bayes_sofr.engines.nuts.convergence import ChainDetails, convergence_notes
-from bayes_sofr.engines.prior import joint_prior, log_sd_density
+from bayes_sofr.engines.priors.joint_prior import joint_prior, log_sd_density
+from bayes_sofr.engines.pymc import compatibility
 from tests.marks import linear_tecator
 
 FORMULAS = ["y ~ z + signal(x)", "sigma ~ z + signal(x)"]
@@ -178,7 +178,7 @@ def test_idata_serves_arviz_and_comes_back_as_the_same_fit(example_model, nuts_f
     assert idata.log_likelihood["y"].shape == (4, 1000, 300)
     assert {"diverging", "energy", "lp"} <= set(idata.sample_stats.data_vars)
     assert set(idata.posterior.data_vars) == {x.name for x in example_model.to_pymc().free_RVs}
-    arviz = stacks.import_quietly("arviz")
+    arviz = compatibility.import_quietly("arviz")
     assert "sigma_signal(x)_sd" in arviz.summary(idata, var_names=["sigma_signal(x)_sd"]).index
     assert arviz.plot_energy(idata) is not None
     assert_allclose(

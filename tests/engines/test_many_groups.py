@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import design_of
-from bayes_sofr.design import grouping
-from bayes_sofr.engines.engine import Settings
+from bayes_sofr.design import largest_factor
 from bayes_sofr.engines.gaussian import marginal
-from bayes_sofr.engines.nuts.target import Target
+from bayes_sofr.engines.interface import Settings
+from bayes_sofr.engines.nuts.target import PosteriorDensity
 from bayes_sofr.engines.nuts.transport import build_transport
-from bayes_sofr.engines.prior import joint_prior
+from bayes_sofr.engines.priors.joint_prior import joint_prior
 
 MODELS = {
     "one term": ("y ~ z + s(a) + re(g)", "normal"),
@@ -39,7 +39,7 @@ def both(name, monkeypatch):
     bordered, dense = (bs.Model(formulas, patients(110, 40), family) for _ in range(2))
     assert design_of(bordered).grouping is not None
     with monkeypatch.context() as patch:
-        patch.setattr(grouping, "_LEAST_EFFECTS", np.inf)
+        patch.setattr(largest_factor, "_LEAST_EFFECTS", np.inf)
         assert design_of(dense).grouping is None
     return bordered, dense
 
@@ -86,7 +86,7 @@ def test_nuts_sees_a_nearly_standard_normal_posterior(name, monkeypatch):
     design = design_of(both(name, monkeypatch)[0])
     prior, size = joint_prior(design.layout), design.layout.size
     transport = build_transport(design, prior, marginal.maximise(design, prior, Settings()).mode)
-    target, z = Target(design, transport), np.random.default_rng(0).normal(size=size)
+    target, z = PosteriorDensity(design, transport), np.random.default_rng(0).normal(size=size)
     gradient = target(position := np.append(z, transport.log_sd))[1]
     assert np.std(gradient[:size] + z) < 0.3
     step = 1e-5 * np.random.default_rng(1).normal(size=len(position))

@@ -7,18 +7,18 @@ from scipy import stats
 
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
-from bayes_sofr.engines import stacks
-from bayes_sofr.engines.engine import Settings
 from bayes_sofr.engines.gaussian import marginal
 from bayes_sofr.engines.gaussian.mode import find_mode
+from bayes_sofr.engines.interface import Settings
 from bayes_sofr.engines.nuts import samplers
-from bayes_sofr.engines.nuts.target import Target
+from bayes_sofr.engines.nuts.target import PosteriorDensity
 from bayes_sofr.engines.nuts.transport import build_transport
-from bayes_sofr.engines.prior import joint_prior
-from bayes_sofr.engines.variables import variable_draws
+from bayes_sofr.engines.priors.joint_prior import joint_prior
+from bayes_sofr.engines.pymc import compatibility
+from bayes_sofr.engines.pymc.variables import variable_draws
 from bayes_sofr.families.likelihood import Likelihood
 
-pm = stacks.import_quietly("pymc")
+pm = compatibility.import_quietly("pymc")
 
 MODELS = {
     "signals": {"formulas": ["y ~ z + signal(x)", "sigma ~ z + signal(x) + offset(a)"]},
@@ -47,7 +47,7 @@ def target_of(model):
     prior = joint_prior(design.layout)
     transport = build_transport(design, prior, marginal.maximise(design, prior, Settings()).mode)
     centre = np.append(np.zeros(design.layout.size), transport.log_sd[transport.free])
-    return Target(design, transport), centre, transport.free
+    return PosteriorDensity(design, transport), centre, transport.free
 
 
 def pymc_point(model, pymc_model, coefficients, log_sd):

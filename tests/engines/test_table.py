@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import bayes_sofr as bs
 from bayes_sofr.cli import main
-from bayes_sofr.engines.table import ENGINES
+from bayes_sofr.engines.registry import ENGINES
 
 PACKAGE = Path(bs.__file__).parent
 ASKED = {

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import bayes_sofr as bs
-from bayes_sofr.engines import stacks
+from bayes_sofr.engines.pymc import compatibility
 from tests.marks import linear_tecator
 
-pm = stacks.import_quietly("pymc")
+pm = compatibility.import_quietly("pymc")
 pytestmark = [pytest.mark.slow, linear_tecator]
 
 

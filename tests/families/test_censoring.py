@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
-from bayes_sofr.engines.table import ENGINES
+from bayes_sofr.engines.registry import ENGINES
 from bayes_sofr.families.backends import symbolic
 from tests.families.test_families import differences
 from tests.family_cases import TYPICAL, family_of, simulate, typical_predictors

@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sofr as bs
-from bayes_sofr.engines import stacks
+from bayes_sofr.engines.pymc import compatibility
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.compiled import machine
 from bayes_sofr.families.compiled.functions import EXPANSIONS
 from bayes_sofr.families.compiled.graph import Graph
-from bayes_sofr.families.compiled.kernel import Kernel, Task, kernel_for
+from bayes_sofr.families.compiled.kernel import CompiledLoop, KernelTask, kernel_for
 from bayes_sofr.families.response import Response
 from tests.families.test_censoring import NAMES, likelihood_of
 
@@ -24,7 +24,7 @@ def computed(name, *arguments):
     arguments = [x.ravel().copy() for x in np.broadcast_arrays(*arguments)]
     graph, result = Graph(EXPANSIONS), np.empty(len(arguments[0]))
     output = graph.apply(name, *map(graph.input, range(len(arguments))))
-    Kernel(machine.source([output], [False], len(arguments)), [], 0).run(
+    CompiledLoop(machine.source([output], [False], len(arguments)), [], 0).run(
         [*arguments, result], (1, 1, len(result))
     )
     with np.errstate(all="ignore"):
@@ -48,7 +48,7 @@ def test_the_special_functions_agree_with_scipy():
 
 
 def check(family, response, eta):
-    task = Task((False,) * len(eta), tuple(range(len(eta))), False)
+    task = KernelTask((False,) * len(eta), tuple(range(len(eta))), False)
     results = np.empty((len(eta) + 1, eta.shape[1]))
     kernel_for(family, response, task).run([*eta, eta[0], *results], (1, 1, eta.shape[1]))
     with np.errstate(all="ignore"):  # in the branch that a tail does not take
@@ -75,7 +75,10 @@ def test_every_family_compiles_with_every_kind_of_censoring(name):
     ],
 )
 def test_a_custom_family_compiles_too(name, links, support):
-    distribution, rng = getattr(stacks.import_quietly("pymc"), name), np.random.default_rng(0)
+    distribution, rng = (
+        getattr(compatibility.import_quietly("pymc"), name),
+        np.random.default_rng(0),
+    )
     family = bs.families.custom(name, links, distribution=distribution, support=support)
     y = rng.poisson(3.0, 30) if support == "count" else rng.random(30)
     check(family, Response(y.astype(float), np.ones(30), {}), rng.normal(size=(2, 30)))

@@ -10,7 +10,7 @@ from matplotlib.contour import ContourSet
 from scipy import stats
 
 import bayes_sofr as bs
-from bayes_sofr.plots import checks, data, drawing, residuals, rows, style
+from bayes_sofr.plots import data, drawing, predictive_checks, residuals, style, subsets
 
 # Mathtext cannot parse the first, and legends drop the second.
 LEVELS = ["$\\nonsense{$", "_hidden", "plain"]
@@ -166,7 +166,7 @@ def test_autocorrelation_is_that_of_an_ar1_series_despite_gaps():
 
 def test_the_pit_band_holds_uniform_samples_and_not_overconfident_ones():
     rng = np.random.default_rng(1)
-    table = checks.pit_deviations(stats.norm.cdf(rng.normal(0, 1.6, 200)))
+    table = predictive_checks.pit_deviations(stats.norm.cdf(rng.normal(0, 1.6, 200)))
     assert (table["deviation"].abs() > table["limit"]).any()
     grid = table.index.to_numpy()
     deviations = (rng.random((2000, 200, 1)) <= grid).mean(axis=1) - grid
@@ -181,8 +181,8 @@ def test_checks_show_loo_pit_and_count_every_row(laml_fit):
 
 
 def test_a_weight_of_two_is_drawn_as_two_rows():
-    assert rows.representative_rows(np.array([2.0, 1, 3]), 100).tolist() == [0, 0, 1, 2, 2, 2]
-    sample = rows.representative_rows(np.tile([1.0, 3.0], 5000), 2000)
+    assert subsets.representative_rows(np.array([2.0, 1, 3]), 100).tolist() == [0, 0, 1, 2, 2, 2]
+    sample = subsets.representative_rows(np.tile([1.0, 3.0], 5000), 2000)
     assert len(sample) == 2000
     assert np.mean(sample % 2) == pytest.approx(0.75, abs=0.03)
 

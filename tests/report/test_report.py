@@ -11,7 +11,7 @@ from matplotlib import pyplot
 import bayes_sofr as bs
 from bayes_sofr.api.comparison import results_of
 from bayes_sofr.api.model import design_of
-from bayes_sofr.plots import effects, style
+from bayes_sofr.plots import effect_plots, style
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.pages import write_comparison_report
 
@@ -133,7 +133,7 @@ def test_many_rows_need_no_matrix_of_draws_by_rows(report):
 
 @pytest.mark.usefixtures("unrendered")
 def test_of_many_terms_the_strongest_are_drawn_and_the_report_says_so(report, monkeypatch):
-    monkeypatch.setattr(effects, "MOST_TERMS", 2)
+    monkeypatch.setattr(effect_plots, "MOST_TERMS", 2)
     rng = np.random.default_rng(1)
     x = rng.normal(size=(4, 200, 6))
     data = {f"x{j}": bs.Curves(x[j], range(6)) for j in range(4)}

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
-from bayes_sofr.engines.table import ENGINES
+from bayes_sofr.engines.registry import ENGINES
 from bayes_sofr.formula.parser import parse_formula
 from bayes_sofr.report.equations import equations
 from bayes_sofr.terms.recipes import RECIPES

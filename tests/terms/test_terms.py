@@ -7,7 +7,7 @@ from scipy.interpolate import BSpline
 
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
-from bayes_sofr.engines.prior import joint_prior
+from bayes_sofr.engines.priors.joint_prior import joint_prior
 from bayes_sofr.terms.bases import BASES, PSpline
 from bayes_sofr.terms.grids import trapezoid_weights
 from bayes_sofr.terms.steps.derivative import differentiate

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.engine import Engine, Settings
 from bayes_sofr.engines.estimate import Details, Estimate
+from bayes_sofr.engines.interface import Engine, Settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +65,7 @@ def history_of(estimate: Estimate) -> History:
 
 def _fit(design: Design, settings: Boosting) -> Estimate:
     # By name, so that the other engines' users do not wait for this one to load.
-    return import_module("bayes_sofr.engines.boosting.engine").fit(design, settings)
+    return import_module("bayes_sofr.engines.boosting.boosting_engine").fit(design, settings)
 
 
 def _refusal(what: str) -> str:

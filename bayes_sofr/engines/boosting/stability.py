@@ -14,12 +14,12 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.parallel import run_jobs
-from bayes_sofr.design.groups import twin_groups
+from bayes_sofr.design.resampling.row_groups import twin_groups
 from bayes_sofr.design.structure import Block, Design, term_index
+from bayes_sofr.engines.boosting.early_stopping import MOST_ITERATIONS
 from bayes_sofr.engines.boosting.entry import Boosting
 from bayes_sofr.engines.boosting.path import check_start, divergence
 from bayes_sofr.engines.boosting.problem import Folds, Problem, by_parameter, jobs_of, make_problem
-from bayes_sofr.engines.boosting.search import MOST_ITERATIONS
 from bayes_sofr.engines.boosting.updates import Walk, has_diverged, loss_of
 from bayes_sofr.errors import InputError, check_count
 from bayes_sofr.terms.recipes.linear import INTERCEPT

@@ -17,7 +17,6 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import failures
-from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.gaussian.algebra import Information, cholesky, invert, part, solve, times
 from bayes_sofr.engines.gaussian.information import (
     own_information,
@@ -33,7 +32,8 @@ from bayes_sofr.engines.gaussian.mode import (
     line_search,
     usable_information,
 )
-from bayes_sofr.engines.prior import JointPrior
+from bayes_sofr.engines.interface import Sampling
+from bayes_sofr.engines.priors.joint_prior import JointPrior
 from bayes_sofr.errors import check_choice
 
 _MOST_CYCLES = 500

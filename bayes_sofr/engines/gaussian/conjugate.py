@@ -16,7 +16,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.algebra import Factor, cholesky, part, solve, solve_half, times
 from bayes_sofr.engines.gaussian.information import information_matrix, own_information
 from bayes_sofr.engines.gaussian.mode import Mode
-from bayes_sofr.engines.prior import JointPrior, log_sd_density
+from bayes_sofr.engines.priors.joint_prior import JointPrior, log_sd_density
 
 _CELLS, _LEAST_CELLS_WITH_MASS, _NO_MASS = 64, 24, 12.0
 

@@ -11,7 +11,7 @@ from bayes_sofr.engines.gaussian.algebra import dense, squared_form, times
 from bayes_sofr.engines.gaussian.conjugate import Regression, is_wide
 from bayes_sofr.engines.gaussian.laml import ModeDetails
 from bayes_sofr.engines.gaussian.mode import find_mode
-from bayes_sofr.engines.prior import joint_prior
+from bayes_sofr.engines.priors.joint_prior import joint_prior
 
 # The precision in log t of a variance of 10 for log lambda, which tames a flat LAML.
 _LEAST_PRECISION = 0.4

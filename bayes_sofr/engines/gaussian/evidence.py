@@ -26,7 +26,7 @@ _PRIOR_SD_OF_LOG_SIGMA, _CLEARLY_LESS = 5.0, 6.0
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class WorkingResponse:
     """A working response `z` with its `information` by row, and the rows' frequency `weights`.
     `scale` is the size of a large effect. `copies` counts further rows that repeat these."""
 
@@ -38,7 +38,7 @@ class Target:
     copies: float = 0.0
 
 
-def target_of(design: Design, eta: Array, q: int) -> Target:
+def target_of(design: Design, eta: Array, q: int) -> WorkingResponse:
     """For predictor q, less its offset."""
     family, weights = design.family, design.response.weights
     with np.errstate(all="ignore"):  # a row that is impossible under the fit gets no weight
@@ -56,7 +56,7 @@ def target_of(design: Design, eta: Array, q: int) -> Target:
     z = eta[q] - design.offsets[q] + score / information
     # Censored rows leave working residuals that say little about the scale.
     is_free = has_scale and family.kind == "continuous" and not design.response.is_censored
-    return Target(z, information, weights, design.layout.scales[q], is_free)
+    return WorkingResponse(z, information, weights, design.layout.scales[q], is_free)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +75,13 @@ class Trial:
 class Working:
     """X is `matrix`, and `free` of its columns count as unpenalised."""
 
-    target: Target
+    target: WorkingResponse
     matrix: Matrix
     precision: Array
     free: int
 
     @classmethod
-    def of(cls, target: Target, free: Array, *penalised: Array) -> "Working":
+    def of(cls, target: WorkingResponse, free: Array, *penalised: Array) -> "Working":
         """From unpenalised columns, and others with standard normal coefficients."""
         columns = np.hstack([free, *penalised])
         precision = 1.0 * (np.arange(columns.shape[1]) >= free.shape[1])

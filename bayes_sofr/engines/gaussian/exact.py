@@ -14,14 +14,14 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.engine import Sampling
 from bayes_sofr.engines.estimate import Details, Estimate
 from bayes_sofr.engines.gaussian import points
 from bayes_sofr.engines.gaussian.algebra import cells
+from bayes_sofr.engines.gaussian.antithetic import pair_count, reorder
 from bayes_sofr.engines.gaussian.conjugate import Conditional, Regression, is_conjugate
-from bayes_sofr.engines.gaussian.draws import pair_count, reorder
 from bayes_sofr.engines.gaussian.mode import Mode
-from bayes_sofr.engines.prior import JointPrior, joint_prior
+from bayes_sofr.engines.interface import Sampling
+from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 
 # Above this log ratio, the residual sum of squares is lost in the rounding of X'X.
 _HIGHEST = 14.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array, spans_of
 from bayes_sofr.base.bordered import Bordered
-from bayes_sofr.design.grouping import Grouping
+from bayes_sofr.design.largest_factor import Grouping
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.algebra import Covariance, Information, cholesky, part, solve

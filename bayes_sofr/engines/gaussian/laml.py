@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.notes import Note
-from bayes_sofr.design.checks import find_separation
+from bayes_sofr.design.checks.fittable import find_separation
 from bayes_sofr.design.structure import Design, Layout
-from bayes_sofr.engines.engine import Engine, Sampling
 from bayes_sofr.engines.estimate import Approximation, Estimate
-from bayes_sofr.engines.gaussian import doubts
-from bayes_sofr.engines.gaussian.draws import antithetic_draws, pair_count
+from bayes_sofr.engines.gaussian import approximation_warnings
+from bayes_sofr.engines.gaussian.antithetic import antithetic_draws, pair_count
 from bayes_sofr.engines.gaussian.marginal import Maximum, maximise
 from bayes_sofr.engines.gaussian.mode import Mode, find_mode
-from bayes_sofr.engines.prior import JointPrior, joint_prior
+from bayes_sofr.engines.interface import Engine, Sampling
+from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 from bayes_sofr.errors import FitError, listing
 
 # Flat for all purposes, yet enough to stop a shape parameter on its way to infinity.
@@ -83,9 +83,11 @@ def fit_with_flat_priors(
             )
         )
     rng, point = np.random.default_rng(settings.seed), mode.coefficients
-    notes += doubts.scale_bias(design, mode) + doubts.small_groups(design, with_scales=False)
-    if (width := doubts.credible_width(design, mode)) < 1:
-        notes.append(doubts.narrowing_note(width))
+    notes += approximation_warnings.scale_bias(design, mode) + approximation_warnings.small_groups(
+        design, with_scales=False
+    )
+    if (width := approximation_warnings.credible_width(design, mode)) < 1:
+        notes.append(approximation_warnings.narrowing_note(width))
     draws, offsets = antithetic_draws(
         prior, mode, point, mode.factor, pair_count(settings), rng, width
     )

@@ -16,11 +16,10 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.engine import Engine, Sampling, Settings
 from bayes_sofr.engines.estimate import Approximation, Estimate
-from bayes_sofr.engines.gaussian import doubts, exact, marginal
+from bayes_sofr.engines.gaussian import approximation_warnings, exact, marginal
 from bayes_sofr.engines.gaussian.algebra import Factor, cells, cholesky, times
-from bayes_sofr.engines.gaussian.draws import antithetic_draws, pair_count, reorder
+from bayes_sofr.engines.gaussian.antithetic import antithetic_draws, pair_count, reorder
 from bayes_sofr.engines.gaussian.information import information_matrix, skew_gradient
 from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.gaussian.points import (
@@ -33,7 +32,8 @@ from bayes_sofr.engines.gaussian.points import (
     shuffled_pairs,
     too_few,
 )
-from bayes_sofr.engines.prior import JointPrior, joint_prior
+from bayes_sofr.engines.interface import Engine, Sampling, Settings
+from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 
 _POINTS_FOR_ONE_SD, _MOST_LOST = 32, 24
 _MOST_SDS_PROBED, _MOST_PROBES = 8, 8
@@ -83,7 +83,7 @@ def fit(design: Design, settings: Sampling) -> Estimate:
     typical = typical_mode(design, prior, maximum.mode, log_sd_draws)
     effective_points = float(1 / np.sum(weights**2))
     notes = _doubts(maximum.converged, weights, float(weights @ shifts))
-    notes = notes or doubts.small_groups(design, with_scales=True)
+    notes = notes or approximation_warnings.small_groups(design, with_scales=True)
     return Estimate(
         method=LAPLACE.name,
         seed=settings.seed,

@@ -10,11 +10,11 @@ from bayes_sofr.base.bordered import BorderedCovariance
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import failures
-from bayes_sofr.engines.engine import Settings
 from bayes_sofr.engines.gaussian.algebra import cholesky, part, solve, squared_form, times
 from bayes_sofr.engines.gaussian.information import skew_gradient, start_coefficients
 from bayes_sofr.engines.gaussian.mode import MOST_STEPS, Mode, find_mode
-from bayes_sofr.engines.prior import JointPrior, log_sd_density
+from bayes_sofr.engines.interface import Settings
+from bayes_sofr.engines.priors.joint_prior import JointPrior, log_sd_density
 
 _MOST_STEPS = 100
 _LONGEST_STEP = 2.0

@@ -17,7 +17,7 @@ from bayes_sofr.engines.gaussian.algebra import (
     solve,
 )
 from bayes_sofr.engines.gaussian.information import information_matrix, to_coefficients
-from bayes_sofr.engines.prior import JointPrior
+from bayes_sofr.engines.priors.joint_prior import JointPrior
 
 MOST_STEPS = 200
 _MOST_HALVINGS = 40

@@ -14,7 +14,7 @@ _SOURCES = (
     "engines/nuts/callbacks.py",
     "engines/nuts/kernels.py",
     "engines/nuts/transport.py",
-    "engines/prior.py",
+    "engines/priors/joint_prior.py",
     "base/version.py",
 )
 

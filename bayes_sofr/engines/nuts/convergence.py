@@ -10,7 +10,7 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Layout
 from bayes_sofr.engines.estimate import Details
 from bayes_sofr.engines.nuts.mixing import diagnostics
-from bayes_sofr.engines.variables import variable_draws
+from bayes_sofr.engines.pymc.variables import variable_draws
 
 LARGEST_R_HAT = 1.01
 LEAST_ESS = 400

@@ -6,16 +6,16 @@ Plain loops compile several times faster than array expressions, and the result 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.engines import prior
 from bayes_sofr.engines.nuts.compiling import inner
 from bayes_sofr.engines.nuts.transport import DIAGONAL, FACTORED
+from bayes_sofr.engines.priors import joint_prior
 
 # Rows of the work array, which carries the forward pass over to the backward one.
 WORK_ROWS = 8
 _VALUE, _TARGET, _PRECISION, _PENALTY, _GRADIENT, _PENALTY_GRADIENT, _FIRST, _SECOND = range(8)
 _SHIFT, _BASE, _GAIN, _LOCATION, _LINEAR_PRECISION, _TAIL_DF = range(6)
 
-_log_sd_density = inner(prior.log_sd_density)
+_log_sd_density = inner(joint_prior.log_sd_density)
 
 
 @inner

@@ -10,11 +10,11 @@ import pyarrow
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.runtime import cores, progress_bar
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines import stacks
-from bayes_sofr.engines.engine import Sampling
+from bayes_sofr.engines.interface import Sampling
 from bayes_sofr.engines.nuts import callbacks
-from bayes_sofr.engines.nuts.target import Target
+from bayes_sofr.engines.nuts.target import PosteriorDensity
 from bayes_sofr.engines.nuts.transport import Transport
+from bayes_sofr.engines.pymc import compatibility
 from bayes_sofr.errors import FitError
 
 DRAW_VALUES = "draw_values"
@@ -33,10 +33,12 @@ _STATISTICS = {
 
 
 def _is_known() -> bool:
-    return stacks.import_sampler().__version__.startswith(_NUTPIE_WITH_KNOWN_C_INTERFACE)
+    return compatibility.import_sampler().__version__.startswith(_NUTPIE_WITH_KNOWN_C_INTERFACE)
 
 
-def for_nutpie(target: Target, centre: Array, initial_point: Callable[[int], Array]) -> Any:
+def for_nutpie(
+    target: PosteriorDensity, centre: Array, initial_point: Callable[[int], Array]
+) -> Any:
     """A draw's values are its coefficients and then all log sds."""
     count = len(np.concatenate(target.unpack(centre)))
     if _is_known():
@@ -45,9 +47,9 @@ def for_nutpie(target: Target, centre: Array, initial_point: Callable[[int], Arr
 
 
 def _as_c_callbacks(
-    target: Target, size: int, count: int, initial_point: Callable[[int], Array]
+    target: PosteriorDensity, size: int, count: int, initial_point: Callable[[int], Array]
 ) -> Any:
-    compiled_model = stacks.import_quietly("nutpie.compile_pymc").CompiledPyMCModel
+    compiled_model = compatibility.import_quietly("nutpie.compile_pymc").CompiledPyMCModel
     # The other fields serve PyMC's data containers.
     fields = dict.fromkeys(field.name for field in dataclasses.fields(compiled_model)) | {
         "compiled_logp_func": callbacks.log_density,
@@ -66,7 +68,7 @@ def _as_c_callbacks(
 
 
 def _as_python_functions(
-    target: Target, size: int, count: int, initial_point: Callable[[int], Array]
+    target: PosteriorDensity, size: int, count: int, initial_point: Callable[[int], Array]
 ) -> Any:
     """nutpie's public interface, which takes Python's lock for each gradient."""
 
@@ -74,7 +76,7 @@ def _as_python_functions(
         target.buffer[0] += 1
         return {DRAW_VALUES: np.concatenate(target.unpack(position))}
 
-    return stacks.import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
+    return compatibility.import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
         size,
         lambda: target,
         lambda *_: record,
@@ -89,10 +91,10 @@ def sample(
     design: Design, transport: Transport, settings: Sampling, acceptance: float
 ) -> tuple[Array, Array, dict[str, Array]]:
     """Coefficients, log sds and sampler statistics, by chain and draw."""
-    nutpie = stacks.import_sampler()
+    nutpie = compatibility.import_sampler()
     size = design.layout.size
     centre = np.append(np.zeros(size), transport.log_sd[transport.free])
-    target = Target(design, transport)
+    target = PosteriorDensity(design, transport)
     floor = target(centre)[0] - 5 * len(centre)
 
     def initial_point(seed: int) -> Array:
@@ -138,7 +140,7 @@ def _column(trace: Any, group: str, name: str, draws: int) -> Array:
     return np.array([column.to_numpy(zero_copy_only=False) for column in columns])
 
 
-def _wait(sampler: Any, target: Target, settings: Sampling) -> Any:
+def _wait(sampler: Any, target: PosteriorDensity, settings: Sampling) -> Any:
     """nutpie's own wait would answer Ctrl-C with a partial trace that looks like a result."""
     total = settings.chains * (settings.tune + settings.draws)
     try:

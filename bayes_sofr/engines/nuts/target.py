@@ -12,11 +12,11 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.nuts import callbacks
 from bayes_sofr.engines.nuts.transport import Transport
-from bayes_sofr.families.compiled.kernel import Task
+from bayes_sofr.families.compiled.kernel import KernelTask
 from bayes_sofr.families.compiled.machine import LOOP
 
 
-class Target:
+class PosteriorDensity:
     """A position is (z, free log t). Threads may share a target. Unless it `is_compiled`, the
     likelihood is Python's, and an `error` there is kept for the caller."""
 
@@ -24,7 +24,7 @@ class Target:
         self._sizes = design.layout.size, len(transport.log_sd)
         self.error: BaseException | None = None
         constant = tuple(map(design.is_constant, design.family.parameters))
-        task = Task(constant, tuple(range(len(constant))), True)
+        task = KernelTask(constant, tuple(range(len(constant))), True)
         self._kernels = design.likelihood.kernels(task)
         self.is_compiled = self._kernels is not None
         if self._kernels is None:

@@ -26,7 +26,7 @@ from bayes_sofr.engines.gaussian.algebra import Information, part
 from bayes_sofr.engines.gaussian.information import information_matrix, positive_curvature
 from bayes_sofr.engines.gaussian.laplace import LARGEST_SHIFT, corrected_gaussian
 from bayes_sofr.engines.gaussian.mode import Mode
-from bayes_sofr.engines.prior import JointPrior
+from bayes_sofr.engines.priors.joint_prior import JointPrior
 
 ROTATED, DIAGONAL, FACTORED = 0, 1, 2
 # Larger stages take a cheaper form: many groups a diagonal one, a surface one common scale.

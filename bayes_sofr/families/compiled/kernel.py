@@ -21,7 +21,7 @@ from bayes_sofr.families.response import Response
 
 
 @dataclass(frozen=True)
-class Task:
+class KernelTask:
     """`constant` says which predictors are the same in every row, and `slopes` which are wanted.
 
     The loop's arrays are the predictors, the weights, the log-density and those slopes. If it
@@ -38,7 +38,7 @@ class Task:
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class CompiledLoop:
     source: str
     columns: list[Array]
     operations: int
@@ -63,7 +63,7 @@ class Kernel:
         self.loop(words.ctypes.data, *shape)
 
 
-def kernel_for(family: Any, response: Response, task: Task) -> Kernel | None:
+def kernel_for(family: Any, response: Response, task: KernelTask) -> CompiledLoop | None:
     """None if the family cannot be compiled."""
     key = family, task
     if key not in response.kernels:
@@ -75,7 +75,7 @@ def kernel_for(family: Any, response: Response, task: Task) -> Kernel | None:
     return response.kernels[key]
 
 
-def _traced(family: Any, response: Response, task: Task) -> Kernel:
+def _traced(family: Any, response: Response, task: KernelTask) -> CompiledLoop:
     graph = Graph()
     eta = [graph.input(q, is_constant) for q, is_constant in enumerate(task.constant)]
     parameters = family.from_predictors(TRACED, eta)
@@ -92,6 +92,6 @@ def _traced(family: Any, response: Response, task: Task) -> Kernel:
         outputs = [where(weights > 0, weights * x, 0.0) for x in outputs]
     plain = Graph(EXPANSIONS)
     outputs = rewritten(outputs, plain)
-    return Kernel(
+    return CompiledLoop(
         machine.source(outputs, task.are_summed, len(eta) + 1), plain.columns, len(plain.nodes)
     )

@@ -19,8 +19,8 @@ from bayes_sofr.terms.margins import (
     with_null_space_penalty,
     within,
 )
-from bayes_sofr.terms.recipes.options import spline_options
 from bayes_sofr.terms.recipes.recipe import Learned, Recipe, TermSpec, Training, spline_settings
+from bayes_sofr.terms.recipes.term_options import spline_options
 from bayes_sofr.terms.term import row_kronecker
 
 # New curves often pass the training range by a little, which deserves no warning.

@@ -10,7 +10,6 @@ from bayes_sofr.terms.curve_state import CurveState, leading_ranges, pointwise_a
 from bayes_sofr.terms.fpca import Decomposition, is_sparse
 from bayes_sofr.terms.identifiability import CurveCheck
 from bayes_sofr.terms.margins import SCORE_PENALTIES, Scores
-from bayes_sofr.terms.recipes.options import BASIS_SIZE, Option, one_of, or_auto
 from bayes_sofr.terms.recipes.recipe import (
     Input,
     Learned,
@@ -20,6 +19,7 @@ from bayes_sofr.terms.recipes.recipe import (
     spline_margin,
 )
 from bayes_sofr.terms.recipes.signal import INTEGRAL
+from bayes_sofr.terms.recipes.term_options import BASIS_SIZE, Option, one_of, or_auto
 from bayes_sofr.terms.rungs import AUTO, Rung, rung
 
 _COUNTS = (*range(1, 13), 14, 16, 18, 20, 25, 30, 40, 50)

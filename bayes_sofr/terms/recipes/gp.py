@@ -22,8 +22,8 @@ from bayes_sofr.terms.bases import signed
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.grids import interpolate
 from bayes_sofr.terms.margins import CurveMargin, within
-from bayes_sofr.terms.recipes.options import BASIS_SIZE, Option, or_auto
 from bayes_sofr.terms.recipes.recipe import Input, Learned, Recipe, TermSpec, Training
+from bayes_sofr.terms.recipes.term_options import BASIS_SIZE, Option, or_auto
 from bayes_sofr.terms.rungs import AUTO, Rung, rung
 
 _LENGTHS = (4.0, 1.0, 1.4, 2.0, 2.8, 5.6, 8.0, 16.0)

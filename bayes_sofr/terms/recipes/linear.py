@@ -5,8 +5,8 @@ from dataclasses import replace
 from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError, check_count
 from bayes_sofr.terms.margins import Lags
-from bayes_sofr.terms.recipes.options import Option
 from bayes_sofr.terms.recipes.recipe import Learned, Recipe, TermSpec, Training
+from bayes_sofr.terms.recipes.term_options import Option
 
 
 class Linear(Recipe):

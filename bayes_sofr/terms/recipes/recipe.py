@@ -14,7 +14,7 @@ from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.identifiability import CurveCheck
 from bayes_sofr.terms.margins import Levels, Margin, Numbers, Spline
 from bayes_sofr.terms.names import quoted
-from bayes_sofr.terms.recipes.options import Option
+from bayes_sofr.terms.recipes.term_options import Option
 from bayes_sofr.terms.rungs import AUTO, Rung
 from bayes_sofr.terms.steps import Step
 

@@ -16,7 +16,6 @@ from bayes_sofr.terms.identifiability import (
     visible_directions,
 )
 from bayes_sofr.terms.margins import Signal, Spline
-from bayes_sofr.terms.recipes.options import DOMAIN, PERIOD, spline_options
 from bayes_sofr.terms.recipes.recipe import (
     Input,
     Learned,
@@ -29,6 +28,7 @@ from bayes_sofr.terms.recipes.recipe import (
     spline_orders,
     spline_settings,
 )
+from bayes_sofr.terms.recipes.term_options import DOMAIN, PERIOD, spline_options
 from bayes_sofr.terms.rungs import AUTO, Rung, doublings, is_uneven, rung
 
 INTEGRAL = '{factors} <span class="operator">∫</span> {curve}(<i>s</i>) {effect} d<i>s</i>'

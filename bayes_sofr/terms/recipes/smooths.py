@@ -9,7 +9,6 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Factor
 from bayes_sofr.terms.margins import Levels, Spline
 from bayes_sofr.terms.recipes.linear import Linear
-from bayes_sofr.terms.recipes.options import PERIOD, spline_options
 from bayes_sofr.terms.recipes.recipe import (
     Learned,
     Recipe,
@@ -19,6 +18,7 @@ from bayes_sofr.terms.recipes.recipe import (
     spline_orders,
     spline_settings,
 )
+from bayes_sofr.terms.recipes.term_options import PERIOD, spline_options
 from bayes_sofr.terms.rungs import AUTO, Rung, doublings, rung
 
 

@@ -10,8 +10,8 @@ from bayes_sofr.data.curves import Curves
 from bayes_sofr.errors import InputError
 from bayes_sofr.terms.curve_state import CurveState, leading_ranges, pointwise_after
 from bayes_sofr.terms.margins import Axis, CurveMargin, Spline, within
-from bayes_sofr.terms.recipes.options import DOMAIN, spline_options
 from bayes_sofr.terms.recipes.recipe import Learned, Recipe, TermSpec, Training, spline_settings
+from bayes_sofr.terms.recipes.term_options import DOMAIN, spline_options
 from bayes_sofr.terms.term import row_kronecker
 
 _MOST_BRIDGED = 0.25

@@ -1,0 +1,1 @@
+"""Evaluating a learned layout on the training table or on new data."""

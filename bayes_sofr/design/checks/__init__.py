@@ -1,0 +1,1 @@
+"""Checks of the data and the design, before a fit."""

@@ -1,0 +1,1 @@
+"""Learning terms, constraints and default priors from the training rows."""

@@ -1,0 +1,1 @@
+"""Reading the response, the covariates and the order in time from a table."""

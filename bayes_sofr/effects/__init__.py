@@ -1,0 +1,1 @@
+"""The effects of terms, and other functions of the coefficients, with their credible bands."""

@@ -1,0 +1,1 @@
+"""The prior of a model's coefficients and prior sds: its density, and draws from it."""

@@ -1,0 +1,1 @@
+"""Weighted mixtures of predictors: their weights, and the search for their members."""

@@ -1,0 +1,1 @@
+"""Fits and priors as ArviZ's containers."""

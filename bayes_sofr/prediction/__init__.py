@@ -1,0 +1,1 @@
+"""Predictive distributions, and the `Predictor` interface that gives them."""

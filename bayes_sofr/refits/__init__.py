@@ -1,1 +1,0 @@
-"""A specification, data and an engine in; held-out scores out."""

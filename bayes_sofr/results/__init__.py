@@ -1,1 +1,0 @@
-"""From a Design and an Estimate to tables: effects, predictions, residuals and LOO."""

@@ -1,0 +1,1 @@
+"""The tables and sentences that describe a fit or an ensemble."""

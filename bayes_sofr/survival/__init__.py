@@ -1,0 +1,1 @@
+"""Survival curves, and what is reported of a Cox model alone."""

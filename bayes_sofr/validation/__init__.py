@@ -1,0 +1,1 @@
+"""Scoring predictors on rows that they have not seen: test sets, folds and forecasts."""
