@@ -5,10 +5,10 @@ import gc
 import sys
 from collections.abc import Sequence
 
+from bayes_sofr.base.messages import for_command
 from bayes_sofr.command import console
 from bayes_sofr.command.arguments import parse
-from bayes_sofr.command.wording import in_command_words
-from bayes_sofr.errors import FitError, InputError
+from bayes_sofr.errors import FitError, InputError, message_of
 
 __all__ = ["main"]
 
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with console.plain_warnings():
             getattr(actions, name)(**arguments)
     except (InputError, FitError) as error:
-        console.say(f"error: {in_command_words(str(error))}")
+        console.say(f"error: {for_command(message_of(error))}")
         return 2 if isinstance(error, InputError) else 1
     except MemoryError:
         console.say("error: out of memory. Use fewer draws, smaller bases or fewer rows.")

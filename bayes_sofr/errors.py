@@ -2,17 +2,9 @@
 
 import difflib
 import numbers
-import os
-import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
-
-_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
-Recorded = list[tuple[str, type[Warning]]]
-_recorded: ContextVar[Recorded | None] = ContextVar("recorded", default=None)
 
 
 class InputError(ValueError):
@@ -31,26 +23,11 @@ class FitWarning(UserWarning):
     """A result is doubtful."""
 
 
-def warn(message: str, category: type[Warning] = FitWarning) -> None:
-    """Warn, pointing at the user's line and not at ours."""
-    if (recorded := _recorded.get()) is not None:
-        recorded.append((message, category))
-        return
-    frame, level = sys._getframe(), 1  # noqa: SLF001  inspect would slow every start
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
-@contextmanager
-def recorded_warnings() -> Iterator[Recorded]:
-    """Collect our own warnings in place of issuing them."""
-    recorded: Recorded = []
-    token = _recorded.set(recorded)
-    try:
-        yield recorded
-    finally:
-        _recorded.reset(token)
+def message_of(error: BaseException) -> str:
+    """Return an error's or a warning's text. Unlike `str`, this keeps the command's spelling."""
+    if len(error.args) == 1 and isinstance(error.args[0], str):
+        return error.args[0]
+    return str(error)
 
 
 @contextmanager
@@ -59,7 +36,7 @@ def naming(label: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{label}: {error}") from None
+        raise InputError(f"{label}: " + message_of(error)) from None
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

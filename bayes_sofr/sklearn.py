@@ -11,9 +11,10 @@ from bayes_sofr import families
 from bayes_sofr.api.fit import predicted_design, result_of
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, grid_of, numeric_headers, parse_header
-from bayes_sofr.errors import InputError, InputWarning, check_choice, warn
+from bayes_sofr.errors import InputError, InputWarning, check_choice
 from bayes_sofr.prediction.parameter_draws import parameter_chunks
 from bayes_sofr.prediction.quantiles import average
 
@@ -164,7 +165,9 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
 def _check_pairing(rows: pd.Index, labels: pd.Index) -> None:
     if len(rows) == len(labels) and not rows.equals(labels) and rows.isin(labels).all():
         warn(
-            "X and y have the same row labels in different orders, and scikit-learn pairs them by "
-            "position. Pass y.loc[X.index], or y.to_numpy() if the positions are right.",
-            InputWarning,
+            unconverted(
+                "X and y have the same row labels in different orders, and scikit-learn pairs them by "
+                "position. Pass y.loc[X.index], or y.to_numpy() if the positions are right.",
+                InputWarning,
+            )
         )

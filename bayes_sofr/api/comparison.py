@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from bayes_sofr.api.fit import Fit, shown
-from bayes_sofr.base.notes import by_text
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.ensembles.alignment import align
 from bayes_sofr.ensembles.weights import ranking
-from bayes_sofr.errors import InputError, warn
+from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.result import Result
 
 
@@ -51,7 +51,7 @@ def compare(
     table.attrs["warnings"] = by_text({name: loo.warnings for name, loo in loos.items()})
     table.attrs["notes"] = by_text({name: loo.notes for name, loo in loos.items()})
     if table.attrs["warnings"]:
-        warn("\n".join(table.attrs["warnings"]))
+        warn(unconverted("\n".join(table.attrs["warnings"])))
     return table
 
 
@@ -80,3 +80,11 @@ def results_of(fits: Mapping[str, Fit]) -> dict[str, Result]:
                 f"{name!r} is a {type(fit).__name__}, not a fit. Pass what model.fit() returns."
             )
     return {name: fit._result for name, fit in fits.items()}
+
+
+def by_text(texts):  # type: ignore
+    from bayes_sofr.base.notes import attributed_to_models
+
+    return tuple(
+        x.text for x in attributed_to_models({k: map(unconverted, v) for k, v in texts.items()})
+    )

@@ -13,9 +13,9 @@ from bayes_sofr.api.comparison import results_of
 from bayes_sofr.api.fit import Fit, announced, checked_probabilities, spread
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.attempts import recorded_doubts
+from bayes_sofr.base.attempts import all_warnings_recorded
 from bayes_sofr.base.display import Shown, Summary
-from bayes_sofr.base.notes import Note, remarks_in, warnings_in
+from bayes_sofr.base.notes import remark_texts, unconverted, warn, warning_texts
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
 from bayes_sofr.data.sources import Source
@@ -30,7 +30,7 @@ from bayes_sofr.ensembles import search as searching
 from bayes_sofr.ensembles.alignment import align
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.ensembles.stacking import LEVEL, build_stack, units
-from bayes_sofr.errors import FitError, InputError, InputWarning, check_share, warn
+from bayes_sofr.errors import FitError, InputError, InputWarning, check_share
 from bayes_sofr.families.base import Family
 from bayes_sofr.held_out.routes import HeldOut, held_out
 from bayes_sofr.prediction import predictive
@@ -55,8 +55,8 @@ class Ensemble(Shown):
         """The members, best first: the columns of `bs.compare`, then each one's held-out scores
         and its formulas. `.attrs` has the `warnings` and `notes`."""
         table, notes = self._stack.table.copy(), self._stack.notes
-        table.attrs["warnings"] = tuple(warnings_in(notes))
-        table.attrs["notes"] = tuple(remarks_in(notes))
+        table.attrs["warnings"] = tuple(warning_texts(notes))
+        table.attrs["notes"] = tuple(remark_texts(notes))
         return table
 
     @cached_property
@@ -177,12 +177,12 @@ class Ensemble(Shown):
             for fit, weight in zip(self.fits.values(), self._stack.table["weight"], strict=True)
             if weight
         ]
-        with recorded_doubts() as doubts:
+        with all_warnings_recorded() as doubts:
             designs, tables = zip(
                 *(fit._read(new, continues, needs_response) for fit in fits), strict=True
             )
         for doubt in dict.fromkeys(doubts):
-            warn(doubt.text, doubt.category)
+            warn(doubt)
         rows = reduce(np.intersect1d, (design.rows for design in designs))
         if needs_response and len(rows) == 0:
             raise InputError(
@@ -230,7 +230,7 @@ def stack(fits: Mapping[str, Fit], *, groups: Any = None) -> Ensemble:
         draws = {key: values[:, orders[name]] for key, values in found.draws.items()}
         held[name] = HeldOut(found.log_density[orders[name]], draws)
     hopeful = replicates_warning(results[judge].replicates) if groups is None else []
-    return _announced(build_stack(results, held, scheme, [*map(Note, hopeful)]))
+    return _announced(build_stack(results, held, scheme, [*map(unconverted, hopeful)]))
 
 
 def search(
@@ -288,13 +288,13 @@ def search(
     table = spec.table(source)
     builder = Builder(spec, table)
     for text in builder.reading.warnings:
-        warn(text, InputWarning)
+        warn(unconverted(text, InputWarning))
     codes = read_groups(groups, table, builder.rows, source.scalars())
     task = searching.Search(
         specified, left, names, terms, table, codes, resolve_seed(0 if seed is None else seed)
     )
     found = _announced(searching.search(task, n_jobs, progress))._stack
-    return Ensemble(replace(found, notes=(*map(Note, builder.reading.doubts), *found.notes)))
+    return Ensemble(replace(found, notes=(*map(unconverted, builder.reading.doubts), *found.notes)))
 
 
 def summary_of(ensemble: Ensemble) -> Summary:
@@ -318,6 +318,6 @@ def _texts(what: str, given: Any) -> list[str]:
 
 
 def _announced(stack: Stack) -> Ensemble:
-    for text in warnings_in(stack.notes):
-        warn(text)
+    for text in warning_texts(stack.notes):
+        warn(unconverted(text))
     return Ensemble(stack)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.display import Summary
-from bayes_sofr.base.notes import warnings_in
+from bayes_sofr.base.notes import unconverted, warn, warning_texts
 from bayes_sofr.base.runtime import resolve_seed, stream
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.applying.new_data import design_for, paired_rows
@@ -22,12 +22,12 @@ from bayes_sofr.effects.credible_bands import check_draws_for_band
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
 from bayes_sofr.engines.pymc.pymc_model import response_name, row_dim, row_labels
-from bayes_sofr.errors import InputError, InputWarning, check_choice, check_share, warn
+from bayes_sofr.errors import InputError, InputWarning, check_choice, check_share
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.loo import LAG_WARNING, Loo
 from bayes_sofr.idata.containers import build_idata
 from bayes_sofr.prediction import predictive
-from bayes_sofr.prediction.mixture import score_table
+from bayes_sofr.prediction.scores import score_table
 from bayes_sofr.summaries.summary import summarise
 from bayes_sofr.survival import survival_curves
 from bayes_sofr.validation.assessment import Assessment, left_out_columns, predicted_columns
@@ -175,7 +175,7 @@ class Fit:
     def diagnostics(self) -> dict[str, Any]:
         """`converged` and `warnings`; for NUTS also `divergences`, `max_r_hat`, `min_ess_bulk`,
         `min_ess_tail`, `reruns`, `at_max_tree_depth` and `min_bfmi`."""
-        details, warnings = self._estimate.details, warnings_in(self._estimate.notes)
+        details, warnings = self._estimate.details, list(warning_texts(self._estimate.notes))
         return {"converged": bool(details.converged), **details.diagnostics(), "warnings": warnings}
 
     @cached_property
@@ -206,7 +206,7 @@ class Fit:
         """
         result = self._loo(refit, seed, n_jobs, progress)
         for text in result.warnings:
-            warn(text)
+            warn(unconverted(text))
         return result
 
     def _loo(self, refit: bool, seed: int | None, n_jobs: int | None, progress: bool | None) -> Loo:
@@ -383,7 +383,7 @@ class Fit:
         design, _ = self._design_for(new, continues, needs_response=True)
         _require_rows(design)
         if text := predictive.new_groups_note(design):
-            warn(text)
+            warn(unconverted(text))
         return float(design.response.weights @ predictive.deviance(design, self._estimate))
 
     def residuals(
@@ -407,7 +407,7 @@ class Fit:
         columns = left_out_columns(self._result)
         lags = [LAG_WARNING] * bool(self._design.layout.specification.lags)
         for text in replicates_warning(self._result.replicates) + lags:
-            warn(text)
+            warn(unconverted(text))
         return score_table(self._design.family, self._design.response, columns)
 
     def _assessed(self, new: Any, continues: bool) -> Assessment:
@@ -535,7 +535,7 @@ def checked_probabilities(given: float | Sequence[float]) -> list[float]:
 
 def announced(novelty: pd.DataFrame) -> pd.DataFrame:
     if text := novelty_warning(novelty):
-        warn(text, InputWarning)
+        warn(unconverted(text, InputWarning))
     return novelty
 
 

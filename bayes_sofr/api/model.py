@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.display import Summary
-from bayes_sofr.base.notes import Note, warnings_in
+from bayes_sofr.base.notes import unconverted, warn, warning_texts
 from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
@@ -24,7 +24,7 @@ from bayes_sofr.engines.nuts.nuts_engine import from_sample, whitening
 from bayes_sofr.engines.pymc import pymc_model as pymc_model
 from bayes_sofr.engines.pymc.read_posterior import read_draws
 from bayes_sofr.engines.registry import engine_named, run, settings_for
-from bayes_sofr.errors import InputError, InputWarning, check_choice, check_count, warn
+from bayes_sofr.errors import InputError, InputWarning, check_choice, check_count
 from bayes_sofr.families.base import Family
 from bayes_sofr.fitting.auto_terms import learn_design
 from bayes_sofr.fitting.resampled_curves import with_replicas
@@ -86,7 +86,7 @@ class Model:
         with one_blas_thread():
             self._design, self._reading = learn_design(spec, self._table)
         for text in self._reading.warnings:
-            warn(text, InputWarning)
+            warn(unconverted(text, InputWarning))
         return self
 
     @classmethod
@@ -223,9 +223,9 @@ class Model:
         estimate = with_replicas(self._design, self._table, estimate)
         with one_blas_thread():
             notes = (*estimate.notes, *self_checks(self._design, self._table, estimate.point))
-        for text in warnings_in(notes):
-            warn(text)
-        return replace(estimate, notes=(*map(Note, self._reading.doubts), *notes))
+        for text in warning_texts(notes):
+            warn(unconverted(text))
+        return replace(estimate, notes=(*map(unconverted, self._reading.doubts), *notes))
 
 
 def design_of(model: Model) -> Design:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.base.parallel import check_jobs, run_jobs
 from bayes_sofr.base.runtime import resolve_seed
 from bayes_sofr.data.labels import labels_of, sample_names
@@ -21,7 +22,7 @@ from bayes_sofr.design.resampling.row_groups import read_groups
 from bayes_sofr.design.resampling.splitters import KFold
 from bayes_sofr.diagnostics.replicates import replicates_warning
 from bayes_sofr.ensembles.alignment import align
-from bayes_sofr.errors import FitError, InputError, InputWarning, warn
+from bayes_sofr.errors import FitError, InputError, InputWarning
 from bayes_sofr.fitting.auto_terms import learn_design
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.loo import MOST_LOO_ROWS
@@ -94,7 +95,7 @@ def by_folds(
     first, tables, places, scalars = _shared_rows(results, data)
     codes = read_groups(groups, first.table, first.design.rows, scalars)
     for text in replicates_warning(first.replicates) if codes is None else ():
-        warn(text.replace("LOO", "A fold"))
+        warn(unconverted(text.replace("LOO", "A fold")))
     scheme = f"{folds}-fold cross-validation" + f", with each {groups} left out whole" * bool(
         groups
     )
@@ -131,7 +132,7 @@ def _shared_rows(
     rows = reduce(np.intersect1d, (Builder(*pair).rows for pair in zip(specs, tables, strict=True)))
     design, reading = learn_design(specs[0], tables[0], rows)
     for text in reading.warnings:
-        warn(text, InputWarning)
+        warn(unconverted(text, InputWarning))
     # Only its data and design are read, so the estimate may stay that of the saved fit.
     first = Result(tables[0], design, reading, results[0].estimate)
     return first, tables, [rows] * len(specs), source.scalars()

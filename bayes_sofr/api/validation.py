@@ -8,8 +8,9 @@ import pandas as pd
 
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.attempts import Doubt
+from bayes_sofr.base.attempts import failure_reasons
 from bayes_sofr.base.display import Shown, Summary
+from bayes_sofr.base.notes import Note, unconverted, warn
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import resolve_seed
 from bayes_sofr.design.resampling.splitters import KFold
@@ -23,7 +24,6 @@ from bayes_sofr.errors import (
     check_share,
     listing,
     name_rows,
-    warn,
 )
 from bayes_sofr.families.base import Family
 from bayes_sofr.held_out.loo import LAG_WARNING
@@ -229,9 +229,9 @@ def cross_validate(
         times[a].max() > times[b].min() for a, b in splits
     ):
         leaks.append(LAG_WARNING)
-        warn(LAG_WARNING)  # before the work, which the user may then want to stop
+        warn(unconverted(LAG_WARNING))  # before the work, which the user may then want to stop
     outcomes = schemes.run_folds(task, design.rows, splits, "Folds", n_jobs, progress)
-    failures = fold_tables.failures_of("fold", outcomes)
+    failures = failure_reasons("fold", outcomes)
     tests = [test for _, test in splits]
     rows, numbers, scores = fold_tables.held_out_table(design, model._index, tests, outcomes)
     return CrossValidation(
@@ -296,9 +296,9 @@ def rolling_forecast(
     )
     is_ordered = table.times is not None and not table.clock  # an index does, even with ties
     doubt = None if is_ordered else timing.order_doubt(spec.panel, table, "forecasts follow")
-    early = _issue([Doubt(doubt, InputWarning)] if doubt else [])
+    early = _issue([unconverted(doubt, InputWarning)] if doubt else [])
     tests, outcomes = schemes.run_forecasts(task, design.rows, ahead, refit, n_jobs, progress)
-    failures = fold_tables.failures_of("step", outcomes)
+    failures = failure_reasons("step", outcomes)
     steps, _, scores = fold_tables.held_out_table(design, model._index[order], tests, outcomes)
     return Forecast(
         scores=scores,
@@ -339,7 +339,7 @@ def _task(
     return Task(spec, model._table, method, settings, level, keeps_mixtures)
 
 
-def _issue(doubts: list[Doubt]) -> tuple[str, ...]:
+def _issue(doubts: list[Note]) -> tuple[str, ...]:
     for doubt in doubts:
-        warn(doubt.text, doubt.category)
+        warn(doubt)
     return tuple(doubt.text for doubt in doubts)

@@ -23,6 +23,8 @@ from bayes_sofr.api.saved import (
     results_in,
 )
 from bayes_sofr.base.display import Summary
+from bayes_sofr.base.messages import for_command
+from bayes_sofr.base.notes import recorded_warnings, unconverted, warn
 from bayes_sofr.command import console, spreadsheet
 from bayes_sofr.command.model_files import (
     BOOST_KEYS,
@@ -32,9 +34,8 @@ from bayes_sofr.command.model_files import (
     read_model_file,
 )
 from bayes_sofr.command.new_files import read_like
-from bayes_sofr.command.wording import in_command_words
 from bayes_sofr.engines.registry import ENGINES, engine_named
-from bayes_sofr.errors import InputError, recorded_warnings, unknown, warn
+from bayes_sofr.errors import InputError, unknown
 from bayes_sofr.io import bundled
 from bayes_sofr.io.instruments.gathering import SAMPLE
 from bayes_sofr.io.reading import Located, read_located
@@ -76,15 +77,15 @@ def search(
 def _deliver(
     result: Any, summary: Summary, saved: Path, page: Path | None, progress: bool | None
 ) -> None:
-    adopt(result, in_command_words)
+    adopt(result, for_command)
     try:
         result.save(saved)
     finally:
         # Even if the disk is full, the user gets the numbers.
-        notes = tuple(map(in_command_words, summary.notes))
+        notes = tuple(map(for_command, summary.notes))
         console.show(repr(replace(summary, notes=notes, warnings=())))
         for text in summary.warnings:
-            warn(text)
+            warn(unconverted(text))
     console.say(f"Wrote {saved}")
     if page:
         refit_for_loo(result, progress)
@@ -169,14 +170,14 @@ def validate(
                 options = _only(settings, ("groups", "method", "seed", "n_jobs", "progress"))
                 found = by_folds(result, table, settings.get("folds", 10), **options)
         finally:
-            for text in (warnings := list(dict.fromkeys(text for text, _ in doubts))):
-                console.say(f"warning: {in_command_words(text)}")
+            for text in (warnings := list(dict.fromkeys(note.text for note in doubts))):
+                console.say(f"warning: {for_command(text)}")
     lines = [f"{name:<12} {value:.4g}" for name, value in found.scores.items()]
     console.show("\n".join([f"{len(found.rows)} rows, judged by {found.scheme}", *lines]))
     if page:
         from bayes_sofr.report.pages import write_validation_report
 
-        write_validation_report(found, results_in(result)[0], warnings, page, in_command_words)
+        write_validation_report(found, results_in(result)[0], warnings, page, for_command)
         console.say(f"Wrote {page}")
 
 
@@ -197,7 +198,7 @@ def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
     if page:
         from bayes_sofr.report.pages import write_comparison_report
 
-        write_comparison_report(comparison.results_of(fits), table, page, in_command_words)
+        write_comparison_report(comparison.results_of(fits), table, page, for_command)
         console.say(f"Wrote {page}")
 
 

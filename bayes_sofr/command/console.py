@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
-from bayes_sofr.command.wording import in_command_words
-from bayes_sofr.errors import FitWarning, InputError, InputWarning
+from bayes_sofr.base.messages import for_command
+from bayes_sofr.errors import FitWarning, InputError, InputWarning, message_of
 
 # Names from a data file must not steer the terminal.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -48,9 +48,10 @@ def plain_warnings() -> Iterator[None]:
     seen = set()
 
     def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            say(f"warning: {in_command_words(str(message))}")
+        text = for_command(message if isinstance(message, str) else message_of(message))
+        if text not in seen:
+            seen.add(text)
+            say(f"warning: {text}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
+from bayes_sofr.base.notes import recorded_warnings, warn
 from bayes_sofr.command import console
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
-from bayes_sofr.errors import InputError, recorded_warnings, warn
+from bayes_sofr.errors import InputError
 from bayes_sofr.io.cell_tables import Located
 from bayes_sofr.io.files import File
 from bayes_sofr.io.folders import is_many
@@ -83,6 +84,5 @@ def _has_curves(located: Located, training: list[Table]) -> bool:
 def _accepted(located: Located, options: dict[str, Any], doubts: list[Any]) -> Located:
     if options:
         console.say(f"Read as in training: {', '.join(f'{key} {x}' for key, x in options.items())}")
-    for text, category in doubts:
-        warn(text, category)
+    warn(*doubts)
     return located

@@ -57,7 +57,7 @@ def _usable(scalars: pd.DataFrame) -> list[tuple[Any, pd.Series]]:
 
 def sample_names(table: Table) -> pd.Index:
     """For each row its id, and failing that its label."""
-    ids = next((x for x in table.labels.values() if not x.declared), None)
+    ids = table.sample_ids
     if ids is None:
         return table.index
     pairs = zip(ids.codes, table.index, strict=True)

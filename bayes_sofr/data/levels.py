@@ -8,8 +8,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.table import Factor, Level, level_key
-from bayes_sofr.errors import InputWarning, listing, warn
+from bayes_sofr.errors import InputWarning, listing
 
 _GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1)+", re.IGNORECASE)
 
@@ -50,9 +51,11 @@ def codes_in(values: Factor, known: Sequence[Level], name: str) -> Array:
     recoded[present], doubts = match_levels([values.levels[code] for code in present], known)
     if doubts:
         warn(
-            f"{name} has levels that differ only in spelling from known ones, and were taken for "
-            f"those: {listing(doubts, 4)}. If they are other levels, rename them.",
-            InputWarning,
+            unconverted(
+                f"{name} has levels that differ only in spelling from known ones, and were taken for "
+                f"those: {listing(doubts, 4)}. If they are other levels, rename them.",
+                InputWarning,
+            )
         )
     return recoded[values.codes]
 

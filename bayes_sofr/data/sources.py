@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sofr.base.notes import unconverted
 from bayes_sofr.data.curves import Curves, labelled
 from bayes_sofr.data.dates import index_times, times_of
 from bayes_sofr.data.headers import (
@@ -22,7 +23,7 @@ from bayes_sofr.data.headers import (
 from bayes_sofr.data.pairing import paired
 from bayes_sofr.data.table import Column, Factor, Table
 from bayes_sofr.data.values import as_numbers, check_finite
-from bayes_sofr.errors import InputError, listing, unknown
+from bayes_sofr.errors import InputError, InputWarning, listing, unknown
 
 
 class Source:
@@ -45,7 +46,11 @@ class Source:
         scalars = {name: self.column(name) for name in wanted}
         whole = {name: self.curve(name) for name in dict.fromkeys(curves)}
         used = {_folded(name) for name in (*scalars, *whole)}
-        doubts = tuple(text for name, text in self.doubts.items() if _folded(name) in used)
+        doubts = tuple(
+            unconverted(text, InputWarning)
+            for name, text in self.doubts.items()
+            if _folded(name) in used
+        )
         times, clock = times_of(self.frame, self._scalar_positions())
         for own in self.whole_curves.values():
             if times is None and (labels := own.index if own.ids is None else own.ids) is not None:

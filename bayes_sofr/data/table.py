@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves
 
 Level: TypeAlias = str | int | float | bool
@@ -74,13 +76,30 @@ class Table:
     curves: dict[str, Curves]
     times: Array | None = None
     clock: str = ""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Note, ...] = ()
     grids: dict[str, str] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
     labels: dict[str, Factor] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.index)
+
+    @property
+    def sample_ids(self) -> Factor | None:
+        """The column that names the samples, if the data have one."""
+        return next((column for column in self.labels.values() if not column.declared), None)
+
+    @cached_property
+    def row_names(self) -> pd.Index:
+        """What messages call each row: its label, with its sample id if that is only a number."""
+        ids = self.sample_ids
+        if ids is None or self.index.dtype.kind not in "iu":
+            return self.index
+        names = [
+            f"{label} ({ids.levels[code]})" if code >= 0 else str(label)
+            for label, code in zip(self.index, ids.codes, strict=True)
+        ]
+        return pd.Index(names)
 
     def take(self, rows: Any) -> "Table":
         return Table(

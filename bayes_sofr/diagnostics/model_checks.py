@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array, evenly
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, recorded_warnings, unconverted
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.applying.evaluation import read_inputs
 from bayes_sofr.design.rewriting import rewritten
@@ -20,7 +20,6 @@ from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.design.values import inputs
 from bayes_sofr.diagnostics.replicates import replicate_groups
 from bayes_sofr.engines.gaussian.evidence import Trial, Working, WorkingResponse, target_of
-from bayes_sofr.errors import recorded_warnings
 from bayes_sofr.survival.proportional_hazards import proportionality_notes
 from bayes_sofr.terms.recipes.gp import Process, rough_columns
 from bayes_sofr.terms.recipes.linear import Linear
@@ -45,7 +44,7 @@ class _Finding:
 
     def note(self) -> Note:
         better = "fits far better" if self.gain is None else f"has about {self.gain:.0%} less error"
-        return Note(f"{self.fault} {better}. Try: {self.formula}")
+        return unconverted(f"{self.fault} {better}. Try: {self.formula}")
 
 
 def self_checks(design: Design, table: Table, point: Array) -> list[Note]:
@@ -262,4 +261,4 @@ def _soaking(
         f"effects describe the misfit and not the noise. A better mean has about {gain:.0%} less "
         f"error. Mend that first. Try: {found[-1].formula}"
     )
-    return [Note(text)]
+    return [unconverted(text)]

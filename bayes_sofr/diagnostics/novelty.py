@@ -9,9 +9,10 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import recorded_warnings
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Design
-from bayes_sofr.errors import name_rows, recorded_warnings
+from bayes_sofr.errors import name_rows
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.steps.derivative import Derivative
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.errors import warn
+from bayes_sofr.base.notes import unconverted, warn
 
 _CELLS_AT_ONCE, _LEAST_DRAWS_OUTSIDE = 2**21, 4
 
@@ -122,6 +122,8 @@ class Bands:
 def check_draws_for_band(count: int, level: float) -> None:
     if count * (1 - level) < _LEAST_DRAWS_OUTSIDE - 1e-9:
         warn(
-            f"A simultaneous {100 * level:g}% band from {count} draws is rough, as so few lie "
-            f"outside it. Use at least {_LEAST_DRAWS_OUTSIDE / (1 - level):,.0f} draws."
+            unconverted(
+                f"A simultaneous {100 * level:g}% band from {count} draws is rough, as so few lie "
+                f"outside it. Use at least {_LEAST_DRAWS_OUTSIDE / (1 - level):,.0f} draws."
+            )
         )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.design.checks.fittable import find_separation
 from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import FitError
@@ -45,7 +45,7 @@ def check_fitted(design: Design, eta: Array) -> list[Note]:
     # Separation by unpenalised terms has been noted before the fit.
     if _classifies_all(design, eta) and not find_separation(design):
         text = "The data then set no upper limit on the size of the effects."
-        notes.append(Note(f"{_SEPARATION} {text} {_SEPARATION_ADVICE}"))
+        notes.append(unconverted(f"{_SEPARATION} {text} {_SEPARATION_ADVICE}"))
     for name, values in _scales(design, eta).items():
         tiny = values < 1e-3 * np.median(values)
         if tiny.any():
@@ -53,7 +53,7 @@ def check_fitted(design: Design, eta: Array) -> list[Note]:
                 f"{name} is collapsing: in {tiny.sum()} row(s) it is below a thousandth of its "
                 f"median. {_COLLAPSE_ADVICE.format(name=name.removeprefix('1 / '))}"
             )
-            notes.append(Note(text))
+            notes.append(unconverted(text))
     return notes
 
 

@@ -40,7 +40,7 @@ class Sampling(Settings):
 
 @dataclass(frozen=True)
 class Engine:
-    """`records` are the types in its estimates' details.
+    """A method of fitting.
 
     Its `bands` come from its draws, from N(point, covariance) given the standard deviations, or
     from a bootstrap. It `gives` some of "draws", "edf", "AIC", "LOO" and "comparison", and
@@ -50,7 +50,6 @@ class Engine:
     name: str
     description: str
     fit: Callable[[Design, Any], Estimate]
-    records: tuple[type, ...]
     settings: type[Settings] = Sampling
     bands: Literal["draws", "gaussian", "bootstrap"] = "draws"
     gives: tuple[str, ...] = ("draws", "edf", "AIC", "LOO", "comparison")

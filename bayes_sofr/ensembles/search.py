@@ -7,8 +7,14 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.attempts import Failure, attempt, gather, recorded_doubts
-from bayes_sofr.base.notes import Note, warnings_in
+from bayes_sofr.base.attempts import (
+    Failure,
+    all_warnings_recorded,
+    attempt,
+    failure_reasons,
+    merge_texts,
+)
+from bayes_sofr.base.notes import Note, unconverted, warning_texts
 from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.rewriting import rewritten
@@ -25,7 +31,6 @@ from bayes_sofr.held_out.loo import standard_error
 from bayes_sofr.held_out.routes import HeldOut, held_out
 from bayes_sofr.prediction.quantiles import average
 from bayes_sofr.terms.names import quoted
-from bayes_sofr.validation.fold_tables import failures_of
 
 # For each of the four chains. Predictive quantiles use no more than these.
 _MEMBER_DRAWS = 250
@@ -82,7 +87,7 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
     means["linear and smooth, raw"] = ["signal({}, k=10, order=2)"], "raw"
     models = {name: [task.formula(task.response, *mean)] for name, mean in means.items()}
     outcomes = _fit_all(task, models, "Search", n_jobs, progress)
-    failures_of("model", list(outcomes.values()))  # raises if all failed
+    failure_reasons("model", list(outcomes.values()))  # raises if all failed
     members, held = _fitted(task, outcomes)
     best, idle, notes = _best(held), [], []
     if definition := scale_of(members[best].family):
@@ -101,9 +106,11 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
                 f"A varying {scale} comes last, with no weight: it was not clearly better, or "
                 "spoilt the mean."
             )
-            notes.append(Note(text, is_warning=False))
+            notes.append(unconverted(text, None))
     failed = [(repr(name), x.reason) for name, x in outcomes.items() if isinstance(x, Failure)]
-    notes += [Note(text, False) for text in gather("model", failed, "could not be fitted")]
+    notes += [
+        unconverted(text, None) for text in merge_texts("model", failed, "could not be fitted")
+    ]
     notes += _doubts(members[best if idle else _best(held)])
     if task.groups is None and members[best].replicates is not None:
         text = (
@@ -111,7 +118,7 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
             "so it favours flexible models, and its scores are too hopeful. Search again with "
             'groups="COLUMN", naming the samples.'
         )
-        notes.append(Note(text))
+        notes.append(unconverted(text))
     return build_stack(members, held, units(members[best], task.groups)[1], notes, idle)
 
 
@@ -141,12 +148,12 @@ def _earns_its_scale(result: Result, constant: HeldOut, varying: HeldOut) -> boo
 def _doubts(best: Result) -> list[Note]:
     """Those that bear on the data, and on the effects that the user will be shown."""
     if best.estimate.details.converged:
-        return [Note(text) for text in warnings_in(best.estimate.notes)]
+        return [unconverted(text) for text in warning_texts(best.estimate.notes)]
     text = (
         "The best member's Laplace approximation is rough. Its predictions were judged as they "
         "are, but before you read its bands, sample it: ensemble.best.model.fit()."
     )
-    return [Note(text, is_warning=False)]
+    return [unconverted(text, None)]
 
 
 def _smaller_mean(result: Result) -> str:
@@ -181,9 +188,9 @@ def fit_member(
     spec: Specification, table: Table, rows: Array | None, groups: Array | None, seed: int
 ) -> tuple[Result, HeldOut]:
     """The fit to those rows, or to all, and its predictions of each from without it."""
-    with recorded_doubts() as doubts:
+    with all_warnings_recorded() as doubts:
         design, reading = learn_design(spec, table, rows)
     estimate = run(LAPLACE, design, Sampling(seed=seed, draws=_MEMBER_DRAWS, progress=False))
-    notes = (*estimate.notes, *(Note(doubt.text) for doubt in doubts))
+    notes = (*estimate.notes, *(unconverted(doubt.text) for doubt in doubts))
     result = Result(table, design, reading, replace(estimate, notes=notes))
     return result, held_out(result, units(result, groups)[0])

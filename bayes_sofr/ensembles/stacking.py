@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note, by_text, warnings_in
+from bayes_sofr.base.notes import Note, unconverted, warning_texts
 from bayes_sofr.design.resampling.row_groups import twin_groups
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.ensembles.weights import ranking
@@ -17,7 +17,8 @@ from bayes_sofr.families.base import Family
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.loo import LAG_WARNING
 from bayes_sofr.held_out.routes import HeldOut
-from bayes_sofr.prediction.mixture import Blend, score_table
+from bayes_sofr.prediction.mixture import Blend
+from bayes_sofr.prediction.scores import score_table
 
 LEVEL = 0.95
 # A member with less weight costs time in every prediction, and changes none.
@@ -85,12 +86,14 @@ def build_stack(
     )
     mixed = score_table(first.family, response, columns)
     notes = [*notes, *_narrow(mixed, response.weights.sum())]
-    doubts = {name: warnings_in(members[name].estimate.notes) for name in used.index}
-    notes += [Note(text, is_warning=False) for text in by_text(doubts)]
+    doubts = {name: warning_texts(members[name].estimate.notes) for name in used.index}
+    notes += [unconverted(text, None) for text in by_text(doubts)]
     if any(x.layout.specification.lags for x in members.values()):
-        notes.append(Note(LAG_WARNING))
+        notes.append(unconverted(LAG_WARNING))
     held_out = pd.DataFrame(columns | response.columns, first.index)
-    return Stack(members, table, held_out, mixed, scheme, (*notes, Note(_OWN_CHOOSING, False)))
+    return Stack(
+        members, table, held_out, mixed, scheme, (*notes, unconverted(_OWN_CHOOSING, None))
+    )
 
 
 def held_out_columns(
@@ -124,4 +127,12 @@ def _narrow(scores: pd.Series, rows: float) -> list[Note]:
         "narrow. If a group's rows are scans of one sample, average them first; for counts, try "
         'family="negative_binomial".'
     )
-    return [Note(text)]
+    return [unconverted(text)]
+
+
+def by_text(texts):  # type: ignore
+    from bayes_sofr.base.notes import attributed_to_models
+
+    return tuple(
+        x.text for x in attributed_to_models({k: map(unconverted, v) for k, v in texts.items()})
+    )

@@ -87,6 +87,30 @@ class Family:
     starts_from_residuals = False
     # Whether a higher first parameter means a higher response (1) or a lower one (-1).
     direction = 1
+    # False if the first parameter is no fitted value of the response, as a hazard is not.
+    has_fitted_values = True
+    # The two sides of the model's first line in a report, as HTML with a {} for each parameter,
+    # where "y ~ family(parameters)" will not do.
+    equation: tuple[str, str] | None = None
+
+    @property
+    def learned_state(self) -> object | None:
+        """What the family learned from the training response, as a record that can be saved."""
+        return None
+
+    def with_learned_state(self, state: object) -> Self:
+        """Return the family with the `learned_state` of a saved fit."""
+        return self
+
+    @property
+    def follow_up_end(self) -> float:
+        """The largest response that the data inform, for a family that cannot extrapolate."""
+        return np.inf
+
+    def predictor_name(self, parameter: str) -> str:
+        """Return what plots call a parameter's linear predictor, such as "log sigma"."""
+        link = self.links[parameter]
+        return parameter if link == "identity" else f"{link} {parameter}"
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -125,6 +125,23 @@ class Cox(Family):
     baseline = Baseline(np.zeros(1), np.zeros((1, 0)), np.inf)
     # False in the copy that serves rows which are censored on the right.
     has_events = True
+    has_fitted_values = False
+    equation = ("hazard<sub><i>i</i></sub>(<i>t</i>)", "<i>h</i><sub>0</sub>(<i>t</i>) exp({})")
+
+    @property
+    def learned_state(self) -> Baseline:
+        return self.baseline
+
+    def with_learned_state(self, state: object) -> Self:
+        assert isinstance(state, Baseline)
+        return self.with_baseline(state)
+
+    @property
+    def follow_up_end(self) -> float:
+        return self.baseline.horizon
+
+    def predictor_name(self, parameter: str) -> str:
+        return "log hazard"
 
     def with_response(self, response: Response, name: str) -> Self:
         ended = response.take(~np.isin(response.kinds, (ABOVE, ANYWHERE)))

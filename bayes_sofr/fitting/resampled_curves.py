@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import recorded_warnings, unconverted
 from bayes_sofr.base.runtime import one_blas_thread, stream
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.applying.evaluation import read_inputs
@@ -21,7 +21,7 @@ from bayes_sofr.design.values import inputs
 from bayes_sofr.engines.estimate import Estimate, Replica
 from bayes_sofr.engines.gaussian.mode import find_mode
 from bayes_sofr.engines.priors.joint_prior import joint_prior
-from bayes_sofr.errors import InputError, recorded_warnings
+from bayes_sofr.errors import InputError
 from bayes_sofr.terms.fpca import Decomposition
 from bayes_sofr.terms.margins import Scores
 from bayes_sofr.terms.term import Term
@@ -57,7 +57,7 @@ def with_replicas(design: Design, table: Table, estimate: Estimate) -> Estimate:
             "The model could not be fitted again to resampled curves, so its bands take the filled "
             "curves for known and may be too narrow. Use smaller terms."
         )
-        return replace(estimate, notes=(*estimate.notes, Note(text)))
+        return replace(estimate, notes=(*estimate.notes, unconverted(text)))
     return replace(estimate, replicas=tuple(replicas))
 
 

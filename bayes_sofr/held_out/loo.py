@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, log_sum
 from bayes_sofr.base.display import Shown, Summary
 from bayes_sofr.base.runtime import stream
 from bayes_sofr.design.resampling.row_groups import twin_groups
@@ -19,7 +19,6 @@ from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.exact import ExactDetails, is_left_out_exactly, left_out
 from bayes_sofr.errors import name_rows
 from bayes_sofr.held_out.importance import Importance, importance_of, is_ample
-from bayes_sofr.held_out.pareto import log_sum
 from bayes_sofr.prediction.parameter_draws import (
     by_blocks,
     log_likelihood,

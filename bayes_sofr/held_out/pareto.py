@@ -8,18 +8,10 @@ import math
 import numpy as np
 from scipy import special
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, log_sum
 
 # The fitted k is pulled towards a half, as if by so many further draws.
 _PRIOR_DRAWS = 10
-
-
-def log_sum(log_values: Array) -> Array:
-    """By row. SciPy's more general function takes five times as long."""
-    top = np.nan_to_num(log_values.max(axis=-1, keepdims=True), neginf=0.0, posinf=0.0)
-    values = log_values - top
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(values, out=values).sum(axis=-1)) + top[..., 0]
 
 
 @np.errstate(over="ignore", divide="ignore", invalid="ignore")  # which all give k = inf

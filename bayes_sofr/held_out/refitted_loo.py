@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.attempts import Failure, attempt, gather, seed_for
-from bayes_sofr.base.notes import warnings_in
+from bayes_sofr.base.attempts import Failure, attempt, merge_texts, refit_seed
+from bayes_sofr.base.notes import warning_texts
 from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.design.structure import Design
 from bayes_sofr.diagnostics.replicates import replicates_warning
@@ -46,7 +46,7 @@ def refitted_loo(result: Result, seed: int, n_jobs: int | None, progress: bool |
     settings = settings_for(result.engine, seed, sizes | estimate.options, progress=False)
     rows, jobs = smoothed.unreliable, []
     for row in rows.tolist():
-        own = replace(settings, seed=seed_for(seed, row))
+        own = replace(settings, seed=refit_seed(seed, row))
         whole = _whole_fit(design, estimate, smoothed.importance, row)
         jobs.append((_without_row, design, row, estimate.method, own, whole))
     known = {note.text for note in estimate.notes}
@@ -58,8 +58,8 @@ def refitted_loo(result: Result, seed: int, n_jobs: int | None, progress: bool |
         else:
             exact[row], texts = outcome
             doubts += [(index[row], text) for text in texts if text not in known]
-    failed = gather("row", failures, "could not be refitted")
-    doubtful = gather("row", doubts, "gave a doubtful refit")
+    failed = merge_texts("row", failures, "could not be refitted")
+    doubtful = merge_texts("row", doubts, "gave a doubtful refit")
     hopeful = replicates_warning(result.replicates)
     return loo_record(design, estimate, index, smoothed, exact, hopeful + failed + doubtful)
 
@@ -113,4 +113,4 @@ def _without_row(
     if design.family.has_cdf:
         ((_, _, parameters),) = parameter_chunks(alone, with_draws(estimate, importance.kept))
         below, mass = weighted_tails(alone, parameters, importance.log_weights)
-    return Exact(float(log_density), float(below[0]), float(mass[0])), warnings_in(estimate.notes)
+    return Exact(float(log_density), float(below[0]), float(mass[0])), warning_texts(estimate.notes)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.base.runtime import stream
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Details, Estimate
@@ -17,7 +18,7 @@ from bayes_sofr.engines.pymc import compatibility
 from bayes_sofr.engines.pymc.pymc_model import response_name, row_dim, storable_labels
 from bayes_sofr.engines.pymc.variables import has_random_sd, sd_variable, variable_draws
 from bayes_sofr.engines.registry import ENGINES
-from bayes_sofr.errors import listing, warn
+from bayes_sofr.errors import listing
 from bayes_sofr.prediction.parameter_draws import log_likelihood_chunks, predictor_chunks
 
 if TYPE_CHECKING:
@@ -149,7 +150,9 @@ def _copies(weights: Array, draws: int) -> Array:
     if np.abs(weights - counts).max() < 1e-9 and counts.sum() * draws <= _MOST_COPIED_CELLS:
         return np.append(rows, np.repeat(rows, counts.astype(int) - 1))
     warn(
-        "ArviZ knows no weights, and these cannot be written out as copies of rows. Its LOO and "
-        "predictive checks will count each row once: use fit.loo() and fit.plot_checks()."
+        unconverted(
+            "ArviZ knows no weights, and these cannot be written out as copies of rows. Its LOO and "
+            "predictive checks will count each row once: use fit.loo() and fit.plot_checks()."
+        )
     )
     return rows

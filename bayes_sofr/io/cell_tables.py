@@ -9,10 +9,11 @@ import pandas as pd
 import pyarrow as pa
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.dates import index_times
 from bayes_sofr.data.headers import BARE, LEAST_GRID_POINTS, curve_columns, unit_labels
 from bayes_sofr.data.spellings import MISSING, clean, parse_number
-from bayes_sofr.errors import InputError, InputWarning, unknown, warn
+from bayes_sofr.errors import InputError, InputWarning, unknown
 from bayes_sofr.io.cells import Cells
 from bayes_sofr.io.columns import convert
 from bayes_sofr.io.naming import standard_names
@@ -73,7 +74,7 @@ def assemble(cells: Cells, options: Options) -> Located:
             _check_curve([position for position, _ in members], columns, cells, options)
 
     if not options.transpose and (doubt := on_its_side(names, columns)):
-        warn(doubt, InputWarning)
+        warn(unconverted(doubt, InputWarning))
 
     index: pd.Index = pd.RangeIndex(count)
     if not cells.names[0] and len(names) > 1:

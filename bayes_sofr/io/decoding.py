@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from bayes_sofr.base import limits
-from bayes_sofr.errors import InputError, InputWarning, listing, warn
+from bayes_sofr.base.notes import unconverted, warn
+from bayes_sofr.errors import InputError, InputWarning, listing
 
 Source: TypeAlias = str | os.PathLike[str] | IO[Any]
 
@@ -130,8 +131,10 @@ def _detect(raw: bytes, remedy: str) -> str:
     # A few accents fit many code pages. Whole words in another script can leave only one.
     if len(guesses) == 1 and len(re.findall(rb"[\x80-\xff]{4,}", b" ".join(foreign))) > 1:
         warn(
-            f"The file is not UTF-8, and reads as {examples[0]}. If that is wrong: {remedy}",
-            InputWarning,
+            unconverted(
+                f"The file is not UTF-8, and reads as {examples[0]}. If that is wrong: {remedy}",
+                InputWarning,
+            )
         )
         return guesses[0].encoding
     raise InputError(

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import PurePath
 
-from bayes_sofr.errors import InputError, InputWarning, recorded_warnings, warn
+from bayes_sofr.base.notes import recorded_warnings, warn
+from bayes_sofr.errors import InputError
 from bayes_sofr.io.cell_tables import Located, assemble, read_parquet, renamed
 from bayes_sofr.io.cells import split_text
 from bayes_sofr.io.decoding import Source, read_bytes, to_utf8
@@ -81,8 +82,7 @@ class File:
             else:
                 found = (read_spc if self.kind == formats.SPC else read_jcamp)(self.raw)
             found = [checked(x) for x in found]
-        for text in dict.fromkeys(text for text, _ in doubts):
-            warn(f"{self.name}: {text}", InputWarning)
+        warn(*(note.prefixed(f"{self.name}: ") for note in dict.fromkeys(doubts)))
         return found
 
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sofr.base.notes import recorded_warnings, unconverted, warn
 from bayes_sofr.data.sources import Source
-from bayes_sofr.errors import InputError, InputWarning, listing, recorded_warnings, warn
+from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.cell_tables import Located, renamed
 from bayes_sofr.io.files import File, read_file
 from bayes_sofr.io.instruments import formats
@@ -56,7 +57,9 @@ def read_many(paths: Any, options: Options, reference: Any = None) -> Located:
             raise refusal
     if refused:
         others = listing(source.name for source in refused)
-        warn(f"{others} could not be read as spectra, and were left out.", InputWarning)
+        warn(
+            unconverted(f"{others} could not be read as spectra, and were left out.", InputWarning)
+        )
     if not (tables := [(file, x) for file, x in found if isinstance(x, pd.DataFrame)]):
         _check_copies([file for file, _ in found])
         table, places = spectra_table(
@@ -92,7 +95,7 @@ def _contents(folder: Path, reference: Any) -> list[Path]:
         advice = f"Name a folder within it: {inner}." if inner else "Check the path."
         raise InputError(f"{folder}: cannot be read: the folder has no files. {advice}")
     if inner:
-        warn(f"{folder}: the folders within it were not read: {inner}.", InputWarning)
+        warn(unconverted(f"{folder}: the folders within it were not read: {inner}.", InputWarning))
     return sorted(files, key=natural)
 
 
@@ -116,8 +119,7 @@ def _read(file: File, options: Options) -> list[Spectra] | pd.DataFrame:
         with recorded_warnings() as doubts:
             table = read_file(file, options).table
         if Source(table).curve_names():
-            for doubt, category in doubts:
-                warn(f"{file.name}: {doubt}", category)
+            warn(*(note.prefixed(f"{file.name}: ") for note in doubts))
             return table
         return [checked(spectrum_in(table, options.value_column))]
 
@@ -126,9 +128,11 @@ def _check_copies(files: list[File]) -> None:
     kinds = Counter(stem for stem, _ in {(x.stem, _extension(x.name)) for x in files})
     if twice := sorted(stem for stem, count in kinds.items() if count > 1):
         warn(
-            f"{listing(twice)} came in several formats, and got a row for each. If those are "
-            "copies of one spectrum, keep one format in the folder.",
-            InputWarning,
+            unconverted(
+                f"{listing(twice)} came in several formats, and got a row for each. If those are "
+                "copies of one spectrum, keep one format in the folder.",
+                InputWarning,
+            )
         )
 
 

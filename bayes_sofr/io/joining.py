@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.spellings import clean
 from bayes_sofr.data.table import plain_level
-from bayes_sofr.errors import InputError, InputWarning, listing, warn
+from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.instruments.gathering import SAMPLE
 from bayes_sofr.io.options import option
 
@@ -45,8 +46,10 @@ def joined(data: pd.DataFrame, reference: pd.DataFrame, on: tuple[str, ...] | No
     if shared := [name for name in added if name in data]:
         added = added.rename(columns={name: f"{name}_reference" for name in shared})
         warn(
-            f"Both tables have {listing(shared)}. The reference's got the ending _reference.",
-            InputWarning,
+            unconverted(
+                f"Both tables have {listing(shared)}. The reference's got the ending _reference.",
+                InputWarning,
+            )
         )
     added = added.reset_index(drop=True).reindex(positions).set_axis(data.index)
     scalars = Source(data).scalars().columns
@@ -65,7 +68,7 @@ def _report(without_values: pd.Index, without_spectra: pd.Index) -> None:
         if len(ids)
     ]
     if parts:
-        warn(" ".join(parts), InputWarning)
+        warn(unconverted(" ".join(parts), InputWarning))
 
 
 def _keys(table: pd.DataFrame, name: Any) -> pd.Index:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, curve_columns, parse_header
 from bayes_sofr.data.spellings import (
     clean,
@@ -16,7 +17,7 @@ from bayes_sofr.data.spellings import (
     rough_number,
     spell,
 )
-from bayes_sofr.errors import InputError, InputWarning, warn
+from bayes_sofr.errors import InputError, InputWarning
 from bayes_sofr.io.cells import Cells, ragged
 from bayes_sofr.io.instruments.spectrum import is_strictly_monotone
 from bayes_sofr.io.options import option
@@ -203,17 +204,21 @@ def rows_before_totals(cells: Cells, columns: list[Any]) -> int:
     for start in range(end, count):
         if any(_sums_up(block[:start], row, means=True) for row in block[start:]):
             warn(
-                f"The totals or means from {cells.unit} {cells.places[start]} on were left out, "
-                "as they are not data. Remove them from the file.",
-                InputWarning,
+                unconverted(
+                    f"The totals or means from {cells.unit} {cells.places[start]} on were left out, "
+                    "as they are not data. Remove them from the file.",
+                    InputWarning,
+                )
             )
             return start
     is_labelled = any(_is_label(x, count - 1) and "total" in x[-1].lower() for x in texts)
     if is_labelled or (count > 8 and _sums_up(block[:-1], block[-1], means=False)):
         warn(
-            f"The last row, in {cells.unit} {cells.places[-1]}, looks like totals, and was read "
-            "as data. Remove it if it is not.",
-            InputWarning,
+            unconverted(
+                f"The last row, in {cells.unit} {cells.places[-1]}, looks like totals, and was read "
+                "as data. Remove it if it is not.",
+                InputWarning,
+            )
         )
     return count
 

@@ -79,7 +79,7 @@ def overlay_panels(results: Mapping[Any, Result], owners: dict[Any, Block]) -> l
             tables[f"{name} (bootstrap)"] = tables.pop(name)
     reading = "Each fit's estimate with its pointwise 95% interval."
     if shape in ("coefficients", "groups"):
-        x = f"effect on {terms.predictor_name(result, block.parameter)}"
+        x = f"effect on {result.family.predictor_name(block.parameter)}"
         y = ":".join(axis.name for axis in block.term.axes)
         return [Panel.of(title, drawing.draw_interval_sets, tables, x=x, y=y, reading=reading)]
     by_title: dict[str, dict[Any, pd.DataFrame]] = {}

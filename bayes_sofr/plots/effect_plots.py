@@ -26,7 +26,6 @@ from bayes_sofr.plots.terms import (
     band_table,
     cuts_of,
     function_points,
-    predictor_name,
     title_of,
 )
 from bayes_sofr.summaries.identifiability_notes import unmeasured
@@ -139,7 +138,7 @@ def _singles_panel(result: Result, blocks: Sequence[Block]) -> Panel:
 
 def _coefficient_label(result: Result, parameter: str) -> str:
     bootstrap = " (bootstrap intervals)" if bootstrapped(result.estimate) is not None else ""
-    return f"effect on {predictor_name(result, parameter)}{bootstrap}"
+    return f"effect on {result.family.predictor_name(parameter)}{bootstrap}"
 
 
 def _coefficient_panels(result: Result, block: Block) -> list[Panel]:
@@ -206,7 +205,7 @@ def _sum_panel(result: Result, blocks: list[Block]) -> Panel:
     outer = bands.table(0.95, simultaneous=True)
     table = pd.DataFrame(bands.table(0.95, simultaneous=False), index)
     table = table.assign(outer_lower=outer["lower"], outer_upper=outer["upper"])
-    target = predictor_name(result, first.parameter)
+    target = result.family.predictor_name(first.parameter)
     return Panel.of(
         f"{first.parameter}: {' + '.join(b.recipe.name for b in blocks)} of {first.inputs[0].name}",
         drawing.draw_function,
@@ -219,7 +218,7 @@ def _sum_panel(result: Result, blocks: list[Block]) -> Panel:
 
 
 def _function_reading(result: Result, block: Block, table: pd.DataFrame) -> str:
-    target = predictor_name(result, block.parameter)
+    target = result.family.predictor_name(block.parameter)
     text = f"What the term adds to {target}."
     if block.recipe.is_linear_in_curve:
         text = f"Where β(s) is above zero, a higher curve at s goes with a higher {target}."

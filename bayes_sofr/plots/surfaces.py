@@ -18,7 +18,6 @@ from bayes_sofr.plots.terms import (
     band_table,
     cuts_of,
     grid_label,
-    predictor_name,
     title_of,
 )
 from bayes_sofr.summaries.identifiability_notes import unmeasured
@@ -40,7 +39,7 @@ def surface_panels(result: Result, block: Block) -> list[Panel]:
     table = _parted_surface(band_table(result, block, _surface_points(block)), cuts_of(block))
     x, y = axis_labels(result, block)
     across = block.term.axes[1].name
-    reading = f"Red raises {predictor_name(result, block.parameter)}, and blue lowers it."
+    reading = f"Red raises {result.family.predictor_name(block.parameter)}, and blue lowers it."
     if "outer_lower" in table:
         reading += (
             " The pointwise band excludes zero inside the outline, and the simultaneous one where "
@@ -95,7 +94,10 @@ def _additive_panels(result: Result, block: Block, margin: Additive) -> list[Pan
     table = seen(band_table(result, block, _surface_points(block))).swaplevel().sort_index()
     sliced = seen(result.effect(block, at=slice_points(block)))
     slices = {f"{s:.4g}": part.droplevel(1) for s, part in sliced.groupby(level=1)}
-    target, along = predictor_name(result, block.parameter), grid_label(result, margin.curve.name)
+    target, along = (
+        result.family.predictor_name(block.parameter),
+        grid_label(result, margin.curve.name),
+    )
     reading = (
         f"A curve adds up the colours along its path: red raises {target}, and blue lowers it."
     )
@@ -132,7 +134,7 @@ def _ending_panels(result: Result, block: Block, margin: Ending) -> list[Panel]:
         f"{end:.4g}": result.effect(block, at=[np.linspace(s[0], end, 60), [end]]).droplevel(1)
         for end in chosen
     }
-    x, target = grid_label(result, margin.curve.name), predictor_name(result, block.parameter)
+    x, target = grid_label(result, margin.curve.name), result.family.predictor_name(block.parameter)
     reading = (
         f"A curve that ends at T is read along that row: red raises {target}, and blue lowers it."
     )

@@ -6,7 +6,6 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.design.structure import Block
-from bayes_sofr.families.cox import Cox
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.terms.margins import CurveMargin, Levels
 
@@ -30,17 +29,10 @@ def function_points(block: Block) -> Array | None:
     return grid[evenly(len(grid), _MOST_POINTS)]
 
 
-def predictor_name(result: Result, parameter: str) -> str:
-    if isinstance(result.family, Cox):
-        return "log hazard"
-    link = result.family.links[parameter]
-    return parameter if link == "identity" else f"{link} {parameter}"
-
-
 def axis_labels(result: Result, block: Block) -> tuple[str, str]:
     """For a function, or for the slices of a surface."""
     axis = next(a for a in block.term.axes if not isinstance(a, Levels))
-    target = predictor_name(result, block.parameter)
+    target = result.family.predictor_name(block.parameter)
     if isinstance(axis, CurveMargin):
         what = "β(s)" if block.recipe.is_linear_in_curve else "mean gradient"
         what += " less its level" * (getattr(axis, "hidden", None) is not None)

@@ -5,15 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.censoring import select
-from bayes_sofr.families.response import Response
 from bayes_sofr.prediction.crps import CRPS_DRAWS, knots_of, row_crps
 from bayes_sofr.prediction.quantiles import average, mixture_quantile
-from bayes_sofr.survival.survival_curves import concordance
 
 # The arguments of a family, by draw and row.
 Draws = dict[str, Array]
@@ -98,64 +95,3 @@ class Blend:
                 self, own, y[row], np.append(knots[:: len(self.families)], knots[-1:])
             )
         return result
-
-
-def score_table(family: Family, response: Response, columns: dict[str, Array]) -> pd.Series:
-    """From a prediction's `columns`, with each row's `log_density` and, for numbers, `crps`."""
-    y, weights = response.y, response.weights
-
-    def mean(values: Array) -> float:
-        return float(np.average(values, weights=weights))
-
-    if response.bounds is not None:
-        centres = (
-            columns["median"]
-            if not family.levels
-            else sum(j * columns[f"p_{x}"] for j, x in enumerate(family.levels))
-        )
-        return pd.Series(
-            {
-                "concordance": concordance(response, np.asarray(centres)),
-                "log_density": mean(columns["log_density"]),
-            }
-        )
-    if family.levels:
-        p = np.array([columns[f"p_{name}"] for name in family.levels])
-        is_class = np.arange(len(p))[:, None] == y
-        scored = slice(1 if len(p) == 2 else 0, None)
-        scores = {
-            "accuracy": mean(np.where(np.isnan(p).any(axis=0), np.nan, p.argmax(axis=0) == y)),
-            "auc": float(
-                np.mean(
-                    [_auc(*pair, weights) for pair in zip(p[scored], is_class[scored], strict=True)]
-                )
-            ),
-            "brier": mean(np.sum((p - is_class)[scored] ** 2, axis=0)),
-        }
-        return pd.Series(scores | {"log_density": mean(columns["log_density"])})
-    error, lower, upper = columns["mean"] - y, columns["lower"], columns["upper"]
-    predicted, observed = columns["mean"] - mean(columns["mean"]), y - mean(y)
-    with np.errstate(divide="ignore", invalid="ignore"):  # a single row has no spread
-        rmse = np.sqrt(mean(error**2))
-        scores = {
-            "rmse": rmse,
-            "mae": mean(np.abs(error)),
-            "bias": mean(error),
-            "slope": np.divide(mean(predicted * observed), mean(predicted**2)),
-            "r2": 1 - rmse**2 / np.float64(mean(observed**2)),
-            "rpd": response.sd / rmse,
-            "coverage": mean(np.where(np.isnan(lower), np.nan, (lower <= y) & (y <= upper))),
-        }
-    return pd.Series(scores | {name: mean(columns[name]) for name in ("crps", "log_density")})
-
-
-def _auc(p: Array, is_class: Array, weights: Array) -> float:
-    """The chance that a row of the class outranks one of another, with ties counted half."""
-    codes = np.unique(p, return_inverse=True)[1]
-    inside, outside = (np.bincount(codes, weights * side) for side in (is_class, ~is_class))
-    pairs = inside.sum() * outside.sum()
-    return (
-        float(inside @ (np.cumsum(outside) - outside / 2) / pairs)
-        if pairs and not np.isnan(p).any()
-        else np.nan
-    )

@@ -7,12 +7,11 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base import limits
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, log_sum
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import InputError, listing
 from bayes_sofr.families.base import Family
-from bayes_sofr.held_out.pareto import log_sum
 from bayes_sofr.prediction.parameter_draws import (
     at_point,
     by_blocks,

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from bayes_sofr.base.notes import warnings_in
+from bayes_sofr.base.notes import warning_texts
 from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import comparison_panels, effect_plots, residuals
@@ -30,7 +30,9 @@ def comparison_page(results: Mapping[str, Result], table: pd.DataFrame) -> Page:
     )
     models = [_model(name, results[name]) for name in table.index]
     warnings = [
-        f"{name}: {text}" for name in results for text in warnings_in(results[name].estimate.notes)
+        f"{name}: {text}"
+        for name in results
+        for text in warning_texts(results[name].estimate.notes)
     ]
     warnings += table.attrs.get("warnings", ())
     return Page([ranking, *_shared_effects(results), *models], warnings)

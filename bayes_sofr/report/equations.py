@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from markupsafe import Markup, escape
 
 from bayes_sofr.design.structure import Block, Layout
-from bayes_sofr.families.cox import Cox
 from bayes_sofr.terms.margins import Axis, CurveMargin, SmoothAxis
 
 _GREEK = {"mu": "\u03bc", "sigma": "\u03c3", "nu": "\u03bd", "tau": "\u03c4"}
@@ -28,9 +27,9 @@ def equations(layout: Layout) -> list[Equation]:
     arguments += [_variable(expression) for expression in specification.known.values()]
     distribution = Markup("{}({})").format(family.name, Markup(", ").join(arguments))
     lines = [Equation(_variable(specification.response), "\u223c", [distribution])]
-    if isinstance(family, Cox):
-        hazard = Markup("<i>h</i><sub>0</sub>(<i>t</i>) exp({})").format(*arguments)
-        lines = [Equation(Markup("hazard<sub><i>i</i></sub>(<i>t</i>)"), "=", [hazard])]
+    if family.equation:
+        left, right = map(Markup, family.equation)
+        lines = [Equation(left, "=", [right.format(*arguments)])]
     specs = specification.terms_by_parameter(family)
     for name in family.shown:
         link = family.links[name]

@@ -8,7 +8,6 @@ from bayes_sofr.design.structure import Block
 from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.nuts.convergence import LARGEST_R_HAT, LEAST_ESS
 from bayes_sofr.errors import listing
-from bayes_sofr.families.cox import Cox
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.loo import MOST_LOO_ROWS, Loo, loo_facts
 from bayes_sofr.plots import (
@@ -56,7 +55,7 @@ def fit_page(result: Result, refitted: Loo | None = None) -> Page:
     is_boosted = isinstance(result.estimate.details, History)
     warnings = [*summary.warnings, *(loo.warnings if loo else ())]
     if result.reading.warning:
-        warnings.insert(0, result.reading.warning)
+        warnings.insert(0, result.reading.warning.text)
     model, read, effects = model_sections(result, summary)
     opening = [effects]
     sentences = ["The predictions have not been judged.", "bs.cross_validate(model) does that."]
@@ -171,8 +170,7 @@ def _estimates(summary: Summary, notes: list[str]) -> Section:
 
 
 def _checks(result: Result, loo: Loo | None) -> Section:
-    is_cox = isinstance(result.family, Cox)
-    panels = [] if is_cox else [data.prediction_panel(result)]
+    panels = [data.prediction_panel(result)] if result.family.has_fitted_values else []
     text = "This family has no cdf, and so no quantile residuals."
     if result.family.has_cdf:
         text = "Quantile residuals are standard normal if the model is right, in any family."

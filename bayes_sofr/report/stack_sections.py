@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import warnings_in
+from bayes_sofr.base.notes import warning_texts
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.plots import comparison_panels
 from bayes_sofr.plots.subsets import response_label
@@ -50,7 +50,7 @@ def stack_page(stack: Stack) -> Page:
     ]
     warnings = [*summary.warnings, *_best_members_doubts(stack, summary.warnings)]
     if stack.best.reading.warning:
-        warnings.insert(0, stack.best.reading.warning)
+        warnings.insert(0, stack.best.reading.warning.text)
     return Page(sections, warnings, [*verdict(found, response), on_warnings(len(warnings))])
 
 
@@ -59,7 +59,7 @@ def _best_members_doubts(stack: Stack, given: Sequence[str]) -> list[str]:
     return [
         f"The best member, whose effects are shown, warns: {text} To follow that, fit it alone: "
         "ensemble.best.model.fit()."
-        for text in warnings_in(stack.best.estimate.notes)
+        for text in warning_texts(stack.best.estimate.notes)
         if text not in given
     ]
 

@@ -1,6 +1,5 @@
 """Plain data as JSON plus two flat arrays. Only the listed record types can be rebuilt."""
 
-import dataclasses
 import datetime
 import math
 from typing import Any
@@ -9,61 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.bordered import BorderedCovariance
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.messages import Message
 from bayes_sofr.data.curves import Curves, labelled
-from bayes_sofr.data.table import Factor, Table
-from bayes_sofr.design.learning.builder import Reading
-from bayes_sofr.engines.estimate import Estimate, Replica
-from bayes_sofr.engines.registry import ENGINES
-from bayes_sofr.families.cox import Baseline
-from bayes_sofr.formula.priors import Prior
-from bayes_sofr.storage.migrations import migrated
-from bayes_sofr.terms import margins
-from bayes_sofr.terms.bases import BASES
-from bayes_sofr.terms.curve_state import CurveState
-from bayes_sofr.terms.fpca import Decomposition
-from bayes_sofr.terms.penalties import Penalties
-from bayes_sofr.terms.recipes import RECIPES
-from bayes_sofr.terms.recipes.recipe import Input
-from bayes_sofr.terms.reduced_rank import ReducedRank
-from bayes_sofr.terms.steps import STEPS
-from bayes_sofr.terms.term import Term
-
-# The records' class names and field names are the file format. A new field needs a default; any
-# other change needs a new format version and a migration.
-_RECORDS: list[Any] = [
-    *(
-        Baseline,
-        BorderedCovariance,
-        CurveState,
-        Decomposition,
-        Estimate,
-        Factor,
-        Input,
-        Note,
-        Penalties,
-        Prior,
-        Reading,
-        ReducedRank,
-        Replica,
-        Table,
-        Term,
-    ),
-    *(
-        margins.Lags,
-        margins.Levels,
-        margins.Numbers,
-        margins.Scores,
-        margins.Signal,
-        margins.Spline,
-    ),
-    *BASES.values(),
-    *STEPS.values(),
-    *(record for recipe in RECIPES.values() for record in recipe.records),
-    *(record for engine in ENGINES.values() for record in engine.records),
-]
-RECORDS = {record.__name__: record for record in _RECORDS}
+from bayes_sofr.errors import FitWarning, InputWarning
+from bayes_sofr.storage.migrations import migrate
+from bayes_sofr.storage.stored_names import build_record, stored_fields, stored_name_of
 
 
 class Encoder:
@@ -79,6 +28,10 @@ class Encoder:
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):
             return {"type": "float", "value": str(value)}
+        if isinstance(value, Message):
+            return self._node("Message", python=str(value), command=value.command)
+        if isinstance(value, type) and issubclass(value, Warning):
+            return self._node("Warning", concerns_input=issubclass(value, InputWarning))
         if value is None or isinstance(value, str | int | float):
             return value
         if isinstance(value, list):
@@ -93,9 +46,9 @@ class Encoder:
             return self._node("dict", keys=list(value), values=list(value.values()))
         if isinstance(value, Curves):
             return self._node("Curves", values=value.values, grid=value.grid, ids=value.ids)
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        assert type(value) in _RECORDS, f"{type(value)} is not a record of the file format"
-        return self._node(type(value).__name__, **fields)
+        tag = stored_name_of(value)
+        fields = {stored: getattr(value, name) for stored, name in stored_fields(tag).items()}
+        return self._node(tag, **fields)
 
     def _node(self, tag: str, /, **fields: Any) -> dict[str, Any]:
         return {"type": tag} | {name: self.encode(value) for name, value in fields.items()}
@@ -143,6 +96,10 @@ def decode(node: Any, pools: dict[str, Array], version: int) -> Any:
     match node["type"]:
         case "float":
             return float(fields["value"])
+        case "Message":
+            return Message(fields["python"], fields["command"])
+        case "Warning":
+            return InputWarning if fields["concerns_input"] else FitWarning
         case "tuple":
             return tuple(fields["items"])
         case "dict":
@@ -162,7 +119,7 @@ def decode(node: Any, pools: dict[str, Array], version: int) -> Any:
             return pd.Index(map(datetime.date.fromordinal, fields["days"]), name=fields["name"])
         case "Index":
             return pd.Index(fields["labels"], name=fields["name"])
-    return RECORDS[node["type"]](**migrated(node["type"], fields, version))
+    return build_record(node["type"], migrate(node["type"], fields, version))
 
 
 def _time_index(ticks: Array, dtype_name: str) -> pd.Index:

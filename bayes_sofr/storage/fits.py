@@ -15,7 +15,6 @@ from bayes_sofr.engines.pymc.variables import variable_draws
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import InputError, listing
 from bayes_sofr.families.base import Family
-from bayes_sofr.families.cox import Cox
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.storage import netcdf
 
@@ -59,7 +58,7 @@ def _contents(result: Result, keeps_labels: bool) -> dict[str, Any]:
         ),
         "parameters": layout.family.parameters,
         "levels": layout.family.levels,
-        "baseline": layout.family.baseline if isinstance(layout.family, Cox) else None,
+        "baseline": layout.family.learned_state,
         "links": spec.links,
         "fitted_links": layout.family.links,
         "priors": spec.priors,
@@ -113,8 +112,8 @@ def _design(saved: dict[str, Any], given: Family | str | None) -> Design:
     options = {name: saved[name] for name in ("links", "priors", "weights", "missing")}
     spec = specify(saved["formulas"], saved["family"] if given is None else given, **options)
     family = spec.family.with_levels(saved["levels"]) if saved["levels"] else spec.family
-    if isinstance(family, Cox) and saved.get("baseline"):
-        family = family.with_baseline(saved["baseline"])
+    if saved.get("baseline"):
+        family = family.with_learned_state(saved["baseline"])
     if (family.name, family.parameters) != (saved["family"], saved["parameters"]):
         raise InputError(
             f"The fit was made with the family {saved['family']!r} "

@@ -17,7 +17,7 @@ from bayes_sofr.errors import InputError
 from bayes_sofr.storage.atomic_writing import replacing
 from bayes_sofr.storage.codec import Encoder, decode
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FORMAT = "bayes_sofr fit"
 _TYPES = {"manifest": "u1", "floats": "<f8", "integers": "<i8"}
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.display import Summary
-from bayes_sofr.base.notes import remarks_in, warnings_in
+from bayes_sofr.base.notes import remark_texts, warning_texts
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Block, Design, sharing_a_gradient, term_index
@@ -19,13 +19,12 @@ from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import log_sd_errors
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import listing
-from bayes_sofr.families.cox import Cox
 from bayes_sofr.families.response import ABOVE, ANYWHERE, BELOW, BETWEEN, EXACT
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.prediction import predictive
 from bayes_sofr.summaries import boosting_tables
 from bayes_sofr.summaries.identifiability_notes import prior_notes
-from bayes_sofr.survival.proportional_hazards import risk_sets
+from bayes_sofr.survival.proportional_hazards import baseline_remarks, with_hazard_tables
 from bayes_sofr.terms.fpca import is_sparse
 from bayes_sofr.terms.grids import gaps_of, pieces, removed_bands
 from bayes_sofr.terms.recipes.variable_domain import ends_of
@@ -38,10 +37,6 @@ _CENSORING = {
 }
 _POSITIONS = (
     "Predictions give a class by its position, counted from 0. For its label, pass labels=True."
-)
-_BASELINE = (
-    "Follow-up ends at the time {:g}. A predicted mean, and any quantile beyond that time, assume "
-    "that the last hazard goes on: prefer fit.predict_survival()."
 )
 _ZERO_LEGEND = (
     "p_zero is one minus the highest level at which an interval excludes zero (for a smooth term, "
@@ -58,7 +53,7 @@ def summarise(result: Result) -> Summary:
     blocks = [block for block in result.layout.blocks if block.parameter in result.family.shown]
     facts = data_facts(design, result.table, result.reading.dropped) | model_facts(design)
     deviance = float(design.response.weights @ predictive.deviance(design, estimate))
-    notes = remarks_in(estimate.notes)
+    notes = list(remark_texts(estimate.notes))
     levels = result.family.levels
     if (
         result.family.kind == "categorical"
@@ -108,20 +103,10 @@ def summarise(result: Result) -> Summary:
             "Smooth terms": _smooth_table(result, [b for b in blocks if b not in scalar]),
             "Standard deviations, with 95% intervals": _sd_table(result),
         }
-    if isinstance(result.family, Cox):
-        tables = _with_hazards(result, tables)
-        notes.append(_BASELINE.format(result.family.baseline.horizon))
+    tables = with_hazard_tables(design, estimate.point, tables)
+    notes += remark_texts(baseline_remarks(result.family))
     tables = {title: table for title, table in tables.items() if len(table)}
-    return Summary(facts, tables, tuple(notes), tuple(warnings_in(estimate.notes)))
-
-
-def _with_hazards(result: Result, tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    title, logs = next((x, table) for x, table in tables.items() if x.startswith("Coefficients"))
-    ratios = np.exp(logs.drop(columns=["sd", "p_zero"], errors="ignore"))
-    title = title.replace("Coefficients, on the link scale", "Hazard ratios")
-    tables = {title: ratios.rename(columns={"mean": "estimate"})} | tables
-    found = risk_sets(result.design, result.estimate.point)
-    return tables | ({"Proportional hazards, tested": found.tests()} if found else {})
+    return Summary(facts, tables, tuple(notes), tuple(warning_texts(estimate.notes)))
 
 
 def summarise_stack(stack: Stack) -> Summary:
@@ -134,8 +119,10 @@ def summarise_stack(stack: Stack) -> Summary:
     facts["Best"] = [*best.layout.specification.formulas]
     members = stack.table.drop(columns=["se", "formulas"]).round({"weight": 2, "coverage": 2})
     members = members.round(dict.fromkeys(("elpd", "elpd_diff", "diff_se"), 1))
-    notes = tuple(remarks_in(stack.notes))
-    return Summary(facts, {"Members, best first": members}, notes, tuple(warnings_in(stack.notes)))
+    notes = tuple(remark_texts(stack.notes))
+    return Summary(
+        facts, {"Members, best first": members}, notes, tuple(warning_texts(stack.notes))
+    )
 
 
 def data_facts(design: Design, table: Table, dropped: Sequence[str]) -> dict[str, list[str]]:

@@ -11,9 +11,11 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.messages import Message
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.design.structure import Block, Design, term_index
 from bayes_sofr.errors import listing
+from bayes_sofr.families.base import Family
 from bayes_sofr.families.cox import Cox
 from bayes_sofr.families.response import EXACT
 
@@ -120,4 +122,33 @@ def proportionality_notes(design: Design, point: Array) -> list[Note]:
         "ratio is then an average over the follow-up, and survival curves are off early and late. "
         "Use a shorter follow-up, or the family weibull or lognormal with the term in sigma too."
     )
-    return [Note(text)] if failed else []
+    return [unconverted(text)] if failed else []
+
+
+def with_hazard_tables(
+    design: Design, point: Array, tables: dict[str, pd.DataFrame]
+) -> dict[str, pd.DataFrame]:
+    """Add a Cox model's hazard ratios and tests to a summary's tables. Leave others alone."""
+    if not isinstance(design.family, Cox):
+        return tables
+    title = next(title for title in tables if title.startswith("Coefficients"))
+    log_ratios = tables[title].drop(columns=["sd", "p_zero"], errors="ignore")
+    ratios = log_ratios.apply(np.exp).rename(columns={"mean": "estimate"})
+    tables = {title.replace("Coefficients, on the link scale", "Hazard ratios"): ratios} | tables
+    if sets := risk_sets(design, point):
+        tables["Proportional hazards, tested"] = sets.tests()
+    return tables
+
+
+def baseline_remarks(family: Family) -> list[Note]:
+    """Return the remark that a Cox model's baseline hazard is a guess after the follow-up."""
+    if not isinstance(family, Cox):
+        return []
+    finding = (
+        "Follow-up ends at the time {end:g}. A predicted mean, and any quantile beyond that time, "
+        "assume that the last hazard goes on."
+    )
+    remedy = Message(
+        "Prefer fit.predict_survival().", "Prefer bayes-sofr predict --survival-at TIME."
+    )
+    return [Note("end-of-follow-up", finding, {"end": family.follow_up_end}, remedy, category=None)]

@@ -7,13 +7,13 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.design.structure import Design
 from bayes_sofr.effects import questions
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.errors import InputError, InputWarning, warn
+from bayes_sofr.errors import InputError, InputWarning
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.base import Family
-from bayes_sofr.families.cox import Cox
 from bayes_sofr.families.response import ABOVE, EXACT, Response
 from bayes_sofr.prediction.parameter_draws import parameter_chunks
 
@@ -36,11 +36,13 @@ def checked_times(design: Design, times: Any) -> Array:
         chosen = np.empty(0)
     if chosen.ndim != 1 or len(chosen) == 0 or (chosen < 0).any():
         raise InputError("times must be numbers of at least 0, such as [1, 2, 5].")
-    if isinstance(design.family, Cox) and chosen.max() > (end := design.family.baseline.horizon):
+    if chosen.max() > (end := design.family.follow_up_end):
         warn(
-            f"No one was followed beyond the time {end:g}, so survival after it rests on the guess "
-            "that the last hazard goes on. Ask for earlier times.",
-            InputWarning,
+            unconverted(
+                f"No one was followed beyond the time {end:g}, so survival after it rests on the guess "
+                "that the last hazard goes on. Ask for earlier times.",
+                InputWarning,
+            )
         )
     return chosen
 
@@ -90,29 +92,3 @@ def kaplan_meier(response: Response) -> pd.DataFrame:
     return pd.DataFrame(
         {"survival": share, "lower": lower, "upper": upper, "at_risk": at_risk}, times
     )
-
-
-def concordance(response: Response, predicted: Array) -> float:
-    """Harrell's C: of the pairs whose order is certain despite the censoring, the share that the
-    predictions put in that order. A tie in those counts half."""
-    if np.isnan(predicted).any():
-        return np.nan
-    (lower, upper), weights = response.limits, response.weights
-    order, ranks = np.argsort(upper, kind="stable"), np.unique(predicted, return_inverse=True)[1]
-    # The rows that are certainly below a row come first in this order.
-    counts = np.where(
-        lower == upper, *(np.searchsorted(upper[order], lower, x) for x in ("left", "right"))
-    )
-    agreeing = np.zeros(len(ranks))
-    # Those first rows fall into blocks whose sizes are the bits of their count.
-    for bit in range(len(ranks).bit_length()):
-        keys = (np.arange(len(ranks)) >> bit) * len(ranks) + ranks[order]
-        by_key = np.argsort(keys, kind="stable")
-        keys, totals = keys[by_key], np.append(0, np.cumsum(weights[order][by_key]))
-        first = ((counts >> bit) - 1) * len(ranks)
-        start, below, up_to = totals[
-            np.searchsorted(keys, [first, first + ranks, first + ranks + 1])
-        ]
-        agreeing += ((counts >> bit) & 1) * ((below + up_to) / 2 - start)
-    pairs = weights @ np.append(0, np.cumsum(weights[order]))[counts]
-    return float(weights @ agreeing / pairs) if pairs else np.nan

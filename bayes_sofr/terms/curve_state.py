@@ -7,8 +7,9 @@ from itertools import takewhile
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.curves import Curves, labelled
-from bayes_sofr.errors import InputError, InputWarning, listing, warn
+from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.terms.fpca import Decomposition, is_sparse
 from bayes_sofr.terms.grids import gaps_of, interpolate, removed_bands, trapezoid_weights
 from bayes_sofr.terms.steps import Step
@@ -112,9 +113,11 @@ class CurveState:
                     f"{start + reach / 2:g}, {end - reach / 2:g})."
                 )
         warn(
-            f"{self.name}: the new curves are on another grid ({len(grid)} points, against "
-            f"{len(ours)} in training), and were interpolated linearly.",
-            InputWarning,
+            unconverted(
+                f"{self.name}: the new curves are on another grid ({len(grid)} points, against "
+                f"{len(ours)} in training), and were interpolated linearly.",
+                InputWarning,
+            )
         )
         points = ours.copy()
         for start, end in bands:  # the end of a piece must not draw on the next
@@ -134,9 +137,11 @@ class CurveState:
             )
         if not np.isnan(curves.values[:, ~inside]).all():
             warn(
-                f"{self.name}: points outside the training domain, {self.grid[0]:g} to "
-                f"{self.grid[-1]:g}, were left out.",
-                InputWarning,
+                unconverted(
+                    f"{self.name}: points outside the training domain, {self.grid[0]:g} to "
+                    f"{self.grid[-1]:g}, were left out.",
+                    InputWarning,
+                )
             )
         return values, curves.grid[inside]
 

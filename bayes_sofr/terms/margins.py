@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Factor, Level
-from bayes_sofr.errors import InputError, InputWarning, listing, warn
+from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.terms.bases import BASES, Basis, CyclicSpline
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.fpca import Decomposition
@@ -193,9 +194,11 @@ class Spline(SmoothAxis):
         outside = (values < self.low - slack) | (values > self.high + slack)
         if outside.any() and not isinstance(self.basis, CyclicSpline):
             warn(
-                f"{name} lies outside its training range, {self.low:g} to {self.high:g}, in "
-                f"{outside.sum()} of {len(values)} values. The effect is extrapolated linearly.",
-                InputWarning,
+                unconverted(
+                    f"{name} lies outside its training range, {self.low:g} to {self.high:g}, in "
+                    f"{outside.sum()} of {len(values)} values. The effect is extrapolated linearly.",
+                    InputWarning,
+                )
             )
 
     def penalty_root(self) -> Array:

@@ -20,7 +20,7 @@ from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.routes import held_out
 from bayes_sofr.prediction import predictive
 from bayes_sofr.prediction.crps import crps
-from bayes_sofr.prediction.mixture import score_table
+from bayes_sofr.prediction.scores import score_table
 
 _MOST_ROWS_FOR_CRPS = 1000
 

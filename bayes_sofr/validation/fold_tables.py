@@ -6,41 +6,26 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.attempts import Doubt, Failure, gather
+from bayes_sofr.base.attempts import merge_notes, merge_texts
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.design.structure import Design
-from bayes_sofr.errors import FitError, InputError
-from bayes_sofr.prediction.mixture import score_table
+from bayes_sofr.prediction.scores import score_table
 from bayes_sofr.validation.folds import Scored
 from bayes_sofr.validation.schemes import Outcome
 
 
-def failures_of(unit: str, outcomes: Sequence[object]) -> dict[int, str]:
-    """The reasons by number, counting from 1. Raises if nothing at all could be fitted."""
-    failed = {n: x for n, x in enumerate(outcomes, 1) if isinstance(x, Failure)}
-    reasons = {number: failure.reason for number, failure in failed.items()}
-    if len(failed) == len(outcomes):
-        error = InputError if all(x.is_input_error for x in failed.values()) else FitError
-        if len(outcomes) == 1:
-            raise error(reasons[1])
-        raise error(" ".join(gather(unit, list(reasons.items()), "failed")))
-    return reasons
-
-
-def doubts_of(unit: str, outcomes: Sequence[Outcome], failures: dict[int, str]) -> list[Doubt]:
+def doubts_of(unit: str, outcomes: Sequence[Outcome], failures: dict[int, str]) -> list[Note]:
     """Failures first, then each kind of warning once."""
     doubts = []
     if failures:
-        causes = " ".join(gather(unit, list(failures.items()), "failed"))
+        causes = " ".join(merge_texts(unit, list(failures.items()), "failed"))
         text = (
             f"{len(failures)} of {len(outcomes)} {unit}s failed, so their rows and all the mean "
             f"scores are NaN. {causes}"
         )
-        doubts.append(Doubt(text))
+        doubts.append(unconverted(text))
     heard = [(n, d) for n, x in enumerate(outcomes, 1) if isinstance(x, Scored) for d in x.doubts]
-    for category in dict.fromkeys(doubt.category for _, doubt in heard):
-        messages = [(n, doubt.text) for n, doubt in heard if doubt.category is category]
-        texts = gather(unit, messages) if len(outcomes) > 1 else [text for _, text in messages]
-        doubts += [Doubt(text, category) for text in dict.fromkeys(texts)]
+    doubts += merge_notes(unit, heard) if len(outcomes) > 1 else dict.fromkeys(x for _, x in heard)
     return doubts
 
 

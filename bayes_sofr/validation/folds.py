@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.attempts import Doubt, recorded_doubts
-from bayes_sofr.base.notes import warnings_in
+from bayes_sofr.base.attempts import all_warnings_recorded
+from bayes_sofr.base.notes import Note, unconverted, warning_texts
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.applying.evaluation import evaluate
 from bayes_sofr.design.specification import Specification
@@ -43,14 +43,14 @@ class Task:
 class Trained:
     design: Design
     estimate: Estimate
-    doubts: tuple[Doubt, ...]
+    doubts: tuple[Note, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Scored:
     columns: dict[str, Array]
     mixtures: tuple[Mixture, ...]
-    doubts: tuple[Doubt, ...]
+    doubts: tuple[Note, ...]
     note: str | None
 
 
@@ -60,19 +60,19 @@ def run_fold(task: Task, training: Array, test: Array) -> Scored:
 
 
 def train(task: Task, rows: Array) -> Trained:
-    with recorded_doubts() as doubts:
+    with all_warnings_recorded() as doubts:
         design, _ = learn_design(task.specification, task.table, rows)
     groups = None if task.groups is None else task.groups[design.rows]
     if groups is None and len(np.unique(rows)) < len(rows):
         groups = design.rows  # boosting must not choose mstop on a bootstrap's copies
     estimate = run(ENGINES[task.method], design, replace(task.settings, groups=groups))
     estimate = with_replicas(design, task.table, estimate)
-    doubts += map(Doubt, warnings_in(estimate.notes))
+    doubts += map(unconverted, warning_texts(estimate.notes))
     return Trained(design, estimate, tuple(doubts))
 
 
 def score(task: Task, trained: Trained, rows: Array) -> Scored:
-    with recorded_doubts() as doubts:
+    with all_warnings_recorded() as doubts:
         design = evaluate(trained.design.layout, task.table, rows)
     if len(design) < len(rows):
         lost = task.table.index[np.setdiff1d(rows, design.rows)]

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
+from bayes_sofr.base.messages import for_command
 from bayes_sofr.cli import main
-from bayes_sofr.command.wording import in_command_words
 from bayes_sofr.plots import style
 from tests import writers
 
@@ -155,7 +155,7 @@ def test_advice_comes_in_the_commands_words():
         "with sep= (--sep), or transpose=True (--transpose).": "with --sep, or --transpose.",
         'Try: y ~ signal(x, k="auto", by=g)': 'Try: y ~ signal(x, k="auto", by=g)',
     }.items():
-        assert in_command_words(python) == command
+        assert for_command(python) == command
 
 
 HEAD, ROWS = "id,y,1,2,3,4\n", "a,1,0.5,0.7,0.6,0.1\nb,2,0.2,0.1,0.4,0.3\nc,3,0.3,0.2,0.5,0.1\n"

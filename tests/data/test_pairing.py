@@ -58,7 +58,7 @@ def test_a_row_without_a_curve_is_missing_and_the_others_keep_theirs(curves):
 def test_two_sets_of_curves_are_matched_and_a_plain_array_beside_them_is_doubted():
     found, (warning,) = read({"y": ROWS, "first": long(ROWS), "x": long(MIXED)})
     assert_array_equal(found, ROWS)
-    assert "which y must share" in warning
+    assert "which y must share" in warning.text
 
 
 @pytest.mark.parametrize(

@@ -19,8 +19,8 @@ import numpy as np
 import bayes_sofr as bs
 from bayes_sofr.cli import main
 from bayes_sofr.sklearn import SignalRegressor
-from bayes_sofr.storage.codec import RECORDS
 from bayes_sofr.storage.netcdf import FORMAT_VERSION
+from bayes_sofr.storage.stored_names import RECORDS, stored_fields
 
 FOLDER = Path(__file__).parent
 SAVED = sorted((FOLDER / "saved_fits").glob("*.nc"))
@@ -87,10 +87,7 @@ def flags():
 
 
 def records():
-    return {
-        f"version {FORMAT_VERSION}: {tag}": [field.name for field in dataclasses.fields(record)]
-        for tag, record in RECORDS.items()
-    }
+    return {f"version {FORMAT_VERSION}: {tag}": list(stored_fields(tag)) for tag in RECORDS}
 
 
 def _model(family="normal"):

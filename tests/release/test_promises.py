@@ -52,7 +52,7 @@ def test_the_saved_records_keep_their_fields():
     now = pins.records()
     assert now.keys() == released.keys(), "to add a record, run pins.py"
     for name, fields in released.items():
-        assert now[name][: len(fields)] == fields, name
+        assert set(fields) <= set(now[name]), f"a renamed field of {name} needs RENAMED_FIELDS"
 
 
 @pytest.mark.parametrize("name", pins.RUNS)

@@ -10,7 +10,8 @@ from scipy import stats
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
 from bayes_sofr.families.response import Response
-from bayes_sofr.survival.survival_curves import concordance, kaplan_meier
+from bayes_sofr.prediction.scores import concordance
+from bayes_sofr.survival.survival_curves import kaplan_meier
 
 LEFTS = {"right": "time | event(died)", "mixed": "low | cens(how, high)"}
 FAMILIES = ["normal", "lognormal", "weibull", "log_logistic"]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.applying.evaluation import evaluate
@@ -14,7 +15,7 @@ from bayes_sofr.design.structure import Design, Layout
 from bayes_sofr.design.values import timing
 from bayes_sofr.design.values.inputs import has_columns
 from bayes_sofr.design.values.outcome import check_values, missing_parts
-from bayes_sofr.errors import InputError, InputWarning, name_rows, warn
+from bayes_sofr.errors import InputError, InputWarning, name_rows
 from bayes_sofr.terms.curve_state import used_points
 
 
@@ -42,12 +43,14 @@ def design_for(
     if past is None:
         incomplete &= ~spec.has_no_past(table)
     for text in _doubts(layout, table, past):
-        warn(text, InputWarning)
+        warn(unconverted(text, InputWarning))
     if incomplete.any():
         warn(
-            f"The new data have missing values in {name_rows(table.index[incomplete])}, "
-            "which therefore have no result.",
-            InputWarning,
+            unconverted(
+                f"The new data have missing values in {name_rows(table.index[incomplete])}, "
+                "which therefore have no result.",
+                InputWarning,
+            )
         )
     return design, table
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.design.checks.separation import separated_rows
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.errors import FitError, InputError, listing
@@ -40,7 +40,7 @@ def check_fittable(design: Design) -> list[Note]:
             f"The model has more coefficients ({ungrouped}) than rows ({rows:g}), so the priors "
             "carry much of the fit. Lower k, or select terms with bs.boost()."
         )
-        notes.append(Note(text))
+        notes.append(unconverted(text))
     return notes
 
 
@@ -48,7 +48,7 @@ def _lone_group_notes(design: Design) -> list[Note]:
     if not any(definition.role == "scale" for definition in design.family.definitions):
         return []
     return [
-        Note(
+        unconverted(
             f"{block.label} in {block.parameter} has one row in each group, so its effects cannot "
             "be told from noise. Remove the term, or check the grouping column."
         )
@@ -68,7 +68,7 @@ def _separation_notes(design: Design) -> list[Note]:
             "priors, and other terms shrink=True."
         )
     return [
-        Note(
+        unconverted(
             f"{separation} The size of the effect therefore comes from the prior, and only its "
             "direction from the data. Merge or remove what separates, or choose its prior."
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.data.table import Table
 from bayes_sofr.data.values import as_factor
 from bayes_sofr.design.applying.evaluation import assemble, read_offsets
@@ -22,7 +23,7 @@ from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.design.values import inputs
 from bayes_sofr.design.values.outcome import check_fitted_rows, read_response
 from bayes_sofr.design.values.usable_rows import usable_rows
-from bayes_sofr.errors import InputError, check_choice, naming
+from bayes_sofr.errors import InputError, InputWarning, check_choice, naming
 from bayes_sofr.families.base import Family, Parameter
 from bayes_sofr.formula.expressions import evaluate
 from bayes_sofr.formula.priors import Prior
@@ -39,11 +40,11 @@ class Reading:
     `doubts` about the data."""
 
     dropped: tuple[str, ...]
-    warning: str | None
-    doubts: tuple[str, ...] = ()
+    warning: Note | None
+    doubts: tuple[Note, ...] = ()
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Note]:
         return [*self.doubts, *filter(None, [self.warning])]
 
 
@@ -74,7 +75,11 @@ class Builder:
         values = {x: inputs.take(value, self.rows) for x, value in values.items()}
         self.training = Training(values, self.response.weights, spec.missing == "impute")
         doubts = training_doubts(spec, self.family, table, self.response, values)
-        self.reading = Reading(tuple(dropped), warning, doubts)
+        self.reading = Reading(
+            tuple(dropped),
+            unconverted(warning, InputWarning) if warning else None,
+            tuple(unconverted(x, InputWarning) for x in doubts),
+        )
         self.ranks = spec.ranks(table)[self.rows]
 
     def design(self, choices: Choices) -> Design:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.errors import InputError
 from bayes_sofr.terms.margins import (
     Levels,
@@ -123,7 +123,7 @@ class PredictorBuilder:
             )
         else:
             return roots
-        self.notes.append(Note(text))
+        self.notes.append(unconverted(text))
         first = next(iter(roots))
         return roots | {first: with_null_space_penalty(roots[first], free)}
 

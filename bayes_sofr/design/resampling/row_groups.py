@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.design.structure import Design
-from bayes_sofr.errors import InputError, InputWarning, name_rows, unknown, warn
+from bayes_sofr.errors import InputError, InputWarning, name_rows, unknown
 
 
 def read_groups(
@@ -39,7 +40,11 @@ def read_groups(
         text = f"groups is missing in {name_rows(table.index[rows[codes < 0]])}."
         if not allows_gaps:
             raise InputError(f"{text} Give every row one.")
-        warn(f"{text} They count as one group; give every row its own label.", InputWarning)
+        warn(
+            unconverted(
+                f"{text} They count as one group; give every row its own label.", InputWarning
+            )
+        )
     return np.where(codes < 0, codes.max() + 1, codes)
 
 
@@ -66,9 +71,11 @@ def _by_label(groups: pd.Series, index: pd.Index) -> pd.Series:
         return groups.loc[index]
     if found.any():
         warn(
-            "groups is a Series whose index matches the rows of the data only in part, or not one "
-            "to one, so it was taken by position. Give it the data's index, or pass an array.",
-            InputWarning,
+            unconverted(
+                "groups is a Series whose index matches the rows of the data only in part, or not one "
+                "to one, so it was taken by position. Give it the data's index, or pass an array.",
+                InputWarning,
+            )
         )
     return groups
 

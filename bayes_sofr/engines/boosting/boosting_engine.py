@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.design.resampling.row_groups import twin_groups
 from bayes_sofr.design.resampling.splitters import BlockBootstrap, Bootstrap, KFold, make_splits
 from bayes_sofr.design.structure import Design
@@ -153,7 +153,7 @@ def _fold_weights(design: Design, resampling: Any, settings: Boosting) -> tuple[
 def _idle_terms(design: Design, problem: Problem) -> list[Note]:
     learned = {member.block for learners in problem.learners for member in learners.members}
     return [
-        Note(f"{block.label} in {block.parameter} is constant, and so never selected.", False)
+        unconverted(f"{block.label} in {block.parameter} is constant, and so never selected.", None)
         for block in design.layout.blocks
         if block not in learned
     ]
@@ -170,7 +170,7 @@ def _judge(problem: Problem, found: StoppingSearch) -> list[Note]:
     notes = []
     if found.diverged.any():
         where = f"at {found.diverged.sum()} of {len(found.points)} grid points, which were left out"
-        notes.append(Note(str(divergence(problem, where))))
+        notes.append(unconverted(str(divergence(problem, where))))
     if found.on_edge:
         names = problem.family.parameters
         stops = found.grid.mstop(found.points[found.best], len(names))
@@ -179,7 +179,7 @@ def _judge(problem: Problem, found: StoppingSearch) -> list[Note]:
             f"grid ({max(stops[q] for q in found.on_edge)}), so the fit may have stopped too "
             "early. Raise max_iterations, df or step."
         )
-        notes.append(Note(text))
+        notes.append(unconverted(text))
     return notes
 
 
@@ -187,7 +187,7 @@ def _stalling(problem: Problem, stops: list[int]) -> list[Note]:
     """A plain step moves a predictor of scale s about step / s^2 of the way."""
     reach = problem.rates * stops / problem.scales**2
     return [
-        Note(
+        unconverted(
             f"{name} has hardly moved: a given step multiplies plain gradients, which are tiny "
             f"for a response with a spread of {scale:.3g}. Use step=None, which works in any units."
         )
@@ -203,4 +203,4 @@ def _overshooting(path: Path) -> list[Note]:
         f"The loss rose in {count} of {len(path.parameters)} updates, so the step is too long "
         "for this response. Use a smaller step, or step=None."
     )
-    return [Note(text)]
+    return [unconverted(text)]

@@ -83,7 +83,6 @@ BOOST = Engine(
     "boost",
     "boosting",
     _fit,
-    (History, RiskGrid),
     Boosting,
     "bootstrap",
     (),

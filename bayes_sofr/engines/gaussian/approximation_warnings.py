@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.algebra import solve_half
 from bayes_sofr.engines.gaussian.mode import Mode
@@ -30,7 +30,7 @@ def scale_bias(design: Design, mode: Mode) -> list[Note]:
         f"and gamlss, it makes no allowance for the {edf:.0f} degrees of freedom that "
         f'{design.family.parameters[0]} takes from {rows:.0f} rows. Use method="laplace" or "nuts".'
     )
-    return [Note(text)]
+    return [unconverted(text)]
 
 
 def small_groups(design: Design, with_scales: bool) -> list[Note]:
@@ -43,7 +43,7 @@ def small_groups(design: Design, with_scales: bool) -> list[Note]:
         return []
     outcomes = np.sum(response.weights * response.known.get("trials", 1))
     return [
-        Note(
+        unconverted(
             f"{block.label} in {block.parameter} has only {outcomes / block.term.size:.1f} "
             "observations in each group, too few for a Laplace approximation: the groups' standard "
             'deviation can be a third too small, or far too large. Use method="nuts".'
@@ -84,7 +84,7 @@ def credible_width(design: Design, mode: Mode) -> float:
 
 
 def narrowing_note(width: float) -> Note:
-    return Note(
+    return unconverted(
         "The classes are all but separated, so the posterior is far from Gaussian and the bands "
         f"mean little. Predictions use draws narrowed to {width:.2g} of their width, which fit the "
         'data; their probabilities may be too sure. Use method="laplace" or "nuts".'

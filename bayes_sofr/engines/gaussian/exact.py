@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import unconverted
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Details, Estimate
@@ -136,7 +136,7 @@ def fit(method: str, found: Summit, settings: Sampling) -> Estimate:
             "The coefficients can reproduce every row, and the data do not tell fine detail from "
             "noise. They set only an upper limit on sigma. Predictive intervals allow for both."
         )
-        notes.append(Note(text, is_warning=False))
+        notes.append(unconverted(text, None))
     return Estimate(
         method=method,
         seed=settings.seed,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.design.checks.fittable import find_separation
 from bayes_sofr.design.structure import Design, Layout
 from bayes_sofr.engines.estimate import Approximation, Estimate
@@ -40,9 +40,7 @@ class ModeDetails(Approximation):
 def flat_prior_engine(name: str, title: str, search: Callable[..., Maximum], **more: Any) -> Engine:
     description = f"{title}; intervals are conditional on the smoothing parameters"
     fit = partial(fit_with_flat_priors, name, search)
-    return Engine(
-        name, description, fit, (ModeDetails,), bands="gaussian", uses_priors=False, **more
-    )
+    return Engine(name, description, fit, bands="gaussian", uses_priors=False, **more)
 
 
 def fit_with_flat_priors(
@@ -74,10 +72,10 @@ def fit_with_flat_priors(
     polished = find_mode(design, prior, mode.log_sd, mode.coefficients, 1e-12)
     mode = polished if polished is not None and polished.converged else mode
     if doubt := design.family.doubt_about_mode(design.likelihood.parameters(mode.eta)):
-        notes.append(Note(doubt))
+        notes.append(unconverted(doubt))
     if not maximum.converged:
         notes.append(
-            Note(
+            unconverted(
                 "The search for the smoothing parameters did not converge, so the fit may be too "
                 'rough or too smooth. Use method="nuts", or a simpler model.'
             )
@@ -117,7 +115,7 @@ def ignored_priors(layout: Layout, method: str) -> list[Note]:
     if not ignored:
         return []
     return [
-        Note(
+        unconverted(
             f'method="{method}" uses flat priors, and ignores yours for {listing(ignored)}. '
             'Use "nuts" or "laplace" to apply them.'
         )
@@ -132,7 +130,7 @@ def undetermined_shapes(layout: Layout, prior: JointPrior, mode: Mode) -> list[s
 
 
 def shape_note(names: list[str]) -> Note:
-    return Note(
+    return unconverted(
         f"The data do not determine {listing(names)}: the likelihood is flat or has no maximum. "
         "The intercepts of shape parameters were therefore given their proper priors. "
         "A simpler family may do as well."

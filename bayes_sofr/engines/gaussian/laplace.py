@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Approximation, Estimate
@@ -229,11 +229,11 @@ def _doubts(converged: bool, weights: Array, shift: float) -> list[Note]:
             "The Laplace approximation did not converge: the posterior is far from Gaussian, as "
             'it can be with small groups or few rows for the terms of a scale. Use method="nuts".'
         )
-        return [Note(text)]
+        return [unconverted(text)]
     notes = too_few(weights)
     if shift > LARGEST_SHIFT:
         notes.append(
-            Note(
+            unconverted(
                 "The posterior is too skewed for the Laplace approximation: a mean lies "
                 f'{shift:.1f} standard deviations from the mode. Use method="nuts".'
             )
@@ -242,4 +242,4 @@ def _doubts(converged: bool, weights: Array, shift: float) -> list[Note]:
 
 
 _DESCRIPTION = "Laplace approximation, averaged over the smoothing parameters"
-LAPLACE = Engine("laplace", _DESCRIPTION, fit, (LaplaceDetails, exact.ExactDetails))
+LAPLACE = Engine("laplace", _DESCRIPTION, fit)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, unconverted
 
 POINTS, MOST_ROUNDS, LEAST_EFFECTIVE_POINTS = 64, 4, 10
 
@@ -55,4 +55,4 @@ def too_few(weights: Array) -> list[Note]:
         f"The Laplace approximation rests on only {effective:.0f} effective values "
         'of the smoothing parameters, so its bands may be too narrow. Use method="nuts".'
     )
-    return [Note(text)]
+    return [unconverted(text)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.design.structure import Layout
 from bayes_sofr.engines.estimate import Details
 from bayes_sofr.engines.nuts.mixing import diagnostics
@@ -119,4 +119,4 @@ def convergence_notes(details: ChainDetails) -> list[Note]:
             f"{details.variables[ess.argmin()]}, below {LEAST_ESS}, so intervals are "
             "imprecise. Fit again with more draws (draws=4000)."
         )
-    return [Note(text) for text in texts]
+    return [unconverted(text) for text in texts]

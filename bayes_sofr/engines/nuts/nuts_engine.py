@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import unconverted
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian import exact, marginal
@@ -53,7 +53,7 @@ def fit(design: Design, settings: Sampling) -> Estimate:
     details = replace(
         cast(ChainDetails, estimate.details), earlier_divergences=tuple(divergences[:-1])
     )
-    return replace(estimate, details=details, notes=(*estimate.notes, Note(text, False)))
+    return replace(estimate, details=details, notes=(*estimate.notes, unconverted(text, None)))
 
 
 def from_sample(
@@ -84,7 +84,7 @@ def _estimate(
     notes, prior = convergence_notes(details), joint_prior(design.layout)
     if notes and is_wide(design, prior):
         text = 'With this many coefficients for the rows, use method="laplace": it is exact here.'
-        notes.append(Note(text))
+        notes.append(unconverted(text))
     draws, log_sd_draws = np.concatenate(draws), np.concatenate(log_sd_draws)
     if is_wide(design, prior):
         typical = exact.typical_mode(Regression(design, prior), draws, log_sd_draws) or near
@@ -105,4 +105,4 @@ def _estimate(
     )
 
 
-NUTS = Engine("nuts", "NUTS", fit, (ChainDetails,), is_random=True)
+NUTS = Engine("nuts", "NUTS", fit, is_random=True)

@@ -8,8 +8,9 @@ import pandas as pd
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.headers import BARE, LEAST_GRID_POINTS
-from bayes_sofr.errors import InputError, InputWarning, listing, warn
+from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.instruments.spectrum import Spectra, is_strictly_monotone
 from bayes_sofr.io.naming import curve_names
 
@@ -94,8 +95,10 @@ def _on_one_grid(parts: list[Spectra], names: list[str]) -> tuple[Array, Array]:
         rows += [np.interp(grid, x.grid[order], values[order]) for values in x.values]
     odd = [name for name, own in zip(names, is_odd, strict=True) if own]
     warn(
-        f"{len(odd)} of the spectra ({listing(dict.fromkeys(odd))}) were on another grid, and were "
-        f"interpolated linearly. All now have {len(grid)} points from {grid[0]:g} to {grid[-1]:g}.",
-        InputWarning,
+        unconverted(
+            f"{len(odd)} of the spectra ({listing(dict.fromkeys(odd))}) were on another grid, and were "
+            f"interpolated linearly. All now have {len(grid)} points from {grid[0]:g} to {grid[-1]:g}.",
+            InputWarning,
+        )
     )
     return grid, np.array(rows)

@@ -9,7 +9,8 @@ import numpy as np
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.errors import InputError, InputWarning, warn
+from bayes_sofr.base.notes import unconverted, warn
+from bayes_sofr.errors import InputError, InputWarning
 from bayes_sofr.io.decoding import unix_line_ends
 from bayes_sofr.io.instruments.formats import JCAMP
 from bayes_sofr.io.instruments.spectrum import MOST_POINTS, Spectra, damaged
@@ -125,9 +126,11 @@ def _spectrum(header: dict[str, str], form: str, data: str) -> Spectra:
     slack = 0.01 * np.abs(np.nan_to_num(y)).max() + abs(y_factor) * (y_factor != 1)
     if abs(y[0] - first) > slack:
         warn(
-            f"Its first value is {y[0]:g}, and its header says {first:g}. Check it against a plot "
-            "in the program that made it.",
-            InputWarning,
+            unconverted(
+                f"Its first value is {y[0]:g}, and its header says {first:g}. Check it against a plot "
+                "in the program that made it.",
+                InputWarning,
+            )
         )
     unit = " ".join(header.get("XUNITS", "").split())[:40]
     axis = _AXES.get(unit.upper(), unit and f"grid ({unit.lower()})")

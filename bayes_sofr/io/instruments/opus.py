@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sofr.errors import InputError, InputWarning, listing, unknown, warn
+from bayes_sofr.base.notes import unconverted, warn
+from bayes_sofr.errors import InputError, InputWarning, listing, unknown
 from bayes_sofr.io.instruments.formats import OPUS
 from bayes_sofr.io.instruments.spectrum import Spectra, damaged, missing_library
 from bayes_sofr.io.options import option
@@ -101,8 +102,10 @@ def _spectra(data: Any, status: Any) -> Spectra:
     slack = 1e-3 * (claimed[1] - claimed[0])
     if not is_series and slack and not (np.abs(np.subtract(found, claimed)) <= slack).all():
         warn(
-            "Its values run from {:g} to {:g}, and its header says {:g} to {:g}. Check it against "
-            "a plot in OPUS.".format(*found, *claimed),
-            InputWarning,
+            unconverted(
+                "Its values run from {:g} to {:g}, and its header says {:g} to {:g}. Check it against "
+                "a plot in OPUS.".format(*found, *claimed),
+                InputWarning,
+            )
         )
     return Spectra(block.x, values, _AXES.get(header.get("dxu", ""), ""), block.label.lower())

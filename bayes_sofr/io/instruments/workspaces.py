@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, numeric_headers, unit_labels
-from bayes_sofr.errors import InputError, InputWarning, listing, unknown, warn
+from bayes_sofr.errors import InputError, InputWarning, listing, unknown
 from bayes_sofr.io.instruments import unpacking
 from bayes_sofr.io.instruments.spectrum import damaged, is_strictly_monotone, missing_library
 from bayes_sofr.io.naming import curve_names
@@ -65,10 +66,12 @@ def read_workspace(raw: bytes, kind: str, wanted: str | None) -> pd.DataFrame:
     left = [x for x in variables if x not in own and x not in grids and x.values.ndim == 2]
     if left and wanted is None:
         warn(
-            f"It has {count} rows of {listing(x.name for x in own)}. The other samples, in "
-            f"{listing(x.name for x in left)}, were left out: read those with "
-            f"{option('sheet', left[0].name)}.",
-            InputWarning,
+            unconverted(
+                f"It has {count} rows of {listing(x.name for x in own)}. The other samples, in "
+                f"{listing(x.name for x in left)}, were left out: read those with "
+                f"{option('sheet', left[0].name)}.",
+                InputWarning,
+            )
         )
     return _table(own, grids)
 

@@ -82,7 +82,6 @@ class AdditiveTerm(Recipe):
     name, example, inputs = "af", "af(x, k=(4, 5))", ("curve",)
     # Natural splines have their knots at quantiles, and so where most of the curves pass.
     options = spline_options(k=(7, 7), order=(2,), basis="natural")
-    records = (Additive,)
     letter = "F"
     equation = '<span class="operator">∫</span> {symbol}({curve}(<i>s</i>), <i>s</i>) d<i>s</i>'
 

@@ -124,7 +124,6 @@ def _length(label: str, name: str, value: Any) -> float:
 class Process(Recipe):
     name, example, inputs = "gp", "gp(x, k=10)", ("curve",)
     options = {"length": Option(or_auto(_length), AUTO), "k": Option(or_auto(BASIS_SIZE), AUTO)}
-    records = (Kernel, Distances)
     letter, equation = "f", "{symbol}({curve})"
 
     def margin(self, spec: TermSpec, position: int, training: Training) -> Learned:

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, unconverted
 from bayes_sofr.data.table import Factor
-from bayes_sofr.errors import InputError
+from bayes_sofr.errors import FitWarning, InputError
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.identifiability import CurveCheck
 from bayes_sofr.terms.margins import Levels, Margin, Numbers, Spline
@@ -101,7 +101,7 @@ class Training:
     has_constant: bool = False
 
     def note(self, text: str, is_warning: bool = True) -> None:
-        self.notes.append(Note(text, is_warning))
+        self.notes.append(unconverted(text, FitWarning if is_warning else None))
 
     def once(self, learn: Callable[..., Any], label: str, *key: Any) -> Any:
         """`learn(self, label, *key)`, for the first of the terms that share it."""
@@ -136,8 +136,8 @@ class Recipe:
 
     A call takes `inputs` (their kinds), then `options` and `modifiers` (with the kinds of their
     variables) in this order. `example` is one for the contract tests, on the curves x and e (which
-    ends early), the numbers a and z and the factor g. `records` are the margins of its own that a
-    saved fit may hold. `variants` name the recipes that take over when an option has some value,
+    ends early), the numbers a and z and the factor g.
+    `variants` name the recipes that take over when an option has some value,
     and those are `called` by this one's name.
 
     `equation` is HTML with the fields `symbol` (the `letter`, numbered and indexed), `effect` (that
@@ -149,7 +149,6 @@ class Recipe:
     inputs: ClassVar[tuple[str, ...]] = ()
     options: ClassVar[dict[str, Option]] = {}
     modifiers: ClassVar[dict[str, str]] = {}
-    records: ClassVar[tuple[type, ...]] = ()
     variants: ClassVar[dict[tuple[str, str], str]] = {}
     called = ""
     letter, equation = "β", "{effect} {factors}"

@@ -75,7 +75,6 @@ class VariableDomain(Recipe):
     name, example, inputs = "variable_domain", 'signal(e, domain="variable")', ("curve",)
     called = "signal"
     options = spline_options(k=(10, 5), order=(1, 2)) | DOMAIN
-    records = (Ending,)
     equation = (
         '<span class="operator">⨍</span><sup><i>T<sub>i</sub></i></sup> {curve}(<i>s</i>) '
         "{symbol}(<i>s</i>, <i>T<sub>i</sub></i>) d<i>s</i>"
