@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import InputError, check_count
+
+Method: TypeAlias = Literal["nuts", "laplace", "laml", "backfit", "boost"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,9 +47,10 @@ class Engine:
     Its `bands` come from its draws, from N(point, covariance) given the standard deviations, or
     from a bootstrap. It `gives` some of "draws", "edf", "AIC", "LOO" and "comparison", and
     `refusal` words the error for the others. Only one that `is_random` varies without a seed.
+    `refit_method` names the engine to use when many refits are needed, by default this one.
     """
 
-    name: str
+    name: Method
     description: str
     fit: Callable[[Design, Any], Estimate]
     settings: type[Settings] = Sampling
@@ -56,6 +59,10 @@ class Engine:
     refusal: Callable[[str], str] = "This method gives no {}.".format
     uses_priors: bool = True
     is_random: bool = False
+    refit_method: Method = None  # type: ignore[assignment]  # set to `name` below
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "refit_method", self.refit_method or self.name)
 
     @property
     def options(self) -> list[str]:

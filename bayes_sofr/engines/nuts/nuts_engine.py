@@ -105,4 +105,4 @@ def _estimate(
     )
 
 
-NUTS = Engine("nuts", "NUTS", fit, is_random=True)
+NUTS = Engine("nuts", "NUTS", fit, is_random=True, refit_method="laplace")
