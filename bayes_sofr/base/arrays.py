@@ -1,4 +1,4 @@
-"""The array type that all layers share, and ways to pick positions in one."""
+"""The array types that all layers share, and small operations on arrays."""
 
 from collections.abc import Iterable
 from itertools import accumulate, pairwise
@@ -8,21 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+# Selects rows and keeps their axis: a slice, positions or a boolean mask.
+RowSelector: TypeAlias = slice | Array | list[int]
 
 
 def spans_of(sizes: Iterable[int]) -> list[slice]:
-    """The places of parts with these sizes, laid end to end."""
-    return [slice(*ends) for ends in pairwise(accumulate(map(int, sizes), initial=0))]
+    """Return consecutive slices of these sizes: [2, 3] gives 0:2 and 2:5."""
+    boundaries = accumulate(map(int, sizes), initial=0)
+    return [slice(start, stop) for start, stop in pairwise(boundaries)]
 
 
 def evenly(count: int, most: int) -> Array:
-    """At most `most` of the positions below `count`, with the first and the last."""
+    """Return evenly spaced positions from 0 to `count` - 1, and no more of them than `most`."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def log_sum(log_values: Array) -> Array:
-    """Return log(sum(exp(values))) along the last axis, five times as fast as SciPy's."""
-    top = np.nan_to_num(log_values.max(axis=-1, keepdims=True), neginf=0.0, posinf=0.0)
-    values = log_values - top
+    """Return log(sum(exp(log_values))) along the last axis, five times as fast as SciPy's."""
+    largest = np.nan_to_num(log_values.max(axis=-1, keepdims=True), neginf=0.0, posinf=0.0)
+    shifted = log_values - largest
     with np.errstate(divide="ignore"):
-        return np.log(np.exp(values, out=values).sum(axis=-1)) + top[..., 0]
+        return np.log(np.exp(shifted, out=shifted).sum(axis=-1)) + largest[..., 0]

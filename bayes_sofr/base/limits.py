@@ -1,4 +1,4 @@
-"""Limits, far above real use, beyond which we refuse before anything is allocated."""
+"""Limits on sizes. They lie far above real use, and are checked before anything is allocated."""
 
 from bayes_sofr.errors import InputError
 
@@ -12,11 +12,18 @@ COEFFICIENTS_IN_A_TERM = 10_000
 COEFFICIENTS_FITTED_JOINTLY = 10_000
 ARRAY_BYTES = 8 * 2**30
 
+_BYTES_PER_FLOAT = 8
+_BYTES_PER_GB = 2**30
+
 
 def check_memory(what: str, cells: float, remedy: str) -> None:
-    """Refuse an array of `cells` doubles that would pass the limit."""
-    if 8 * cells > ARRAY_BYTES:
+    """Raise an `InputError` if an array of `cells` floats would be larger than the limit.
+
+    The message starts with `what`, which describes the array, and ends with `remedy`.
+    """
+    needed = _BYTES_PER_FLOAT * cells
+    if needed > ARRAY_BYTES:
         raise InputError(
-            f"{what} would need {8 * cells / 2**30:,.0f} GB, and the limit is "
-            f"{ARRAY_BYTES // 2**30} GB. {remedy}"
+            f"{what} would need {needed / _BYTES_PER_GB:,.0f} GB, and the limit is "
+            f"{ARRAY_BYTES // _BYTES_PER_GB} GB. " + remedy
         )
