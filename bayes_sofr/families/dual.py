@@ -1,96 +1,118 @@
-"""Forward-mode differentiation of elementwise NumPy arithmetic.
+"""Forward-mode differentiation of elementwise NumPy arithmetic, by dual numbers.
 
 It gives the built-in families exact gradients without the seconds that PyTensor needs to compile
 each of them, and it evaluates whatever depends only on a constant parameter just once.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias, final
 
 import numpy as np
 
+from bayes_sofr.base.arrays import Array
 
+# A value that carries no derivatives.
+Plain: TypeAlias = Array | float
+# Partial derivatives, by the position of the predictor. One that is absent is zero.
+Slopes: TypeAlias = dict[int, Plain]
+
+
+@final
 class Dual:
-    """A value with its derivatives, by the position of each predictor on which it depends."""
+    """A dual number: a value, with its derivative in each predictor on which it depends."""
 
     __slots__ = ("slopes", "value")
     __array_ufunc__ = None  # makes an array on the left of an operator defer to this class
 
-    def __init__(self, value: Any, slopes: dict[int, Any]) -> None:
-        self.value, self.slopes = value, slopes
+    def __init__(self, value: Plain, slopes: Slopes) -> None:
+        self.value = value
+        self.slopes = slopes
 
-    def times(self, factor: Any) -> dict[int, Any]:
-        return {q: slope * factor for q, slope in self.slopes.items()}
+    def scaled_slopes(self, factor: Plain) -> Slopes:
+        """Return every derivative multiplied by `factor`, as the chain rule needs."""
+        return {index: slope * factor for index, slope in self.slopes.items()}
 
     def __neg__(self) -> "Dual":
-        return Dual(-self.value, {q: -slope for q, slope in self.slopes.items()})
+        return Dual(-self.value, {index: -slope for index, slope in self.slopes.items()})
 
-    def __add__(self, other: Any) -> "Dual":
+    def __add__(self, other: "Dual | Plain") -> "Dual":
         if type(other) is not Dual:
             return Dual(self.value + other, self.slopes)
-        return Dual(self.value + other.value, _summed(self.slopes, other.slopes))
+        return Dual(self.value + other.value, _add_slopes(self.slopes, other.slopes))
 
-    def __sub__(self, other: Any) -> "Dual":
+    def __sub__(self, other: "Dual | Plain") -> "Dual":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Dual":
+    def __rsub__(self, other: Plain) -> "Dual":
         return -self + other
 
-    def __mul__(self, other: Any) -> "Dual":
+    def __mul__(self, other: "Dual | Plain") -> "Dual":
         if type(other) is not Dual:
-            return Dual(self.value * other, self.times(other))
-        slopes = _summed(self.times(other.value), other.times(self.value))
+            return Dual(self.value * other, self.scaled_slopes(other))
+        slopes = _add_slopes(self.scaled_slopes(other.value), other.scaled_slopes(self.value))
         return Dual(self.value * other.value, slopes)
 
-    def __truediv__(self, other: Any) -> "Dual":
+    def __truediv__(self, other: "Dual | Plain") -> "Dual":
         return self * (1 / other)
 
-    def __rtruediv__(self, other: Any) -> "Dual":
+    def __rtruediv__(self, other: Plain) -> "Dual":
         ratio = other / self.value
-        return Dual(ratio, self.times(-ratio / self.value))
+        return Dual(ratio, self.scaled_slopes(-ratio / self.value))
 
-    def __pow__(self, power: int) -> "Dual":
-        return Dual(self.value**power, self.times(power * self.value ** (power - 1)))
+    def __pow__(self, power: float) -> "Dual":
+        return Dual(self.value**power, self.scaled_slopes(power * self.value ** (power - 1)))
 
-    def __lt__(self, other: Any) -> Any:
+    def __lt__(self, other: "Dual | Plain") -> Array | bool:
         return self.value < value_of(other)
 
-    def __gt__(self, other: Any) -> Any:
+    def __gt__(self, other: "Dual | Plain") -> Array | bool:
         return self.value > value_of(other)
 
     __radd__ = __add__
     __rmul__ = __mul__
 
 
-def value_of(x: Any) -> Any:
-    return x.value if type(x) is Dual else x
+def value_of(operand: Dual | Plain) -> Plain:
+    """Return a dual number's value without its derivatives, and anything else unchanged."""
+    return operand.value if type(operand) is Dual else operand
 
 
-def chain(function: Callable[..., Any], *partials: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` for duals. Each partial derivative takes the arguments and then the value."""
+def chain(
+    function: Callable[..., Plain], *partials: Callable[..., Plain]
+) -> Callable[..., Dual | Plain]:
+    """Extend an elementwise function to dual numbers by the chain rule.
 
-    def apply(*arguments: Any) -> Any:
-        values = [value_of(x) for x in arguments]
-        value = function(*values)
-        slopes: dict[int, Any] = {}
-        for x, partial in zip(arguments, partials, strict=True):
-            if type(x) is Dual:
-                slopes = _summed(slopes, x.times(partial(*values, value)))
-        return Dual(value, slopes) if slopes else value
+    `partials` has the function's derivative in each of its arguments. Each is called with the
+    arguments' values, followed by the function's value.
+    """
+
+    def apply(*arguments: Dual | Plain) -> Dual | Plain:
+        values = [value_of(argument) for argument in arguments]
+        result = function(*values)
+        slopes: Slopes = {}
+        for argument, partial in zip(arguments, partials, strict=True):
+            if type(argument) is Dual:
+                slopes = _add_slopes(slopes, argument.scaled_slopes(partial(*values, result)))
+        return Dual(result, slopes) if slopes else result
 
     return apply
 
 
-def select(condition: Any, first: Any, second: Any) -> Any:
-    """`np.where` for duals."""
-    value = np.where(condition, value_of(first), value_of(second))
-    a, b = (x.slopes if type(x) is Dual else {} for x in (first, second))
-    slopes = {q: np.where(condition, a.get(q, 0.0), b.get(q, 0.0)) for q in a | b}
+def select(condition: Array | bool, if_true: Dual | Plain, if_false: Dual | Plain) -> Dual | Array:
+    """Choose values and their derivatives elementwise, as `np.where` does for arrays."""
+    value = np.where(condition, value_of(if_true), value_of(if_false))
+    true_slopes = if_true.slopes if type(if_true) is Dual else {}
+    false_slopes = if_false.slopes if type(if_false) is Dual else {}
+    slopes: Slopes = {
+        index: np.where(condition, true_slopes.get(index, 0.0), false_slopes.get(index, 0.0))
+        for index in true_slopes | false_slopes
+    }
     return Dual(value, slopes) if slopes else value
 
 
-def _summed(first: dict[int, Any], second: dict[int, Any]) -> dict[int, Any]:
+def _add_slopes(first: Slopes, second: Slopes) -> Slopes:
+    """Return the sum of two sets of partial derivatives, predictor by predictor."""
     total = first.copy()
-    for q, slope in second.items():
-        total[q] = total[q] + slope if q in total else slope
+    for index, slope in second.items():
+        total[index] = total[index] + slope if index in total else slope
     return total

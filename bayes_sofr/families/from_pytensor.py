@@ -1,56 +1,54 @@
-"""A user's log-density, read from its PyTensor graph, so that it compiles as our own do."""
+"""Translation of a user's PyTensor log-density to our own graph, so that it compiles as ours do."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
 from functools import reduce
 from operator import add, mul
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_sofr.families.compiled.graph import TRACED as M
-from bayes_sofr.families.compiled.graph import Node, UntraceableError, where
+from bayes_sofr.families.compiled.graph import Node, Traced, UntraceableError, where
+
+if TYPE_CHECKING:
+    from pytensor.graph.basic import Variable
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Traced, exponent: Traced) -> Traced:
+    """Return base ** exponent, also where the exponent is a node or differs between rows."""
     if type(exponent) is not Node and (np.ndim(exponent) == 0 or type(base) is not Node):
         return base**exponent
     return where(M.equal(base, 0), M.equal(exponent, 0), M.exp(exponent * M.log(base)))
 
 
-# By the class of the operation on one element. A truth is 0 or 1.
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{
-        name.capitalize(): getattr(M, name)
-        for name in (
-            "abs",
-            "cosh",
-            "erfc",
-            "exp",
-            "expm1",
-            "log",
-            "log1p",
-            "sinh",
-            "softplus",
-            "sqrt",
-        )
-    },
+# PyTensor's elementwise operations, by the name of their class. True is 1 and false is 0.
+_OPERATIONS: dict[str, Callable[..., Traced]] = {
     "AND": mul,
-    "Add": lambda *x: reduce(add, x),
+    "Abs": M.abs,
+    "Add": lambda *terms: reduce(add, terms),
     "ArcSinh": M.arcsinh,
     "Cast": lambda x: x,
     "Clip": lambda x, low, high: M.minimum(M.maximum(x, low), high),
+    "Cosh": M.cosh,
     "EQ": M.equal,
     "Erf": lambda x: 1 - M.erfc(x),
+    "Erfc": M.erfc,
+    "Exp": M.exp,
+    "Expm1": M.expm1,
     "GE": lambda a, b: a >= b,
     "GT": lambda a, b: a > b,
     "GammaLn": M.gammaln,
     "Identity": lambda x: x,
     "LE": lambda a, b: a <= b,
     "LT": lambda a, b: a < b,
+    "Log": M.log,
     "Log1mexp": lambda x: M.log(-M.expm1(x)),
+    "Log1p": M.log1p,
     "Maximum": M.maximum,
     "Minimum": M.minimum,
-    "Mul": lambda *x: reduce(mul, x),
+    "Mul": lambda *factors: reduce(mul, factors),
     "NEQ": lambda a, b: 1 - M.equal(a, b),
     "Neg": lambda x: -x,
     "OR": M.maximum,
@@ -59,53 +57,75 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "Second": lambda _, x: x,
     "Sigmoid": M.expit,
     "Sign": lambda x: where(x > 0, 1.0, where(x < 0, -1.0, 0.0)),
+    "Sinh": M.sinh,
+    "Softplus": M.softplus,
     "Sqr": lambda x: x * x,
+    "Sqrt": M.sqrt,
     "Sub": lambda a, b: a - b,
     "Switch": where,
     "TrueDiv": lambda a, b: a / b,
 }
 
 
-def interpreted(output: Any, given: dict[Any, Any]) -> Any:
-    """The value of `output`, for the values of the `given` variables."""
+def interpreted(output: Variable, given: Mapping[Variable, Traced]) -> Traced:
+    """Evaluate a PyTensor expression, with our nodes or arrays `given` for its input variables.
+
+    Raises `UntraceableError` if the expression uses an operation that the compiler lacks.
+    """
     values = dict(given)
 
-    def value(variable: Any) -> Any:
+    def evaluate(variable: Variable) -> Traced:
         if variable not in values:
-            values[variable] = _applied(variable, value)
-        found = values[variable]
-        return found.astype(float) if isinstance(found, np.ndarray | np.generic) else found
+            values[variable] = _apply_operation(variable, evaluate)
+        value = values[variable]
+        return value.astype(float) if isinstance(value, np.ndarray | np.generic) else value
 
-    return value(output)
+    return evaluate(output)
 
 
-def _applied(variable: Any, value: Callable[[Any], Any]) -> Any:
+def _apply_operation(variable: Variable, evaluate: Callable[[Variable], Traced]) -> Traced:
+    """Return a PyTensor variable's value, by applying its operation to its evaluated inputs."""
     if variable.owner is None:
-        if np.size(getattr(variable, "data", ())) != 1:
-            raise UntraceableError("an array among the constants")
-        return np.float64(np.ravel(variable.data)[0])
-    operation, inputs = variable.owner.op, variable.owner.inputs
-    kind, name = type(operation).__name__, type(getattr(operation, "scalar_op", None)).__name__
-    # Only the response may be cut to a whole number, which it is already.
-    if (
-        name == "Cast"
-        and "int" in variable.dtype
-        and "float" in inputs[0].dtype
-        and inputs[0].name != "y"
-    ):
+        return _scalar_constant(variable)
+    operation = variable.owner.op
+    inputs = variable.owner.inputs
+    kind = type(operation).__name__
+    scalar_kind = type(getattr(operation, "scalar_op", None)).__name__
+    if scalar_kind == "Cast" and _cast_truncates(inputs[0], variable):
         raise UntraceableError("rounding")
-    if kind == "Elemwise" and name in _OPERATIONS:
-        return _OPERATIONS[name](*map(value, inputs))
-    if (kind == "DimShuffle" and inputs[0].ndim == 0) or (kind == "Alloc" and variable.ndim == 1):
-        return value(inputs[0])
+    if kind == "Elemwise" and scalar_kind in _OPERATIONS:
+        return _OPERATIONS[scalar_kind](*map(evaluate, inputs))
+    broadcasts_scalar = kind == "DimShuffle" and inputs[0].ndim == 0
+    fills_vector = kind == "Alloc" and variable.type.ndim == 1
+    if broadcasts_scalar or fills_vector:
+        return evaluate(inputs[0])
     if kind == "CheckParameterValue":
-        return where(reduce(mul, (_holds(x, value) for x in inputs[1:])), value(inputs[0]), -np.inf)
+        log_density, *conditions = inputs
+        return where(_all_hold(conditions, evaluate), evaluate(log_density), -np.inf)
     raise UntraceableError(str(operation))
 
 
-def _holds(condition: Any, value: Callable[[Any], Any]) -> Any:
-    """PyMC checks its parameters in all rows together, and we in each."""
-    kind = condition.owner and type(condition.owner.op).__name__
-    if kind in ("All", "MakeVector", "ScalarFromTensor"):
-        return reduce(mul, (_holds(x, value) for x in condition.owner.inputs))
-    return value(condition)
+def _scalar_constant(variable: Variable) -> float:
+    """Return the value of a PyTensor constant, which must be a single number."""
+    data = getattr(variable, "data", ())
+    if np.size(data) != 1:
+        raise UntraceableError("an array among the constants")
+    return np.float64(np.ravel(data)[0])
+
+
+def _cast_truncates(source: Variable, result: Variable) -> bool:
+    """Return whether a cast may drop a fractional part. The response is a whole number already."""
+    return "int" in result.type.dtype and "float" in source.type.dtype and source.name != "y"
+
+
+def _all_hold(conditions: list[Variable], evaluate: Callable[[Variable], Traced]) -> Traced:
+    """Return 1 in the rows that pass all of PyMC's checks of the parameters, and 0 in the rest."""
+    return reduce(mul, (_holds(condition, evaluate) for condition in conditions))
+
+
+def _holds(condition: Variable, evaluate: Callable[[Variable], Traced]) -> Traced:
+    """Evaluate one of PyMC's checks row by row, leaving out its reduction over all rows."""
+    owner = condition.owner
+    if owner and type(owner.op).__name__ in ("All", "MakeVector", "ScalarFromTensor"):
+        return _all_hold(owner.inputs, evaluate)
+    return evaluate(condition)

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 import bayes_sofr as bs
 from bayes_sofr.engines.pymc import compatibility
 from bayes_sofr.families.backends import NUMPY
-from bayes_sofr.families.compiled import machine
 from bayes_sofr.families.compiled.functions import EXPANSIONS
 from bayes_sofr.families.compiled.graph import Graph
 from bayes_sofr.families.compiled.kernel import CompiledLoop, KernelTask, kernel_for
+from bayes_sofr.families.compiled.llvm_source import loop_source
 from bayes_sofr.families.response import Response
 from tests.families.test_censoring import NAMES, likelihood_of
 
@@ -24,7 +24,7 @@ def computed(name, *arguments):
     arguments = [x.ravel().copy() for x in np.broadcast_arrays(*arguments)]
     graph, result = Graph(EXPANSIONS), np.empty(len(arguments[0]))
     output = graph.apply(name, *map(graph.input, range(len(arguments))))
-    CompiledLoop(machine.source([output], [False], len(arguments)), [], 0).run(
+    CompiledLoop(loop_source([output], [False], len(arguments)), [], 0).run(
         [*arguments, result], (1, 1, len(result))
     )
     with np.errstate(all="ignore"):

@@ -1,250 +1,264 @@
-"""Symbols that record the arithmetic done on them, and the derivatives of what they record.
+"""Expression graphs: symbols that record the arithmetic that is done on them.
 
 Whatever depends on the data alone is an ordinary array. NumPy computes it once, and it enters the
-graph as a column.
+graph as a column. A comparison gives 1 for true and 0 for false.
 """
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import Any
+from typing import TypeAlias, final
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families.backends import NUMPY, SLOPES, Math, stirling_error
+from bayes_sofr.families.backends import NUMPY, Math, stirling_error
 
 # Compiling so many takes a few seconds, and the time grows faster than their number.
-_MOST_NODES = 12_000
+_MAX_NODES = 12_000
+
+# What a log-density computes with while it is traced.
+Traced: TypeAlias = "Node | Array | float"
+# An argument of a node. An array has become a column node.
+Operand: TypeAlias = "Node | float"
 
 
 class UntraceableError(Exception):
-    """The definition uses what the compiler lacks, or is too long for it."""
+    """The log-density uses an operation that the compiler lacks, or is too long for it."""
 
 
+@final
 class Node:
-    """An operation on nodes and numbers. One that `is_uniform` is the same in every row."""
+    """One operation in an expression graph. Arithmetic on a node adds nodes to its graph.
+
+    Attributes
+    ----------
+    graph : Graph
+        The graph that holds the node.
+    name : str
+        The operation, as NumPy or SciPy calls it, or "input" or "column" for a leaf.
+    arguments : tuple
+        The nodes and numbers to which the operation applies. A leaf has only its `position`.
+    is_uniform : bool
+        Whether the value is the same in every row, so that it is computed outside the loop.
+    number : int
+        The node's place in the order of creation, which puts it after its arguments.
+    """
 
     __slots__ = ("arguments", "graph", "is_uniform", "name", "number")
 
-    def __init__(self, graph: "Graph", name: str, arguments: tuple, is_uniform: bool) -> None:
-        self.graph, self.name, self.arguments = graph, name, arguments
-        self.is_uniform, self.number = is_uniform, len(graph.nodes)
+    def __init__(
+        self, graph: "Graph", name: str, arguments: tuple[Operand, ...], is_uniform: bool
+    ) -> None:
+        self.graph = graph
+        self.name = name
+        self.arguments = arguments
+        self.is_uniform = is_uniform
+        self.number = len(graph.nodes)
 
-    def __array_ufunc__(self, function: np.ufunc, method: str, *arguments: Any) -> Any:
+    @property
+    def position(self) -> int:
+        """The index of an input among the inputs, or of a column among the graph's columns."""
+        (position,) = self.arguments
+        assert isinstance(position, int)
+        return position
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *arguments: Traced) -> Traced:
         return self.graph.apply(function.__name__, *arguments)
 
     def __bool__(self) -> bool:
         raise UntraceableError("a branch on a parameter")
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Traced) -> Traced:
         return self.graph.apply("add", self, other)
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: Traced) -> Traced:
         return self.graph.apply("subtract", self, other)
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: Traced) -> Traced:
         return self.graph.apply("subtract", other, self)
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: Traced) -> Traced:
         return self.graph.apply("multiply", self, other)
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: Traced) -> Traced:
         return self.graph.apply("divide", self, other)
 
-    def __rtruediv__(self, other: Any) -> Any:
+    def __rtruediv__(self, other: Traced) -> Traced:
         return self.graph.apply("divide", other, self)
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> Traced:
         return self.graph.apply("negative", self)
 
-    def __pow__(self, power: float) -> Any:
+    def __pow__(self, power: Array | float) -> Traced:
+        """Raise to a power that is a single number. A whole power becomes a product."""
         if power != int(power):
             return call("exp", power * call("log", self))
-        factors = [self if power > 0 else 1 / self] * abs(int(power))
-        return math.prod(factors, start=1.0)
+        factor = self if power > 0 else 1 / self
+        product: Traced = 1.0
+        for _ in range(abs(int(power))):
+            product = product * factor
+        return product
 
-    def __lt__(self, other: Any) -> Any:
+    def __lt__(self, other: Traced) -> Traced:
         return self.graph.apply("less", self, other)
 
-    def __gt__(self, other: Any) -> Any:
+    def __gt__(self, other: Traced) -> Traced:
         return self.graph.apply("less", other, self)
 
-    def __le__(self, other: Any) -> Any:
+    def __le__(self, other: Traced) -> Traced:
         return self.graph.apply("less_equal", self, other)
 
-    def __ge__(self, other: Any) -> Any:
+    def __ge__(self, other: Traced) -> Traced:
         return self.graph.apply("less_equal", other, self)
 
-    # A truth is 0 or 1.
-    __radd__, __rmul__, __and__, __rand__ = __add__, __mul__, __mul__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
+    # True is 1 and false is 0, so "and" is a product.
+    __and__ = __mul__
+    __rand__ = __mul__
 
 
 class Graph:
-    """Each distinct operation once, after its arguments. Its `expansions` replace some operations
-    by simpler ones."""
+    """An expression graph, which holds each distinct operation once, after its arguments.
 
-    def __init__(self, expansions: dict[str, Callable[..., Any]] | None = None) -> None:
-        self.nodes: dict[Any, Node] = {}
+    `expansions` has, by an operation's name, a function that builds it from simpler operations.
+    `columns` are the arrays of data, one value a row, that the graph reads.
+    """
+
+    def __init__(self, expansions: Mapping[str, Callable[..., Traced]] | None = None) -> None:
+        self.nodes: dict[Hashable, Node] = {}
         self.columns: list[Array] = []
         self._expansions = expansions or {}
 
     def input(self, position: int, is_uniform: bool = False) -> Node:
-        return self._node(("input", position), "input", (position,), is_uniform)
+        """Return the node for the compiled loop's input array at this position."""
+        return self._find_or_add(("input", position), "input", (position,), is_uniform)
 
-    def apply(self, name: str, *given: Any) -> Any:
-        arguments = tuple(map(self.value, given))
-        if (simpler := _simplified(name, *arguments)) is not None:
+    def apply(self, name: str, *values: Traced) -> Traced:
+        """Record the named operation on the values, simplified or expanded, and return it."""
+        arguments = tuple(map(self.as_operand, values))
+        simpler = _simplify(name, *arguments)
+        if simpler is not None:
             return simpler
         if name in self._expansions:
             return self._expansions[name](*arguments)
-        key = (name, *(x.number if type(x) is Node else repr(x) for x in arguments))
-        is_uniform = all(x.is_uniform for x in arguments if type(x) is Node)
-        return self._node(key, name, arguments, is_uniform)
+        key = (name, *map(_key_of, arguments))
+        is_uniform = all(argument.is_uniform for argument in arguments if type(argument) is Node)
+        return self._find_or_add(key, name, arguments, is_uniform)
 
-    def value(self, x: Any) -> Any:
-        """As a node or a float."""
-        if type(x) is Node:
-            return x
-        if np.ndim(x) == 0:
-            return float(x)
-        column = np.ascontiguousarray(x, dtype=float)
+    def as_operand(self, value: Traced) -> Operand:
+        """Return a scalar as a float, an array as a column node, and a node unchanged."""
+        if type(value) is Node:
+            return value
+        if np.ndim(value) == 0:
+            return float(value)
+        column = np.ascontiguousarray(value, dtype=float)
         key = ("column", column.tobytes())
         if key not in self.nodes:
             self.columns.append(column)
-        return self._node(key, "column", (len(self.columns) - 1,), False)
+        return self._find_or_add(key, "column", (len(self.columns) - 1,), is_uniform=False)
 
-    def _node(self, key: Any, name: str, arguments: tuple, is_uniform: bool) -> Node:
-        if len(self.nodes) > _MOST_NODES:
+    def _find_or_add(
+        self, key: Hashable, name: str, arguments: tuple[Operand, ...], is_uniform: bool
+    ) -> Node:
+        """Return the node with this key, and create it if the graph does not have it yet."""
+        if len(self.nodes) > _MAX_NODES:
             raise UntraceableError("too many operations")
         if key not in self.nodes:
             self.nodes[key] = Node(self, name, arguments, is_uniform)
         return self.nodes[key]
 
 
-def call(name: str, *arguments: Any) -> Any:
-    """The operation of `Math` with that name, on nodes or on arrays."""
-    for x in arguments:
-        if type(x) is Node:
-            return x.graph.apply(name, *arguments)
-    return (getattr(NUMPY, name, None) or getattr(np, name))(*arguments)
+def _key_of(operand: Operand) -> int | str:
+    """Return a key that identifies an operand. A number's text tells 0.0 from -0.0."""
+    return operand.number if type(operand) is Node else repr(operand)
 
 
-def _total(term: Callable[..., Any], *points: Array) -> Any:
-    return sum(term(*own) for own in zip(*points, strict=True))
+def call(name: str, *arguments: Traced) -> Traced:
+    """Apply the named function: record it if an argument is a node, or else compute it at once."""
+    for argument in arguments:
+        if type(argument) is Node:
+            return argument.graph.apply(name, *arguments)
+    function = getattr(NUMPY, name, None) or getattr(np, name)
+    return function(*arguments)
 
 
-def _stirling_error(x: Any) -> Any:
+def where(condition: Traced, if_true: Traced, if_false: Traced) -> Traced:
+    """Choose between two values row by row, as `np.where` does for arrays."""
+    return call("where", condition, if_true, if_false)
+
+
+def _total(term: Callable[..., Traced], *points: Array) -> Traced:
+    """Return the sum of `term` over the points, unrolled. Each array gives it one argument."""
+    return sum(term(*point) for point in zip(*points, strict=True))
+
+
+def _stirling_error(x: Traced) -> Traced:
+    """Return log Gamma(x) minus Stirling's formula, as a single operation if x is a node."""
     return call("stirling_error", x) if type(x) is Node else stirling_error(NUMPY, x)
 
 
+# The backend that records a log-density in a graph.
 TRACED = Math(
     **{name: partial(call, name) for name in vars(NUMPY)} | {"total": _total},
     stirling_error=_stirling_error,
 )
-where = TRACED.where
 
 
-def _simplified(name: str, a: Any, b: Any = None, c: Any = None) -> Any:
-    """Identities that save work, or that keep a link and a log from losing digits."""
-    match name, a, b:
+def _simplify(name: str, *arguments: Operand) -> "Traced | None":
+    """Return an equivalent of the operation that is cheaper or more accurate, or None."""
+    match name, *arguments:
+        # Arithmetic with 0 and 1.
         case ("add", 0.0, x) | ("add" | "subtract", x, 0.0) | ("multiply", 1.0, x):
             return x
         case "multiply" | "divide", x, 1.0:
             return x
         case ("multiply" | "divide", 0.0, _) | ("multiply", _, 0.0):
             return 0.0
-        case "divide", _, Node(name="exp"):
-            return a * call("exp", -b.arguments[0])
-        case "divide", Node(is_uniform=False), Node(is_uniform=True):
-            return a * (1 / b)
-        case "where", float(), _:
-            return b if a else c
-        case "where", _, float() if b == c:
-            return b
-        case "maximum", _, _:
+
+        # Division is slow, so it is avoided inside the loop.
+        case "divide", x, Node(name="exp", arguments=(exponent,)):
+            return x * call("exp", -exponent)
+        case "divide", Node(is_uniform=False) as x, Node(is_uniform=True) as divisor:
+            return x * (1 / divisor)
+
+        # Choices that are known in advance.
+        case "where", float(condition), if_true, if_false:
+            return if_true if condition else if_false
+        case "where", _, float(if_true), if_false if if_true == if_false:
+            return if_true
+
+        # Operations that the code generator knows in another form.
+        case "maximum", a, b:
             return where(a < b, b, a)
-        case "minimum", _, _:
+        case "minimum", a, b:
             return where(a > b, b, a)
-        case "greater", _, _:
+        case "greater", a, b:
             return a > b
-        case "greater_equal", _, _:
+        case "greater_equal", a, b:
             return a >= b
-        case "absolute", _, _:
-            return call("abs", a)
-        case "abs", Node(name="negative"), _:
-            return call("abs", a.arguments[0])
-        case ("negative", Node(name="negative"), _) | ("log", Node(name="exp"), _):
-            return a.arguments[0]
-        case "log", Node(name="expit"), _:
-            return -call("softplus", -a.arguments[0])
-        case "log", Node(name="where"), _ if any(_is_link(x) for x in a.arguments[1:]):
-            return where(a.arguments[0], *(call("log", x) for x in a.arguments[1:]))
-        case "subtract", 1.0, Node(name="expit"):
-            return call("expit", -b.arguments[0])
-        case "log1p", Node(name="negative", arguments=(Node(name="expit") as x,)), _:
-            return call("log", 1 - x)
+        case "absolute", x:
+            return call("abs", x)
+
+        # Operations that cancel. These also keep the log of an inverse link from losing digits.
+        case "abs", Node(name="negative", arguments=(x,)):
+            return call("abs", x)
+        case "negative", Node(name="negative", arguments=(x,)):
+            return x
+        case "log", Node(name="exp", arguments=(x,)):
+            return x
+        case "log", Node(name="expit", arguments=(x,)):
+            return -call("softplus", -x)
+        case "log", Node(name="where", arguments=(condition, a, b)):
+            if _is_inverse_link(a) or _is_inverse_link(b):
+                return where(condition, call("log", a), call("log", b))
+        case "subtract", 1.0, Node(name="expit", arguments=(x,)):
+            return call("expit", -x)
+        case "log1p", Node(name="negative", arguments=(Node(name="expit") as probability,)):
+            return call("log", 1 - probability)
     return None
 
 
-def _is_link(x: Any) -> bool:
-    return type(x) is Node and x.name in ("exp", "expit")
-
-
-def needed(outputs: Iterable[Any]) -> list[Node]:
-    """The nodes on which the outputs depend, each after its arguments."""
-    found: dict[int, Node] = {}
-    waiting = list(outputs)
-    while waiting:
-        if type(node := waiting.pop()) is Node and node.number not in found:
-            found[node.number] = node
-            waiting += node.arguments
-    return [found[number] for number in sorted(found)]
-
-
-_ARITHMETIC: dict[str, tuple[Any, ...]] = {
-    "add": (lambda a, b, f: 1.0, lambda a, b, f: 1.0),
-    "subtract": (lambda a, b, f: 1.0, lambda a, b, f: -1.0),
-    "multiply": (lambda a, b, f: b, lambda a, b, f: a),
-    "divide": (lambda a, b, f: 1 / b, lambda a, b, f: -f * (1 / b)),
-    "negative": (lambda a, f: -1.0,),
-    "stirling_error": (lambda x, f: call("stirling_slope", x),),
-}
-_FLAT = ("input", "column", "constant", "equal", "less", "less_equal")
-
-
-def derivative(output: Any, variable: Node) -> Any:
-    """In forward mode, so that a branch which is not taken leaves no NaN."""
-    slopes: dict[int, Any] = {variable.number: 1.0}
-    for node in needed([output]):
-        given = [slopes.get(x.number) if type(x) is Node else None for x in node.arguments]
-        if node.name in _FLAT or all(x is None for x in given):
-            continue
-        if node.name == "where":
-            sides = (0.0 if x is None else x for x in given[1:])
-            slopes[node.number] = where(node.arguments[0], *sides)
-            continue
-        partials = (_ARITHMETIC | SLOPES)[node.name]
-        slopes[node.number] = sum(
-            slope * by(*node.arguments, node)
-            for slope, by in zip(given, partials, strict=True)
-            if slope is not None
-        )
-    return slopes.get(output.number, 0.0) if type(output) is Node else 0.0
-
-
-def rewritten(outputs: list[Any], graph: Graph) -> list[Any]:
-    """The same values in another graph."""
-    new: dict[int, Any] = {}
-
-    def moved(x: Any) -> Any:
-        return new[x.number] if type(x) is Node else x
-
-    for node in needed(outputs):
-        if node.name == "input":
-            new[node.number] = graph.input(node.arguments[0], node.is_uniform)
-        elif node.name == "column":
-            new[node.number] = graph.value(node.graph.columns[node.arguments[0]])
-        else:
-            new[node.number] = graph.apply(node.name, *map(moved, node.arguments))
-    return [graph.value(moved(x)) for x in outputs]
+def _is_inverse_link(operand: Operand) -> bool:
+    """Return whether the operand is an exp or an expit, whose log simplifies."""
+    return type(operand) is Node and operand.name in ("exp", "expit")
