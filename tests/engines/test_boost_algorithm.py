@@ -10,9 +10,12 @@ from scipy import optimize
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import design_of
-from bayes_sofr.engines.boosting import constants, early_stopping
-from bayes_sofr.engines.boosting.path import trace
-from bayes_sofr.engines.boosting.problem import Folds, make_problem
+from bayes_sofr.engines.boosting import intercept_updates
+from bayes_sofr.engines.boosting.early_stopping import search_mstop
+from bayes_sofr.engines.boosting.path import fit_path
+from bayes_sofr.engines.boosting.problem import make_problem
+from bayes_sofr.engines.boosting.stopping_grid import make_grid
+from bayes_sofr.engines.boosting.training_folds import TrainingFolds
 from bayes_sofr.engines.boosting.updates import advance
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.likelihood import Likelihood
@@ -86,7 +89,7 @@ def test_the_updates_are_those_of_the_algorithm_with_hat_matrices(table, cyclic)
         return risk, name, label, new
 
     for names in [["mu"], ["sigma"]] * 60 if cyclic else [["mu", "sigma"]] * 60:
-        _, name, label, eta = min(map(proposal, names), key=lambda found: found[0])
+        _, name, label, eta = min(map(proposal, names), key=lambda proposed: proposed[0])
         selected[name].append(label)
     fit = bs.boost(model, mstop=60, step=0.1, df=3, cyclic=cyclic)
     assert fit.selected == selected
@@ -116,12 +119,12 @@ def test_the_updates_are_those_of_the_algorithm_with_hat_matrices(table, cyclic)
 def test_learners_have_equal_df_once_a_large_null_space_is_split_off(rich, term, expected):
     model = bs.Model(f"y ~ {term}", rich)
     members = make_problem(design_of(model), None, 2, True).learners[0].members[1:]
-    found = []
+    actual = []
     for member in members:
-        columns = member.columns.toarray() if member.to_term is None else member.columns
+        columns = member.columns.toarray() if member.is_group else member.columns
         hat = columns @ np.linalg.solve(columns.T @ columns + np.diag(member.penalty), columns.T)
-        found.append(np.trace(2 * hat - hat @ hat))
-    np.testing.assert_allclose(found, expected, atol=1e-7)
+        actual.append(np.trace(2 * hat - hat @ hat))
+    np.testing.assert_allclose(actual, expected, atol=1e-7)
     # The coefficients that users see give the loss that the learners reached.
     fit = bs.boost(model, mstop=30)
     reached = 2 * len(design_of(model)) * result_of(fit).estimate.details.losses[-1]
@@ -156,10 +159,10 @@ def test_a_long_run_without_penalty_reaches_maximum_likelihood(table, formulas, 
     fit = bs.boost(model, df=None, **options)
     best = least_deviance(model, np.zeros(design_of(model).layout.size))
     assert fit.global_deviance() == pytest.approx(best.fun, abs=1e-5)
-    found, expected = (
+    actual, expected = (
         design_of(model).predictors(x) for x in (result_of(fit).estimate.point, best.x)
     )
-    np.testing.assert_allclose(found, expected, atol=1e-3)
+    np.testing.assert_allclose(actual, expected, atol=1e-3)
 
 
 def family_model(name):
@@ -212,11 +215,11 @@ def test_the_fast_losses_agree_with_the_familys_own_score(name):
     for q, predictor in enumerate(eta):
         fast, plain = fast.moved(q, predictor + 0.3), plain.moved(q, predictor + 0.3)
         np.testing.assert_allclose(fast.value, plain.value, rtol=1e-11)
-        for j, own in enumerate(eta):
-            found, expected = fast.descent(j), plain.descent(j)
-            if own.shape[-1] == 1:
-                found, expected = found.sum(axis=-1), expected.sum(axis=-1)
-            np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+        for j, other in enumerate(eta):
+            actual, expected = fast.descent(j), plain.descent(j)
+            if other.shape[-1] == 1:
+                actual, expected = actual.sum(axis=-1), expected.sum(axis=-1)
+            np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -232,15 +235,15 @@ def test_shared_paths_give_the_risks_of_separate_fits(table, formulas, family, c
     design = design_of(bs.Model(formulas, table, family))
     problem = make_problem(design, None, 2, cyclic)
     training = np.random.default_rng(8).poisson(1.0, (2, 150)).astype(float)
-    found = early_stopping.search(
-        problem, early_stopping.make_grid(problem, end), training, 1.0 * (training == 0)
-    )
-    assert len(np.unique(found.points, axis=0)) == points
-    for weights, risks in zip(training, found.risks, strict=True):
+    search = search_mstop(problem, make_grid(problem, end), training, 1.0 * (training == 0))
+    assert len(np.unique(search.points, axis=0)) == points
+    for weights, risks in zip(training, search.risks, strict=True):
         response = replace(design.response, weights=weights)
         alone = replace(problem, likelihood=Likelihood(design.family, response))
-        for point, risk in zip(found.points, risks, strict=True):
-            coefficients = trace(alone, found.grid.mstop(point, len(design.matrices))).coefficients
+        for point, risk in zip(search.points, risks, strict=True):
+            coefficients = fit_path(
+                alone, search.grid.mstop(point, len(design.matrices))
+            ).coefficients
             parameters = design.likelihood.parameters(design.predictors(coefficients[-1]))
             densities = design.family.log_density(design.response.y, **parameters)
             assert risk == pytest.approx(-densities[weights == 0].mean(), abs=1e-9)
@@ -249,13 +252,15 @@ def test_shared_paths_give_the_risks_of_separate_fits(table, formulas, family, c
 @pytest.mark.parametrize("parameters", [[2], [1, 2]])
 def test_interpolated_constants_follow_the_plain_updates(table, parameters, monkeypatch):
     problem = make_problem(design_of(bs.Model("y ~ z", table, "t")), None, 2, True)
-    folds = Folds.of(problem, np.random.default_rng(9).poisson(1.0, (3, 150)).astype(float))
-    plain = folds.zeros()
+    folds = TrainingFolds.from_weights(
+        problem, np.random.default_rng(9).poisson(1.0, (3, 150)).astype(float)
+    )
+    plain = folds.zero_coefficients()
     advance(folds, plain, [0], 100)
     fast = plain.copy()
     advance(folds, plain, parameters, 1500)
-    monkeypatch.setattr(constants, "advance", None)  # it must not fall back on them
-    constants.advance_constants(folds, fast, parameters, 1500)
+    monkeypatch.setattr(intercept_updates, "advance", None)  # it must not fall back on them
+    intercept_updates.advance_constants(folds, fast, parameters, 1500)
     np.testing.assert_allclose(fast, plain, atol=1e-7)
 
 

@@ -1,6 +1,6 @@
-"""Fits with given stopping iterations: that of all rows with its history, and refits."""
+"""Boosting to given stopping iterations: the recorded fit to all rows, and bootstrap refits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,17 +8,31 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.base.runtime import progress_bar
-from bayes_sofr.engines.boosting.problem import Folds, Problem, jobs_of
-from bayes_sofr.engines.boosting.updates import DIVERGENCE, Walk, advance, has_diverged
-from bayes_sofr.errors import FitError
+from bayes_sofr.engines.boosting.boosting_messages import divergence_error
+from bayes_sofr.engines.boosting.problem import BoostingProblem
+from bayes_sofr.engines.boosting.training_folds import TrainingFolds, job_slices
+from bayes_sofr.engines.boosting.updates import DIVERGENT_RISE, BoostingState, advance, has_diverged
 
 _SNAPSHOTS = 60
+# Per observation. Plain gradients may overshoot for a while, but do not come back from this far.
+_MAX_TEMPORARY_RISE = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
-    """For each update, its parameter and learner; `losses` are per observation, from the start
-    on. The rows of `coefficients` are the design's after each of the `iterations`."""
+class BoostingPath:
+    """The course of one boosting run on all rows.
+
+    Attributes
+    ----------
+    parameters, learners : arrays, shape (updates,)
+        The position of each update's parameter, and of its base-learner among that parameter's.
+    losses : array, shape (updates + 1,)
+        The loss per observation at the start and after each update.
+    iterations : array, shape (snapshots,)
+        The iterations after which the coefficients were recorded, from 0 to the last.
+    coefficients : array, shape (snapshots, coefficients)
+        The design's coefficients after those iterations.
+    """
 
     parameters: Array
     learners: Array
@@ -27,85 +41,94 @@ class Path:
     coefficients: Array
 
 
-def trace(problem: Problem, mstop: Sequence[int], progress: bool | None = None) -> Path:
-    """`mstop` is by parameter; without cycles, its largest value counts all updates."""
-    folds, last = Folds.of(problem, problem.likelihood.response.weights[None]), max(mstop)
-    spaced = np.append(np.linspace(0, last, _SNAPSHOTS), np.geomspace(1, last + 1, _SNAPSHOTS) - 1)
-    kept = {*np.rint(spaced).astype(int).tolist(), *mstop}
-    updates: list[tuple[int, int]] = []
+def fit_path(
+    problem: BoostingProblem, mstop: Sequence[int], progress: bool | None = None
+) -> BoostingPath:
+    """Boost on all rows, recording every update and some snapshots of the coefficients.
+
+    `mstop` has each parameter's stopping iteration. Without cycles, its largest value counts the
+    updates of all parameters. Raises a FitError if the loss diverges.
+    """
+    folds = TrainingFolds.of_all_rows(problem)
+    last = max(mstop)
+    snapshot_iterations = _snapshot_iterations(mstop)
+    parameters = []
+    learners = []
     with np.errstate(all="ignore"), progress_bar("Boosting", last, progress) as bar:
-        walk = Walk(folds, folds.zeros())
-        total = walk.loss.total.item()
-        losses, snapshots = [walk.loss.value.item() / total], [walk.coefficients[0, 0].copy()]
-
-        def record(q: int, learner: Array) -> None:
-            updates.append((q, learner.item()))
-            losses.append(walk.loss.value.item() / total)
-            # Plain gradients may overshoot for a while, but do not come back from this far.
-            if not -np.inf < losses[-1] < losses[0] + 10:
-                name = problem.family.parameters[q]
-                raise divergence(problem, f"in iteration {iteration} of {name}")
-
+        state = BoostingState(folds, folds.zero_coefficients())
+        total_weight = state.loss.total.item()
+        losses = [state.loss.value.item() / total_weight]
+        snapshots = [state.coefficients[0, 0].copy()]
         for iteration in range(1, last + 1):
-            if problem.cyclic:
-                for q in problem.updatable:
-                    if iteration <= mstop[q]:
-                        record(q, walk.update(q))
-            else:
-                parameter, learner = walk.update_best()
-                record(parameter.item(), learner)
-            if iteration in kept:
-                snapshots.append(walk.coefficients[0, 0].copy())
+            for parameter, learner in _iterate_once(state, iteration, mstop):
+                parameters.append(parameter)
+                learners.append(learner)
+                losses.append(state.loss.value.item() / total_weight)
+                if not -np.inf < losses[-1] < losses[0] + _MAX_TEMPORARY_RISE:
+                    name = problem.family.parameters[parameter]
+                    raise divergence_error(problem, f"in iteration {iteration} of {name}")
+            if iteration in snapshot_iterations:
+                snapshots.append(state.coefficients[0, 0].copy())
             bar.update()
-    if losses[-1] > losses[0] + DIVERGENCE:
-        raise divergence(problem, "and ended above that of the constant model")
-    parameters, learners = np.array(updates, dtype=int).reshape(-1, 2).T
-    coefficients = problem.to_design(np.array(snapshots), folds.starts)
-    return Path(parameters, learners, np.array(losses), np.array(sorted(kept)), coefficients)
+    if losses[-1] > losses[0] + DIVERGENT_RISE:
+        raise divergence_error(problem, "and ended above that of the constant model")
+    return BoostingPath(
+        parameters=np.array(parameters, dtype=int),
+        learners=np.array(learners, dtype=int),
+        losses=np.array(losses),
+        iterations=np.array(sorted(snapshot_iterations)),
+        coefficients=problem.design_coefficients(np.array(snapshots), folds.starts),
+    )
 
 
-def refit(
-    problem: Problem,
+def _snapshot_iterations(mstop: Sequence[int]) -> set[int]:
+    """Return the iterations to record: evenly spaced, logarithmically spaced, and each stop."""
+    last = max(mstop)
+    even = np.linspace(0, last, _SNAPSHOTS)
+    logarithmic = np.geomspace(1, last + 1, _SNAPSHOTS) - 1
+    spaced = np.rint(np.append(even, logarithmic)).astype(int)
+    return {*spaced.tolist(), *mstop}
+
+
+def _iterate_once(
+    state: BoostingState, iteration: int, mstop: Sequence[int]
+) -> Iterator[tuple[int, int]]:
+    """Do one iteration of a single run, yielding the parameter and learner after each update."""
+    if state.problem.cyclic:
+        for parameter in state.problem.updatable:
+            if iteration <= mstop[parameter]:
+                yield parameter, state.update(parameter).item()
+    else:
+        best_parameter, best_learner = state.update_best()
+        yield best_parameter.item(), best_learner.item()
+
+
+def fit_resamples(
+    problem: BoostingProblem,
     mstop: Sequence[int],
     weights: Array,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Array:
-    """The design's coefficients under each row of `weights`."""
-    work = [(problem, mstop, weights[job]) for job in jobs_of(len(weights))]
-    return np.concatenate(run_jobs(_refit, work, "Bootstrap", n_jobs, progress, True))
+    """Boost to `mstop` under each row of `weights`, in parallel jobs.
+
+    Returns the design's coefficients, with the shape (resamples, coefficients).
+    """
+    work = [(problem, mstop, weights[job]) for job in job_slices(len(weights))]
+    results = run_jobs(_fit_resample_job, work, "Bootstrap", n_jobs, progress, suits_threads=True)
+    return np.concatenate(results)
 
 
-def _refit(problem: Problem, mstop: Sequence[int], weights: Array) -> Array:
-    folds = Folds.of(problem, weights)
-    coefficients, done = folds.zeros(), 0
+def _fit_resample_job(problem: BoostingProblem, mstop: Sequence[int], weights: Array) -> Array:
+    """Boost one job's resamples to `mstop`, and return the design's coefficients for each."""
+    folds = TrainingFolds.from_weights(problem, weights)
+    coefficients = folds.zero_coefficients()
+    done = 0
     with np.errstate(all="ignore"):
         for stop in sorted(set(mstop)):
-            running = [q for q in problem.updatable if mstop[q] >= stop]
+            running = [parameter for parameter in problem.updatable if mstop[parameter] >= stop]
             advance(folds, coefficients, running, stop - done)
             done = stop
         if has_diverged(folds, coefficients).any():
-            raise divergence(problem, "in a resample")
-    return problem.to_design(coefficients[:, 0], folds.starts)
-
-
-def check_start(problem: Problem) -> None:
-    folds = Folds.of(problem, problem.likelihood.response.weights[None])
-    with np.errstate(all="ignore"):
-        loss = Walk(folds, folds.zeros()).loss.value
-    if not np.isfinite(loss).all():
-        raise FitError(
-            "The likelihood is zero or undefined at the constant model, where boosting starts. "
-            "Check the response, offsets and links, and give each parameter an intercept."
-        )
-
-
-def divergence(problem: Problem, where: str) -> FitError:
-    remedy = (
-        "The model may reproduce some responses exactly. Use fewer iterations or terms, or the "
-        "default links."
-        if problem.is_standardised
-        else "A given step multiplies plain gradients, which depend on the units of the "
-        "response. Use a smaller step, or step=None, which works in any units."
-    )
-    return FitError(f"The loss diverged {where}. {remedy}")
+            raise divergence_error(problem, "in a resample")
+    return problem.design_coefficients(coefficients[:, 0], folds.starts)

@@ -10,123 +10,182 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.engines.boosting.problem import Folds
+from bayes_sofr.engines.boosting.training_folds import TrainingFolds
 from bayes_sofr.families.losses import Loss
 
-_MOST_SHORTENINGS = 12
-# Per observation: a smaller rise of the loss is rounding, and a larger one divergence.
-_ROUNDING = 1e-12
-DIVERGENCE = 1e-3
+# A smaller rise of the loss per observation is rounding error.
+_ROUNDING_RISE = 1e-12
+# A larger rise of the loss per observation is divergence.
+DIVERGENT_RISE = 1e-3
+# The density of a large count has rounding errors so many times larger than usual.
+_LARGE_COUNT_ROUNDING = 1e5
+# An update that still raises the loss after so many shortenings is dropped.
+_MAX_SHORTENINGS = 12
+# The share of an update that one shortening leaves.
+_MIN_SHARE = 0.01
+_MAX_SHARE = 0.5
 
 
-class _Update(NamedTuple):
-    learner: Array
-    change: Array
-    loss: Loss
+class _Proposal(NamedTuple):
+    """An update of one parameter in every run, before it is applied."""
+
+    learner: Array  # the position of the chosen base-learner, (folds, paths)
+    change: Array  # in the parameter's coefficients, (folds, paths, coefficients)
+    loss: Loss  # after the change
 
 
-class Walk:
-    """Fits on their way. `coefficients`, by fold, path and coefficient, change in place."""
+class BoostingState:
+    """The state of several boosting runs that advance together.
 
-    def __init__(self, folds: Folds, coefficients: Array) -> None:
-        self.folds, self.problem, self.coefficients = folds, folds.problem, coefficients
+    `coefficients` are the base-learners', with the shape (folds, paths, coefficients), and are
+    changed in place. `loss` is the training loss at them.
+    """
+
+    def __init__(self, folds: TrainingFolds, coefficients: Array) -> None:
+        self.folds = folds
+        self.problem = folds.problem
+        self.coefficients = coefficients
         self.loss = loss_of(folds, coefficients, folds.weights)
-        self._rounding = _ROUNDING * self.loss.total
+        self._rounding = _ROUNDING_RISE * self.loss.total
 
-    def update(self, q: int, allowed: Array | None = None) -> Array:
-        """Update parameter q with the best of the `allowed` learners, and return its position."""
-        learner, change, self.loss = self._propose(q, allowed)
-        self.coefficients[..., self.problem.spans[q]] += change
+    def update(self, parameter: int, allowed: Array | None = None) -> Array:
+        """Update a parameter by its best base-learner, and return that one's position in each run.
+
+        `allowed` is a mask of the learners to choose from, broadcast to (folds, paths, learners).
+        """
+        learner, change, self.loss = self._propose(parameter, allowed)
+        self.coefficients[..., self.problem.spans[parameter]] += change
         return learner
 
     def update_best(self) -> tuple[Array, Array]:
-        """Update only the parameter whose best learner lowers the loss most (Thomas et al. 2018,
-        with the inner loss). Returns the parameter and the learner."""
-        candidates = self.problem.updatable
-        updates = [self._propose(q, None) for q in candidates]
-        best = np.argmin([update.loss.value for update in updates], axis=0)
-        loss = self.loss
-        for position, (q, update) in enumerate(zip(candidates, updates, strict=True)):
-            wins = (best == position)[..., None]
-            if wins.any():
-                self.coefficients[..., self.problem.spans[q]] += np.where(wins, update.change, 0)
-                predictor = np.where(wins, update.loss.eta[q], loss.eta[q])
-                loss = update.loss if wins.all() else loss.moved(q, predictor)
-        self.loss = loss
-        learners = np.array([update.learner for update in updates])
-        return np.array(candidates)[best], np.take_along_axis(learners, best[None], axis=0)[0]
+        """Update, in each run, only the parameter whose best base-learner lowers the loss most.
 
-    def _propose(self, q: int, allowed: Array | None) -> _Update:
-        learners, before = self.problem.learners[q], self.loss
-        products = learners.transposed_times(before.descent(q))
+        This is the non-cyclic update of Thomas et al. (2018), with the inner loss. Returns the
+        positions of the parameter and of the learner, each with the shape (folds, paths).
+        """
+        parameters = self.problem.updatable
+        proposals = [self._propose(parameter, None) for parameter in parameters]
+        best = np.argmin([proposal.loss.value for proposal in proposals], axis=0)
+        loss = self.loss
+        for position, (parameter, proposal) in enumerate(zip(parameters, proposals, strict=True)):
+            wins = (best == position)[..., None]
+            if not wins.any():
+                continue
+            span = self.problem.spans[parameter]
+            self.coefficients[..., span] += np.where(wins, proposal.change, 0)
+            if wins.all():
+                loss = proposal.loss
+            else:
+                predictor = np.where(wins, proposal.loss.eta[parameter], loss.eta[parameter])
+                loss = loss.moved(parameter, predictor)
+        self.loss = loss
+        learners = np.array([proposal.learner for proposal in proposals])
+        return np.array(parameters)[best], np.take_along_axis(learners, best[None], axis=0)[0]
+
+    def _propose(self, parameter: int, allowed: Array | None) -> _Proposal:
+        """Fit every base-learner to the negative gradient u, and propose a step along the best."""
+        learners = self.problem.learners[parameter]
+        products = learners.transposed_times(self.loss.descent(parameter))  # B'Wu
         fits = np.empty_like(products)
-        for span, inverse in self.folds.inverses[q]:
+        for span, inverse in self.folds.inverses[parameter]:
             if inverse.ndim == 3:
                 np.matmul(products[..., span], inverse, out=fits[..., span])
             else:
                 np.multiply(products[..., span], inverse[:, None], out=fits[..., span])
+
         # A fit b lowers the residual sum of squares by b'B'Wu + b'Pb.
-        gains = np.add.reduceat(
-            fits * (products + learners.penalty * fits), learners.edges[:-1], -1
-        )
-        best = (gains if allowed is None else np.where(allowed, gains, -np.inf)).argmax(axis=-1)
-        change = fits * (learners.owners == best[..., None])
-        change *= self.problem.rates[q]
-        after = before.moved(q, _plus(learners.times(change), before.eta[q]))
-        for attempt in range(_MOST_SHORTENINGS + 1 if self.problem.is_standardised else 0):
-            rise = after.value - before.value
-            if (fine := rise <= self._rounding).all():
+        by_coefficient = fits * (products + learners.penalty * fits)
+        gains = np.add.reduceat(by_coefficient, learners.edges[:-1], axis=-1)
+        if allowed is not None:
+            gains = np.where(allowed, gains, -np.inf)
+        best = gains.argmax(axis=-1)
+
+        change = fits * (learners.learner_of_coefficient == best[..., None])
+        change *= self.problem.learning_rates[parameter]
+        loss = self._loss_after(parameter, change)
+        if self.problem.is_standardised:
+            loss = self._backtrack(parameter, change, products, loss)
+        return _Proposal(best, change, loss)
+
+    def _backtrack(self, parameter: int, change: Array, products: Array, loss: Loss) -> Loss:
+        """Shorten `change` in place in the runs where it raises the loss, and return the new loss.
+
+        `loss` is that after the full change, and `products` is B'Wu, the negative gradient of the
+        loss in the coefficients.
+        """
+        for attempt in range(_MAX_SHORTENINGS + 1):
+            rise = loss.value - self.loss.value
+            is_accepted = rise <= self._rounding
+            if is_accepted.all():
                 break
             slope = np.vecdot(change, products)
-            # The density of a large count has rounding errors that no shortening would cure.
-            fine |= (slope <= self._rounding) & (rise <= 1e5 * self._rounding)
-            if fine.all():
+            # No shortening would cure a rise that is only rounding error.
+            is_flat = slope <= self._rounding
+            is_accepted |= is_flat & (rise <= _LARGE_COUNT_ROUNDING * self._rounding)
+            if is_accepted.all():
                 break
             # The minimum of the parabola with the loss's slope and its two values.
-            share = np.fmin(np.fmax(slope / (2 * (slope + rise)), 0.01), 0.5)
-            change *= np.where(fine, 1, share * (attempt < _MOST_SHORTENINGS))[..., None]
-            after = before.moved(q, _plus(learners.times(change), before.eta[q]))
-        return _Update(best, change, after)
+            minimum = slope / (2 * (slope + rise))
+            share = np.fmin(np.fmax(minimum, _MIN_SHARE), _MAX_SHARE)
+            if attempt == _MAX_SHORTENINGS:
+                share = np.zeros_like(share)
+            change *= np.where(is_accepted, 1, share)[..., None]
+            loss = self._loss_after(parameter, change)
+        return loss
+
+    def _loss_after(self, parameter: int, change: Array) -> Loss:
+        """Return the loss that would follow from adding `change` to a parameter's coefficients."""
+        step = self.problem.learners[parameter].times(change)
+        predictor = self.loss.eta[parameter]
+        # The sum reuses the step's memory, unless a constant's single column meets an offset.
+        out = step if step.shape == predictor.shape else None
+        return self.loss.moved(parameter, np.add(step, predictor, out=out))
 
 
-def _plus(step: Array, predictor: Array) -> Array:
-    """In the step's memory, unless a constant meets an offset."""
-    return np.add(step, predictor, out=step if step.shape == predictor.shape else None)
+def loss_of(folds: TrainingFolds, coefficients: Array, weights: Array) -> Loss:
+    """Return the loss of each run's coefficients under `weights`, of the shape (folds, rows).
 
-
-def loss_of(folds: Folds, coefficients: Array, weights: Array) -> Loss:
-    """The loss of the folds' fits under `weights`, which may be those of held-out rows."""
-    problem, eta = folds.problem, []
-    for q, (learners, span) in enumerate(zip(problem.learners, problem.spans, strict=True)):
-        predictor = folds.starts[:, q, None, None] + np.zeros((*coefficients.shape[:2], 1))
+    The weights may be those of the training rows or of the held-out rows.
+    """
+    problem = folds.problem
+    eta = []
+    for parameter, learners in enumerate(problem.learners):
+        predictor = folds.starts[:, parameter, None, None] + np.zeros((*coefficients.shape[:2], 1))
         if learners.members:
-            predictor = predictor + learners.times(coefficients[..., span])
-        eta.append(predictor + problem.offsets[q] if problem.offsets[q].any() else predictor)
+            predictor = predictor + learners.times(coefficients[..., problem.spans[parameter]])
+        if problem.offsets[parameter].any():
+            predictor = predictor + problem.offsets[parameter]
+        eta.append(predictor)
     return problem.likelihood.loss(weights[:, None], eta)
 
 
-def mean_loss(folds: Folds, coefficients: Array, weights: Array) -> Array:
-    """The loss per observation, by fold and path."""
-    result = np.empty(coefficients.shape[:2])
-    for batch, part in folds.batches(coefficients.shape[1]):
-        loss = loss_of(batch, coefficients[part], weights[part[0]])
-        result[part] = loss.value / loss.total
-    return result
+def mean_loss(folds: TrainingFolds, coefficients: Array, weights: Array) -> Array:
+    """Return the loss per observation under `weights`, with the shape (folds, paths)."""
+    means = np.empty(coefficients.shape[:2])
+    for batch, index in folds.batches(coefficients.shape[1]):
+        loss = loss_of(batch, coefficients[index], weights[index.folds])
+        means[index] = loss.value / loss.total
+    return means
 
 
-def has_diverged(folds: Folds, coefficients: Array) -> Array:
-    """By fold and path, whether the training loss is undefined or above that of the start."""
-    start = mean_loss(folds, folds.zeros(), folds.weights)
-    return ~(mean_loss(folds, coefficients, folds.weights) <= start + DIVERGENCE)
+def has_diverged(folds: TrainingFolds, coefficients: Array) -> Array:
+    """Return, by fold and path, whether the training loss is undefined or above its start."""
+    start = mean_loss(folds, folds.zero_coefficients(), folds.weights)
+    return ~(mean_loss(folds, coefficients, folds.weights) <= start + DIVERGENT_RISE)
 
 
-def advance(folds: Folds, coefficients: Array, parameters: Sequence[int], iterations: int) -> None:
-    """Run on, in place. The cyclic variant updates `parameters` in turn."""
-    for batch, part in folds.batches(coefficients.shape[1]):
-        walk = Walk(batch, coefficients[part])
+def advance(
+    folds: TrainingFolds, coefficients: Array, parameters: Sequence[int], iterations: int
+) -> None:
+    """Run so many boosting iterations in every fold and path, changing `coefficients` in place.
+
+    A cyclic iteration updates `parameters` in turn. A non-cyclic one chooses among all.
+    """
+    for batch, index in folds.batches(coefficients.shape[1]):
+        state = BoostingState(batch, coefficients[index])
         for _ in range(iterations):
             if folds.problem.cyclic:
-                for q in parameters:
-                    walk.update(q)
+                for parameter in parameters:
+                    state.update(parameter)
             else:
-                walk.update_best()
+                state.update_best()
