@@ -4,7 +4,7 @@ It gives the built-in families exact gradients without the seconds that PyTensor
 each of them, and it evaluates whatever depends only on a constant parameter just once.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TypeAlias, final
 
 import numpy as np
@@ -14,7 +14,7 @@ from bayes_sofr.base.arrays import Array
 # A value that carries no derivatives.
 Plain: TypeAlias = Array | float
 # Partial derivatives, by the position of the predictor. One that is absent is zero.
-Slopes: TypeAlias = dict[int, Plain]
+Slopes: TypeAlias = Mapping[int, Plain]
 
 
 @final
@@ -62,10 +62,11 @@ class Dual:
     def __pow__(self, power: float) -> "Dual":
         return Dual(self.value**power, self.scaled_slopes(power * self.value ** (power - 1)))
 
-    def __lt__(self, other: "Dual | Plain") -> Array | bool:
+    # mypy does not know that an array on the left defers to these.
+    def __lt__(self, other: "Dual | Plain") -> Array | bool:  # type: ignore[misc]
         return self.value < value_of(other)
 
-    def __gt__(self, other: "Dual | Plain") -> Array | bool:
+    def __gt__(self, other: "Dual | Plain") -> Array | bool:  # type: ignore[misc]
         return self.value > value_of(other)
 
     __radd__ = __add__
@@ -105,14 +106,14 @@ def select(condition: Array | bool, if_true: Dual | Plain, if_false: Dual | Plai
     false_slopes = if_false.slopes if type(if_false) is Dual else {}
     slopes: Slopes = {
         index: np.where(condition, true_slopes.get(index, 0.0), false_slopes.get(index, 0.0))
-        for index in true_slopes | false_slopes
+        for index in {**true_slopes, **false_slopes}
     }
     return Dual(value, slopes) if slopes else value
 
 
 def _add_slopes(first: Slopes, second: Slopes) -> Slopes:
     """Return the sum of two sets of partial derivatives, predictor by predictor."""
-    total = first.copy()
+    total = {**first}
     for index, slope in second.items():
         total[index] = total[index] + slope if index in total else slope
     return total

@@ -99,16 +99,17 @@ class Node:
             product = product * factor
         return product
 
-    def __lt__(self, other: Traced) -> Traced:
+    # mypy expects an array on the left to compare by itself, but it calls `__array_ufunc__`.
+    def __lt__(self, other: Traced) -> Traced:  # type: ignore[misc]
         return self.graph.apply("less", self, other)
 
-    def __gt__(self, other: Traced) -> Traced:
+    def __gt__(self, other: Traced) -> Traced:  # type: ignore[misc]
         return self.graph.apply("less", other, self)
 
-    def __le__(self, other: Traced) -> Traced:
+    def __le__(self, other: Traced) -> Traced:  # type: ignore[misc]
         return self.graph.apply("less_equal", self, other)
 
-    def __ge__(self, other: Traced) -> Traced:
+    def __ge__(self, other: Traced) -> Traced:  # type: ignore[misc]
         return self.graph.apply("less_equal", other, self)
 
     __radd__ = __add__
@@ -137,7 +138,7 @@ class Graph:
     def apply(self, name: str, *values: Traced) -> Traced:
         """Record the named operation on the values, simplified or expanded, and return it."""
         arguments = tuple(map(self.as_operand, values))
-        simpler = _simplify(name, *arguments)
+        simpler = _simplify(name, arguments)
         if simpler is not None:
             return simpler
         if name in self._expansions:
@@ -205,56 +206,56 @@ TRACED = Math(
 )
 
 
-def _simplify(name: str, *arguments: Operand) -> "Traced | None":
+def _simplify(name: str, arguments: tuple[Operand, ...]) -> "Traced | None":
     """Return an equivalent of the operation that is cheaper or more accurate, or None."""
-    match name, *arguments:
+    match name, arguments:
         # Arithmetic with 0 and 1.
-        case ("add", 0.0, x) | ("add" | "subtract", x, 0.0) | ("multiply", 1.0, x):
+        case ("add", [0.0, x]) | ("add" | "subtract", [x, 0.0]) | ("multiply", [1.0, x]):
             return x
-        case "multiply" | "divide", x, 1.0:
+        case "multiply" | "divide", [x, 1.0]:
             return x
-        case ("multiply" | "divide", 0.0, _) | ("multiply", _, 0.0):
+        case ("multiply" | "divide", [0.0, _]) | ("multiply", [_, 0.0]):
             return 0.0
 
         # Division is slow, so it is avoided inside the loop.
-        case "divide", x, Node(name="exp", arguments=(exponent,)):
+        case "divide", [x, Node(name="exp", arguments=(exponent,))]:
             return x * call("exp", -exponent)
-        case "divide", Node(is_uniform=False) as x, Node(is_uniform=True) as divisor:
+        case "divide", [Node(is_uniform=False) as x, Node(is_uniform=True) as divisor]:
             return x * (1 / divisor)
 
         # Choices that are known in advance.
-        case "where", float(condition), if_true, if_false:
+        case "where", [float(condition), if_true, if_false]:
             return if_true if condition else if_false
-        case "where", _, float(if_true), if_false if if_true == if_false:
+        case "where", [_, float(if_true), if_false] if if_true == if_false:
             return if_true
 
         # Operations that the code generator knows in another form.
-        case "maximum", a, b:
+        case "maximum", [a, b]:
             return where(a < b, b, a)
-        case "minimum", a, b:
+        case "minimum", [a, b]:
             return where(a > b, b, a)
-        case "greater", a, b:
+        case "greater", [a, b]:
             return a > b
-        case "greater_equal", a, b:
+        case "greater_equal", [a, b]:
             return a >= b
-        case "absolute", x:
+        case "absolute", [x]:
             return call("abs", x)
 
         # Operations that cancel. These also keep the log of an inverse link from losing digits.
-        case "abs", Node(name="negative", arguments=(x,)):
+        case "abs", [Node(name="negative", arguments=(x,))]:
             return call("abs", x)
-        case "negative", Node(name="negative", arguments=(x,)):
+        case "negative", [Node(name="negative", arguments=(x,))]:
             return x
-        case "log", Node(name="exp", arguments=(x,)):
+        case "log", [Node(name="exp", arguments=(x,))]:
             return x
-        case "log", Node(name="expit", arguments=(x,)):
+        case "log", [Node(name="expit", arguments=(x,))]:
             return -call("softplus", -x)
-        case "log", Node(name="where", arguments=(condition, a, b)):
+        case "log", [Node(name="where", arguments=(condition, a, b))]:
             if _is_inverse_link(a) or _is_inverse_link(b):
                 return where(condition, call("log", a), call("log", b))
-        case "subtract", 1.0, Node(name="expit", arguments=(x,)):
+        case "subtract", [1.0, Node(name="expit", arguments=(x,))]:
             return call("expit", -x)
-        case "log1p", Node(name="negative", arguments=(Node(name="expit") as probability,)):
+        case "log1p", [Node(name="negative", arguments=(Node(name="expit") as probability,))]:
             return call("log", 1 - probability)
     return None
 

@@ -74,7 +74,7 @@ class CompiledLoop:
     @property
     def column_entries(self) -> list[int]:
         """The data columns' part of the loop's table: each one's address and two zero strides."""
-        entries = []
+        entries: list[int] = []
         for column in self.columns:
             entries += (column.ctypes.data, 0, 0)
         return entries
@@ -85,7 +85,7 @@ class CompiledLoop:
         The arrays are doubles that broadcast to the `shape` (folds, paths, rows), and are
         contiguous along the rows.
         """
-        entries = []
+        entries: list[int] = []
         for array in arrays:
             # A stride of zero broadcasts an axis that has length 1, or is absent.
             strides = [
