@@ -9,8 +9,15 @@ from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.design.resampling.row_groups import twin_groups
-from bayes_sofr.design.resampling.splitters import BlockBootstrap, Bootstrap, KFold, make_splits
+from bayes_sofr.design.resampling.splitters import (
+    BlockBootstrap,
+    Bootstrap,
+    KFold,
+    Resampling,
+    make_splits,
+)
 from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.boosting.base_learners import gram_diagonal
 from bayes_sofr.engines.boosting.boosting_messages import (
     check_search,
     check_start,
@@ -21,7 +28,6 @@ from bayes_sofr.engines.boosting.boosting_messages import (
 )
 from bayes_sofr.engines.boosting.early_stopping import search_mstop
 from bayes_sofr.engines.boosting.entry import BOOST, Boosting, History, RiskGrid
-from bayes_sofr.engines.boosting.learners import gram_diagonal
 from bayes_sofr.engines.boosting.path import BoostingPath, fit_path, fit_resamples
 from bayes_sofr.engines.boosting.problem import BoostingProblem, by_parameter, make_problem
 from bayes_sofr.engines.boosting.stopping_grid import MAX_ITERATIONS, make_grid
@@ -153,12 +159,12 @@ def _default_resampling(design: Design) -> Bootstrap | BlockBootstrap:
     return BlockBootstrap(_DEFAULT_SAMPLES, length=length)
 
 
-def _is_bootstrap(resampling: object) -> bool:
+def _is_bootstrap(resampling: Resampling) -> bool:
     """Return whether the scheme is a bootstrap. Fits to other folds vary too little for bands."""
     return isinstance(resampling, Bootstrap | BlockBootstrap)
 
 
-def _describe_resampling(resampling: object) -> str:
+def _describe_resampling(resampling: Resampling) -> str:
     """Return the resampling scheme in words, such as "25 bootstrap samples"."""
     if isinstance(resampling, KFold):
         return f"{resampling.folds}-fold cross-validation"
@@ -169,7 +175,9 @@ def _describe_resampling(resampling: object) -> str:
     return "the given splits"
 
 
-def _fold_weights(design: Design, resampling: object, settings: Boosting) -> tuple[Array, Array]:
+def _fold_weights(
+    design: Design, resampling: Resampling, settings: Boosting
+) -> tuple[Array, Array]:
     """Return the weights of the training rows and of the held-out rows, each (folds, rows)."""
     row_count = len(design)
     groups = settings.groups

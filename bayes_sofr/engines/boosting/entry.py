@@ -7,6 +7,7 @@ from typing import Self
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message, compose
+from bayes_sofr.design.resampling.splitters import Resampling
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Details, Estimate
 from bayes_sofr.engines.interface import Engine, Settings
@@ -24,7 +25,7 @@ class Boosting(Settings):
     mstop: int | Mapping[str, int] | None = None
     step: float | Mapping[str, float] | None = None
     df: float | None = 2
-    resampling: object = None
+    resampling: Resampling | None = None
     max_iterations: int | Mapping[str, int] | None = None
     cyclic: bool = True
 

@@ -13,7 +13,7 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message, compose
 from bayes_sofr.design.structure import Block, Design
-from bayes_sofr.engines.boosting.learners import BaseLearner, LearnerSet, gram_diagonal
+from bayes_sofr.engines.boosting.base_learners import BaseLearner, LearnerSet, gram_diagonal
 from bayes_sofr.errors import InputError
 from bayes_sofr.terms.recipes.linear import INTERCEPT
 
@@ -97,7 +97,7 @@ def _penalised_learners(
     df: float | None,
     centre: bool,
 ) -> list[BaseLearner]:
-    """Return a penalised term's learner, in the Demmler-Reinsch basis, with `df` degrees of freedom.
+    """Return a penalised term's learner with `df` degrees of freedom, in a Demmler-Reinsch basis.
 
     In that basis B'WB and the penalty are both diagonal. The columns of `free` span the penalty's
     null space, and those of `ridge` the rest, scaled so that the penalty is the identity. A null

@@ -11,8 +11,8 @@ import numpy as np
 from bayes_sofr.base.arrays import Array, spans_of
 from bayes_sofr.base.messages import Message
 from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.boosting.base_learners import LearnerSet
 from bayes_sofr.engines.boosting.learner_setup import make_learners
-from bayes_sofr.engines.boosting.learners import LearnerSet
 from bayes_sofr.errors import InputError, check_choice
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.likelihood import Likelihood

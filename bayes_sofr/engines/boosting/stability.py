@@ -102,7 +102,7 @@ def _frequency_table(
     )
     lags = table[[block.is_lags for block in blocks]]
     by_lag = {term: rows["frequency"].tolist() for term, rows in lags.groupby(level=[0, 1])}
-    parameters = [names.index(block.parameter) for block in blocks]
+    parameters = np.array([names.index(block.parameter) for block in blocks])
     table = table.iloc[np.lexsort((-frequency, parameters))]
     table = table[~table.index.duplicated()]  # lags stand under their most frequent one
     table.attrs = {

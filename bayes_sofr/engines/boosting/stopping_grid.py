@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import Message
 from bayes_sofr.engines.boosting.problem import BoostingProblem, by_parameter
 from bayes_sofr.errors import InputError, check_count, listing
 
@@ -107,8 +108,9 @@ def _given_ends(
     If it is given at all, it must cover the `varying` parameters, which are those on the grid.
     """
     names = problem.family.parameters
+    option = Message("max_iterations", "--max-iterations")
     given = {
-        names.index(name): check_count("max_iterations", value, most=MAX_ITERATIONS)
+        names.index(name): check_count(option, value, most=MAX_ITERATIONS)
         for name, value in by_parameter("max_iterations", max_iterations, names).items()
     }
     if not problem.cyclic and len(set(given.values())) > 1:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.engines.boosting.learners import InversePanel
+from bayes_sofr.engines.boosting.base_learners import InversePanel
 from bayes_sofr.engines.boosting.problem import BoostingProblem
 
 # Runs times rows. Runs are updated in batches, so that threads spend little time in Python.
