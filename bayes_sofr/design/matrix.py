@@ -2,17 +2,35 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Union
 
 import numpy as np
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, RowSelector
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# Products run over chunks of rows that fit in the processor's cache.
+_ENTRIES_PER_CHUNK = 2**16
+_MIN_ROWS_PER_CHUNK = 512
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Each group term has one entry a row: `values[term, row]` in the column
-    `codes[term, row]`, counted from the end of the dense columns."""
+    """The design matrix X of one predictor, with its group terms stored as one entry a row.
+
+    Attributes
+    ----------
+    dense : array (rows, dense columns)
+        The first columns, which belong to the terms that are not group terms.
+    codes : array (group terms, rows)
+        The column of each group term's entry in each row, counted from the end of the dense ones.
+    values : array (group terms, rows)
+        The value of that entry.
+    size : int
+        The total number of columns.
+    """
 
     dense: Array
     codes: Array
@@ -21,58 +39,64 @@ class Matrix:
 
     @classmethod
     def of(cls, dense: Array) -> "Matrix":
+        """Return a matrix with these dense columns and no group terms."""
         rows, size = dense.shape
         return cls(dense, np.empty((0, rows), dtype=np.intp), np.empty((0, rows)), size)
 
     def after(self, columns: Array) -> "Matrix":
-        """With further dense columns in front."""
+        """Return the matrix with more dense columns put in front of it."""
         dense = np.hstack([columns, self.dense])
         return Matrix(dense, self.codes, self.values, self.size + columns.shape[1])
 
     @property
     def split(self) -> int:
+        """The number of dense columns, which is the position of the first group column."""
         return self.dense.shape[1]
 
     @cached_property
-    def sparse(self) -> Any:
+    def sparse(self) -> "csr_array":
+        """The group terms' columns as a sparse array."""
         from scipy.sparse import csr_array
 
         rows = np.broadcast_to(np.arange(len(self.dense)), self.codes.shape).ravel()
         shape = (len(self.dense), self.size - self.split)
         return csr_array((self.values.ravel(), (rows, self.codes.ravel())), shape=shape)
 
-    def take(self, rows: Any) -> "Matrix":
+    def take(self, rows: RowSelector) -> "Matrix":
+        """Return the matrix of the selected rows."""
         return Matrix(self.dense[rows], self.codes[:, rows], self.values[:, rows], self.size)
 
     def only(self, kept: Array) -> "Matrix":
-        """The columns where `kept` is true, which is so for all or none of a group term's."""
-        is_dense, places = kept[: self.split], np.cumsum(kept[self.split :]) - 1
-        terms = kept[self.split + self.codes[:, :1]].any(axis=1)
-        dense = self.dense if is_dense.all() else self.dense[:, is_dense]
-        return Matrix(dense, places[self.codes[terms]], self.values[terms], int(kept.sum()))
+        """Return the columns where the mask `kept` is true. It must not divide a group term."""
+        is_kept_dense = kept[: self.split]
+        dense = self.dense if is_kept_dense.all() else self.dense[:, is_kept_dense]
+        is_kept_term = kept[self.split + self.codes[:, :1]].any(axis=1)
+        new_codes = np.cumsum(kept[self.split :]) - 1
+        codes = new_codes[self.codes[is_kept_term]]
+        return Matrix(dense, codes, self.values[is_kept_term], int(kept.sum()))
 
-    def columns(self, columns: slice) -> Any:
-        """One term's columns: an array, or a sparse array for a group term."""
+    def columns(self, columns: slice) -> Union[Array, "csr_array"]:
+        """Return one term's columns: an array, or a sparse array for a group term."""
         if columns.start < self.split:
             return self.dense[:, columns]
         return self.sparse[:, columns.start - self.split : columns.stop - self.split]
 
     def times(self, coefficients: Array) -> Array:
-        """X b, for coefficients along the last axis."""
+        """Return X b for each vector b: coefficients (..., columns) give the shape (..., rows)."""
         product = coefficients[..., : self.split] @ self.dense.T
         for codes, values in zip(self.codes, self.values, strict=True):
             product += coefficients[..., self.split :][..., codes] * values
         return product
 
     def times_columns(self, columns: Array) -> Array:
-        """X B."""
+        """Return the matrix product X B, where B is `columns`, with a row per column of X."""
         product = self.dense @ columns[: self.split]
         for codes, values in zip(self.codes, self.values, strict=True):
             product += columns[self.split + codes] * values[:, None]
         return product
 
     def transposed_times(self, vector: Array) -> Array:
-        """X'v."""
+        """Return X'v, for a vector v with an entry for each row."""
         product = vector @ self.dense
         if len(self.codes) == 0:
             return product
@@ -80,11 +104,11 @@ class Matrix:
         return np.append(product, np.bincount(self.codes.ravel(), weights, self.size - self.split))
 
     def cross(self, weights: Array, other: "Matrix") -> Array:
-        """X' diag(weights) Y."""
+        """Return the weighted cross-product X' diag(weights) Y, where Y is `other`, as an array."""
         product = np.zeros((self.size, other.size))
-        dense, other_dense = slice(self.split), slice(other.split)
-        groups, other_groups = slice(self.split, None), slice(other.split, None)
-        for rows in _cache_sized(self.dense):
+        dense, groups = slice(self.split), slice(self.split, None)
+        other_dense, other_groups = slice(other.split), slice(other.split, None)
+        for rows in _row_chunks(self.dense):
             product[dense, other_dense] += (self.dense[rows].T * weights[rows]) @ other.dense[rows]
         if len(other.codes):
             weighted = other.sparse * weights[:, None]
@@ -96,9 +120,12 @@ class Matrix:
         return product
 
     def row_products(self, middle: Array, other: "Matrix") -> Array:
-        """The diagonal of X middle Y'."""
+        """Return the diagonal of X M Y', where M is `middle` and Y is `other`.
+
+        If M is the covariance of their coefficients, this is the predictors' covariance by row.
+        """
         product = np.empty(len(self.dense))
-        for rows in _cache_sized(self.dense):
+        for rows in _row_chunks(self.dense):
             left = self.dense[rows] @ middle[: self.split, : other.split]
             for codes, values in zip(self.codes[:, rows], self.values[:, rows], strict=True):
                 left += values[:, None] * middle[self.split + codes, : other.split]
@@ -112,6 +139,7 @@ class Matrix:
         return product
 
 
-def _cache_sized(dense: Array) -> list[slice]:
-    step = max(2**16 // max(dense.shape[1], 1), 512)
+def _row_chunks(dense: Array) -> list[slice]:
+    """Return slices that cut an array's rows into chunks that fit in the processor's cache."""
+    step = max(_ENTRIES_PER_CHUNK // max(dense.shape[1], 1), _MIN_ROWS_PER_CHUNK)
     return [slice(start, start + step) for start in range(0, len(dense), step)]

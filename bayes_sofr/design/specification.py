@@ -1,94 +1,138 @@
-"""A model apart from any data."""
+"""A model as the user specified it, apart from any data."""
 
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias, get_args
 
 import numpy as np
 
 from bayes_sofr import families
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.types import MissingPolicy
 from bayes_sofr.data.labels import labels_of
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.values import timing
+from bayes_sofr.design.values.row_naming import id_labels
 from bayes_sofr.errors import InputError, check_choice, unknown
 from bayes_sofr.families.base import Family
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.formula.parser import Formula, parse_formula
 from bayes_sofr.terms.recipes.linear import INTERCEPT
-from bayes_sofr.terms.recipes.recipe import Input, TermSpec
+from bayes_sofr.terms.recipes.recipe import Input, Recipe, TermSpec
+
+# One parameter's priors by term label, not yet parsed. A valid one is text, a number or a list.
+UserPriors: TypeAlias = dict[str, object]
+
+_MISSING_POLICIES: tuple[MissingPolicy, ...] = get_args(MissingPolicy)
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """What the user asked for. `parsed` holds the `formulas`, with the response's first."""
+    """The checked arguments of a model, from which a design is learned on any data.
+
+    Attributes
+    ----------
+    formulas : tuple of str
+        The formulas as typed, with the response's first.
+    parsed : tuple of Formula
+        The same formulas, parsed.
+    family : Family
+        The response distribution, before it has learned anything from the data.
+    links : dict
+        The names of the links that the user chose, by parameter.
+    priors : dict
+        The user's priors, by parameter and term label.
+    weights : str or None
+        The name of the column of frequency weights.
+    missing : {"drop", "impute", "error"}
+        What to do with rows that have missing values.
+    """
 
     formulas: tuple[str, ...]
     parsed: tuple[Formula, ...]
     family: Family
     links: dict[str, str]
-    priors: dict[str, dict[str, Any]]
+    priors: dict[str, UserPriors]
     weights: str | None
-    missing: str
+    missing: MissingPolicy
 
     @property
     def response(self) -> str:
+        """The response's expression, such as "log(y)"."""
         return self.parsed[0].left
 
     @property
     def known(self) -> dict[str, str]:
-        """The expressions of the quantities that the family takes from the data."""
-        return {name: x[0] for name, x in self.parsed[0].additions.items() if name == "trials"}
+        """The expression of each quantity that the family takes from the data, such as `trials`."""
+        additions = self.parsed[0].additions
+        return {name: arguments[0] for name, arguments in additions.items() if name == "trials"}
 
     @property
     def censoring(self) -> tuple[str, ...]:
-        """Empty, or "event" or "cens" and then its arguments."""
-        additions = self.parsed[0].additions
-        return next(((name, *x) for name, x in additions.items() if name != "trials"), ())
+        """The censoring call's name and arguments, such as ("event", "died"), or () if none."""
+        for name, arguments in self.parsed[0].additions.items():
+            if name != "trials":
+                return (name, *arguments)
+        return ()
 
     @property
     def outcome(self) -> list[str]:
-        """The expressions that say what was observed."""
+        """The expressions of the response and of the censoring call's arguments."""
         return [self.response, *self.censoring[1:]]
 
     def inputs(self) -> Iterator[tuple[TermSpec, Input]]:
+        """Yield every input (covariate or curve) of every formula, paired with its term."""
         for formula in self.parsed:
             for term in formula.terms:
-                yield from ((term, term_input) for term_input in term.inputs)
+                for term_input in term.inputs:
+                    yield term, term_input
 
     @property
     def lags(self) -> int:
-        """How many of the first rows of a series have no past."""
-        return max((x.lags for _, x in self.inputs()), default=0)
+        """The longest lag in the model, or 0. That many first rows of a series have no past."""
+        return max((term_input.lags for _, term_input in self.inputs()), default=0)
 
     @property
     def panel(self) -> str:
-        """What tells the table's series apart, if lags say so."""
-        return next((x.by for _, x in self.inputs() if x.by), "")
+        """The `by=` expression of `lags()`, which tells several series apart, or "" if none."""
+        return next((term_input.by for _, term_input in self.inputs() if term_input.by), "")
+
+    def allows_gaps(self, recipe: Recipe) -> bool:
+        """Return whether a term of this recipe can use a curve with some missing values."""
+        return recipe.allows_gaps or self.missing == "impute"
 
     def has_no_past(self, table: Table) -> Array:
-        """By row, whether it comes too early for some lag."""
-        depths = {(x.by, x.lags) for _, x in self.inputs() if x.lags}
-        early = (timing.places(by, table) < lags for by, lags in depths)
-        return np.any([np.zeros(len(table), dtype=bool), *early], axis=0)
+        """Return a mask of the rows that come too early in their series to have all their lags."""
+        is_early = np.zeros(len(table), dtype=bool)
+        lagged = (term_input for _, term_input in self.inputs() if term_input.lags)
+        for by, lags in {(term_input.by, term_input.lags) for term_input in lagged}:
+            is_early |= timing.positions_in_series(by, table) < lags
+        return is_early
 
     def ranks(self, table: Table) -> Array:
-        """Each row's place in `timing.sequence`."""
+        """Return each row's rank, from 0, when the rows are sorted by series and then by time."""
         if table.times is None and not self.panel:
             return np.arange(len(table))
-        return np.argsort(timing.sequence(self.panel, table))
+        return np.argsort(timing.time_order(self.panel, table))
 
     @property
     def has_response_lags(self) -> bool:
-        response = set(columns_of(self.response))
-        return any(x.lags and response & set(columns_of(x.expression)) for _, x in self.inputs())
+        """Whether the model is autoregressive: some term lags a column of the response."""
+        response_columns = set(columns_of(self.response))
+        return any(
+            term_input.lags and response_columns & set(columns_of(term_input.expression))
+            for _, term_input in self.inputs()
+        )
 
     def terms_by_parameter(self, family: Family) -> dict[str, tuple[TermSpec, ...]]:
-        """The terms of every parameter of `family`, offsets included."""
+        """Return the terms, offsets included, of every parameter of `family` in its order.
+
+        A parameter without a formula gets an intercept, or for a class the first formula's terms.
+        """
         first, *others = family.parameters
-        modelled = [d.name for d in family.definitions[1:] if d.takes_formula]
+        modelled = [other.name for other in family.definitions[1:] if other.takes_formula]
         given = {first: self.parsed[0].terms}
         for formula in self.parsed[1:]:
             name = formula.left.strip("`")
@@ -118,57 +162,64 @@ class Specification:
         outcome: bool = False,
         groups: bool = True,
     ) -> Table:
-        """The part of the data that the model reads. Of new data, the response and weights are
-        read only for `outcome`, and a column that is only lagged may be absent if they continue
-        the training data."""
-        curves = [x.expression for _, x in self.inputs() if x.kind == "curve"]
+        """Return a table of the columns and curves that the model reads from the user's data.
+
+        Parameters
+        ----------
+        source : Source
+            The user's data.
+        training : bool
+            Whether these are training data, which must have the response and the weights.
+        continues : bool
+            Whether new data continue the training series. A column that is only lagged may then
+            be absent.
+        outcome : bool
+            Whether to read the response and the weights of new data, where they have them.
+        groups : bool
+            Whether to read the columns of group terms.
+        """
+        curves: list[str] = []
         required: list[str] = []
         optional: list[str] = []
-        for term, x in self.inputs():
-            if x.kind != "curve" and (groups or not term.recipe.is_group):
-                (optional if x.lags and continues else required).extend(columns_of(x.expression))
-            required += columns_of(x.by) if x.by else []
+        for term, term_input in self.inputs():
+            if term_input.kind == "curve":
+                curves.append(term_input.expression)
+            elif groups or not term.recipe.is_group:
+                wanted = optional if term_input.lags and continues else required
+                wanted += columns_of(term_input.expression)
+            if term_input.by:
+                required += columns_of(term_input.by)
         for expression in self.known.values():
             required += columns_of(expression)
-        observed = [name for text in self.outcome for name in columns_of(text)]
-        observed += [self.weights] if self.weights else []
+        observed = [name for expression in self.outcome for name in columns_of(expression)]
+        if self.weights:
+            observed.append(self.weights)
+
         if training:
             table = source.table(observed + required, curves)
             return replace(table, labels=labels_of(source.scalars()))
-        return source.table(required, curves, optional + observed * outcome)
+        if outcome:
+            optional += observed
+        return replace(source.table(required, curves, optional), labels=id_labels(source))
 
 
 def specify(
     formulas: str | Sequence[str],
     family: str | Family = "normal",
     links: Mapping[str, str] | None = None,
-    priors: Mapping[str, Mapping[str, Any]] | None = None,
+    priors: Mapping[str, Mapping[str, object]] | None = None,
     weights: str | None = None,
     missing: str = "drop",
 ) -> Specification:
-    """Check and parse the arguments of a model."""
+    """Check and parse the arguments of `Model`, and return them as a `Specification`."""
     texts = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
     if not texts:
         raise InputError('Give at least one formula, such as "y ~ signal(x)".')
-    parsed = tuple(parse_formula(text) for text in texts)  # type: ignore[arg-type]
-    has_trials = "trials" in parsed[0].additions
-    if family == "BI" and has_trials:  # gamlss has one code for both
-        family = "binomial"
+    parsed = tuple(parse_formula(text) for text in texts)
+    if family == "BI" and "trials" in parsed[0].additions:
+        family = "binomial"  # gamlss has one code for this and bernoulli
     family = families.get(family)
-    if not columns_of(parsed[0].left):
-        raise InputError(f"The response, {parsed[0].left}, must come from a column.")
-    for name in (name for formula in parsed[1:] for name in formula.additions):
-        raise InputError(f"{name}() belongs in the first formula, after the response.")
-    if has_trials != ("trials" in family.known):
-        raise InputError(
-            "The families binomial and beta_binomial, and no others, take `successes | trials(n) "
-            "~ ...`. For outcomes of 0 and 1, use the family bernoulli."
-        )
-    if len(parsed[0].additions) > has_trials and not family.has_cdf:
-        raise InputError(
-            f"The classes of the family {family.name} have no order, and so cannot be censored. "
-            "Use the family ordered."
-        )
+    _check_left_sides(parsed, family)
     if weights is not None and not isinstance(weights, str):
         raise InputError("weights must be the name of a column. Add the weights to the data.")
     if not isinstance(links or {}, Mapping):
@@ -180,25 +231,47 @@ def specify(
         links=dict(links or {}),
         priors=_plain_priors(priors or {}),
         weights=weights,
-        missing=check_choice("missing", missing, ("drop", "impute", "error")),
+        missing=check_choice("missing", missing, _MISSING_POLICIES),
     )
 
 
-def _plain_priors(priors: Any) -> dict[str, dict[str, Any]]:
-    """A copy made of text, floats and lists."""
+def _check_left_sides(formulas: Sequence[Formula], family: Family) -> None:
+    """Raise unless the response is a column, and its trials and censoring suit the family."""
+    first, *others = formulas
+    if not columns_of(first.left):
+        raise InputError(f"The response, {first.left}, must come from a column.")
+    if misplaced := [name for formula in others for name in formula.additions]:
+        raise InputError(f"{misplaced[0]}() belongs in the first formula, after the response.")
+    if ("trials" in first.additions) != ("trials" in family.known):
+        raise InputError(
+            "The families binomial and beta_binomial, and no others, take `successes | trials(n) "
+            "~ ...`. For outcomes of 0 and 1, use the family bernoulli."
+        )
+    is_censored = any(name != "trials" for name in first.additions)
+    if is_censored and not family.has_cdf:
+        raise InputError(
+            f"The classes of the family {family.name} have no order, and so cannot be censored. "
+            "Use the family ordered."
+        )
+
+
+def _plain_priors(priors: object) -> dict[str, UserPriors]:
+    """Return a copy of the user's priors made of dicts, lists, text and floats, fit for saving."""
     if not isinstance(priors, Mapping) or not all(isinstance(p, Mapping) for p in priors.values()):
         raise InputError(
             "priors must be a dict by parameter of dicts by term, such as "
             '{"sigma": {"signal(x)": "HalfNormal(0.5)"}}.'
         )
-
-    def plain(prior: Any) -> Any:
-        if isinstance(prior, list | tuple):
-            return [plain(item) for item in prior]
-        is_number = isinstance(prior, numbers.Real) and not isinstance(prior, bool)
-        return float(prior) if is_number else prior
-
     return {
-        parameter: {label: plain(prior) for label, prior in terms.items()}
+        parameter: {label: _plain_prior(prior) for label, prior in terms.items()}
         for parameter, terms in priors.items()
     }
+
+
+def _plain_prior(prior: object) -> object:
+    """Return one term's prior with its numbers as floats and its tuples as lists."""
+    if isinstance(prior, list | tuple):
+        return [_plain_prior(item) for item in prior]
+    if isinstance(prior, numbers.Real) and not isinstance(prior, bool):
+        return float(prior)
+    return prior

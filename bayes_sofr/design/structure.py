@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Union
 
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.base.arrays import Array, spans_of
+from bayes_sofr.base.arrays import Array, RowSelector, spans_of
 from bayes_sofr.base.notes import Note
 from bayes_sofr.design.largest_factor import Grouping, largest_grouping
 from bayes_sofr.design.matrix import Matrix
@@ -22,13 +22,32 @@ from bayes_sofr.terms.recipes import RECIPES
 from bayes_sofr.terms.recipes.recipe import Input, Recipe, TermSpec
 from bayes_sofr.terms.term import Term
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A term in its place: `columns` within its predictor, `coefficients` within the model's,
-    and `sds` within the model's standard deviations.
+    """A learned term with its priors and its position in the model.
 
-    A linear term has a prior for each coefficient, and a penalised one for each sd.
+    Attributes
+    ----------
+    parameter : str
+        The distribution parameter whose predictor has the term.
+    term : Term
+        The term's basis, constraint and penalties.
+    inputs : tuple of Input
+        What each of the term's margins reads from the data.
+    priors : tuple of Prior
+        One for each coefficient of a linear term, or for each prior sd of a penalised term.
+    has_user_prior : bool
+        Whether the priors are the user's, and not the defaults.
+    columns : slice
+        Its columns in its predictor's matrix.
+    coefficients : slice
+        Its position among all the model's coefficients.
+    sds : slice
+        Its position among all the model's prior sds. It is empty for a linear term.
     """
 
     parameter: str
@@ -42,31 +61,46 @@ class Block:
 
     @property
     def label(self) -> str:
+        """The term's label as users see it, such as "signal(x)"."""
         return self.term.label
 
     @property
     def recipe(self) -> Recipe:
+        """The rules for this kind of term."""
         return RECIPES[self.term.kind]
 
     @property
     def name(self) -> str:
-        """The variable's name in PyMC and ArviZ."""
+        """The name of the term's variable in PyMC and ArviZ, such as "mu_signal(x)"."""
         return f"{self.parameter}_{self.label}".replace("/", "_over_")
 
     @property
     def is_lags(self) -> bool:
-        return any(x.lags for x in self.inputs)
+        """Whether the term reads lagged values of a column."""
+        return any(term_input.lags for term_input in self.inputs)
 
     @property
     def is_penalised(self) -> bool:
+        """Whether the term has a penalty, and so at least one prior sd."""
         return self.sds.stop > self.sds.start
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """All that was learned from the fitted rows. Blocks come in the order of the formulas.
+    """Everything that was learned from the training rows, which can be applied to any data.
 
-    `starts` and `scales` give each predictor's constant and the size of a large effect on it.
+    Attributes
+    ----------
+    specification : Specification
+        What the user asked for.
+    family : Family
+        The family with its links, and what it learned from the response, such as the classes.
+    blocks : tuple of Block
+        The terms, by parameter and then in the order of its formula.
+    starts : array (parameters,)
+        A constant start value for each predictor, on the link scale and net of the mean offset.
+    scales : array (parameters,)
+        The size of a large effect on each predictor, which scales the default priors.
     """
 
     specification: Specification
@@ -77,32 +111,41 @@ class Layout:
 
     @cached_property
     def size(self) -> int:
+        """The number of coefficients in the model."""
         return sum(block.term.size for block in self.blocks)
 
     @cached_property
     def spans(self) -> tuple[slice, ...]:
-        """Each predictor's coefficients."""
-        sizes = [sum(b.term.size for b in self.blocks_of(p)) for p in self.family.parameters]
-        return tuple(spans_of(sizes))
+        """For each predictor, the slice of the model's coefficients that belongs to it."""
+        predictors = map(self.blocks_of, self.family.parameters)
+        return tuple(spans_of(sum(block.term.size for block in blocks) for blocks in predictors))
 
     @cached_property
     def penalty_weights(self) -> Array:
-        """The prior precision of the coefficients is `t**-2 @ penalty_weights`."""
-        weights = np.zeros((sum(len(b.term.penalties.names) for b in self.blocks), self.size))
+        """The diagonal of each penalty, with the shape (prior sds, coefficients).
+
+        Given the prior `sds`, the coefficients' prior precisions are `sds**-2 @ penalty_weights`.
+        """
+        sd_count = sum(len(block.term.penalties.names) for block in self.blocks)
+        weights = np.zeros((sd_count, self.size))
         for block in self.blocks:
             weights[block.sds, block.coefficients] = block.term.penalties.weights
         return weights
 
     def blocks_of(self, parameter: str) -> list[Block]:
+        """Return the blocks in the predictor of one distribution parameter."""
         return [block for block in self.blocks if block.parameter == parameter]
 
     def spec_of(self, block: Block) -> TermSpec:
-        """The term as the formula asked for it."""
+        """Return a block's term as the formula specified it, with any "auto" still open."""
         terms = self.specification.terms_by_parameter(self.family)[block.parameter]
         return next(term for term in terms if term.label == block.label)
 
     def find(self, label: str, parameter: str | None = None) -> Block:
-        """The block with this label, whatever its spacing."""
+        """Return the block that a user's label names in a parameter, by default the first.
+
+        Spacing and quoting are ignored, but an exact match is preferred. Raise if there is none.
+        """
         names = self.family.parameters
         parameter = check_choice("parameter", names[0] if parameter is None else parameter, names)
         matches = [block for block in self.blocks if same_label(block.label, label)]
@@ -114,15 +157,27 @@ class Layout:
                 f"{label} is not a term of {parameter}, but of "
                 f"{listing(block.parameter for block in matches)}. Name that parameter."
             )
-        raise unknown(
-            "term", label, [block.label for block in self.blocks_of(parameter)], parameter
-        )
+        labels = [block.label for block in self.blocks_of(parameter)]
+        raise unknown("term", label, labels, parameter)
 
 
 @dataclass(frozen=True, eq=False)
 class Unseen:
-    """Rows with an effect that only its prior knows, such as that of a new group `level`. `values`
-    multiply one of the block's coefficients, drawn from that prior."""
+    """An effect that the training data say nothing about, so predictions draw it from its prior.
+
+    It is the effect of a new group, or the part of a Gaussian process outside its basis.
+
+    Attributes
+    ----------
+    block : Block
+        The term, one of whose coefficients has the prior to draw from.
+    level : str
+        The new group, or "" for a Gaussian process.
+    rows : array
+        The positions in the design, ascending, of the rows that have the effect.
+    values : array
+        What multiplies the drawn coefficient in each of those rows.
+    """
 
     block: Block
     level: str
@@ -132,28 +187,58 @@ class Unseen:
 
 @dataclass(frozen=True, eq=False)
 class Blur:
-    """What the gaps in curves leave unknown about the predictors.
+    """The uncertainty in the predictors that comes from gaps or noise in the curves.
 
-    `shifts` are the predictors under each replica of an estimate. `variances` come from each row's
-    own scores, and the fitted distribution has `absorbed` their mean over the fitted rows.
+    Attributes
+    ----------
+    shifts : array (parameters, replicas, rows)
+        The predictors under each refit to resampled curves.
+    variances : array (parameters, rows)
+        Each predictor's variance due to the uncertain principal component scores of the row.
+    absorbed : array (parameters,)
+        The mean of those variances over the training rows. The fitted distribution of the
+        response already includes that much.
     """
 
     shifts: Array
     variances: Array
     absorbed: Array
 
-    def take(self, rows: Any) -> "Blur":
+    def take(self, rows: RowSelector) -> "Blur":
+        """Return the uncertainty of the selected rows."""
         return Blur(self.shifts[..., rows], self.variances[:, rows], self.absorbed)
 
     @property
     def sds(self) -> Array:
+        """The sd of the noise to add to each predictor and row, net of the absorbed variance."""
         return np.sqrt(np.maximum(self.variances - self.absorbed[:, None], 0))
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A layout evaluated on the rows of a table whose positions are `rows`, and whose places in
-    time are `ranks`."""
+    """A layout evaluated on some rows of a table: the response and the design matrices.
+
+    Attributes
+    ----------
+    layout : Layout
+        The learned terms and priors.
+    rows : array (rows,)
+        The rows' positions in the table.
+    ranks : array (rows,)
+        Their ranks when the table is sorted by series and then by time.
+    response : Response
+        The observed values, weights and censoring. It is NaN where new data lack it.
+    matrices : tuple of Matrix
+        The design matrix of each predictor.
+    offsets : array (parameters, rows)
+        The known part of each predictor.
+    unseen : tuple of Unseen
+        Effects in new data that must be drawn from their priors.
+    notes : tuple of Note
+        The warnings and remarks that arose while the terms were learned.
+    blur : Blur or None
+        The uncertainty from gaps or noise in the curves, if it has been computed.
+    """
 
     layout: Layout
     rows: Array
@@ -167,92 +252,115 @@ class Design:
 
     @property
     def family(self) -> Family:
+        """The response distribution."""
         return self.layout.family
 
     @cached_property
     def likelihood(self) -> Likelihood:
+        """The likelihood of these rows, as a function of the predictors."""
         return Likelihood(self.family, self.response)
 
     @cached_property
     def grouping(self) -> Grouping | None:
+        """The design split into its largest grouping factor and the rest; None if all are small."""
         return largest_grouping(self.layout, self.matrices)
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def matrix_of(self, block: Block) -> Any:
-        """A term's columns, sparse for a group term."""
-        return self.matrices[self.family.parameters.index(block.parameter)].columns(block.columns)
+    def matrix_of(self, block: Block) -> Union[Array, "csr_array"]:
+        """Return a term's columns of the design matrix, which are sparse for a group term."""
+        matrix = self.matrices[self.family.parameters.index(block.parameter)]
+        return matrix.columns(block.columns)
 
     def predictors(self, coefficients: Array) -> Array:
-        """Shape (parameters, rows) for one vector, and (parameters, draws, rows) for many."""
+        """Return the linear predictors, offsets included, at the given coefficients.
+
+        The shape is (parameters, rows) for one vector, and (parameters, draws, rows) for many.
+        """
         eta = np.empty((len(self.matrices), *coefficients.shape[:-1], len(self)))
-        for q, (matrix, span) in enumerate(zip(self.matrices, self.layout.spans, strict=True)):
-            np.add(matrix.times(coefficients[..., span]), self.offsets[q], out=eta[q])
+        for index, (matrix, span) in enumerate(zip(self.matrices, self.layout.spans, strict=True)):
+            np.add(matrix.times(coefficients[..., span]), self.offsets[index], out=eta[index])
         return eta
 
     def is_constant(self, parameter: str) -> bool:
-        """Whether the parameter is the same in every row."""
+        """Return whether a parameter's predictor is an intercept alone, with no offset."""
         labels = [block.label for block in self.layout.blocks_of(parameter)]
-        return (
-            labels == ["Intercept"]
-            and not self.offsets[self.family.parameters.index(parameter)].any()
-        )
+        offsets = self.offsets[self.family.parameters.index(parameter)]
+        return labels == ["Intercept"] and not offsets.any()
 
     def without_groups(self) -> "Design":
-        """With every group's effect at zero."""
-        matrices = tuple(replace(x, values=np.zeros_like(x.values)) for x in self.matrices)
-        unseen = tuple(x for x in self.unseen if not x.block.term.is_group)
-        return replace(self, matrices=matrices, unseen=unseen)
+        """Return the design with every group effect, of known or new groups, set to zero."""
+        matrices = (replace(each, values=np.zeros_like(each.values)) for each in self.matrices)
+        unseen = (effect for effect in self.unseen if not effect.block.term.is_group)
+        return replace(self, matrices=tuple(matrices), unseen=tuple(unseen))
 
     def of_true_curves(self) -> "Design":
-        """For a parameter, and not a response: nothing has absorbed any doubt about the scores."""
-        return replace(self, blur=self.blur and replace(self.blur, absorbed=0 * self.blur.absorbed))
+        """Return the design with the whole variance that uncertain curve scores cause.
+
+        This suits intervals for a parameter. Only those for a response may subtract the variance
+        that the fitted distribution has absorbed.
+        """
+        if self.blur is None:
+            return self
+        return replace(self, blur=replace(self.blur, absorbed=0 * self.blur.absorbed))
 
     def of_given_curves(self) -> "Design":
-        """With no doubt about the scores, as in a contrast of two curves that are supposed."""
-        return replace(
-            self, blur=self.blur and replace(self.blur, variances=0 * self.blur.variances)
-        )
+        """Return the design with its curve scores taken as exact, as for hypothetical curves."""
+        if self.blur is None:
+            return self
+        return replace(self, blur=replace(self.blur, variances=0 * self.blur.variances))
 
-    def take(self, rows: Any) -> "Design":
-        """Some of the rows, under the same layout."""
+    def take(self, rows: RowSelector) -> "Design":
+        """Return the design of the selected rows, under the same layout."""
         kept = np.arange(len(self))[rows]
         unseen = []
-        for group in self.unseen:
-            positions = np.flatnonzero(np.isin(kept, group.rows))
-            values = group.values[np.searchsorted(group.rows, kept[positions])]
+        for effect in self.unseen:
+            positions = np.flatnonzero(np.isin(kept, effect.rows))
             if len(positions):
-                unseen.append(Unseen(group.block, group.level, positions, values))
-        matrices = tuple(matrix.take(rows) for matrix in self.matrices)
-        response, offsets = self.response.take(rows), self.offsets[:, rows]
-        places = self.rows[rows], self.ranks[rows]
-        part = Design(self.layout, *places, response, matrices, offsets, tuple(unseen), self.notes)
-        return part if self.blur is None else replace(part, blur=self.blur.take(rows))
+                values = effect.values[np.searchsorted(effect.rows, kept[positions])]
+                unseen.append(Unseen(effect.block, effect.level, positions, values))
+        return Design(
+            layout=self.layout,
+            rows=self.rows[rows],
+            ranks=self.ranks[rows],
+            response=self.response.take(rows),
+            matrices=tuple(matrix.take(rows) for matrix in self.matrices),
+            offsets=self.offsets[:, rows],
+            unseen=tuple(unseen),
+            notes=self.notes,
+            blur=None if self.blur is None else self.blur.take(rows),
+        )
 
 
 def sharing_a_gradient(blocks: Sequence[Block]) -> list[list[Block]]:
-    """A flexible term and the linear ones in the same prepared curve. The data determine the sum
-    of their effects, and hardly how it is split."""
-    together: dict[tuple[str, Input], list[Block]] = {}
+    """Return the sets of blocks in which linear and non-linear terms use the same prepared curve.
+
+    Each set lies in one predictor. The data determine the sum of its effects, but hardly how that
+    is split among the terms.
+    """
+    by_curve: dict[tuple[str, Input], list[Block]] = {}
     for block in blocks:
         if len(block.inputs) == 1 and block.term.curve_margin and block.term.shape == "function":
-            together.setdefault((block.parameter, block.inputs[0]), []).append(block)
+            by_curve.setdefault((block.parameter, block.inputs[0]), []).append(block)
     return [
-        own for own in together.values() if len({b.recipe.is_linear_in_curve for b in own}) == 2
+        sharing
+        for sharing in by_curve.values()
+        if {block.recipe.is_linear_in_curve for block in sharing} == {True, False}
     ]
 
 
 def term_index(blocks: Sequence[Block], labels: Sequence[str] | None = None) -> pd.MultiIndex:
-    """For a table by parameter and term."""
-    labels = [block.label for block in blocks] if labels is None else labels
-    return pd.MultiIndex.from_arrays(
-        [[b.parameter for b in blocks], labels], names=["parameter", "term"]
-    )
+    """Return a (parameter, term) index with a row for each block. `labels` replace the blocks'."""
+    parameters = [block.parameter for block in blocks]
+    terms = [block.label for block in blocks] if labels is None else list(labels)
+    return pd.MultiIndex.from_arrays([parameters, terms], names=["parameter", "term"])
 
 
-def same_label(label: str, typed: Any) -> bool:
-    def squash(text: str) -> str:
+def same_label(label: str, typed: object) -> bool:
+    """Return whether a user's text is a term's label, apart from spacing, quotes and ^ for **."""
+
+    def normalised(text: str) -> str:
         return "".join(text.replace("`", "").replace("^", "**").replace("'", '"').split())
 
-    return isinstance(typed, str) and squash(label) == squash(typed)
+    return isinstance(typed, str) and normalised(label) == normalised(typed)

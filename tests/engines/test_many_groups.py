@@ -39,7 +39,7 @@ def both(name, monkeypatch):
     bordered, dense = (bs.Model(formulas, patients(110, 40), family) for _ in range(2))
     assert design_of(bordered).grouping is not None
     with monkeypatch.context() as patch:
-        patch.setattr(largest_factor, "_LEAST_EFFECTS", np.inf)
+        patch.setattr(largest_factor, "_MIN_EFFECTS", np.inf)
         assert design_of(dense).grouping is None
     return bordered, dense
 

@@ -1,6 +1,7 @@
-"""A learned layout, applied to any table."""
+"""Evaluating a learned layout on any table, to give its design."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,9 +12,21 @@ from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design, Layout, Unseen
 from bayes_sofr.design.values import inputs
+from bayes_sofr.design.values.inputs import InputValues
 from bayes_sofr.design.values.outcome import read_response
 from bayes_sofr.errors import naming
 from bayes_sofr.families.base import Family
+from bayes_sofr.terms.term import Term
+
+
+class GroupColumns(NamedTuple):
+    """A group term's columns: for each row its group (-1 if new), and its entry in that column."""
+
+    codes: Array
+    values: Array
+
+
+TermColumns: TypeAlias = Array | GroupColumns
 
 
 def evaluate(
@@ -23,43 +36,43 @@ def evaluate(
     past: Table | None = None,
     groups: bool = True,
 ) -> Design:
-    """The design of those `rows` (by default all) that have every covariate.
+    """Return the design of those of a table's `rows` (by default all) that have every covariate.
 
-    Nothing is learned from `table`. Lags come from the whole table, and then from `past`.
-    Without `groups`, group terms read nothing and add nothing.
+    Nothing is learned from `table`. Lags come from the whole table, and then from the earlier
+    table `past`. Without `groups`, group terms read nothing and add nothing.
     """
     spec = layout.specification
     response = read_response(spec, layout.family, table)
     offsets = read_offsets(spec, layout.family, table)
-    incomplete = np.isnan(offsets).any(axis=0)
-    for known in response.known.values():
-        incomplete |= np.isnan(known)
-    values = {
-        block: read_inputs(block, table, past)
-        if groups or not block.term.is_group
-        else _idle(block, len(table))
-        for block in layout.blocks
-    }
-    for block, block_values in values.items():
-        gaps = spec.missing == "impute" or block.recipe.allows_gaps
-        for x, value in zip(block.inputs, block_values, strict=True):
-            incomplete |= inputs.is_missing(x, value, gaps)
-    rows = np.flatnonzero(~incomplete) if rows is None else rows[~incomplete[rows]]
+    values = {}
+    for block in layout.blocks:
+        if block.term.is_group and not groups:
+            values[block] = _placeholder_inputs(block, len(table))
+        else:
+            values[block] = read_inputs(block, table, past)
 
-    matrices, unseen = [], []
+    is_incomplete = np.isnan(offsets).any(axis=0)
+    for known in response.known.values():
+        is_incomplete |= np.isnan(known)
+    for block, block_values in values.items():
+        for term_input, value in zip(block.inputs, block_values, strict=True):
+            is_incomplete |= inputs.is_missing(term_input, value, spec.allows_gaps(block.recipe))
+    rows = np.flatnonzero(~is_incomplete) if rows is None else rows[~is_incomplete[rows]]
+
+    matrices = []
+    unseen: list[Unseen] = []
     for parameter in layout.family.parameters:
-        pieces: dict[Block, Any] = {}
+        columns: dict[Block, TermColumns] = {}
         for block in layout.blocks_of(parameter):
             kept = [inputs.take(value, rows) for value in values[block]]
             if block.term.is_group:
-                kept[0] = _respelt(block, kept[0])
-                pieces[block] = kept
-                unseen += _unseen_levels(block, kept)
+                columns[block], new_groups = _evaluate_group_term(block, kept)
+                unseen += new_groups
             else:
                 with naming(block.label):
-                    pieces[block] = block.term.columns(kept, len(rows))
-                    unseen += _remainders(block, kept)
-        matrices.append(assemble(pieces, len(rows)))
+                    columns[block] = block.term.columns(kept, len(rows))
+                    unseen += _effects_outside_basis(block, kept)
+        matrices.append(assemble_matrix(columns, len(rows)))
     ranks = spec.ranks(table)[rows]
     design = Design(
         layout, rows, ranks, response.take(rows), tuple(matrices), offsets[:, rows], tuple(unseen)
@@ -68,72 +81,86 @@ def evaluate(
 
 
 def read_offsets(spec: Specification, family: Family, table: Table) -> Array:
+    """Return the sum of each predictor's offset terms, with the shape (parameters, rows)."""
     offsets = np.zeros((len(family.parameters), len(table)))
-    for q, terms in enumerate(spec.terms_by_parameter(family).values()):
+    for index, terms in enumerate(spec.terms_by_parameter(family).values()):
         for term in terms:
             if term.recipe.is_offset:
-                offsets[q] += inputs.numbers(term.inputs[0].expression, table)
+                offsets[index] += inputs.read_numbers(term.inputs[0].expression, table)
     return offsets
 
 
-def assemble(pieces: dict[Block, Any], rows: int) -> Matrix:
-    """One predictor's matrix, from its dense terms' columns and its group terms' inputs."""
-    split = sum(block.term.size for block in pieces if not block.term.is_group)
-    dense = np.empty((rows, split))
-    codes, values = [], []
-    for block, piece in pieces.items():
-        if block.term.is_group:
-            own_codes, slopes = _group_entries(block, piece)
-            codes.append(np.maximum(own_codes, 0) + block.columns.start - split)
-            values.append(np.where(own_codes < 0, 0.0, slopes))
+def read_inputs(block: Block, table: Table, past: Table | None = None) -> list[InputValues]:
+    """Return the values of a block's inputs in every row, each of the kind it had in training."""
+    pairs = zip(block.inputs, block.term.margins, strict=True)
+    return [inputs.read(term_input, table, past, margin.reads) for term_input, margin in pairs]
+
+
+def assemble_matrix(columns_by_block: Mapping[Block, TermColumns], row_count: int) -> Matrix:
+    """Join the columns of one predictor's terms into its matrix. New groups get an entry of 0."""
+    dense_size = sum(block.term.size for block in columns_by_block if not block.term.is_group)
+    dense = np.empty((row_count, dense_size))
+    codes = []
+    values = []
+    for block, columns in columns_by_block.items():
+        if isinstance(columns, GroupColumns):
+            codes.append(np.maximum(columns.codes, 0) + block.columns.start - dense_size)
+            values.append(np.where(columns.codes < 0, 0.0, columns.values))
         else:
-            dense[:, block.columns] = piece
+            dense[:, block.columns] = columns
     return Matrix(
         dense,
-        np.array(codes, dtype=np.intp).reshape(len(codes), rows),
-        np.array(values, dtype=float).reshape(len(codes), rows),
-        sum(block.term.size for block in pieces),
+        np.array(codes, dtype=np.intp).reshape(len(codes), row_count),
+        np.array(values, dtype=float).reshape(len(codes), row_count),
+        sum(block.term.size for block in columns_by_block),
     )
 
 
-def read_inputs(block: Block, table: Table, past: Table | None = None) -> list[Any]:
-    """In every row, each of the kind that its margin was learned from."""
-    pairs = zip(block.inputs, block.term.margins, strict=True)
-    return [inputs.read(x, table, past, margin.reads) for x, margin in pairs]
+def group_columns(term: Term, values: Sequence[InputValues]) -> GroupColumns:
+    """Return a group term's columns, from its grouping factor and, for slopes, its covariate."""
+    groups, *covariates = values
+    assert isinstance(groups, Factor)
+    codes = groups.codes_among(term.coefficient_names())
+    return GroupColumns(codes, np.asarray(covariates[0]) if covariates else np.ones(len(codes)))
 
 
-def _idle(block: Block, rows: int) -> list[Any]:
-    first = Factor(np.zeros(rows, dtype=np.intp), (block.term.coefficient_names()[0],))
-    return [first, np.zeros(rows)][: len(block.inputs)]
+def _placeholder_inputs(block: Block, row_count: int) -> list[InputValues]:
+    """Return inputs for a group term that is switched off: its first group, and a 0 covariate."""
+    first_group = Factor(np.zeros(row_count, dtype=np.intp), (block.term.coefficient_names()[0],))
+    return [first_group] if len(block.inputs) == 1 else [first_group, np.zeros(row_count)]
 
 
-def _respelt(block: Block, groups: Factor) -> Factor:
-    """With the fit's own spelling of each level that it knows."""
+def _evaluate_group_term(
+    block: Block, values: Sequence[InputValues]
+) -> tuple[GroupColumns, list[Unseen]]:
+    """Return a group term's columns, and an effect for each group that the training data lack."""
+    groups, *covariates = values
+    assert isinstance(groups, Factor)
+    groups = _with_training_spelling(block, groups)
+    columns = group_columns(block.term, [groups, *covariates])
+    new_groups = []
+    for code in np.unique(groups.codes[columns.codes < 0]):
+        rows = np.flatnonzero(groups.codes == code)
+        new_groups.append(Unseen(block, level_key(groups.levels[code]), rows, columns.values[rows]))
+    return columns, new_groups
+
+
+def _with_training_spelling(block: Block, groups: Factor) -> Factor:
+    """Return the groups with each known level spelt as in the training data, and new ones kept."""
     known = block.term.coefficient_names()
     codes = codes_in(groups, known, block.term.margins[0].name)
     return Factor(np.where(codes < 0, len(known) + groups.codes, codes), (*known, *groups.levels))
 
 
-def _group_entries(block: Block, values: list[Any]) -> tuple[Array, Array]:
-    groups, *slopes = values
-    codes = groups.codes_among(block.term.coefficient_names())
-    return codes, slopes[0] if slopes else np.ones(len(codes))
+def _effects_outside_basis(block: Block, values: Sequence[InputValues]) -> list[Unseen]:
+    """Return the part of a term's effect that its basis cannot represent in these rows, if any.
 
-
-def _unseen_levels(block: Block, values: list[Any]) -> list[Unseen]:
-    codes, slopes = _group_entries(block, values)
-    groups = values[0]
-    found = []
-    for code in np.unique(groups.codes[codes < 0]):
-        rows = np.flatnonzero(groups.codes == code)
-        found.append(Unseen(block, level_key(groups.levels[code]), rows, slopes[rows]))
-    return found
-
-
-def _remainders(block: Block, values: list[Any]) -> list[Unseen]:
-    """The part of a term that its columns leave out is as unknown as a new group's effect."""
-    if not values or (variances := block.term.margins[0].remainder(values[0])) is None:
+    The training data say as little about it as about a new group's effect.
+    """
+    variances = block.term.margins[0].remainder(values[0]) if values else None
+    if variances is None:
         return []
     rows = np.flatnonzero(variances)
-    own_sd = np.linalg.norm(block.term.own_coefficients(np.eye(block.term.size)[0]))
-    return [Unseen(block, "", rows, own_sd * np.sqrt(variances[rows]))]
+    first_coordinate = np.eye(block.term.size)[0]
+    coefficient_sd = np.linalg.norm(block.term.own_coefficients(first_coordinate))
+    return [Unseen(block, "", rows, coefficient_sd * np.sqrt(variances[rows]))]

@@ -1,28 +1,35 @@
-"""The design of data that a user hands to a fit."""
+"""The design of new data that a user hands to a fit, with the warnings about those data."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.base.notes import unconverted, warn
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note, warn
+from bayes_sofr.base.types import Data
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.applying.evaluation import evaluate
-from bayes_sofr.design.checks import data_warnings
+from bayes_sofr.design.checks.curve_gaps import fills_gaps, invented_values_warning
+from bayes_sofr.design.checks.data_warnings import distinct_notes, lag_order_warnings
 from bayes_sofr.design.structure import Design, Layout
 from bayes_sofr.design.values import timing
 from bayes_sofr.design.values.inputs import has_columns
-from bayes_sofr.design.values.outcome import check_values, missing_parts
+from bayes_sofr.design.values.outcome import check_support, missing_parts
 from bayes_sofr.errors import InputError, InputWarning, name_rows
 from bayes_sofr.terms.curve_state import used_points
 
 
 def design_for(
-    layout: Layout, data: Any, past: Table | None, needs_response: bool, groups: bool = True
+    layout: Layout, data: Data, past: Table | None, needs_response: bool, groups: bool = True
 ) -> tuple[Design, Table]:
-    """The design of the complete rows, and the table of all rows."""
+    """Read new data, issue their warnings, and return the complete rows' design and the table.
+
+    The table has all the rows. `past` is the training table, if lags reach back into it. With
+    `needs_response`, a row without a response is incomplete. Without `groups`, group terms are
+    zero and their columns may be absent.
+    """
     spec = layout.specification
     table = spec.table(
         Source(data),
@@ -31,64 +38,88 @@ def design_for(
         outcome=needs_response,
         groups=groups,
     )
-    for text in spec.outcome[:2] if needs_response else ():
-        if not has_columns(text, table):
-            raise InputError(f"This needs the response, and the new data lack {text}.")
+    if needs_response:
+        for expression in spec.outcome[:2]:  # only intervals need the third, their upper ends
+            if not has_columns(expression, table):
+                raise InputError(f"This needs the response, and the new data lack {expression}.")
     design = evaluate(layout, table, past=past, groups=groups)
     if needs_response:
-        design = design.take(~np.any(list(missing_parts(spec, design.response).values()), axis=0))
-        check_values(design.family, design.response, spec.response, table.index[design.rows])
-    incomplete = np.ones(len(table), dtype=bool)
-    incomplete[design.rows] = False
+        lacks_response = np.any(list(missing_parts(spec, design.response).values()), axis=0)
+        design = design.take(~lacks_response)
+        check_support(design.family, design.response, spec.response, table, design.rows)
+
+    is_incomplete = np.ones(len(table), dtype=bool)
+    is_incomplete[design.rows] = False
     if past is None:
-        incomplete &= ~spec.has_no_past(table)
-    for text in _doubts(layout, table, past):
-        warn(unconverted(text, InputWarning))
-    if incomplete.any():
-        warn(
-            unconverted(
-                f"The new data have missing values in {name_rows(table.index[incomplete])}, "
-                "which therefore have no result.",
-                InputWarning,
-            )
-        )
+        is_incomplete &= ~spec.has_no_past(table)
+    warn(*_new_data_warnings(layout, table, past))
+    if is_incomplete.any():
+        warn(_incomplete_rows_warning(table.row_names[is_incomplete]))
     return design, table
 
 
-def _doubts(layout: Layout, table: Table, past: Table | None) -> list[str]:
+def _incomplete_rows_warning(row_names: pd.Index) -> Note:
+    """Return the warning that these rows of new data have missing values, and so no result."""
+    return Note(
+        "missing-in-new-data",
+        "The new data have missing values in {rows}, which therefore have no result.",
+        {"rows": name_rows(row_names)},
+        "To get results for them, fill in the values.",
+        InputWarning,
+    )
+
+
+def _new_data_warnings(layout: Layout, table: Table, past: Table | None) -> tuple[Note, ...]:
+    """Return the warnings about how new data were read, their order in time and their curves."""
     spec = layout.specification
-    found: list[str | None] = [*table.warnings, *data_warnings.time_doubts(spec, table)]
+    notes: list[Note | None] = [*table.warnings, *lag_order_warnings(spec, table)]
     if past is not None and spec.lags:
-        found.append(timing.gap_doubt(spec.panel, past, table))
+        notes.append(timing.stale_lags_warning(spec.panel, past, table))
     for block in layout.blocks:
         margin = block.term.curve_margin
-        fills = data_warnings.is_filled(block.recipe, spec)
-        if margin is not None and fills and not margin.curve.takes_any_grid:
-            name, steps = margin.curve.name, margin.curve.steps
-            found.append(
-                data_warnings.invented(name, used_points(table.curves[name], steps), is_new=True)
-            )
-    return list(dict.fromkeys(filter(None, found)))
+        if margin is None or margin.curve.takes_any_grid or not fills_gaps(block.recipe, spec):
+            continue
+        name = margin.curve.name
+        curves = used_points(table.curves[name], margin.curve.steps)
+        notes.append(invented_values_warning(name, curves, is_new=True))
+    return distinct_notes(notes)
 
 
 def paired_rows(
     a: Design, a_index: pd.Index, b: Design, b_index: pd.Index
 ) -> tuple[Design, Design, pd.Index]:
-    """Two designs on the rows that both have, and the labels of all rows. Tables with the same
-    labels are paired by them, and a single row goes with every row of the other."""
+    """Pair the rows of two designs for a contrast, keeping the pairs that are complete in both.
+
+    `a_index` and `b_index` label all the rows of their tables. Tables with the same labels are
+    paired by them, others by position, and a single row goes with every row of the other table.
+
+    Return the two aligned designs and the labels of all pairs. The first design's `rows` are the
+    positions of the kept pairs among those labels.
+    """
     if len(a_index) != len(b_index) and 1 not in (len(a_index), len(b_index)):
         raise InputError(
             f"The two tables have {len(a_index)} and {len(b_index)} rows. Give both the same rows, "
             "or one of them a single row."
         )
-    index = max(a_index, b_index, key=len)
-    places = []
-    for design, own in ((a, a_index), (b, b_index)):
-        order = np.arange(len(index)) % len(own)
-        if len(own) == len(index) and own.is_unique and index.is_unique and index.isin(own).all():
-            order = own.get_indexer(index)
-        position = np.full(len(own), -1)
-        position[design.rows] = np.arange(len(design))
-        places.append(position[order])
-    rows = np.flatnonzero(np.min(places, axis=0) >= 0)
-    return replace(a.take(places[0][rows]), rows=rows), b.take(places[1][rows]), index
+    pair_labels = max(a_index, b_index, key=len)
+    in_a = _positions_of_pairs(a, a_index, pair_labels)
+    in_b = _positions_of_pairs(b, b_index, pair_labels)
+    complete = np.flatnonzero((in_a >= 0) & (in_b >= 0))
+    return replace(a.take(in_a[complete]), rows=complete), b.take(in_b[complete]), pair_labels
+
+
+def _positions_of_pairs(design: Design, labels: pd.Index, pair_labels: pd.Index) -> Array:
+    """Return each pair's row in a design whose table has these `labels`, or -1 if incomplete."""
+    has_same_labels = (
+        len(labels) == len(pair_labels)
+        and labels.is_unique
+        and pair_labels.is_unique
+        and pair_labels.isin(labels).all()
+    )
+    if has_same_labels:
+        table_rows = labels.get_indexer(pair_labels)
+    else:
+        table_rows = np.arange(len(pair_labels)) % len(labels)
+    positions = np.full(len(labels), -1)
+    positions[design.rows] = np.arange(len(design))
+    return positions[table_rows]

@@ -13,95 +13,126 @@ from bayes_sofr.families.base import Family, Pull
 from bayes_sofr.families.censoring import pulls_of
 from bayes_sofr.families.response import Response
 
-# Margins are in standard deviations of the predictor.
-_VIOLATED, _STRICT = -1e-8, 1e-5
-_CONSTRAINTS_A_ROUND = 300
+# An inequality's slack is in standard deviations of the predictor.
+_VIOLATED_BELOW = -1e-8
+_STRICT_ABOVE = 1e-5
+_CONSTRAINTS_PER_ROUND = 300
 
 
 def separates(family: Family, response: Response, parameter: int, columns: Array) -> bool:
-    """Whether the likelihood rises for ever along a combination of a predictor's `columns` that
-    needs the last of them. It cannot for a continuous response without censoring."""
-    pulls = [pull for pull in pulls_of(family, response) if _is_tied(family, pull, parameter)]
+    """Return whether a predictor's `columns` separate more rows than they do without the last one.
 
-    def count(own: Array) -> int:
+    `parameter` is the predictor's index. A continuous response without censoring is never
+    separated.
+    """
+    pulls = [
+        pull
+        for pull in pulls_of(family, response)
+        if family.kind == "categorical" or parameter in pull.factors
+    ]
+    if not pulls:
+        return False
+
+    def count_separated(matrix: Array) -> int:
         # Classes are alike, and cutpoints are constants.
-        matrices = [own if d.takes_formula else np.ones((len(own), 1)) for d in family.definitions]
+        constant = np.ones((len(matrix), 1))
+        matrices = [matrix if each.takes_formula else constant for each in family.definitions]
         return len(separated_rows(pulls, matrices))
 
-    found = count(columns) if pulls else 0
-    return found > 0 and found > count(columns[:, :-1])
-
-
-def _is_tied(family: Family, pull: Pull, parameter: int) -> bool:
-    return family.kind == "categorical" or parameter in pull.factors
+    separated = count_separated(columns)
+    return separated > 0 and separated > count_separated(columns[:, :-1])
 
 
 def separated_rows(pulls: Sequence[Pull], matrices: Sequence[Array]) -> Array:
-    """The rows whose likelihood some combination of the predictors' columns raises for ever,
-    while it lowers that of none."""
-    pulls = [pull for pull in pulls if not _is_pinned(pull, matrices)]
+    """Return the positions of the rows that are perfectly separated.
+
+    Some direction in the coefficients raises their likelihood for ever, and lowers that of no row.
+    `pulls` say which way each row's likelihood rises, and `matrices` has each predictor's columns.
+    """
+    pulls = [pull for pull in pulls if not _cannot_separate(pull, matrices)]
     if not pulls:
         return np.empty(0, dtype=int)
-    used = sorted({q for pull in pulls for q in pull.factors})
-    bases = [_orthonormal(matrices[q]) for q in used]
-    rows, factors = _inequalities(pulls, used)
-    is_open = np.ones(len(rows), dtype=bool)
+    predictors = sorted({index for pull in pulls for index in pull.factors})
+    bases = [_orthogonal_basis(matrices[index]) for index in predictors]
+    rows, factors = _inequalities(pulls, predictors)
+    is_remaining = np.ones(len(rows), dtype=bool)
     # Rows that one direction separates no longer restrain the next.
-    while is_open.any() and any(basis.size for basis in bases):
-        is_strict = _margins(bases, rows[is_open], factors[is_open]) > _STRICT
+    while is_remaining.any() and any(basis.size for basis in bases):
+        is_strict = _best_slacks(bases, rows[is_remaining], factors[is_remaining]) > _STRICT_ABOVE
         if not is_strict.any():
             break
-        is_open[np.flatnonzero(is_open)[is_strict]] = False
-    return np.unique(rows[~is_open])
+        is_remaining[np.flatnonzero(is_remaining)[is_strict]] = False
+    return np.unique(rows[~is_remaining])
 
 
-def _is_pinned(pull: Pull, matrices: Sequence[Array]) -> bool:
-    """Whether rows that forbid all movement already determine a lone predictor. That settles
-    most counts without a programme."""
-    held = pull.rows[pull.signs == 0]
-    if len(pull.factors) > 1 or len(held) == 0:
+def _cannot_separate(pull: Pull, matrices: Sequence[Array]) -> bool:
+    """Return whether the rows with a finite optimum already determine the pull's only predictor.
+
+    That settles most models of counts without a linear programme.
+    """
+    finite_rows = pull.rows[pull.signs == 0]
+    if len(pull.factors) > 1 or len(finite_rows) == 0:
         return False
-    if len(held) == len(pull.rows):
+    if len(finite_rows) == len(pull.rows):
         return True
-    basis = _orthonormal(matrices[next(iter(pull.factors))])
-    return _orthonormal(basis[held], scaled=False).shape[1] == basis.shape[1]
+    basis = _orthogonal_basis(matrices[next(iter(pull.factors))])
+    return _orthogonal_basis(basis[finite_rows], normalise=False).shape[1] == basis.shape[1]
 
 
-def _orthonormal(columns: Array, scaled: bool = True) -> Array:
-    """A basis of the same space, with entries of about 1."""
-    if scaled:
+def _orthogonal_basis(columns: Array, normalise: bool = True) -> Array:
+    """Return an orthogonal basis of the columns' span, in which each vector has a mean square of 1.
+
+    With `normalise`, the columns' scales do not affect the numerical rank.
+    """
+    if normalise:
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     vectors, singular_values, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, singular_values > 1e-8] * np.sqrt(len(columns))
 
 
-def _inequalities(pulls: Sequence[Pull], used: list[int]) -> tuple[Array, Array]:
-    """For each inequality its row, and the factors of the predictors, whose sum must be >= 0."""
-    rows, factors = [], []
+def _inequalities(pulls: Sequence[Pull], predictors: list[int]) -> tuple[Array, Array]:
+    """Return the linear inequalities under which a change in the predictors lowers no likelihood.
+
+    The arrays are `rows` (inequalities,) and `factors` (inequalities, predictors). Inequality i is
+    `factors[i] @ change[:, rows[i]] >= 0`. A row with a finite optimum gets one of each sign.
+    """
+    rows = []
+    factors = []
     for pull in pulls:
-        own = np.array([pull.factors.get(q, 0.0) for q in used])
+        pull_factors = np.array([pull.factors.get(index, 0.0) for index in predictors])
         for sign in (1, -1):
-            rows.append(pull.rows[pull.signs != -sign])
-            factors.append(np.tile(sign * own, (len(rows[-1]), 1)))
+            restraining = pull.rows[pull.signs != -sign]
+            rows.append(restraining)
+            factors.append(np.tile(sign * pull_factors, (len(restraining), 1)))
     return np.concatenate(rows), np.vstack(factors)
 
 
-def _margins(bases: Sequence[Array], rows: Array, factors: Array) -> Array:
-    """The inequalities' values along the feasible direction that maximises their sum."""
+def _best_slacks(bases: Sequence[Array], rows: Array, factors: Array) -> Array:
+    """Return each inequality's slack along the feasible direction that maximises their sum.
+
+    `bases` has each predictor's columns, and `rows` and `factors` come from `_inequalities`.
+    """
     from scipy.optimize import linprog
 
     pairs = list(zip(bases, factors.T, strict=True))
-    gain = np.concatenate([np.bincount(rows, f, len(basis)) @ basis for basis, f in pairs])
-    ends = np.cumsum([basis.shape[1] for basis in bases])[:-1]
-    active = np.arange(0, len(rows), max(len(rows) // _CONSTRAINTS_A_ROUND, 1))
+    objective = np.concatenate(
+        [np.bincount(rows, factor, len(basis)) @ basis for basis, factor in pairs]
+    )
+    boundaries = np.cumsum([basis.shape[1] for basis in bases])[:-1]
+    active = np.arange(0, len(rows), max(len(rows) // _CONSTRAINTS_PER_ROUND, 1))
     while True:
-        matrix = np.hstack([basis[rows[active]] * f[active, None] for basis, f in pairs])
-        solution = linprog(-gain, -matrix, np.zeros(len(active)), bounds=(-1, 1))
+        matrix = np.hstack([basis[rows[active]] * factor[active, None] for basis, factor in pairs])
+        solution = linprog(-objective, -matrix, np.zeros(len(active)), bounds=(-1, 1))
         if solution.x is None:
             return np.zeros(len(rows))
-        parts = zip(pairs, np.split(solution.x, ends), strict=True)
-        margins = np.sum([f * (basis @ part)[rows] for (basis, f), part in parts], axis=0)
-        violated = np.setdiff1d(np.flatnonzero(margins < _VIOLATED), active)
+        directions = np.split(solution.x, boundaries)
+        contributions = [
+            factor * (basis @ direction)[rows]
+            for (basis, factor), direction in zip(pairs, directions, strict=True)
+        ]
+        slacks = np.sum(contributions, axis=0)
+        violated = np.setdiff1d(np.flatnonzero(slacks < _VIOLATED_BELOW), active)
         if len(violated) == 0:
-            return margins
-        active = np.append(active, violated[np.argsort(margins[violated])[:_CONSTRAINTS_A_ROUND]])
+            return slacks
+        worst = violated[np.argsort(slacks[violated])[:_CONSTRAINTS_PER_ROUND]]
+        active = np.append(active, worst)

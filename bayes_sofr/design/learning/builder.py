@@ -1,29 +1,35 @@
-"""Learning a layout from a table."""
+"""Learning a model's terms and priors from the training table, and building its design."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note, unconverted
+from bayes_sofr.base.notes import Note
 from bayes_sofr.data.table import Table
 from bayes_sofr.data.values import as_factor
-from bayes_sofr.design.applying.evaluation import assemble, read_offsets
-from bayes_sofr.design.checks.data_warnings import as_quantities, training_doubts
+from bayes_sofr.design.applying.evaluation import (
+    GroupColumns,
+    TermColumns,
+    assemble_matrix,
+    group_columns,
+    read_offsets,
+)
+from bayes_sofr.design.checks.data_warnings import levels_as_numbers, training_warnings
 from bayes_sofr.design.checks.separation import separates
 from bayes_sofr.design.learning.constraints import PredictorBuilder, group_term
-from bayes_sofr.design.learning.default_priors import predictor_priors, reach_of_constant
+from bayes_sofr.design.learning.default_priors import intercept_prior_inflation, predictor_priors
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.design.values import inputs
 from bayes_sofr.design.values.outcome import check_fitted_rows, read_response
 from bayes_sofr.design.values.usable_rows import usable_rows
-from bayes_sofr.errors import InputError, InputWarning, check_choice, naming
+from bayes_sofr.errors import InputError, check_choice, naming
 from bayes_sofr.families.base import Family, Parameter
 from bayes_sofr.formula.expressions import evaluate
 from bayes_sofr.formula.priors import Prior
@@ -33,11 +39,25 @@ from bayes_sofr.terms.recipes.linear import INTERCEPT
 from bayes_sofr.terms.recipes.recipe import Input, TermSpec, Training
 from bayes_sofr.terms.term import Term
 
+# By parameter and term label, the options that replace "auto".
+Choices: TypeAlias = Mapping[tuple[str, str], dict[str, Any]]
+# The fields of a `Block` that do not depend on its position: term, inputs, priors, has_user_prior.
+UnplacedBlock: TypeAlias = tuple[Term, tuple[Input, ...], tuple[Prior, ...], bool]
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """Why rows of the table were left out, the warning that missing values deserve, and other
-    `doubts` about the data."""
+    """What reading the training table showed: the rows left out, and warnings about the data.
+
+    Attributes
+    ----------
+    dropped : tuple of str
+        A phrase for each reason that rows were left out, such as "3 with a weight of zero".
+    warning : Note or None
+        The warning that rows with missing values were dropped.
+    doubts : tuple of Note
+        The other warnings about the data.
+    """
 
     dropped: tuple[str, ...]
     warning: Note | None
@@ -45,114 +65,163 @@ class Reading:
 
     @property
     def warnings(self) -> list[Note]:
-        return [*self.doubts, *filter(None, [self.warning])]
+        """All the warnings about the data, with that about missing values last."""
+        return [*self.doubts] if self.warning is None else [*self.doubts, self.warning]
 
 
-# By parameter and label, the options that stand for "auto".
-Choices = Mapping[tuple[str, str], dict[str, Any]]
+class _LearnedTerm(NamedTuple):
+    """A learned term, the inputs of its margins, and its columns in the training rows."""
+
+    term: Term
+    inputs: tuple[Input, ...]
+    columns: TermColumns
 
 
 class Builder:
-    """Learns every term from the usable rows of `table`, or from those among `rows`.
+    """Reads and checks the training rows once, and learns designs from them.
 
-    Lags are built on the whole table first. `rows` are positions and may repeat.
+    The training rows are the usable rows of `table`, or those among the positions `rows`, which
+    may repeat. Lags are built on the whole table first.
+
+    Attributes
+    ----------
+    rows, ranks : array
+        The training rows' positions in the table, and their ranks in time.
+    response, offsets, training
+        Their response, their offsets by parameter, and their covariates and curves.
+    terms : dict
+        The terms that the formulas ask for, by parameter.
+    reading : Reading
+        Why rows were left out, and the warnings about the data.
     """
 
     def __init__(self, spec: Specification, table: Table, rows: Array | None = None) -> None:
-        self.spec, self.family = spec, _family_for(spec, table)
-        spec.terms_by_parameter(self.family)  # so that a wrong parameter is the first fault named
+        self.spec = spec
+        family = _family_with_classes_and_links(spec, table)
+        spec.terms_by_parameter(family)  # so that a wrong parameter is the first fault named
         for name in spec.priors:
-            check_choice("parameter", name, self.family.parameters, "priors")
-        response = read_response(spec, self.family, table)
-        values = {x: inputs.read(x, table) for _, x in spec.inputs()}
-        usable, dropped, warning = usable_rows(spec, table, response, values)
-        self.rows = usable if rows is None else rows[np.isin(rows, usable)]
+            check_choice("parameter", name, family.parameters, "priors")
+
+        response = read_response(spec, family, table)
+        values = {term_input: inputs.read(term_input, table) for _, term_input in spec.inputs()}
+        usable = usable_rows(spec, table, response, values)
+        self.rows = usable.rows if rows is None else rows[np.isin(rows, usable.rows)]
         self.response = response.take(self.rows)
-        check_fitted_rows(spec, self.family, self.response, table.index[self.rows])
-        self.family = self.family.with_response(self.response, spec.response)
+        check_fitted_rows(spec, family, self.response, table, self.rows)
+
+        self.family = family.with_response(self.response, spec.response)
         self.terms = spec.terms_by_parameter(self.family)
         self.offsets = read_offsets(spec, self.family, table)[:, self.rows]
-        values = {x: inputs.take(value, self.rows) for x, value in values.items()}
+        values = {key: inputs.take(value, self.rows) for key, value in values.items()}
         self.training = Training(values, self.response.weights, spec.missing == "impute")
-        doubts = training_doubts(spec, self.family, table, self.response, values)
-        self.reading = Reading(
-            tuple(dropped),
-            unconverted(warning, InputWarning) if warning else None,
-            tuple(unconverted(x, InputWarning) for x in doubts),
-        )
+        warnings = training_warnings(spec, self.family, table, self.response, values)
+        self.reading = Reading(usable.reasons, usable.note, warnings)
         self.ranks = spec.ranks(table)[self.rows]
 
     def design(self, choices: Choices) -> Design:
-        """An "auto" that is not among the `choices` takes its simplest version."""
-        family, response, weights = self.family, self.response, self.response.weights
-        starts = family.start_predictors(response) - self.offsets @ weights / weights.sum()
-        scales, reach = family.predictor_scales(response), 1.0
-        for q, parameter in enumerate(family.definitions):
-            if parameter.stands_in:
-                starts[[0, q]] = 0, starts[q] + parameter.stands_in * starts[0]
+        """Learn every term and its priors, and return the design of the training rows.
+
+        `choices` settle the options that are "auto". One that they omit takes its simplest value.
+        """
+        weights = self.response.weights
+        starts = self._start_values()
+        scales = self.family.predictor_scales(self.response)
         training = replace(self.training, notes=[], learned={})
+        inflation = 1.0
         blocks: list[Block] = []
         matrices = []
-        for q, parameter in enumerate(family.definitions):
-            name, separating = parameter.name, partial(separates, family, response, q)
-            builder = PredictorBuilder(name, weights, training.notes, separating)
-            learned, pieces = _learn_terms(parameter, self.terms[name], training, builder, choices)
-            terms, given = [term for term, _ in learned], self.spec.priors.get(name, {})
+        for index, parameter in enumerate(self.family.definitions):
+            name = parameter.name
+            is_separating = partial(separates, self.family, self.response, index)
+            builder = PredictorBuilder(name, weights, training.notes, is_separating)
+            learned = _learn_terms(parameter, self.terms[name], training, builder, choices)
+
+            terms = [each.term for each in learned]
+            dense = _dense_columns(learned)
             if not parameter.has_intercept:
-                reach = reach_of_constant(terms, pieces, weights)
-            scale = float(scales[q]) * (reach if parameter.stands_in else 1)
-            priors = predictor_priors(parameter, terms, pieces, weights, starts[q], scale, given)
-            placed = place(name, [(t, x, *priors[t.label]) for t, x in learned], blocks)
-            matrices.append(
-                assemble({block: pieces[block.label] for block in placed}, len(weights))
-            )
+                inflation = intercept_prior_inflation(terms, dense, weights)
+            scale = float(scales[index]) * (inflation if parameter.stands_in else 1)
+            given = self.spec.priors.get(name, {})
+            priors = predictor_priors(parameter, terms, dense, weights, starts[index], scale, given)
+
+            unplaced = [(each.term, each.inputs, *priors[each.term.label]) for each in learned]
+            placed = place(name, unplaced, blocks)
+            columns = {block: each.columns for block, each in zip(placed, learned, strict=True)}
+            matrices.append(assemble_matrix(columns, len(weights)))
             blocks += placed
         if not blocks:
             raise InputError("The model has no terms. Add an intercept or another term.")
-        layout = Layout(self.spec, family, tuple(blocks), starts, scales)
         return Design(
-            layout,
+            Layout(self.spec, self.family, tuple(blocks), starts, scales),
             self.rows,
             self.ranks,
-            response,
+            self.response,
             tuple(matrices),
             self.offsets,
             notes=tuple(training.notes),
         )
 
+    def _start_values(self) -> Array:
+        """Return a constant start value for each predictor, net of its mean offset.
 
-def place(
-    parameter: str,
-    entries: Sequence[tuple[Term, tuple[Input, ...], tuple[Prior, ...], bool]],
-    before: Sequence[Block],
-) -> list[Block]:
-    """Give a predictor's terms their positions after the blocks `before`, group terms last."""
-    first = sum(block.term.size for block in before)
-    sd = sum(len(block.term.penalties.names) for block in before)
-    next_column = {False: 0, True: sum(term.size for term, *_ in entries if not term.is_group)}
+        Where another parameter serves as the first one's intercept, it takes over that value.
+        """
+        weights = self.response.weights
+        mean_offsets = self.offsets @ weights / weights.sum()
+        starts = self.family.start_predictors(self.response) - mean_offsets
+        for index, parameter in enumerate(self.family.definitions):
+            if parameter.stands_in:
+                starts[index] += parameter.stands_in * starts[0]
+                starts[0] = 0
+        return starts
+
+
+def place(parameter: str, entries: Sequence[UnplacedBlock], before: Sequence[Block]) -> list[Block]:
+    """Return one predictor's terms as blocks, whose positions follow those of the blocks `before`.
+
+    The blocks keep the order of `entries`, but the columns of group terms come after all others.
+    """
+    first_coefficient = sum(block.term.size for block in before)
+    next_sd = sum(len(block.term.penalties.names) for block in before)
+    next_dense = 0
+    next_sparse = sum(term.size for term, *_ in entries if not term.is_group)
     blocks = []
     for term, term_inputs, priors, has_user_prior in entries:
-        start = next_column[term.is_group]
-        next_column[term.is_group] += term.size
-        columns = slice(start, start + term.size)
-        coefficients = slice(first + start, first + start + term.size)
-        sds = slice(sd, sd := sd + len(term.penalties.names))
+        if term.is_group:
+            columns = slice(next_sparse, next_sparse + term.size)
+            next_sparse = columns.stop
+        else:
+            columns = slice(next_dense, next_dense + term.size)
+            next_dense = columns.stop
+        coefficients = slice(first_coefficient + columns.start, first_coefficient + columns.stop)
+        sds = slice(next_sd, next_sd + len(term.penalties.names))
+        next_sd = sds.stop
         blocks.append(
             Block(parameter, term, term_inputs, priors, has_user_prior, columns, coefficients, sds)
         )
     return blocks
 
 
-def _family_for(spec: Specification, table: Table) -> Family:
+def _family_with_classes_and_links(spec: Specification, table: Table) -> Family:
+    """Return the family with the user's links and, if it has classes, those in the response."""
     family = spec.family
     if family.kind == "categorical" or family.name == "bernoulli":
         classes = as_factor(evaluate(spec.response, table))
         levels = list(classes.present_levels())
         is_alphabetical = not classes.meaning and levels == sorted(levels, key=str)
-        if family.name == "ordered" and is_alphabetical and (numbers := as_quantities(levels)):
+        if family.name == "ordered" and is_alphabetical and (numbers := levels_as_numbers(levels)):
             levels = [levels[j] for j in np.argsort(numbers)]  # "10" comes after "2"
         family = family.with_levels(tuple(levels))
     return family.with_links(spec.links)
+
+
+def _dense_columns(learned: Sequence[_LearnedTerm]) -> dict[str, Array]:
+    """Return the columns of each term that is not a group term, by its label."""
+    return {
+        each.term.label: each.columns
+        for each in learned
+        if not isinstance(each.columns, GroupColumns)
+    }
 
 
 def _learn_terms(
@@ -161,50 +230,61 @@ def _learn_terms(
     training: Training,
     builder: PredictorBuilder,
     choices: Choices,
-) -> tuple[list[tuple[Term, tuple[Input, ...]]], dict[str, Any]]:
-    """The terms in the formula's order, and by label their columns (a group term's inputs)."""
+) -> list[_LearnedTerm]:
+    """Learn one predictor's terms, except its offsets, and return them in the formula's order.
+
+    The simplest are learned first, so that it is the more flexible terms that get constraints.
+    """
     specs = tuple(spec for spec in specs if not spec.recipe.is_offset)
     has_constant = INTERCEPT in specs or not parameter.has_intercept
     training = replace(training, neighbours=specs, has_constant=has_constant)
     if not parameter.has_intercept:
-        builder.add_constant()  # other parameters of the family stand in for it
-    learned, pieces, cells = {}, {}, 0
-    for spec in sorted(specs, key=lambda x: (list(RECIPES).index(x.recipe.name), len(x.inputs))):
+        builder.add_constant()  # other parameters of the family serve as the intercept
+    by_label = {}
+    cells = 0
+    for spec in sorted(specs, key=_learning_order):
         with naming(spec.label):
             chosen = choices.get((parameter.name, spec.label), {})
             if spec.is_automatic and not chosen:
                 chosen = next(spec.recipe.rungs(spec, training)).options
-            term, term_inputs, pieces[spec.label] = _learn_term(
-                spec.with_choice(chosen), training, builder
-            )
-            cells += 0 if term.is_group else term.size * len(training.weights)
+            term, term_inputs, columns = _learn_term(spec.with_choice(chosen), training, builder)
+            if not term.is_group:
+                cells += term.size * len(training.weights)
             limits.check_memory("with it the design", cells, "Use fewer or smaller terms.")
         # Without an intercept, the first factor takes its place and keeps all its levels.
         if not term.is_group and [type(margin) for margin in term.margins] == [Levels]:
             training = replace(training, has_constant=True)
-        learned[spec.label] = replace(term, chosen=chosen), term_inputs
-    return [learned[spec.label] for spec in specs], pieces
+        by_label[spec.label] = _LearnedTerm(replace(term, chosen=chosen), term_inputs, columns)
+    return [by_label[spec.label] for spec in specs]
 
 
-def _learn_term(
-    spec: TermSpec, training: Training, builder: PredictorBuilder
-) -> tuple[Term, tuple[Input, ...], Any]:
-    values = [training.values[x] for x in spec.inputs]
+def _learning_order(spec: TermSpec) -> tuple[int, int]:
+    """Return the key that sorts terms from simple to flexible: by kind, then number of inputs."""
+    return list(RECIPES).index(spec.recipe.name), len(spec.inputs)
+
+
+def _learn_term(spec: TermSpec, training: Training, builder: PredictorBuilder) -> _LearnedTerm:
+    """Learn one term's margins, constraint and penalties, and evaluate it on the training rows."""
+    values = [training.values[term_input] for term_input in spec.inputs]
     learned = [spec.recipe.margin(spec, position, training) for position in range(len(values))]
     margins = [margin for margin, _ in learned]
     if spec.recipe.is_group:
-        slopes = values[1] if len(values) > 1 else None
-        return group_term(spec, margins, slopes, training.weights), spec.inputs, values
-    if (size := math.prod(margin.size for margin in margins)) > limits.COEFFICIENTS_IN_A_TERM:
+        slopes = np.asarray(values[1]) if len(values) > 1 else None
+        term = group_term(spec, margins, slopes, training.weights)
+        return _LearnedTerm(term, spec.inputs, group_columns(term, values))
+
+    size = math.prod(margin.size for margin in margins)
+    if size > limits.COEFFICIENTS_IN_A_TERM:
         raise InputError(
             f"it would have {size:,} coefficients, and the limit is "
             f"{limits.COEFFICIENTS_IN_A_TERM:,}. Lower k, or use re() for a factor."
         )
     limits.check_memory("its matrix", size * len(training.weights), "Lower k.")
-    parts = [
-        margin.columns(x) if columns is None else columns
-        for x, (margin, columns) in zip(values, learned, strict=True)
+    margin_columns = [
+        margin.columns(value) if columns is None else columns
+        for value, (margin, columns) in zip(values, learned, strict=True)
     ]
-    order = slice(None, None, -1 if spec.modifier == "by" else 1)  # so that each level has a block
-    term, columns = builder.finish(spec, margins[order], parts[order])
-    return term, spec.inputs[order], columns
+    # The variable of by= goes first, so that each of its levels has adjacent columns.
+    order = slice(None, None, -1 if spec.modifier == "by" else 1)
+    term, columns = builder.build_term(spec, margins[order], margin_columns[order])
+    return _LearnedTerm(term, spec.inputs[order], columns)

@@ -1,11 +1,12 @@
-"""The priors of one predictor's terms: the user's where given, and else scaled to the data."""
+"""The priors of one predictor's terms: the user's where given, and otherwise scaled to the data."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.design.specification import UserPriors
 from bayes_sofr.design.structure import same_label
 from bayes_sofr.errors import InputError, listing, unknown
 from bayes_sofr.families.base import Parameter
@@ -14,71 +15,105 @@ from bayes_sofr.terms.recipes.linear import INTERCEPT
 from bayes_sofr.terms.term import Term
 
 
+class TermPriors(NamedTuple):
+    """A term's priors, one for each coefficient or prior sd, and whether the user gave them."""
+
+    priors: tuple[Prior, ...]
+    has_user_prior: bool
+
+
+class _UnitPrior(NamedTuple):
+    """The prior means and sds of linear coefficients, for a predictor with start and scale 1."""
+
+    means: Array
+    sds: Array
+
+
 def predictor_priors(
     parameter: Parameter,
     terms: Sequence[Term],
-    matrices: dict[str, Array],
+    matrices: Mapping[str, Array],
     weights: Array,
     start: float,
     scale: float,
-    given: dict[str, Any],
-) -> dict[str, tuple[tuple[Prior, ...], bool]]:
-    """By label: the priors, and whether they are the user's."""
-    linear = [term for term in terms if not term.penalties.names]
-    # Another parameter may stand in for the intercept, and covariates need no centring then either.
-    implied = [np.ones((len(weights), 1))] * (not parameter.has_intercept)
-    means, sds = _linear_defaults([*(matrices[term.label] for term in linear), *implied], weights)
-    priors: dict[str, tuple[tuple[Prior, ...], bool]] = {}
+    given: UserPriors,
+) -> dict[str, TermPriors]:
+    """Return the priors of each of a predictor's terms by label: those `given`, or the defaults.
+
+    By default a prior sd is HalfCauchy(scale), and the linear coefficients are normal around the
+    constant predictor `start`. `matrices` has the terms' columns by label, and `scale` is the size
+    of a large effect on the predictor.
+    """
+    linear = _linear_columns(terms, matrices)
+    if not parameter.has_intercept:
+        # Another parameter serves as the intercept, so covariates need no centring here either.
+        linear.append(np.ones((len(weights), 1)))
+    unit = _unit_information_prior(linear, weights)
+
+    priors: dict[str, TermPriors] = {}
     position = 0
     for term in terms:
         if term.penalties.names:
-            default = Prior("HalfCauchy", {"beta": scale})
-            priors[term.label] = ((default,) * len(term.penalties.names), False)
-            continue
-        own = slice(position, position + term.size)
-        position = own.stop
-        centres = start * (np.ones(1) if term.label == INTERCEPT.label else means[own])
-        priors[term.label] = (
-            tuple(
-                Prior(
-                    "Normal", {"mu": float(mean), "sigma": float(parameter.prior_sd * scale * sd)}
-                )
-                for mean, sd in zip(centres, sds[own], strict=True)
-            ),
-            False,
-        )
+            defaults = (Prior("HalfCauchy", {"beta": scale}),) * len(term.penalties.names)
+        else:
+            span = slice(position, position + term.size)
+            position = span.stop
+            means = start * (np.ones(1) if term.label == INTERCEPT.label else unit.means[span])
+            sds = parameter.prior_sd * scale * unit.sds[span]
+            defaults = tuple(
+                Prior("Normal", {"mu": float(mean), "sigma": float(sd)})
+                for mean, sd in zip(means, sds, strict=True)
+            )
+        priors[term.label] = TermPriors(defaults, has_user_prior=False)
+
     for label, prior in given.items():
         matched = next((term for term in terms if same_label(term.label, label)), None)
         if matched is None:
             raise unknown("term", label, priors, f"priors for {parameter.name}")
-        priors[matched.label] = (_user_priors(matched, prior, parameter.name), True)
+        parsed = _parse_user_priors(matched, prior, parameter.name)
+        priors[matched.label] = TermPriors(parsed, has_user_prior=True)
     return priors
 
 
-def reach_of_constant(terms: Sequence[Term], matrices: dict[str, Array], weights: Array) -> float:
-    """By how much uncentred covariates widen the prior of what stands in for the intercept."""
-    linear = [matrices[term.label] for term in terms if not term.penalties.names]
-    return float(_linear_defaults([*linear, np.ones((len(weights), 1))], weights)[1][-1])
+def intercept_prior_inflation(
+    terms: Sequence[Term], matrices: Mapping[str, Array], weights: Array
+) -> float:
+    """Return the factor by which uncentred linear terms widen the prior sd of an intercept.
+
+    It is for the parameter, such as a cutpoint, that serves as the intercept of these terms.
+    """
+    columns = [*_linear_columns(terms, matrices), np.ones((len(weights), 1))]
+    return float(_unit_information_prior(columns, weights).sds[-1])
 
 
-def _linear_defaults(matrices: list[Array], weights: Array) -> tuple[Array, Array]:
-    """The coefficients that make up a constant 1, and each coefficient's standard error from
-    one observation of unit variance. Unlike 1 / sd(z), the latter widens the prior as needed
-    for uncentred and for correlated columns."""
+def _linear_columns(terms: Sequence[Term], matrices: Mapping[str, Array]) -> list[Array]:
+    """Return the matrix of each unpenalised term."""
+    return [matrices[term.label] for term in terms if not term.penalties.names]
+
+
+def _unit_information_prior(matrices: list[Array], weights: Array) -> _UnitPrior:
+    """Return unscaled prior means and sds for the coefficients of all the matrices' columns.
+
+    The means are the coefficients that give a constant 1, or zero if none do. Each sd is the
+    coefficient's standard error from one observation of unit variance. Unlike one over the
+    column's sd, that widens the prior as needed for uncentred and for correlated columns.
+    """
     if not matrices:
-        return np.empty(0), np.empty(0)
-    root = np.sqrt(weights / weights.sum())
-    columns = root[:, None] * np.hstack(matrices)
-    sizes = np.linalg.norm(columns, axis=0)
-    sizes[sizes == 0] = 1
-    inverse = np.linalg.pinv(columns / sizes, rcond=1e-10) / sizes[:, None]
-    constant = inverse @ root
-    spans_constant = np.allclose(columns @ constant, root)
-    constant[np.abs(constant * sizes) < 1e-6] = 0
-    return constant * spans_constant, np.maximum(np.linalg.norm(inverse, axis=1), 1 / sizes)
+        return _UnitPrior(np.empty(0), np.empty(0))
+    root_weights = np.sqrt(weights / weights.sum())
+    columns = root_weights[:, None] * np.hstack(matrices)
+    norms = np.linalg.norm(columns, axis=0)
+    norms[norms == 0] = 1
+    inverse = np.linalg.pinv(columns / norms, rcond=1e-10) / norms[:, None]
+    constant = inverse @ root_weights
+    spans_constant = np.allclose(columns @ constant, root_weights)
+    constant[np.abs(constant * norms) < 1e-6] = 0
+    sds = np.maximum(np.linalg.norm(inverse, axis=1), 1 / norms)
+    return _UnitPrior(constant * spans_constant, sds)
 
 
-def _user_priors(term: Term, given: Any, parameter: str) -> tuple[Prior, ...]:
+def _parse_user_priors(term: Term, given: object, parameter: str) -> tuple[Prior, ...]:
+    """Parse the user's prior, or list of them, into one for each coefficient or prior sd."""
     where = f"{term.label} in {parameter}"
     names = term.penalties.names or term.coefficient_names()
     parse = sd_prior if term.penalties.names else coefficient_prior

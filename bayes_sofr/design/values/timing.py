@@ -1,155 +1,230 @@
-"""The order of rows in time, and which row comes before which."""
+"""The order of rows in time, their lags, and warnings about both.
+
+A table may hold several time series. Throughout, `by` is the expression that tells them apart,
+or "" if all rows form one series.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import Message, argument, compose
+from bayes_sofr.base.notes import Note
 from bayes_sofr.data.dates import is_monotone
 from bayes_sofr.data.levels import match_levels
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.data.values import as_factor
+from bayes_sofr.errors import InputWarning, name_rows
 from bayes_sofr.formula.expressions import evaluate
 
 # A step from the training data to new ones may be this multiple of the longest one within them.
-_LONGEST_STEP = 1.5
+_MAX_STEP_RATIO = 1.5
+# Fewer row numbers can look shuffled by chance.
+_MIN_STEPS_TO_DETECT_SHUFFLING = 10
 
 
-def panel_of(by: str, table: Table) -> Factor:
-    """Without `by`, all rows form one series."""
+class EarlierRows(NamedTuple):
+    """A column's values in the training table, into which the lags of new data reach back."""
+
+    values: Array
+    table: Table
+
+
+def series_of(by: str, table: Table) -> Factor:
+    """Return the time series that each row belongs to. With an empty `by`, all form one."""
     return as_factor(evaluate(by, table)) if by else Factor(np.zeros(len(table), np.intp), (0,))
 
 
-def followed_times(by: str, table: Table) -> Array | None:
-    """The times, if they give each series an order. A mere column of dates might be any, so it
-    must already run forwards or backwards; so must an index with ties."""
+def _ordering_times(by: str, table: Table) -> Array | None:
+    """Return the table's times if they decide the order in each series, or None if the rows do.
+
+    An index without ties always decides it. A column of dates need not be the series' time, so it
+    counts only if it already runs forwards or backwards, and so does an index with ties.
+    """
     if table.times is None:
         return None
-    rows = pd.DataFrame({"series": panel_of(by, table).codes, "time": table.times}).dropna()
+    rows = pd.DataFrame({"series": series_of(by, table).codes, "time": table.times}).dropna()
     if not table.clock and not rows.duplicated().any():
         return table.times
     steps = rows.groupby("series")["time"].diff().dropna()
     return table.times if is_monotone(np.append(0, steps.cumsum())) else None
 
 
-def sequence(by: str, table: Table) -> Array:
-    """The rows' positions, series after series and each in time order."""
-    codes, times, rows = panel_of(by, table).codes, followed_times(by, table), np.arange(len(table))
+def time_order(by: str, table: Table) -> Array:
+    """Return the positions that sort the rows by series (given by `by`), and then by time."""
+    codes = series_of(by, table).codes
+    times = _ordering_times(by, table)
     if times is None:
         return np.argsort(codes, kind="stable")
     # Ties in a table that runs backwards do so too.
     is_reversed = len(table) > 1 and times[0] > times[-1]
+    rows = np.arange(len(table))
     return np.lexsort((-rows if is_reversed else rows, times, codes))
 
 
-def places(by: str, table: Table) -> Array:
-    """For each row, how many come before it in its series."""
-    order, counts = sequence(by, table), np.empty(len(table), dtype=np.intp)
-    codes = panel_of(by, table).codes[order]
-    counts[order] = np.arange(len(table)) - np.searchsorted(codes, codes)
-    return counts
+def positions_in_series(by: str, table: Table) -> Array:
+    """Return, for each row, how many rows come before it in its time series."""
+    order = time_order(by, table)
+    sorted_codes = series_of(by, table).codes[order]
+    series_starts = np.searchsorted(sorted_codes, sorted_codes)
+    positions = np.empty(len(table), dtype=np.intp)
+    positions[order] = np.arange(len(table)) - series_starts
+    return positions
 
 
 def moments(by: str, table: Table) -> Array:
-    """For each row a time, which rows of different series may share."""
-    times = followed_times(by, table)
+    """Return each row's time on a scale that all series share, or else its place in its series."""
+    times = _ordering_times(by, table)
     if times is None and not table.clock:
         times = table.times
-    return places(by, table) if times is None else times
+    return positions_in_series(by, table) if times is None else times
 
 
-def lagged(
-    values: Array, count: int, by: str, table: Table, past: tuple[Array, Table] | None
-) -> Array:
-    """By row and lag. `past` has earlier values, and the table that they belong to."""
-    rows = _series(values, by, table)
+def lag_matrix(values: Array, count: int, by: str, table: Table, past: EarlierRows | None) -> Array:
+    """Return lags 1 to `count` of a column's `values` in each series, with the shape (rows, lags).
+
+    A lag that lies before the start of its series, and of `past`, is NaN.
+    """
+    frame = _frame_in_time_order(values, by, table)
     if past is not None:
-        rows = _joined(_series(past[0], by, past[1]), rows, by, past[1], table)
-    codes, series = rows["series"].to_numpy(), rows["value"].to_numpy()
-    result, own = np.full((len(table), count), np.nan), rows["row"].to_numpy()
-    is_placed = (own >= 0) & (codes >= 0)
-    for lag in range(1, min(count, len(rows) - 1) + 1):
-        is_filled = is_placed[lag:] & (codes[lag:] == codes[:-lag])
-        result[own[lag:][is_filled], lag - 1] = series[:-lag][is_filled]
-    return result
+        frame = _with_earlier_rows(frame, by, table, past)
+    codes = frame["series"].to_numpy()
+    ordered_values = frame["value"].to_numpy()
+    rows = frame["row"].to_numpy()
+    needs_lags = (rows >= 0) & (codes >= 0)
+    lags = np.full((len(table), count), np.nan)
+    for lag in range(1, min(count, len(frame) - 1) + 1):
+        has_lag = needs_lags[lag:] & (codes[lag:] == codes[:-lag])
+        lags[rows[lag:][has_lag], lag - 1] = ordered_values[:-lag][has_lag]
+    return lags
 
 
-def _series(values: Array, by: str, table: Table) -> pd.DataFrame:
-    """In sequence. A row without its series or its time belongs to the series -1."""
-    codes, times = panel_of(by, table).codes, followed_times(by, table)
-    rows = pd.DataFrame({"row": np.arange(len(table)), "series": codes, "value": values})
+def _frame_in_time_order(values: Array, by: str, table: Table) -> pd.DataFrame:
+    """Return a frame of each `row`'s position, `series`, `value` and any `time`, in time order.
+
+    A row that lacks its series or its time is put in the series -1.
+    """
+    codes = series_of(by, table).codes
+    times = _ordering_times(by, table)
+    frame = pd.DataFrame({"row": np.arange(len(table)), "series": codes, "value": values})
     if times is not None:
-        rows = rows.assign(time=times, series=np.where(np.isnan(times), -1, codes))
-    return rows.iloc[sequence(by, table)]
+        frame = frame.assign(time=times, series=np.where(np.isnan(times), -1, codes))
+    return frame.iloc[time_order(by, table)]
 
 
-def _joined(
-    before: pd.DataFrame, rows: pd.DataFrame, by: str, past: Table, table: Table
-) -> pd.DataFrame:
-    """The new rows after the training rows, or among them if both have times."""
-    known, own = panel_of(by, past).levels, panel_of(by, table).levels
-    matched = match_levels(own, known)[0]
-    recoded = np.append(np.where(matched < 0, len(known) + np.arange(len(own)), matched), -1)
-    rows, before = rows.assign(series=recoded[rows["series"]]), before.assign(row=-1)
-    if "time" not in rows or "time" not in before:
-        return pd.concat([before, rows]).sort_values("series", kind="stable")
+def _with_earlier_rows(new: pd.DataFrame, by: str, table: Table, past: EarlierRows) -> pd.DataFrame:
+    """Merge the training rows, marked as row -1, into the time-ordered frame of the new `table`.
+
+    In each series the new rows come after the training rows, or among them if both have times.
+    """
+    old = _frame_in_time_order(past.values, by, past.table).assign(row=-1)
+    old_levels = series_of(by, past.table).levels
+    new_levels = series_of(by, table).levels
+    matched = match_levels(new_levels, old_levels)[0]
+    fresh_codes = len(old_levels) + np.arange(len(new_levels))
+    shared_codes = np.append(np.where(matched < 0, fresh_codes, matched), -1)
+    new = new.assign(series=shared_codes[new["series"]])
+    if "time" not in new or "time" not in old:
+        return pd.concat([old, new]).sort_values("series", kind="stable")
     keys = ["series", "time"]
-    if not any(part.duplicated(keys).any() for part in (before, rows)):
+    if not any(frame.duplicated(keys).any() for frame in (old, new)):
         # A time that both have counts once, with the new value if there is one.
-        old, new = (part.set_index(keys) for part in (before, rows))
-        rows = new.fillna({"value": old["value"]}).reset_index()
-        before = before[~old.index.isin(new.index)]
-    return pd.concat([before, rows]).sort_values(keys, kind="stable")
+        old_by_time, new_by_time = old.set_index(keys), new.set_index(keys)
+        new = new_by_time.fillna({"value": old_by_time["value"]}).reset_index()
+        old = old[~old_by_time.index.isin(new_by_time.index)]
+    return pd.concat([old, new]).sort_values(keys, kind="stable")
 
 
-def order_doubt(by: str, table: Table, what: str) -> str | None:
-    """A warning if the table's times are not followed by `what`."""
+def order_doubt(by: str, table: Table, what: str) -> Note | None:
+    """Return a warning if the order of the rows will be taken for time, and seems not to be.
+
+    `what` is the subject and verb that say what relies on the order, such as "lags follow".
+    """
     if table.times is None:
-        return _shuffle_doubt(by, table, what)
-    if followed_times(by, table) is not None:
+        return _shuffled_rows_warning(by, table, what)
+    if _ordering_times(by, table) is not None:
         return None
-    if table.clock:
-        return (
-            f"The rows are not in the order of the column {table.clock!r}, and {what} the order of "
-            "the rows. If that column is the time, sort by it or make it the index; for several "
-            "series, also give lags() a by=."
-        )
-    return tie_doubt(by, table)
+    if not table.clock:
+        return tied_times_warning(by, table)
+    return Note(
+        "rows-not-in-time-order",
+        "The rows are not in the order of the column {column!r}, and {what} the order of the rows.",
+        {"column": table.clock, "what": what},
+        compose(
+            "If that column is the time, sort by it{}; for several series, also give lags() a by=.",
+            Message(" or make it the index", ""),
+        ),
+        InputWarning,
+    )
 
 
-def _shuffle_doubt(by: str, table: Table, what: str) -> str | None:
-    """Row numbers that go up about as often as down were shuffled."""
+def _shuffled_rows_warning(by: str, table: Table, what: str) -> Note | None:
+    """Return a warning if an integer index goes up about as often as down, as after shuffling."""
     if table.index.dtype.kind not in "iu" or not table.index.is_unique:
         return None
-    steps = pd.Series(table.index).groupby(panel_of(by, table).codes).diff().dropna()
-    if len(steps) < 10 or not 0.25 < np.mean(steps > 0) < 0.75:
+    steps = pd.Series(table.index).groupby(series_of(by, table).codes).diff().dropna()
+    if len(steps) < _MIN_STEPS_TO_DETECT_SHUFFLING or not 0.25 < np.mean(steps > 0) < 0.75:
         return None
-    return (
-        f"The rows seem to have been shuffled, and {what} their order. Sort them by time, give "
-        "them a date index, or if they are in order, use data.reset_index(drop=True)."
+    return Note(
+        "shuffled-rows",
+        "The rows seem to have been shuffled, and {what} their order.",
+        {"what": what},
+        Message(
+            "Sort them by time, give them a date index, or if they are in order, use "
+            "data.reset_index(drop=True).",
+            "Sort them by time, or if they are in order, remove the row numbers from the file.",
+        ),
+        InputWarning,
     )
 
 
-def tie_doubt(by: str, table: Table) -> str | None:
-    rows = pd.DataFrame({"series": panel_of(by, table).codes, "time": table.times})
-    if table.times is None or not (count := rows.dropna().duplicated().sum()):
+def tied_times_warning(by: str, table: Table) -> Note | None:
+    """Return a warning if rows of one series share a time, so that their order is unknown."""
+    if table.times is None:
         return None
-    within = f" with the same {by}" * bool(by)
-    return (
-        f"{count} of {len(table)} rows repeat the time of another{within}, "
-        "so lags follow the order of the rows there. For several series in one table, name the "
-        "column that tells them apart, as in lags(y, 2, by=id); otherwise give exact times."
+    rows = pd.DataFrame({"series": series_of(by, table).codes, "time": table.times})
+    count = int(rows.dropna().duplicated().sum())
+    if count == 0:
+        return None
+    return Note(
+        "tied-times",
+        "{count} of {rows} rows repeat the time of another{within}, so lags follow the order of "
+        "the rows there.",
+        {"count": count, "rows": len(table), "within": f" with the same {by}" if by else ""},
+        "For several series in one table, name the column that tells them apart, as in "
+        "lags(y, 2, by=id); otherwise give exact times.",
+        InputWarning,
     )
 
 
-def gap_doubt(by: str, past: Table, table: Table) -> str | None:
-    """A warning if new rows start long after the training rows that they are said to continue."""
-    before, times = followed_times(by, past), followed_times(by, table)
-    if before is None or times is None or len(known := np.unique(before[~np.isnan(before)])) < 2:
+def stale_lags_warning(by: str, past: Table, table: Table) -> Note | None:
+    """Return a warning if a new `table` starts long after the training rows that it continues."""
+    old_times = _ordering_times(by, past)
+    new_times = _ordering_times(by, table)
+    if old_times is None or new_times is None:
         return None
-    if not np.nanmin(times, initial=np.inf) - known[-1] > _LONGEST_STEP * np.diff(known).max():
+    distinct = np.unique(old_times[~np.isnan(old_times)])
+    if len(distinct) < 2:
         return None
-    return (
-        f"The new data start at {table.index[np.nanargmin(times)]}, well after the training data "
-        f"end at {past.index[np.nanargmax(before)]}, so with continues=True their first lags are "
-        "stale. Include the rows in between, or leave out continues."
+    gap = np.nanmin(new_times, initial=np.inf) - distinct[-1]
+    if not gap > _MAX_STEP_RATIO * np.diff(distinct).max():
+        return None
+    return Note(
+        "stale-lags",
+        "The new data start at {start}, well after the training data end at {end}, so their first "
+        "lags are stale.",
+        {
+            "start": _name_moment(table, int(np.nanargmin(new_times))),
+            "end": _name_moment(past, int(np.nanargmax(old_times))),
+        },
+        compose("Include the rows in between, or leave out {}.", argument("continues", True)),
+        InputWarning,
     )
+
+
+def _name_moment(table: Table, position: int) -> str:
+    """Return a row's date for a message if the index has it, and otherwise "row" and its name."""
+    name = table.row_names[position]
+    return name_rows([name]) if table.clock else str(name)
