@@ -24,7 +24,7 @@ def fitted(formula, data=DATA, family="normal"):
     return bs.Model(formula, data, family).fit("laml").predict()["mu"].to_numpy()
 
 
-def doubted(match, *arguments, **options):
+def model_and_warning(match, *arguments, **options):
     with pytest.warns(bs.InputWarning, match=match) as caught:
         model = bs.Model(*arguments, **options)
     return model, str(caught[0].message)
@@ -51,13 +51,13 @@ def test_a_level_is_known_in_another_type(term, old, new):
 def test_text_in_another_spelling_is_matched_with_a_warning(term, spelling):
     fit = bs.Model(f"y ~ {term}", {"y": Y, "id": [f"Site {j}" for j in GROUP]}).fit("laml")
     with pytest.warns(bs.InputWarning, match="only in spelling"):
-        found = fit.predict({"id": [spelling.format(j) for j in GROUP]})
-    assert_allclose(found["mu"], fit.predict()["mu"])
+        predicted = fit.predict({"id": [spelling.format(j) for j in GROUP]})
+    assert_allclose(predicted["mu"], fit.predict()["mu"])
 
 
 def test_twin_spellings_in_training_are_named_and_the_warning_is_saved(tmp_path):
     data = DATA.assign(g=np.where(GROUP == 0, "North", np.where(Z > 0, "north", "south")))
-    model, text = doubted("'North' and 'north'", "y ~ g", data)
+    model, text = model_and_warning("'North' and 'north'", "y ~ g", data)
     model.fit("laml").save(tmp_path / "fit.nc")
     assert bs.load(tmp_path / "fit.nc").diagnostics["warnings"] == [text]
     genotypes = DATA["g"].map({"a": "AA", "b": "Aa", "c": "aa"})
@@ -70,7 +70,7 @@ def test_twin_spellings_in_training_are_named_and_the_warning_is_saved(tmp_path)
 )
 def test_dates_as_a_factor_get_advice_that_works(dates):
     data = DATA.assign(t=dates, day=GROUP)
-    doubted(r"I\(t\).*C\(t\)", "y ~ t", data)
+    model_and_warning(r"I\(t\).*C\(t\)", "y ~ t", data)
     assert_allclose(fitted("y ~ I(t)", data), fitted("y ~ day", data), atol=1e-6)
     assert_allclose(fitted("y ~ C(t)", data), fitted("y ~ C(day)", data))
 
@@ -80,11 +80,11 @@ def test_a_column_of_the_date_type_is_a_trend_by_day():
     assert slope == pytest.approx(np.polyfit(GROUP, Y, 1)[0])
 
 
-def test_ordered_classes_keep_a_given_order_and_doubt_the_alphabet():
+def test_ordered_classes_keep_a_given_order_and_warn_of_the_alphabet():
     code, words = np.digitize(Z + rng.logistic(size=200), [-1, 1]), ["low", "medium", "high"]
     text = pd.Series(np.array(words)[code])
     for formula, column in (("r ~ z", text.astype("category")), ("C(r) ~ z", text)):
-        doubted("alphabetical", formula, DATA.assign(r=column), "ordered")
+        model_and_warning("alphabetical", formula, DATA.assign(r=column), "ordered")
     expected = fitted("r ~ z", DATA.assign(r=code), "ordered")
     for column in (pd.Categorical(text, words), np.array(["2", "9", "10"])[code]):
         assert_allclose(fitted("r ~ z", DATA.assign(r=column), "ordered"), expected)
@@ -98,9 +98,9 @@ def test_ordered_classes_keep_a_given_order_and_doubt_the_alphabet():
 
 
 @pytest.mark.parametrize("rounding", [np.positive, np.round])
-def test_survey_weights_are_doubted_and_the_advised_factor_gives_kish_s_error(rounding):
+def test_survey_weights_get_a_warning_and_the_advised_factor_gives_kish_s_error(rounding):
     w = rounding(np.random.default_rng(1).lognormal(9, 0.7, 200))
-    _, text = doubted("survey", "y ~ 1", {"y": Y, "w": w}, weights="w")
+    _, text = model_and_warning("survey", "y ~ 1", {"y": Y, "w": w}, weights="w")
     factor = float(re.search(r"here ([^,]+),", text)[1])
     fit = bs.Model("y ~ 1", {"y": Y, "w": factor * w}, weights="w").fit("laml")
     expected = fit.predict()["sigma"][0] * np.sqrt(w @ w) / w.sum()
@@ -116,10 +116,10 @@ def test_curves_that_end_are_not_sent_to_imputation_and_the_advice_works():
     with pytest.raises(bs.InputError, match="start or end") as caught:
         bs.Model("y ~ signal(x)", data)
     assert "impute" not in str(caught.value)
-    doubted("invented", "y ~ signal(x)", data, missing="impute")
-    doubted("invented", "y ~ fpc(x)", data)
+    model_and_warning("invented", "y ~ signal(x)", data, missing="impute")
+    model_and_warning("invented", "y ~ fpc(x)", data)
     step = re.search(r"crop\(.*?\)", str(caught.value))[0]
-    model, _ = doubted("were dropped", f"y ~ signal({step}, k=5)", data)
+    model, _ = model_and_warning("were dropped", f"y ~ signal({step}, k=5)", data)
     assert len(model.fit("laml").predict()) >= 160
 
 
@@ -148,7 +148,8 @@ def test_formulas_have_the_meaning_of_r(short, spelt_out):
 
 
 def test_a_slash_between_numbers_may_have_been_meant_as_a_ratio():
-    assert doubted(r"I\(z/w\)", "y ~ z/w", DATA)[0].terms["mu"] == ["Intercept", "z", "z:w"]
+    model, _ = model_and_warning(r"I\(z/w\)", "y ~ z/w", DATA)
+    assert model.terms["mu"] == ["Intercept", "z", "z:w"]
 
 
 @pytest.mark.parametrize("terms", ["s(z, by=g)", "s(z) + s(z, by=g)", "0 + s(z, by=g)"])
@@ -160,7 +161,7 @@ def test_smooths_by_level_hold_the_levels_means_if_no_other_term_does(terms):
 
 
 def test_arithmetic_in_a_group_term_is_not_nesting():
-    doubted("nested groups", "y ~ re(a/b)", DATA.assign(a=GROUP + 1, b=1 + (Z > 0)))
+    model_and_warning("nested groups", "y ~ re(a/b)", DATA.assign(a=GROUP + 1, b=1 + (Z > 0)))
 
 
 def test_a_curve_by_level_without_the_level_s_own_term_is_caught():
