@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 class ConvertsToPandas(Protocol):
     """A table of another library, such as Polars."""
 
-    def to_pandas(self) -> pd.DataFrame: ...
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the table as a pandas DataFrame."""
 
 
 # The values of a dict are arrays, Series, DataFrames or `Curves`. Its keys are typed Any because a

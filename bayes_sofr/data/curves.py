@@ -1,29 +1,70 @@
 """Curves on a common grid, with NaN where a curve was not observed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, TypeGuard
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from bayes_sofr.base import limits
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, RowSelector
 from bayes_sofr.data.headers import numeric_headers
 from bayes_sofr.errors import InputError, listing, name_rows, unknown
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class PolarsTable(Protocol):
+    """The part of a Polars DataFrame that is used, since Polars need not be installed."""
+
+    def to_dict(self, *, as_series: bool) -> Mapping[str, object]:
+        """Return the columns by name."""
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the table as a pandas DataFrame."""
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Curves:
-    """One curve a row.
+    """A functional covariate: one curve for each row of the data, on a common grid.
+
+    Put it in a dict beside the scalar columns, and use its key in a formula. ``len(curves)``
+    is the number of curves, and ``curves[rows]`` selects some of them by position.
 
     Parameters
     ----------
-    values : array of shape (rows, grid points)
-        NaN marks a gap. A DataFrame's rows keep their labels, as `.index`, and are paired by them
-        with the other entries of the data.
-    grid : array of shape (grid points,)
-        In any order and spacing; the columns are sorted by it. A named Series, Index or DataArray
-        gives plots its name and units, as `.grid_name`. Curves from a long table have `.ids`.
+    values : array_like or DataFrame of shape (rows, grid points)
+        The curves' values, with NaN for a gap. A DataFrame's rows keep their labels, and are
+        paired by them with the other entries of the data.
+    grid : array_like of shape (grid points,)
+        Where the curves were observed, in any order and spacing. The columns are sorted by it.
+        A named Series, Index or DataArray gives its name and units to plots.
+
+    Attributes
+    ----------
+    values : ndarray of shape (rows, grid points)
+        The curves' values, in the order of the sorted grid.
+    grid : ndarray of shape (grid points,)
+        The grid, ascending.
+    ids : Index or None
+        The id of each curve, if they came from a long table.
+    index : Index or None
+        The label of each row, if `values` was a DataFrame.
+    grid_name : str
+        The grid's name and units, or "" if it has none.
+
+    Examples
+    --------
+    >>> import bayes_sofr as bs
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> nir = bs.Curves(rng.normal(size=(60, 21)), grid=np.linspace(900, 1100, 21))
+    >>> nir
+    Curves(60 rows, 21 points from 900 to 1100)
+    >>> model = bs.Model("fat ~ signal(nir, k=8)", {"fat": rng.normal(size=60), "nir": nir})
     """
 
     values: Array
@@ -32,65 +73,78 @@ class Curves:
     index: pd.Index | None
     grid_name: str
 
-    def __init__(self, values: Any, grid: Any) -> None:
-        if type(values).__module__.startswith("xarray") and values.ndim == 2:
-            values = values.to_pandas()
-        grid_name = _name_of(grid) or _name_of(getattr(values, "columns", None))
-        frame = values if isinstance(values, pd.DataFrame) else None
-        values, grid = np.atleast_2d(_as_numbers(values, "values")), _as_numbers(grid, "grid")
-        if values.ndim != 2 or grid.ndim != 1 or values.shape[1] != len(grid):
-            raise InputError(
-                f"Curves: values of shape {values.shape} do not fit a grid of shape {grid.shape}. "
-                "Give one row for each curve and one column for each grid point."
-            )
-        if len(grid) == 0 or not np.isfinite(grid).all():
-            raise InputError("Curves: the grid must hold finite numbers, and at least one.")
+    def __init__(self, values: npt.ArrayLike | pd.DataFrame, grid: npt.ArrayLike) -> None:
+        given = values.to_pandas() if is_xarray(values) and values.ndim == 2 else values
+        frame = given if isinstance(given, pd.DataFrame) else None
+        grid_name = _grid_name_of(grid) or _grid_name_of(getattr(given, "columns", None))
+        matrix = np.atleast_2d(_as_floats(given, "values"))
+        points = _as_floats(grid, "grid")
+        _check_grid_fits(matrix, points)
         headers = None if frame is None else numeric_headers(frame.columns)
-        if headers is not None and np.array_equal(np.sort(headers), np.sort(grid)):
-            grid = headers  # the same points, and these say which column has which
-        if (np.diff(grid) <= 0).any():
-            order = np.argsort(grid, kind="stable")
-            values, grid = values[:, order], grid[order]
-            repeated = np.unique(grid[1:][np.diff(grid) == 0])
-            if len(repeated):
-                raise InputError(
-                    f"Curves: the grid repeats {listing(f'{s:g}' for s in repeated)}. "
-                    "Keep one column for each grid point."
-                )
-        object.__setattr__(self, "values", values)
-        object.__setattr__(self, "grid", grid)
+        if headers is not None and np.array_equal(np.sort(headers), np.sort(points)):
+            points = headers  # the same points, and the headers say which column has which
+        matrix, points = _sort_by_grid(matrix, points)
+        object.__setattr__(self, "values", matrix)
+        object.__setattr__(self, "grid", points)
         object.__setattr__(self, "ids", None)
         object.__setattr__(self, "index", None if frame is None else frame.index)
         object.__setattr__(self, "grid_name", grid_name)
 
     @classmethod
     def from_long(
-        cls, table: Any, *, id: str = "id", grid: str = "grid", value: str = "value"
+        cls,
+        table: pd.DataFrame | PolarsTable | Mapping[str, object],
+        *,
+        id: str = "id",
+        grid: str = "grid",
+        value: str = "value",
     ) -> "Curves":
-        """Sparse or irregular curves, from a table with one row for each observation.
+        """Build sparse or irregular curves from a table with one row for each observation.
 
-        The curves come in the order in which their ids first appear (see `.ids`). If the data
-        dict also has an entry that holds the ids, or a Series or other curves labelled by them,
-        the curves are matched to its rows.
+        If the data dict also has an entry that holds the ids, or a Series or other curves
+        labelled by them, the curves are matched to its rows.
+
+        Parameters
+        ----------
+        table : DataFrame or dict of arrays
+            The observations, in a pandas or Polars table or a dict of columns.
+        id : str, default "id"
+            The column that says which curve an observation belongs to.
+        grid : str, default "grid"
+            The column of grid points, such as times or wavelengths.
+        value : str, default "value"
+            The column of observed values.
+
+        Returns
+        -------
+        Curves
+            One curve for each id, in the order in which the ids first appear (see `ids`). The
+            grid has every point that occurs, and a curve is NaN where it was not observed.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> visits = {
+        ...     "patient": ["a", "a", "b", "b", "b"],
+        ...     "month": [0, 6, 0, 3, 12],
+        ...     "cd4": [510, 480, 620, 600, 550],
+        ... }
+        >>> curves = bs.Curves.from_long(visits, id="patient", grid="month", value="cd4")
+        >>> curves.ids.tolist()
+        ['a', 'b']
+        >>> curves.values
+        array([[510.,  nan, 480.,  nan],
+               [620., 600.,  nan, 550.]])
         """
-        table = pd.DataFrame(table.to_dict(as_series=False) if _is_polars(table) else table)
+        given = table.to_dict(as_series=False) if is_polars(table) else table
+        frame = pd.DataFrame(given)  # type: ignore[arg-type]  # the stubs take no Mapping
         for name in (id, grid, value):
-            if name not in table.columns:
-                raise unknown("column", name, table.columns, "Curves.from_long")
-        points, observed = _as_numbers(table[grid], grid), _as_numbers(table[value], value)
-        unplaced = table[id].isna().to_numpy() | ~np.isfinite(points)
-        if unplaced.any():
-            raise InputError(
-                f"Curves.from_long: {id} or {grid} is missing in "
-                f"{name_rows(table.index[unplaced])}. Fill in or remove those rows."
-            )
-        repeated = table.duplicated([id, grid]).to_numpy()
-        if repeated.any():
-            raise InputError(
-                f"Curves.from_long: the pair of {id} and {grid} is repeated in "
-                f"{name_rows(table.index[repeated])}. Average or remove the repeats."
-            )
-        rows, ids = pd.factorize(table[id])
+            if name not in frame.columns:
+                raise unknown("column", name, frame.columns, "Curves.from_long")
+        points = _as_floats(frame[grid], grid)
+        observed = _as_floats(frame[value], value)
+        _check_one_value_per_point(frame, id, grid, points)
+        rows, ids = pd.factorize(frame[id])
         common_grid, columns = np.unique(points, return_inverse=True)
         limits.check_memory(
             f"{len(ids):,} curves on {len(common_grid):,} distinct points",
@@ -99,16 +153,16 @@ class Curves:
         )
         values = np.full((len(ids), len(common_grid)), np.nan)
         values[rows, columns] = observed
-        return labelled(
-            values, common_grid, pd.Index(ids, name=id), "" if grid == "grid" else str(grid)
-        )
+        grid_name = "" if grid == "grid" else str(grid)
+        return labelled(values, common_grid, pd.Index(ids, name=id), grid_name)
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: Any) -> "Curves":
+    def __getitem__(self, rows: int | RowSelector) -> "Curves":
         kept = np.atleast_1d(np.arange(len(self))[rows])
-        ids, index = (None if labels is None else labels[kept] for labels in (self.ids, self.index))
+        ids = None if self.ids is None else self.ids[kept]
+        index = None if self.index is None else self.index[kept]
         curves = labelled(self.values[rows], self.grid, ids, self.grid_name)
         object.__setattr__(curves, "index", index)
         return curves
@@ -121,26 +175,90 @@ class Curves:
 
 
 def labelled(values: Array, grid: Array, ids: pd.Index | None, grid_name: str = "") -> Curves:
-    """Ids mark curves from a long table, whose grid is only where they happened to be seen."""
+    """Return `Curves` with the ids and the grid's name, which the constructor does not take.
+
+    Ids mark curves from a long table, whose grid is only where they happened to be observed.
+    """
     curves = Curves(values, grid)
     object.__setattr__(curves, "ids", ids)
     object.__setattr__(curves, "grid_name", grid_name)
     return curves
 
 
-def _name_of(grid: Any) -> str:
-    attrs = getattr(grid, "attrs", {})
-    name, unit = attrs.get("long_name") or getattr(grid, "name", None), attrs.get("units")
-    return "" if name in (None, "", "s") and not unit else f"{name}{f' ({unit})' if unit else ''}"
+def row_labels_of(curves: Curves) -> pd.Index | None:
+    """Return the curves' ids, or else the index of their DataFrame, or None without either."""
+    return curves.index if curves.ids is None else curves.ids
 
 
-def _is_polars(table: Any) -> bool:
+def is_xarray(value: object) -> TypeGuard["xr.DataArray"]:
+    """Return whether an array is one of xarray's, without importing xarray."""
+    return type(value).__module__.startswith("xarray")
+
+
+def is_polars(table: object) -> TypeGuard[PolarsTable]:
+    """Return whether a table is one of Polars', without importing Polars."""
     return type(table).__module__.startswith("polars")
 
 
-def _as_numbers(values: Any, name: str) -> Array:
+def _check_grid_fits(values: Array, grid: Array) -> None:
+    """Raise unless the grid is finite and has one point for each column of the values."""
+    if values.ndim != 2 or grid.ndim != 1 or values.shape[1] != len(grid):
+        raise InputError(
+            f"Curves: values of shape {values.shape} do not fit a grid of shape {grid.shape}. "
+            "Give one row for each curve and one column for each grid point."
+        )
+    if len(grid) == 0 or not np.isfinite(grid).all():
+        raise InputError("Curves: the grid must hold finite numbers, and at least one.")
+
+
+def _sort_by_grid(values: Array, grid: Array) -> tuple[Array, Array]:
+    """Return the values and the grid in ascending order of the grid. Raise if a point repeats."""
+    if not (np.diff(grid) <= 0).any():
+        return values, grid
+    order = np.argsort(grid, kind="stable")
+    grid = grid[order]
+    repeated = np.unique(grid[1:][np.diff(grid) == 0])
+    if len(repeated):
+        raise InputError(
+            f"Curves: the grid repeats {listing(f'{point:g}' for point in repeated)}. "
+            "Keep one column for each grid point."
+        )
+    return values[:, order], grid
+
+
+def _check_one_value_per_point(
+    table: pd.DataFrame, id_name: str, grid_name: str, points: Array
+) -> None:
+    """Raise if a long table's row lacks its id or grid point, or repeats another row's pair."""
+    is_incomplete = table[id_name].isna().to_numpy() | ~np.isfinite(points)
+    if is_incomplete.any():
+        raise InputError(
+            f"Curves.from_long: {id_name} or {grid_name} is missing in "
+            f"{name_rows(table.index[is_incomplete])}. Fill in or remove those rows."
+        )
+    is_repeated = table.duplicated([id_name, grid_name]).to_numpy()
+    if is_repeated.any():
+        raise InputError(
+            f"Curves.from_long: the pair of {id_name} and {grid_name} is repeated in "
+            f"{name_rows(table.index[is_repeated])}. Average or remove the repeats."
+        )
+
+
+def _grid_name_of(grid: object) -> str:
+    """Return an axis label such as "wavelength (nm)" from a grid's name and units, or ""."""
+    attrs = getattr(grid, "attrs", {})
+    name = attrs.get("long_name") or getattr(grid, "name", None)
+    unit = attrs.get("units")
+    if unit:
+        return f"{name} ({unit})"
+    # "s" is the package's own default name for a grid.
+    return "" if name in (None, "", "s") else f"{name}"
+
+
+def _as_floats(values: object, name: str) -> Array:
+    """Convert to an array of floats, with NaN for masked values. `name` is for the error."""
     try:
-        if np.ma.isMaskedArray(values):
+        if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:

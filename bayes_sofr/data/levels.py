@@ -1,73 +1,113 @@
-"""One level in several spellings: 001 and 1, True and 1, North and north."""
+"""Matching a factor's levels across spellings: 001 and 1, True and 1, North and north."""
 
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import unconverted, warn
+from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.table import Factor, Level, level_key
 from bayes_sofr.errors import InputWarning, listing
 
 _GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1)+", re.IGNORECASE)
+_BOOLEANS_AS_NUMBERS = {"true": "1", "false": "0"}
+
+
+class LevelMatch(NamedTuple):
+    """The result of matching levels to known ones.
+
+    Attributes
+    ----------
+    codes : array of int
+        Each level's position among the known ones, or -1.
+    uncertain : list of str
+        A phrase, such as "'north' as 'North'", for each match that the user should check.
+    """
+
+    codes: Array
+    uncertain: list[str]
 
 
 def loose_key(level: Level) -> str:
-    """What is left without case, spacing, padding with zeros, or a time of midnight."""
+    """Return a level's text without case, spacing, padding zeros or a time of midnight.
+
+    Levels with the same key differ in spelling alone.
+    """
     text = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
-    text = re.sub(r"[ t]00:00:00$", "", {"true": "1", "false": "0"}.get(text, text))
+    text = _BOOLEANS_AS_NUMBERS.get(text, text)
+    text = re.sub(r"[ t]00:00:00$", "", text)
     if re.fullmatch(r"[-+]?\d+\.\d*", text):
         text = text.rstrip("0").rstrip(".")
     return re.sub(r"(?<![\d.])0+(?=\d)", "", text)
 
 
-def match_levels(own: Sequence[Level], known: Sequence[Level]) -> tuple[Array, list[str]]:
-    """Each of `own`'s position among `known`, or -1, and the doubtful ones among the matches.
+def match_levels(levels: Sequence[Level], known: Sequence[Level]) -> LevelMatch:
+    """Find each level's position among the `known` ones, allowing for other spellings.
 
     A level that is not known as it is written takes the only one that differs in spelling alone.
-    That is beyond doubt if either has been read as a number, which loses its spelling.
+    That match is certain if either has been read as a number, which loses its spelling.
     """
-    exact = {level_key(level): code for code, level in enumerate(known)}
-    codes = np.array([exact.get(level_key(level), -1) for level in own], dtype=np.intp)
-    doubts: list[str] = []
+    code_by_key = {level_key(level): code for code, level in enumerate(known)}
+    codes = np.array([code_by_key.get(level_key(level), -1) for level in levels], dtype=np.intp)
     if (codes >= 0).all():
-        return codes, doubts
-    alike = _by_loose_key(known)
-    for j in np.flatnonzero(codes < 0).tolist():
-        if len(candidates := alike.get(loose_key(own[j]), [])) == 1:
-            codes[j] = candidates[0]
-            if isinstance(own[j], str) and isinstance(known[codes[j]], str):
-                doubts.append(f"{own[j]!r} as {known[codes[j]]!r}")
-    return codes, doubts
+        return LevelMatch(codes, [])
+    codes_by_loose_key = _codes_by_loose_key(known)
+    uncertain = []
+    for position in np.flatnonzero(codes < 0).tolist():
+        level = levels[position]
+        candidates = codes_by_loose_key.get(loose_key(level), [])
+        if len(candidates) == 1:
+            codes[position] = candidates[0]
+            matched = known[candidates[0]]
+            if isinstance(level, str) and isinstance(matched, str):
+                uncertain.append(f"{level!r} as {matched!r}")
+    return LevelMatch(codes, uncertain)
 
 
 def codes_in(values: Factor, known: Sequence[Level], name: str) -> Array:
-    """Each row's position among `known`, or -1, with a warning about doubtful matches."""
+    """Return each row's position among the `known` levels, or -1 if it is missing or new.
+
+    Warn if a level of the column `name` was matched to one with another spelling.
+    """
     present = np.unique(values.codes[values.codes >= 0])
-    recoded = np.full(len(values.levels) + 1, -1, dtype=np.intp)
-    recoded[present], doubts = match_levels([values.levels[code] for code in present], known)
-    if doubts:
+    match = match_levels([values.levels[code] for code in present], known)
+    if match.uncertain:
         warn(
-            unconverted(
-                f"{name} has levels that differ only in spelling from known ones, and were taken for "
-                f"those: {listing(doubts, 4)}. If they are other levels, rename them.",
+            Note(
+                "respelt-levels",
+                "{name} has levels that differ only in spelling from known ones, and were taken "
+                "for those: {matches}.",
+                {"name": name, "matches": listing(match.uncertain, 4)},
+                "If they are other levels, rename them.",
                 InputWarning,
             )
         )
+    # The extra last entry serves the code -1 of a missing value.
+    recoded = np.full(len(values.levels) + 1, -1, dtype=np.intp)
+    recoded[present] = match.codes
     return recoded[values.codes]
 
 
 def twin_spellings(levels: Sequence[Level]) -> list[list[Level]]:
-    """Sets of levels that differ in spelling alone. Genotypes, such as AA and Aa, are meant to."""
-    twins = ([levels[code] for code in codes] for codes in _by_loose_key(levels).values())
-    return [x for x in twins if len(x) > 1 and not all(_GENOTYPE.fullmatch(str(y)) for y in x)]
+    """Return the sets of levels that differ in spelling alone, such as North and north.
+
+    Genotypes, such as AA and Aa, are meant to differ in that way, and are left out.
+    """
+    sets = []
+    for codes in _codes_by_loose_key(levels).values():
+        alike = [levels[code] for code in codes]
+        if len(alike) > 1 and not all(_GENOTYPE.fullmatch(str(level)) for level in alike):
+            sets.append(alike)
+    return sets
 
 
-def _by_loose_key(levels: Iterable[Level]) -> dict[str, list[int]]:
-    alike = defaultdict(list)
+def _codes_by_loose_key(levels: Iterable[Level]) -> dict[str, list[int]]:
+    """Group the levels' positions so that those which differ only in spelling are together."""
+    codes = defaultdict(list)
     for code, level in enumerate(levels):
-        alike[loose_key(level)].append(code)
-    return alike
+        codes[loose_key(level)].append(code)
+    return codes

@@ -1,129 +1,213 @@
-"""Pairing the entries of a dict by the labels that they carry, and by position without any."""
+"""Pairing the rows of a dict's entries: by the labels that they carry, or else by position."""
 
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.data.curves import Curves, labelled
+from bayes_sofr.base.notes import Note
+from bayes_sofr.data.curves import Curves, labelled, row_labels_of
 from bayes_sofr.data.levels import match_levels
 from bayes_sofr.data.table import plain_level
-from bayes_sofr.errors import InputError, listing
+from bayes_sofr.errors import InputError, InputWarning, listing
 
-_REMEDY = "Give all entries the same labels, or pass plain arrays in one order."
+# One value of a data dict: curves, or a single column.
+DataEntry: TypeAlias = Curves | pd.Series | Array | list[object]
 
 
-def paired(entries: dict[str, Any]) -> tuple[dict[str, Any], pd.Index | None, dict[str, str]]:
-    """Columns and `Curves` in one order; the index of the Series; and warnings by entry."""
+class PairedEntries(NamedTuple):
+    """A dict's entries, with their rows in one order.
+
+    Attributes
+    ----------
+    entries : dict
+        The columns and curves, by name.
+    row_labels : Index or None
+        The index of the Series among them, if there are any.
+    warnings : dict
+        A warning for each entry whose pairing is uncertain, by the entry's name.
+    """
+
+    entries: dict[str, DataEntry]
+    row_labels: pd.Index | None
+    warnings: dict[str, Note]
+
+
+class _RowOrder(NamedTuple):
+    """How to put one entry's rows in the order of the reference entry.
+
+    Attributes
+    ----------
+    positions : array of int, or None
+        The entry's row for each reference row, or -1. None pairs the rows by position.
+    uncertainty : str
+        Why the pairing may be wrong, as a clause for a warning, or "".
+    """
+
+    positions: Array | None
+    uncertainty: str = ""
+
+
+_BY_POSITION = _RowOrder(None)
+
+
+def pair_entries(entries: dict[str, DataEntry]) -> PairedEntries:
+    """Reorder the labelled entries of a data dict so that their rows correspond.
+
+    The reference order is that of the first Series, or else of the first labelled curves. Curves
+    whose ids are in another entry follow that entry instead. Unlabelled entries stay as they are.
+    """
     entries = dict(entries)
-    doubts: dict[str, str] = {}
-    series = [name for name, x in entries.items() if isinstance(x, pd.Series)]
-    labels = {name: own for name, x in entries.items() if (own := _labels(x)) is not None}
-    unlabelled = [name for name in entries if name not in labels]
-    if not labels:
-        return entries, None, doubts
-    leader = next(iter(series or labels))
-    for name, own in labels.items():
+    labels_by_name = _row_labels_by_name(entries)
+    if not labels_by_name:
+        return PairedEntries(entries, None, {})
+    series_names = [name for name, entry in entries.items() if isinstance(entry, pd.Series)]
+    unlabelled = [name for name in entries if name not in labels_by_name]
+    reference_name = next(iter(series_names or labels_by_name))
+    reference = labels_by_name[reference_name]
+    warnings = {}
+    for name, labels in labels_by_name.items():
         entry = entries[name]
+        assert isinstance(entry, pd.Series | Curves), "only these have labels"
         if isinstance(entry, pd.Series):
-            positions, doubt = _series_positions(own, labels[leader]), ""
-        elif (column := _id_column(own, entries)) is not None:
-            ids = pd.Index(entries[column], name=own.name)
-            entries[name] = _taken(entry, _positions(own, ids), ids)
+            positions, uncertainty = _series_order(labels, reference)
+        elif (ids := _find_ids(labels, entries)) is not None:
+            entries[name] = _take_rows(entry, _label_positions(labels, ids), ids)
             continue
         else:
-            positions, doubt = _curve_positions(own, labels[leader], entry.ids is not None)
+            positions, uncertainty = _curve_order(labels, reference, entry.ids is not None)
         if positions is not None:
-            entries[name] = _taken(entry, positions, labels[leader])
-            is_guess = not series or isinstance(entry, pd.Series)
-            if is_guess and unlabelled and not np.array_equal(positions, np.arange(len(own))):
-                doubt = f"it was matched to that order, which {listing(unlabelled)} must share"
-        if doubt:
-            doubts[name] = f"The labels of {name!r} differ from those of {leader!r}: {doubt}. "
-            doubts[name] += _REMEDY
-    return entries, labels[leader] if series else None, doubts
+            entries[name] = _take_rows(entry, positions, reference)
+            # Plain arrays could be in the order of any Series, or of any curves if there is none.
+            arrays_may_follow_it = isinstance(entry, pd.Series) or not series_names
+            has_moved = not np.array_equal(positions, np.arange(len(labels)))
+            if unlabelled and arrays_may_follow_it and has_moved:
+                uncertainty = (
+                    f"it was matched to that order, which {listing(unlabelled)} must share"
+                )
+        if uncertainty:
+            warnings[name] = _uncertain_pairing_warning(name, reference_name, uncertainty)
+    return PairedEntries(entries, reference if series_names else None, warnings)
 
 
-def _labels(entry: Any) -> pd.Index | None:
-    if isinstance(entry, Curves):
-        return entry.index if entry.ids is None else entry.ids
-    return entry.index if isinstance(entry, pd.Series) else None
+def _uncertain_pairing_warning(name: str, reference_name: str, uncertainty: str) -> Note:
+    """Return the warning that an entry's rows could have been paired in another way."""
+    return Note(
+        "uncertain-pairing",
+        "The labels of {name!r} differ from those of {reference!r}: {uncertainty}.",
+        {"name": name, "reference": reference_name, "uncertainty": uncertainty},
+        "Give all entries the same labels, or pass plain arrays in one order.",
+        InputWarning,
+    )
 
 
-def _id_column(labels: pd.Index, entries: dict[str, Any]) -> str | None:
-    """The entry that says whose each row is: by its name, or because it holds the same texts."""
+def _row_labels_by_name(entries: dict[str, DataEntry]) -> dict[str, pd.Index]:
+    """Return the row labels of each entry that has any: a Series' index, or curves' ids."""
+    labels_by_name = {}
+    for name, entry in entries.items():
+        if isinstance(entry, pd.Series):
+            labels_by_name[name] = entry.index
+        elif isinstance(entry, Curves) and (labels := row_labels_of(entry)) is not None:
+            labels_by_name[name] = labels
+    return labels_by_name
+
+
+def _find_ids(labels: pd.Index, entries: dict[str, DataEntry]) -> pd.Index | None:
+    """Return the column that says which of the labelled curves each row has, or None.
+
+    It is the one that is named as the labels are, or else one that mostly holds the same texts.
+    """
     if not labels.is_unique or labels.nlevels > 1:
         return None
-    columns = {name: x for name, x in entries.items() if not isinstance(x, Curves)}
-    for name in sorted(columns, key=lambda name: name != labels.name):
-        if labels.name is not None and name.casefold() == str(labels.name).casefold():
-            return name
+    columns = {name: entry for name, entry in entries.items() if not isinstance(entry, Curves)}
+    if labels.name is not None:
+        exact_name_first = sorted(columns, key=lambda name: name != labels.name)
+        for name in exact_name_first:
+            if name.casefold() == str(labels.name).casefold():
+                return pd.Index(columns[name], name=labels.name)
     if labels.inferred_type == "string":
-        for name, column in columns.items():
+        for column in columns.values():
             if pd.Index(column).isin(labels).mean() > 0.5:
-                return name
+                return pd.Index(column, name=labels.name)
     return None
 
 
-def _positions(own: pd.Index, wanted: pd.Index) -> Array:
-    """Where each wanted label is, whatever its spelling, or -1. `own` has each once."""
-    if own.nlevels != wanted.nlevels:
+def _label_positions(labels: pd.Index, wanted: pd.Index) -> Array:
+    """Return each wanted label's position among the unique `labels`, in any spelling, or -1."""
+    if labels.nlevels != wanted.nlevels:
         return np.full(len(wanted), -1)
-    if ((positions := own.get_indexer(wanted)) >= 0).all():
-        return positions
-    respelt = match_levels(*([plain_level(x) for x in index] for index in (wanted, own)))[0]
-    return np.where((positions < 0) & ~np.isin(respelt, positions), respelt, positions)
+    exact = labels.get_indexer(wanted)
+    if (exact >= 0).all():
+        return exact
+    loose = match_levels(list(map(plain_level, wanted)), list(map(plain_level, labels))).codes
+    is_already_taken = np.isin(loose, exact)
+    return np.where((exact < 0) & ~is_already_taken, loose, exact)
 
 
-def _counts_rows(index: pd.Index) -> bool:
-    """A default index may be labels, or may mean that the labels were lost."""
+def _is_default_index(index: pd.Index) -> bool:
+    """Return whether an index is the unnamed 0, 1, 2, ..., which may mean that labels were lost."""
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
-def _series_positions(own: pd.Index, wanted: pd.Index) -> Array | None:
-    if own.equals(wanted):
-        return None
-    if own.is_unique and not _counts_rows(own) and not _counts_rows(wanted):
-        positions = _positions(own, wanted)
+def _series_order(labels: pd.Index, reference: pd.Index) -> _RowOrder:
+    """Match a Series' index to the reference labels, or raise if it cannot supply them all."""
+    if labels.equals(reference):
+        return _BY_POSITION
+    if labels.is_unique and not _is_default_index(labels) and not _is_default_index(reference):
+        positions = _label_positions(labels, reference)
         if (positions >= 0).all():
-            return positions
+            return _RowOrder(positions)
     raise InputError(
         "The Series in the data have different indexes. Put them in one order, or pass "
         "`.to_numpy()` to pair them by position."
     )
 
 
-def _curve_positions(own: pd.Index, wanted: pd.Index, is_long: bool) -> tuple[Array | None, str]:
-    """None for pairing by position; and what is doubtful about the choice."""
-    if own.equals(wanted):
-        return None, ""
-    by_position = "so it was paired by position"
-    if not own.is_unique:
-        return None, "" if _counts_rows(wanted) else f"some are repeated, {by_position}"
-    positions = _positions(own, wanted)
-    is_found, is_as_long = positions >= 0, len(own) == len(wanted)
-    if own.name is not None and own.name == wanted.name:
-        return positions, ""
-    if is_as_long and (positions == np.arange(len(own)))[is_found].all() and is_found.any():
-        return None, ""
-    if _counts_rows(wanted) or (_counts_rows(own) and not is_long):
-        if not (is_as_long and is_found.all()):
-            return None, ""
-        how = "by label" if is_long else "by position"
-        doubt = f"one of them only counts the rows, and they were paired {how}"
-        return positions if is_long else None, doubt
-    if not is_found.any():
-        is_alike = own.inferred_type == wanted.inferred_type and own.dtype.kind in "OM"
-        return None, f"they have none in common, {by_position}" * is_alike
+def _curve_order(labels: pd.Index, reference: pd.Index, is_from_long: bool) -> _RowOrder:
+    """Decide whether curves are paired with the reference rows by label or by position.
+
+    `is_from_long` says that the labels are the ids of a long table, and not a DataFrame's index.
+    """
+    if labels.equals(reference):
+        return _BY_POSITION
+    if not labels.is_unique:
+        return _BY_POSITION if _is_default_index(reference) else _fall_back("some are repeated")
+    positions = _label_positions(labels, reference)
+    if labels.name is not None and labels.name == reference.name:
+        return _RowOrder(positions)
+    is_matched = positions >= 0
+    is_same_length = len(labels) == len(reference)
+    if is_same_length and is_matched.any():
+        is_in_place = positions == np.arange(len(labels))
+        if is_in_place[is_matched].all():
+            return _BY_POSITION
+    if _is_default_index(reference) or (_is_default_index(labels) and not is_from_long):
+        if not (is_same_length and is_matched.all()):
+            return _BY_POSITION
+        uncertainty = "one of them only counts the rows, and they were paired"
+        if is_from_long:
+            return _RowOrder(positions, f"{uncertainty} by label")
+        return _RowOrder(None, f"{uncertainty} by position")
+    if not is_matched.any():
+        is_same_kind = labels.inferred_type == reference.inferred_type and labels.dtype.kind in "OM"
+        return _fall_back("they have none in common") if is_same_kind else _BY_POSITION
     # Whole numbers overlap by chance, as ids do with the index of a filtered table.
-    if is_as_long and not is_found.all() and own.dtype.kind in "iuf":
-        return None, f"they have only {is_found.sum()} of {len(own)} in common, {by_position}"
-    return positions, ""
+    if is_same_length and not is_matched.all() and labels.dtype.kind in "iuf":
+        return _fall_back(f"they have only {is_matched.sum()} of {len(labels)} in common")
+    return _RowOrder(positions)
 
 
-def _taken(entry: Any, positions: Array, labels: pd.Index) -> Any:
-    """A row without a curve gets NaN, and is then treated as any other with a missing value."""
+def _fall_back(reason: str) -> _RowOrder:
+    """Return a pairing by position, with the reason why the labels could not be used."""
+    return _RowOrder(None, f"{reason}, so it was paired by position")
+
+
+def _take_rows(entry: pd.Series | Curves, positions: Array, labels: pd.Index) -> DataEntry:
+    """Return the entry's rows at these positions, under new labels.
+
+    The position -1 gives a curve of NaN, which is then treated as any other missing value.
+    """
     if isinstance(entry, pd.Series):
         return entry.iloc[positions].set_axis(labels)
     values = np.where(positions[:, None] < 0, np.nan, entry.values[positions])

@@ -1,305 +1,296 @@
-"""From the containers that users hold to a `Table`."""
+"""Finding the columns and curves that a model names in the user's data, to make a `Table`."""
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.base.notes import unconverted
-from bayes_sofr.data.curves import Curves, labelled
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import Message, argument, compose
+from bayes_sofr.base.notes import Note
+from bayes_sofr.base.types import Data
+from bayes_sofr.data.conversion import convert_column, convert_data
+from bayes_sofr.data.curves import Curves, labelled, row_labels_of
 from bayes_sofr.data.dates import index_times, times_of
 from bayes_sofr.data.headers import (
     LEAST_GRID_POINTS,
     curve_columns,
     grid_of,
-    loose_curve,
+    loosely_named_columns,
     parse_header,
     unit_labels,
 )
-from bayes_sofr.data.pairing import paired
-from bayes_sofr.data.table import Column, Factor, Table
+from bayes_sofr.data.table import Column, Table
 from bayes_sofr.data.values import as_numbers, check_finite
 from bayes_sofr.errors import InputError, InputWarning, listing, unknown
 
 
 class Source:
-    """The user's data, with their columns and curves found by name."""
+    """The user's data in any container, from which columns and curves are read by name.
 
-    def __init__(self, data: Any) -> None:
-        frame, curves, self.doubts = _split(data)
-        if len(frame) == 0:
+    A name may differ in case from the one in the data, if only one fits.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The single columns, among which are those of a wide table's curves.
+    names : list of str
+        The names of those columns, without surrounding spaces.
+    """
+
+    def __init__(self, data: Data) -> None:
+        converted = convert_data(data)
+        if len(converted.frame) == 0:
             raise InputError("The table has no rows. Check the file, or the filter that made it.")
-        self.frame = frame
-        self.names = [str(name).strip() for name in frame.columns.tolist()]
-        self.whole_curves = curves
-        self.stems = curve_columns(self.names)
+        self.frame = converted.frame
+        self.names = [str(name).strip() for name in self.frame.columns.tolist()]
+        self._curve_objects = converted.curves
+        self._columns_by_stem = curve_columns(self.names)
+        self._warnings_by_name = converted.warnings
 
     def table(
         self, columns: Iterable[str], curves: Iterable[str], optional: Iterable[str] = ()
     ) -> Table:
-        """A copy of the named columns and curves. `optional` columns may be absent."""
-        wanted = dict.fromkeys([*columns, *filter(self.has_column, optional)])
-        scalars = {name: self.column(name) for name in wanted}
-        whole = {name: self.curve(name) for name in dict.fromkeys(curves)}
-        used = {_folded(name) for name in (*scalars, *whole)}
-        doubts = tuple(
-            unconverted(text, InputWarning)
-            for name, text in self.doubts.items()
-            if _folded(name) in used
-        )
-        times, clock = times_of(self.frame, self._scalar_positions())
-        for own in self.whole_curves.values():
-            if times is None and (labels := own.index if own.ids is None else own.ids) is not None:
-                times = index_times(labels)
-        given = self.frame.attrs.get("reading")
-        options = dict(given) if isinstance(given, dict) else {}
-        return Table(
-            self.frame.index, scalars, whole, times, clock, doubts, self._grids(whole), options
-        )
+        """Return a `Table` with copies of the named columns and curves.
 
-    def _grids(self, curves: Iterable[str]) -> dict[str, str]:
-        given = self.frame.attrs.get("grids")
-        known = unit_labels(self.names) | (given if isinstance(given, dict) else {})
-        known |= {name: x.grid_name for name, x in self.whole_curves.items() if x.grid_name}
-        by_key = {_folded(str(name)): str(label) for name, label in known.items()}
-        return {name: by_key[_folded(name)] for name in curves if _folded(name) in by_key}
+        The `optional` columns are included if the data have them.
+        """
+        column_names = dict.fromkeys([*columns, *filter(self.has_column, optional)])
+        columns_by_name = {name: self.column(name) for name in column_names}
+        curves_by_name = {name: self.curve(name) for name in dict.fromkeys(curves)}
+        times, time_column = self._row_times()
+        return Table(
+            self.frame.index,
+            columns_by_name,
+            curves_by_name,
+            times,
+            time_column,
+            self._warnings_about([*columns_by_name, *curves_by_name]),
+            self._grid_labels(curves_by_name),
+            self._frame_attribute("reading"),
+        )
 
     def scalars(self) -> pd.DataFrame:
-        """A copy of the columns that belong to no curve."""
+        """Return a copy of the columns that belong to no curve."""
         return self.frame.take(self._scalar_positions(), axis=1).copy()
 
     def has_column(self, name: str) -> bool:
+        """Return whether the data have a single column of this name."""
         return self._find_column(name) is not None
 
-    def _find_column(self, name: str) -> str | None:
-        """A column keeps the name that it had in its file, too: nir.900 finds nir_900."""
-        found = _match(name, self.names)
-        if found is None and (header := parse_header(name)):
-            return (
-                _match(f"{header.stem}_{header.point.replace(',', '.')}", self.names)
-                if header.joint
-                else None
-            )
-        return found
-
     def column(self, name: str) -> Column:
+        """Return the named column as floats if it holds numbers, and otherwise as a `Factor`."""
         series = self.series(name)
-        return _convert(series, str(series.name).strip())
+        return convert_column(series, str(series.name).strip())
 
     def series(self, name: str) -> pd.Series:
-        found = self._find_column(name)
-        if found is None:
-            if _match(name, self.curve_names()):
-                raise InputError(
-                    f"{name!r} is a curve, and is used as a single column. "
-                    f"Write signal({name}) or fpc({name})."
-                )
-            scalars = (self.names[position] for position in self._scalar_positions())
-            raise unknown("column", name, [*scalars, *self.curve_names()])
-        if self.names.count(found) > 1:
-            raise InputError(f"The column {found!r} appears twice. Rename or remove one.")
-        return self.frame.iloc[:, self.names.index(found)]
+        """Return the named column as the user gave it. Raise if it is absent or appears twice."""
+        name_in_data = self._find_column(name)
+        if name_in_data is None:
+            raise self._missing_column_error(name)
+        if self.names.count(name_in_data) > 1:
+            raise InputError(f"The column {name_in_data!r} appears twice. Rename or remove one.")
+        return self.frame.iloc[:, self.names.index(name_in_data)]
 
     def curve(self, name: str) -> Curves:
-        found = _match(name, [*self.whole_curves, *self.stems])
-        if found not in self.curve_names():
-            members = loose_curve(self.names, name)
-            if len(members) >= LEAST_GRID_POINTS:
-                found, self.stems[name] = name, members
-        if found is None:
-            if self.has_column(name) or not self.curve_names():
-                raise InputError(
-                    f"There is no curve {name!r}. A curve is {LEAST_GRID_POINTS} or more columns "
-                    f"named like {name}_900, {name}_902, ..., or a bs.Curves."
-                    + (f" Curves found: {listing(self.curve_names())}." * bool(self.curve_names()))
-                    + " Read a file with one spectrum a column with transpose=True (--transpose)."
-                    * (not self.curve_names())
-                )
-            raise unknown("curve", name, self.curve_names())
-        if found in self.whole_curves:
-            curves = self.whole_curves[found]
-            curves = labelled(curves.values.copy(), curves.grid.copy(), curves.ids)
-            labels = [f"{found}_{point:g}" for point in curves.grid]
+        """Return a copy of the named curve. Raise if it is absent or has an infinite value."""
+        name_in_data = self._find_curve(name)
+        if name_in_data in self._curve_objects:
+            given = self._curve_objects[name_in_data]
+            curves = labelled(given.values.copy(), given.grid.copy(), given.ids)
+            headers = [f"{name_in_data}_{point:g}" for point in curves.grid]
         else:
-            curves, labels = self._wide_curve(found)
+            curves, headers = self._curve_from_columns(name_in_data)
         for position in np.flatnonzero(np.isinf(curves.values).any(axis=0)):
-            check_finite(curves.values[:, position], labels[position], self.frame.index)
+            check_finite(curves.values[:, position], headers[position], self.frame.index)
         return curves
 
-    def _wide_curve(self, stem: str) -> tuple[Curves, list[str]]:
-        members = self.stems[stem]
-        points = grid_of([point for _, point in members], stem)
-        order = sorted(range(len(members)), key=points.__getitem__)
-        positions, grid = [members[j][0] for j in order], [points[j] for j in order]
-        labels = [self.names[position] for position in positions]
-        if len(members) < LEAST_GRID_POINTS:
-            raise InputError(
-                f"The curve {stem!r} needs at least {LEAST_GRID_POINTS} columns, and has only "
-                f"{listing(labels)}. Supply more, or use them as scalar terms."
-            )
-        counts = Counter(grid)
-        if len(counts) < len(grid):
-            twins = [label for label, s in zip(labels, grid, strict=True) if counts[s] > 1]
-            raise InputError(
-                f"The curve {stem!r} repeats a grid point in the columns {listing(twins)}. "
-                "Keep one column for each point."
-            )
-        if doubt := _renamed_twin(labels, grid):
-            self.doubts[stem] = doubt
-        block = self.frame.take(positions, axis=1)
-        if all(dtype.kind in "fiu" for dtype in set(block.dtypes)):
-            # `take` has copied already.
-            return Curves(block.to_numpy(dtype=float, na_value=np.nan), grid), labels
-        values = [
-            as_numbers(_convert(block.iloc[:, j], label), label, block.index)
-            for j, label in enumerate(labels)
-        ]
-        return Curves(np.column_stack(values), grid), labels
-
     def curve_names(self) -> list[str]:
-        wide = [stem for stem, members in self.stems.items() if len(members) >= LEAST_GRID_POINTS]
-        return [*self.whole_curves, *wide]
+        """Return the names of the curves: those given as objects, then those in wide columns."""
+        stems = [
+            stem
+            for stem, columns in self._columns_by_stem.items()
+            if len(columns) >= LEAST_GRID_POINTS
+        ]
+        return [*self._curve_objects, *stems]
+
+    def _find_column(self, name: str) -> str | None:
+        """Return the data's spelling of a column's name, or None if there is no such column.
+
+        A curve's column also answers to the name that it had in its file: nir.900 finds nir_900.
+        """
+        name_in_data = _match_name(name, self.names)
+        if name_in_data is not None:
+            return name_in_data
+        header = parse_header(name)
+        if header is None or not header.joint:
+            return None
+        return _match_name(f"{header.stem}_{header.point.replace(',', '.')}", self.names)
+
+    def _find_curve(self, name: str) -> str:
+        """Return the data's spelling of a curve's name, or raise if there is no such curve.
+
+        Columns such as x1, x2, ... become a curve only here, once a formula asks for one.
+        """
+        name_in_data = _match_name(name, [*self._curve_objects, *self._columns_by_stem])
+        if name_in_data not in self.curve_names():
+            columns = loosely_named_columns(self.names, name)
+            if len(columns) >= LEAST_GRID_POINTS:
+                self._columns_by_stem[name] = columns
+                return name
+        if name_in_data is None:
+            raise self._missing_curve_error(name)
+        return name_in_data
+
+    def _missing_column_error(self, name: str) -> InputError:
+        """Return the error for a name that is used as a column, and is a curve or unknown."""
+        if _match_name(name, self.curve_names()):
+            return InputError(
+                f"{name!r} is a curve, and is used as a single column. "
+                f"Write signal({name}) or fpc({name})."
+            )
+        scalar_names = [self.names[position] for position in self._scalar_positions()]
+        return unknown("column", name, [*scalar_names, *self.curve_names()])
+
+    def _missing_curve_error(self, name: str) -> InputError:
+        """Return the error for a name that is used as a curve, and is a column or unknown."""
+        curve_names = self.curve_names()
+        if not self.has_column(name) and curve_names:
+            return unknown("curve", name, curve_names)
+        if curve_names:
+            hint = f"Curves found: {listing(curve_names)}."
+        else:
+            hint = compose(
+                "Read a file with one spectrum a column with {}.", argument("transpose", True)
+            )
+        return InputError(
+            f"There is no curve {name!r}. A curve is {LEAST_GRID_POINTS} or more columns "
+            f"named like {name}_900, {name}_902, ..." + Message(", or a bs.Curves. ", " ") + hint
+        )
+
+    def _curve_from_columns(self, stem: str) -> tuple[Curves, list[str]]:
+        """Return the curve in the columns with this stem, and their headers in the grid's order."""
+        columns = self._columns_by_stem[stem]
+        points = grid_of([column.point for column in columns], stem)
+        order = sorted(range(len(columns)), key=points.__getitem__)
+        grid = [points[number] for number in order]
+        positions = [columns[number].position for number in order]
+        headers = [self.names[position] for position in positions]
+        _check_curve_columns(stem, headers, grid)
+        warning = _renamed_duplicate_warning(headers, grid)
+        if warning is not None:
+            self._warnings_by_name[stem] = warning
+        # `take` copies, so the curve shares no memory with the user's table.
+        values = _as_matrix(self.frame.take(positions, axis=1), headers)
+        return Curves(values, grid), headers
 
     def _scalar_positions(self) -> list[int]:
-        in_curves = {
-            position for name in self.curve_names() for position, _ in self.stems.get(name, [])
-        }
+        """Return the positions of the columns that belong to no curve."""
+        in_curves: set[int] = set()
+        for name in self.curve_names():
+            in_curves.update(column.position for column in self._columns_by_stem.get(name, []))
         return [position for position in range(len(self.names)) if position not in in_curves]
 
+    def _row_times(self) -> tuple[Array | None, str]:
+        """Return each row's time, or None, and the name of the column that gave it, or "".
 
-def _renamed_twin(labels: list[str], grid: list[float]) -> str | None:
-    """pandas and R rename a second nir_900 to nir_900.1, which then passes for a grid point."""
-    for j in range(1, len(labels)):
-        if labels[j].endswith(".1") and labels[j][:-2] == labels[j - 1] and grid[j] > 1:
-            if np.median(np.diff(grid)) < 0.5:
+        The times come from the index, a column or the curves' row labels, in that order.
+        """
+        times, time_column = times_of(self.frame, self._scalar_positions())
+        for curves in self._curve_objects.values():
+            labels = row_labels_of(curves)
+            if times is None and labels is not None:
+                times = index_times(labels)
+        return times, time_column
+
+    def _warnings_about(self, names: Iterable[str]) -> tuple[Note, ...]:
+        """Return the warnings from reading the named columns and curves."""
+        used = set(map(_fold_case, names))
+        return tuple(
+            warning for name, warning in self._warnings_by_name.items() if _fold_case(name) in used
+        )
+
+    def _grid_labels(self, curve_names: Iterable[str]) -> dict[str, str]:
+        """Return an axis label for each of these curves whose grid has a known name or unit."""
+        labels = unit_labels(self.names) | self._frame_attribute("grids")
+        for name, curves in self._curve_objects.items():
+            if curves.grid_name:
+                labels[name] = curves.grid_name
+        by_key = {_fold_case(str(name)): str(label) for name, label in labels.items()}
+        return {
+            name: by_key[_fold_case(name)] for name in curve_names if _fold_case(name) in by_key
+        }
+
+    def _frame_attribute(self, key: str) -> dict[str, object]:
+        """Return a copy of the dict that a reader left in the frame's `attrs`, or an empty one."""
+        value = self.frame.attrs.get(key)
+        return dict(value) if isinstance(value, dict) else {}
+
+
+def _check_curve_columns(stem: str, headers: list[str], grid: list[float]) -> None:
+    """Raise if a curve has too few columns, or two columns for the same grid point."""
+    if len(grid) < LEAST_GRID_POINTS:
+        raise InputError(
+            f"The curve {stem!r} needs at least {LEAST_GRID_POINTS} columns, and has only "
+            f"{listing(headers)}. Supply more, or use them as scalar terms."
+        )
+    counts = Counter(grid)
+    if len(counts) < len(grid):
+        repeated = [
+            header for header, point in zip(headers, grid, strict=True) if counts[point] > 1
+        ]
+        raise InputError(
+            f"The curve {stem!r} repeats a grid point in the columns {listing(repeated)}. "
+            "Keep one column for each point."
+        )
+
+
+def _renamed_duplicate_warning(headers: list[str], grid: list[float]) -> Note | None:
+    """Return a warning if a curve's column looks like a renamed duplicate, and otherwise None.
+
+    pandas and R rename a second nir_900 to nir_900.1, which then passes for a grid point.
+    """
+    for previous, header, point in zip(headers, headers[1:], grid[1:], strict=False):
+        if header == f"{previous}.1" and point > 1:
+            if np.median(np.diff(grid)) < 0.5:  # so fine a grid may well have that point
                 return None
-            return (
-                f"The column {labels[j]!r} is read as the grid point {grid[j]:g}. If it is a "
-                f"renamed duplicate of {labels[j - 1]!r}, remove it."
+            return Note(
+                "renamed-duplicate-column",
+                "The column {column!r} is read as the grid point {point:g}.",
+                {"column": header, "point": point},
+                f"If it is a renamed duplicate of {previous!r}, remove it.",
+                InputWarning,
             )
     return None
 
 
-def _folded(name: str) -> str:
+def _as_matrix(columns: pd.DataFrame, headers: list[str]) -> Array:
+    """Convert a curve's columns to a matrix of floats. Raise if one holds text."""
+    if all(dtype.kind in "fiu" for dtype in set(columns.dtypes)):
+        return columns.to_numpy(dtype=float, na_value=np.nan)
+    converted = [
+        as_numbers(convert_column(columns.iloc[:, position], header), header, columns.index)
+        for position, header in enumerate(headers)
+    ]
+    return np.column_stack(converted)
+
+
+def _fold_case(name: str) -> str:
+    """Return a name in the form in which it is compared: lower case, with Unicode normalised."""
     return (name if name.isascii() else unicodedata.normalize("NFKC", name)).casefold()
 
 
-def _match(name: str, candidates: list[str]) -> str | None:
-    """The candidate that is `name`, or the only one that differs from it in case alone."""
+def _match_name(name: str, candidates: list[str]) -> str | None:
+    """Return the candidate that equals `name`, or else differs only in case, or else None.
+
+    Raise if several differ from it only in case.
+    """
     if name in candidates:
         return name
-    folded = _folded(name)
-    alike = sorted({other for other in candidates if _folded(other) == folded})
+    folded = _fold_case(name)
+    alike = sorted({candidate for candidate in candidates if _fold_case(candidate) == folded})
     if len(alike) > 1:
         raise InputError(f"{name!r} could mean {listing(alike)}. Write it in the right case.")
     return alike[0] if alike else None
-
-
-def _convert(series: pd.Series, name: str) -> Column:
-    kind = series.dtype.kind
-    if isinstance(series.dtype, pd.CategoricalDtype) or kind == "b":
-        return Factor.of(series)
-    if kind in "fiu":
-        values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        check_finite(values, name, series.index)
-        if kind in "iu" and np.nanmax(np.abs(values), initial=0) > 2**53:
-            return Factor.of(series, declared=False)  # long ids would merge as floats
-        return values
-    if kind == "M":
-        dates = pd.DatetimeIndex(series)
-        is_daily = (dates == dates.normalize())[~dates.isna()].all()
-        texts = dates.strftime("%Y-%m-%d" if is_daily else "%Y-%m-%d %H:%M:%S.%f%z")
-        return replace(Factor.of(texts), meaning="dates")
-    if kind in "mc":
-        raise InputError(
-            f"The column {name!r} holds {series.dtype} values. Convert it to real numbers "
-            "(such as days since the start) or to text."
-        )
-    try:
-        return Factor.of(series, declared=False)
-    except TypeError as error:
-        raise InputError(
-            f"The column {name!r} holds lists or other objects. Give each row one value, "
-            "or pass curves as bs.Curves(values, grid)."
-        ) from error
-
-
-# A frame of single columns, the curves that came whole, and warnings by their names.
-_Parts = tuple[pd.DataFrame, dict[str, Curves], dict[str, str]]
-
-
-def _split(data: Any) -> _Parts:
-    library = type(data).__module__.partition(".")[0]
-    if isinstance(data, pd.DataFrame):
-        return data, {}, {}
-    if isinstance(data, pd.Series):
-        return data.to_frame().T.infer_objects(), {}, {}
-    if library == "polars" and hasattr(data, "to_pandas"):
-        return data.to_pandas(), {}, {}
-    if library == "xarray" and hasattr(data, "data_vars"):
-        return *_split_dataset(data), {}
-    if isinstance(data, Mapping):
-        return _split_mapping(data)
-    raise InputError(
-        "data must be a DataFrame, an xarray Dataset or a dict of arrays and bs.Curves, not a "
-        f"{type(data).__name__}. Read a file with bs.read_csv(path)."
-    )
-
-
-def _split_mapping(data: Mapping[Any, Any]) -> _Parts:
-    named = {str(key).strip(): entry for key, entry in data.items()}
-    entries, index, doubts = paired({name: _entry(entry, name) for name, entry in named.items()})
-    lengths = {name: len(entry) for name, entry in entries.items()}
-    if len(set(lengths.values())) > 1:
-        counts = listing((f"{name} has {length}" for name, length in lengths.items()), 12)
-        raise InputError(f"All entries of the data need the same number of rows: {counts}.")
-    index = pd.RangeIndex(max(lengths.values(), default=0)) if index is None else index
-    curves = {name: entry for name, entry in entries.items() if isinstance(entry, Curves)}
-    arrays = {name: pd.Series(x).array for name, x in entries.items() if name not in curves}
-    return pd.DataFrame(arrays, index=index), curves, doubts
-
-
-def _entry(entry: Any, name: str) -> Any:
-    if isinstance(entry, Curves):
-        return entry
-    if hasattr(entry, "data_matrix") and hasattr(entry, "grid_points"):
-        return _from_fdatagrid(entry, name)
-    if np.ndim(entry) > 1:
-        raise InputError(f"{name!r} is a matrix. Pass it as bs.Curves(values, grid).")
-    if type(entry).__module__.startswith("xarray") and entry.ndim and entry.dims[0] in entry.coords:
-        return entry.to_series()
-    return entry if np.ndim(entry) else [entry]
-
-
-def _from_fdatagrid(entry: Any, name: str) -> Curves:
-    values, names = np.asarray(entry.data_matrix), getattr(entry, "sample_names", [None])
-    if values.ndim != 3 or values.shape[2] != 1:
-        raise InputError(f"{name!r} holds surfaces or vector-valued curves. Pass plain curves.")
-    plain = values[:, :, 0]
-    return Curves(
-        plain if None in names else pd.DataFrame(plain, list(names)), entry.grid_points[0]
-    )
-
-
-def _split_dataset(dataset: Any) -> tuple[pd.DataFrame, dict[str, Curves]]:
-    variables = list(dataset.data_vars.values())
-    row_dims = [v.dims[0] for rank in (1, 2) for v in variables if v.ndim == rank]
-    if not row_dims:
-        raise InputError("The Dataset has no variable with a dimension of rows.")
-    rows = Counter(v.dims[0] for v in variables if v.ndim == 1).most_common(1)
-    row_dim = rows[0][0] if rows else row_dims[0]
-    columns, curves = {}, {}
-    for name, variable in dataset.variables.items():
-        if variable.dims == (row_dim,):
-            columns[name] = variable.values
-        elif variable.ndim == 2 and row_dim in variable.dims:
-            (grid_dim,) = set(variable.dims) - {row_dim}
-            if grid_dim not in dataset.coords:
-                raise InputError(f"The curve {name!r} needs a coordinate for {grid_dim!r}.")
-            values = variable.transpose(row_dim, grid_dim).values
-            curves[str(name)] = Curves(values, dataset[grid_dim])
-    return pd.DataFrame(columns, index=dataset.get_index(row_dim)), curves

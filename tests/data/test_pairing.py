@@ -55,7 +55,7 @@ def test_a_row_without_a_curve_is_missing_and_the_others_keep_theirs(curves):
     assert_array_equal(read({"y": y, "x": curves(MIXED)})[0], np.where(ROWS == 3, np.nan, ROWS))
 
 
-def test_two_sets_of_curves_are_matched_and_a_plain_array_beside_them_is_doubted():
+def test_two_sets_of_curves_are_matched_and_a_plain_array_beside_them_gives_a_warning():
     found, (warning,) = read({"y": ROWS, "first": long(ROWS), "x": long(MIXED)})
     assert_array_equal(found, ROWS)
     assert "which y must share" in warning.text
@@ -71,7 +71,7 @@ def test_two_sets_of_curves_are_matched_and_a_plain_array_beside_them_is_doubted
     ],
 )
 def test_labels_with_two_readings_give_a_warning(y, x, phrase):
-    assert phrase in read({"y": y, "x": x})[1][0]
+    assert phrase in read({"y": y, "x": x})[1][0].text
 
 
 def test_a_default_index_beside_other_labels_means_position():

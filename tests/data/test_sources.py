@@ -60,7 +60,7 @@ def test_a_grid_with_two_readings_is_refused():
 
 def test_a_duplicate_that_pandas_renamed_is_pointed_out():
     (warning,) = Source(frame("x_900 x_902 x_902.1 x_904 x_906")).table([], ["x"]).warnings
-    assert "duplicate of 'x_902'" in warning
+    assert "duplicate of 'x_902'" in warning.text
 
 
 def test_names_with_spaces_and_accents_work_in_backticks():
