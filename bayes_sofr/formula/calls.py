@@ -1,64 +1,105 @@
-"""Calls in a formula: a term's, read by its recipe's signature, and the steps of a curve."""
+"""Reading the calls in a formula: a term with its options, and the steps that prepare a curve."""
 
 import ast
-from typing import Any
+from typing import NamedTuple
 
 from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError, listing, unknown
 from bayes_sofr.formula.expressions import checked_text
-from bayes_sofr.formula.syntax import literal, spell
+from bayes_sofr.formula.syntax import finite_number, literal, unparse
 from bayes_sofr.terms.recipes import RECIPES, TERM_FUNCTIONS
 from bayes_sofr.terms.recipes.recipe import Input, Recipe, TermSpec
 from bayes_sofr.terms.steps import STEP_FUNCTIONS, STEPS
 from bayes_sofr.terms.steps.pointwise import FUNCTIONS, Pointwise
 
-_CURVE = "CURVE"
+_CURVE_PLACEHOLDER = "CURVE"
+
+
+class _PointwiseChain(NamedTuple):
+    """An expression such as `log(snv(x) + 1)`, split into a curve and the arithmetic on it.
+
+    Attributes
+    ----------
+    curve : ast.expr
+        What the operations act on: here `snv(x)`.
+    template : ast.expr
+        The expression with a placeholder for that curve.
+    operations : tuple
+        Innermost first, each as its name and its arguments, with None for the curve.
+    """
+
+    curve: ast.expr
+    template: ast.expr
+    operations: tuple[tuple[str, tuple[float | None, ...]], ...] = ()
+
+    def followed_by(
+        self, name: str, arguments: tuple[float | None, ...], template: ast.expr
+    ) -> "_PointwiseChain":
+        """Return the chain with one more operation, after which it is written as `template`."""
+        return _PointwiseChain(self.curve, template, (*self.operations, (name, arguments)))
 
 
 def term_spec(function: str, call: ast.Call) -> TermSpec:
-    """Check a call such as `signal(x, by=z, k=30)`."""
+    """Check a call such as `signal(x, by=z, k=30)`, and return the term that it specifies."""
     recipe = RECIPES[function]
-    last = [name for name, option in recipe.options.items() if option.is_last]
-    names = (*(name for name in recipe.options if name not in last), *recipe.modifiers, *last)
-    given = _arguments(function, call, len(recipe.inputs), names)
-    recipe = _variant(recipe, given)
-    inputs = [_input(node, kind) for node, kind in zip(call.args, recipe.inputs, strict=False)]
-    shown = [term_input.name for term_input in inputs]
-    modifier, *others = [name for name in recipe.modifiers if name in given] or [""]
-    if others:
-        raise InputError(f"{function}({shown[0]}) takes by= or over=, not both. Use two terms.")
+    given = _options_by_name(function, call, len(recipe.inputs), _option_order(recipe))
+    recipe = _select_variant(recipe, given)
+    inputs = [_read_input(node, kind) for node, kind in zip(call.args, recipe.inputs, strict=False)]
+    label_parts = [term_input.name for term_input in inputs]
+    modifiers = [name for name in recipe.modifiers if name in given]
+    if len(modifiers) > 1:
+        raise InputError(
+            f"{function}({label_parts[0]}) takes by= or over=, not both. Use two terms."
+        )
+    modifier = modifiers[0] if modifiers else ""
     if modifier:
-        inputs.append(_input(given.pop(modifier), recipe.modifiers[modifier]))
-        shown.append(f"{modifier}={inputs[-1].name}")
-    label, directions = f"{function}({', '.join(shown)})", recipe.directions(modifier)
-    options = {
-        name: recipe.options[name].checked(label, name, literal(x, f"{label}: {name}"), directions)
-        for name, x in given.items()
-    }
+        inputs.append(_read_input(given.pop(modifier), recipe.modifiers[modifier]))
+        label_parts.append(f"{modifier}={inputs[-1].name}")
+    label = f"{function}({', '.join(label_parts)})"
+    directions = recipe.directions(modifier)
+    options = {}
+    for name, node in given.items():
+        value = literal(node, f"{label}: {name}")
+        options[name] = recipe.options[name].checked(label, name, value, directions)
     return recipe.completed(TermSpec(recipe, label, tuple(inputs), options, modifier))
 
 
-def _variant(recipe: Recipe, given: dict[str, ast.expr]) -> Recipe:
-    for (option, value), name in recipe.variants.items():
-        if getattr(given.get(option), "value", None) == value:
-            if others := [x for x in given if x not in RECIPES[name].options]:
+def _option_order(recipe: Recipe) -> tuple[str, ...]:
+    """Return the names of a term's options, with by and over, in their positional order."""
+    last = [name for name, option in recipe.options.items() if option.is_last]
+    first = [name for name in recipe.options if name not in last]
+    return (*first, *recipe.modifiers, *last)
+
+
+def _select_variant(recipe: Recipe, given: dict[str, ast.expr]) -> Recipe:
+    """Return the recipe that an option such as domain="variable" selects, or else `recipe`."""
+    for (option, value), variant_name in recipe.variants.items():
+        if getattr(given.get(option), "value", None) != value:
+            continue
+        variant = RECIPES[variant_name]
+        for name in given:
+            if name not in variant.options:
                 raise InputError(
-                    f'{recipe.name}() with {option}="{value}" takes no {others[0]}=. Remove one.'
+                    f'{recipe.name}() with {option}="{value}" takes no {name}=. Remove one.'
                 )
-            return RECIPES[name]
+        return variant
     return recipe
 
 
-def _arguments(
-    function: str, call: ast.Call, required: int, names: tuple[str, ...]
+def _options_by_name(
+    function: str, call: ast.Call, variable_count: int, names: tuple[str, ...]
 ) -> dict[str, ast.expr]:
-    """The options of a call, by name."""
-    if not required <= len(call.args) <= required + len(names):
+    """Return a call's options by name, whether given by position or keyword, except any None.
+
+    The call's first `variable_count` arguments are variables, and the options `names` follow.
+    """
+    if not variable_count <= len(call.args) <= variable_count + len(names):
+        noun = "variables" if variable_count > 1 else "variable"
         raise InputError(
-            f"{function}() takes {required} variable{'s' * (required > 1)} and then its options "
+            f"{function}() takes {variable_count} {noun} and then its options "
             f"({', '.join(names) or 'none'}), but got {len(call.args)} arguments."
         )
-    given = dict(zip(names, call.args[required:], strict=False))
+    given = dict(zip(names, call.args[variable_count:], strict=False))
     for keyword in call.keywords:
         if keyword.arg not in names:
             raise unknown("option", keyword.arg, names, f"{function}()")
@@ -72,68 +113,59 @@ def _arguments(
     }
 
 
-def _input(node: ast.expr, kind: str) -> Input:
-    if kind != "curve":
-        return Input(checked_text(node), kind)
+def _read_input(node: ast.expr, kind: str) -> Input:
+    """Read one variable of a term: a curve with its steps, or an expression on columns."""
+    return _read_curve(node) if kind == "curve" else Input(checked_text(node), kind)
+
+
+def _read_curve(node: ast.expr) -> Input:
+    """Read an expression such as `deriv(log(x), 1)` as a curve's name and its steps."""
     match node:
         case ast.Name(id=name):
             return Input(name, "curve")
         case ast.Call(ast.Name(id=name), [curve, *_]) if name in STEP_FUNCTIONS:
-            inner, given = _input(curve, kind), _arguments(name, node, 1, STEPS[name].signature)
+            inner = _read_curve(curve)
+            given = _options_by_name(name, node, 1, STEPS[name].signature)
             options = {key: literal(value, f"{name}(): {key}") for key, value in given.items()}
             step = STEPS[name].checked(f"{name}({inner.name})", **options)
-            return Input(inner.expression, kind, steps=(*inner.steps, step))
-    operations: list[Any] = []
-    curve, outline = _peeled(node, operations, 0)
-    if not operations:
+            return Input(inner.expression, "curve", steps=(*inner.steps, step))
+    chain = _split_pointwise(node)
+    if not chain.operations:
         raise InputError(
             "A curve goes in by its name, through functions and arithmetic with numbers, and "
             f"through {listing(f'{name}()' for name in STEP_FUNCTIONS)}. Apply any other "
             "transform to the data first."
         )
-    inner, step = (
-        _input(curve, kind),
-        Pointwise(spell(outline).replace(_CURVE, "{}"), tuple(operations)),
-    )
-    return Input(inner.expression, kind, steps=(*inner.steps, step))
+    inner = _read_curve(chain.curve)
+    text = unparse(chain.template).replace(_CURVE_PLACEHOLDER, "{}")
+    return Input(inner.expression, "curve", steps=(*inner.steps, Pointwise(text, chain.operations)))
 
 
-def _peeled(node: ast.expr, operations: list[Any], depth: int) -> tuple[ast.expr, ast.expr]:
-    """What stands inside the pointwise `operations`, and the tree with a placeholder for it."""
+def _split_pointwise(node: ast.expr, depth: int = 0) -> _PointwiseChain:
+    """Split the outer functions and arithmetic with numbers from the curve that they act on."""
     if depth > limits.OPERATIONS_IN_AN_EXPRESSION:
         raise InputError("A curve goes through too many operations. Apply them to the data first.")
     match node:
         case ast.Call(ast.Name(id=name), [inner], []) if name.removeprefix("np.") in FUNCTIONS:
-            curve, outline = _peeled(inner, operations, depth + 1)
-            operations.append((name.removeprefix("np."), (None,)))
-            return curve, ast.Call(node.func, [outline], [])
-        case ast.UnaryOp(operator, inner):
-            curve, outline = _peeled(inner, operations, depth + 1)
-            operations.append((type(operator).__name__, (None,)))
-            return curve, ast.UnaryOp(operator, outline)
+            chain = _split_pointwise(inner, depth + 1)
+            template: ast.expr = ast.Call(node.func, [chain.template], [])
+            return chain.followed_by(name.removeprefix("np."), (None,), template)
+        case ast.UnaryOp(sign, inner):
+            chain = _split_pointwise(inner, depth + 1)
+            template = ast.UnaryOp(sign, chain.template)
+            return chain.followed_by(type(sign).__name__, (None,), template)
         case ast.BinOp(left, operator, right):
-            numbers = _number(left), _number(right)
-            if numbers.count(None) == 1:
-                is_left = numbers[0] is None
-                curve, outline = _peeled(left if is_left else right, operations, depth + 1)
-                operations.append((type(operator).__name__, numbers))
-                left, right = (outline, right) if is_left else (left, outline)
-                return curve, ast.BinOp(left, operator, right)
-        case ast.Call(ast.Name(id=name)) if name not in (
-            *STEP_FUNCTIONS,
-            *TERM_FUNCTIONS,
-            *FUNCTIONS,
-        ):
-            raise unknown("step", name, [*STEP_FUNCTIONS, *FUNCTIONS])
-    return node, ast.Name(_CURVE)
-
-
-def _number(node: ast.expr) -> float | None:
-    match node:
-        case ast.Constant(value=int(number) | float(number)) if abs(number) < 1e308:
-            return float(number)
-        case ast.UnaryOp(ast.USub(), ast.Constant() as inner) if (
-            size := _number(inner)
-        ) is not None:
-            return -size
-    return None
+            left_number = finite_number(left)
+            right_number = finite_number(right)
+            if left_number is None and right_number is not None:
+                chain = _split_pointwise(left, depth + 1)
+                template = ast.BinOp(chain.template, operator, right)
+                return chain.followed_by(type(operator).__name__, (None, right_number), template)
+            if left_number is not None and right_number is None:
+                chain = _split_pointwise(right, depth + 1)
+                template = ast.BinOp(left, operator, chain.template)
+                return chain.followed_by(type(operator).__name__, (left_number, None), template)
+        case ast.Call(ast.Name(id=name)):
+            if name not in (*STEP_FUNCTIONS, *TERM_FUNCTIONS, *FUNCTIONS):
+                raise unknown("step", name, [*STEP_FUNCTIONS, *FUNCTIONS])
+    return _PointwiseChain(node, ast.Name(_CURVE_PLACEHOLDER))
