@@ -1,7 +1,8 @@
-"""Response distributions."""
+"""The response distributions: the built-in families, and a way to define your own."""
 
 from bayes_sofr.errors import unknown
 from bayes_sofr.families import (
+    box_cox,
     classes,
     counts,
     cox,
@@ -30,8 +31,8 @@ _FAMILIES: tuple[Family, ...] = (
     positive.Gamma(),
     positive.InverseGaussian(),
     positive.Weibull(),
-    positive.BoxCoxNormal(),
-    positive.BoxCoxT(),
+    box_cox.BoxCoxNormal(),
+    box_cox.BoxCoxT(),
     proportions.Beta(),
     proportions.ZeroOneInflatedBeta(),
     counts.Poisson(),
@@ -50,19 +51,49 @@ _FAMILIES: tuple[Family, ...] = (
 
 
 def names() -> list[str]:
-    """The names of the built-in families."""
+    """Return the names of the built-in families.
+
+    Returns
+    -------
+    list of str
+        Each can be passed as `family` to `Model`, or to `get`.
+
+    Examples
+    --------
+    >>> import bayes_sofr as bs
+    >>> bs.families.names()[:3]
+    ['normal', 't', 'logistic']
+    """
     return [family.name for family in _FAMILIES]
 
 
 def get(name: str | Family) -> Family:
-    """A family by its name, gamlss code or other common spelling."""
+    """Return a built-in family by its name, its code in gamlss, or another common spelling.
+
+    Parameters
+    ----------
+    name : str or Family
+        Case and punctuation are ignored. A `Family` is returned as it is.
+
+    Returns
+    -------
+    Family
+        The distribution, with its default links.
+
+    Examples
+    --------
+    >>> import bayes_sofr as bs
+    >>> bs.families.get("NBI")
+    <family negative_binomial (mu: log, sigma: log)>
+    """
     if isinstance(name, Family):
         return name
     for family in _FAMILIES:
-        if _squash(name) in map(_squash, (family.name, *family.aliases)):
+        if _normalised(name) in map(_normalised, (family.name, *family.aliases)):
             return family
     raise unknown("family", name, names())
 
 
-def _squash(name: str) -> str:
+def _normalised(name: str) -> str:
+    """Return a name in lower case, with only its letters and digits."""
     return "".join(filter(str.isalnum, str(name).lower()))

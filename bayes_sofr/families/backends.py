@@ -1,75 +1,95 @@
-"""The functions in which a log-density is written once: for NumPy, for NumPy with first
-derivatives, and for PyTensor."""
+"""The mathematical functions of log-densities: for NumPy, for dual numbers and for PyTensor."""
 
 from collections.abc import Callable
 from functools import cache
 from types import SimpleNamespace
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.dual import Dual, chain, select, value_of
+from bayes_sofr.families.operands import Backend, Operand
 
-Math: TypeAlias = SimpleNamespace
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 
+# Functions that PyTensor has under the same name as NumPy, or as `scipy.special`.
 _ELEMENTARY = (
     *("abs", "arcsinh", "cosh", "exp", "expm1", "log", "log1p", "logaddexp"),
     *("maximum", "minimum", "sinh", "sqrt", "where"),
 )
 _SPECIAL = ("betainc", "erfc", "gammainc", "gammaincc", "gammaln", "owens_t")
-_CELLS_IN_A_SUM = 2**20
+# Bounds the memory that a sum over quadrature nodes takes.
+_MAX_VALUES_PER_CHUNK = 2**20
 
 
-def _log_t_cdf(x: Any, df: Any) -> Any:
-    """For x > 0."""
+class Math(SimpleNamespace):
+    """A `Backend` that is put together from functions, given by keyword."""
+
+
+def _log_t_cdf(x: Array, df: Array) -> Array:
+    """Return the log of Student's cdf with `df` degrees of freedom, accurately for x > 0."""
     return np.log1p(-special.stdtr(df, -x))
 
 
-def _total(term: Callable[..., Any], *points: Array) -> Any:
-    """The sum of `term` over the `points`, which come to it some at a time, on a leading axis."""
-    total: Any = 0.0
-    start, step = 0, 1
+def _sum_in_chunks(term: Callable[..., Array | Dual], *points: Array) -> Operand:
+    """Return the sum over k of `term(points[0][k], points[1][k], ...)`.
+
+    `term` receives several values of k at once, in arrays of shape (chunk, 1, 1).
+    """
+    total: Operand = 0.0
+    start = 0
+    chunk_size = 1  # the first chunk shows how large one term is
     while start < len(points[0]):
-        part = term(*(x[start : start + step, None, None] for x in points))
-        values = value_of(part)
-        start, step = start + step, max(_CELLS_IN_A_SUM // max(values[0].size, 1), 1)
-        if type(part) is Dual:
-            slopes = {q: np.broadcast_to(x, values.shape).sum(0) for q, x in part.slopes.items()}
+        terms = term(*(array[start : start + chunk_size, None, None] for array in points))
+        values = np.asarray(value_of(terms))
+        start += chunk_size
+        chunk_size = max(_MAX_VALUES_PER_CHUNK // max(values[0].size, 1), 1)
+        if type(terms) is Dual:
+            slopes = {
+                predictor: np.broadcast_to(slope, values.shape).sum(0)
+                for predictor, slope in terms.slopes.items()
+            }
             total = total + Dual(values.sum(axis=0), slopes)
         else:
             total = total + values.sum(axis=0)
     return total
 
 
-def _by_difference(function: Callable[..., Any], position: int) -> Callable[..., Any]:
-    """The slope of an incomplete gamma or beta function in a shape, which has no closed form."""
+def _shape_derivative(function: Callable[..., Array], position: int) -> Callable[..., Array]:
+    """Return a central-difference derivative of `function` in its argument at `position`.
 
-    def slope(*arguments: Any) -> Any:
-        before, shape, after = (
-            arguments[:position],
-            arguments[position],
-            arguments[position + 1 : -1],
-        )
+    The derivatives of incomplete gamma and beta functions in their shapes have no closed form.
+    Like every entry of `SLOPES`, the result takes the arguments and then the function's value.
+    """
+
+    def slope(*arguments: Array) -> Array:
+        earlier = arguments[:position]
+        shape = arguments[position]
+        later = arguments[position + 1 : -1]
         step = 1e-4 * np.minimum(shape, np.sqrt(shape))
-        above, below = (function(*before, shape + move, *after) for move in (step, -step))
+        above = function(*earlier, shape + step, *later)
+        below = function(*earlier, shape - step, *later)
         return (above - below) / (2 * step)
 
     return slope
 
 
-def _gamma_density(a: Any, x: Any, _: Any) -> Any:
-    return np.exp(special.xlogy(a - 1, x) - x - special.gammaln(a))
+def _gamma_density(shape: Array, x: Array) -> Array:
+    """Return the density at x of the gamma distribution with this shape and the scale 1."""
+    return np.exp(special.xlogy(shape - 1, x) - x - special.gammaln(shape))
 
 
-def _beta_density(a: Any, b: Any, x: Any, _: Any) -> Any:
+def _beta_density(a: Array, b: Array, x: Array) -> Array:
+    """Return the density at x of the beta distribution with the shapes a and b."""
     return np.exp(special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - special.betaln(a, b))
 
 
-NUMPY = Math(
+NUMPY: Backend = Math(
     **{name: getattr(np, name) for name in _ELEMENTARY},
     **{name: getattr(special, name) for name in _SPECIAL},
     betaln=special.betaln,
@@ -80,11 +100,11 @@ NUMPY = Math(
     log_t_cdf=_log_t_cdf,
     softplus=lambda x: np.logaddexp(0.0, x),
     t_cdf=special.stdtr,
-    total=_total,
+    total=_sum_in_chunks,
 )
 
-# The derivative in each argument, given the arguments and then the function's value.
-SLOPES: dict[str, tuple[Any, ...]] = {
+# The derivative in each argument, given the arguments and then the function's value f.
+SLOPES: dict[str, tuple[Callable[..., Any], ...]] = {
     "abs": (lambda x, f: np.sign(x),),
     "arcsinh": (lambda x, f: 1 / np.hypot(1, x),),
     "cosh": (lambda x, f: np.sinh(x),),
@@ -104,28 +124,32 @@ SLOPES: dict[str, tuple[Any, ...]] = {
     "expit": (lambda x, f: f * special.expit(-x),),
     "log_ndtr": (lambda x, f: np.sqrt(2 / np.pi) / special.erfcx(-x * np.sqrt(0.5)),),
     "log_t_cdf": (
-        lambda x, df, f: np.exp(log_t_density(NUMPY, x, df) - f),
+        lambda x, df, f: NUMPY.exp(log_t_density(NUMPY, x, df) - f),
         # This one has no closed form.
         lambda x, df, f: (_log_t_cdf(x, df * 1.0001) - _log_t_cdf(x, df * 0.9999)) / (2e-4 * df),
     ),
     "softplus": (lambda x, f: special.expit(x),),
-    "betainc": (*(_by_difference(special.betainc, j) for j in (0, 1)), _beta_density),
-    "gammainc": (_by_difference(special.gammainc, 0), _gamma_density),
-    "gammaincc": (_by_difference(special.gammaincc, 0), lambda *x: -_gamma_density(*x)),
+    "betainc": (
+        _shape_derivative(special.betainc, 0),
+        _shape_derivative(special.betainc, 1),
+        lambda a, b, x, f: _beta_density(a, b, x),
+    ),
+    "gammainc": (_shape_derivative(special.gammainc, 0), lambda a, x, f: _gamma_density(a, x)),
+    "gammaincc": (_shape_derivative(special.gammaincc, 0), lambda a, x, f: -_gamma_density(a, x)),
     "owens_t": (
         lambda h, a, f: -np.exp(-h * h / 2 - HALF_LOG_TWO_PI) * special.erf(a * h / np.sqrt(2)) / 2,
         lambda h, a, f: np.exp(-h * h * (1 + a * a) / 2) / (2 * np.pi * (1 + a * a)),
     ),
     "t_cdf": (
-        _by_difference(special.stdtr, 0),
-        lambda df, x, f: np.exp(log_t_density(NUMPY, x, df)),
+        _shape_derivative(special.stdtr, 0),
+        lambda df, x, f: NUMPY.exp(log_t_density(NUMPY, x, df)),
     ),
 }
 
-DUAL = Math(
+DUAL: Backend = Math(
     **{name: chain(getattr(NUMPY, name), *slopes) for name, slopes in SLOPES.items()},
     constant=value_of,
-    total=_total,
+    total=_sum_in_chunks,
     equal=lambda a, b: value_of(a) == value_of(b),
     maximum=lambda a, b: select(a < b, b, a),
     minimum=lambda a, b: select(a > b, b, a),
@@ -134,16 +158,20 @@ DUAL = Math(
 
 
 @cache
-def symbolic() -> Math:
+def symbolic() -> Backend:
+    """Return the mathematical functions for PyTensor variables. The first call imports PyTensor."""
     import pytensor.tensor as pt
     from pytensor.gradient import disconnected_grad
 
-    def t_cdf(df: Any, x: Any) -> Any:
+    def t_cdf(df: "TensorVariable", x: "TensorVariable") -> "TensorVariable":
+        """Return Student's cdf, from the incomplete beta function."""
         tail = pt.betainc(df / 2, 0.5, df / (df + pt.maximum(x * x, 1e-14 * df))) / 2
         return pt.where(x < 0, tail, 1 - tail)
 
-    def log_ndtr(x: Any) -> Any:
-        below, above = pt.minimum(x, -1) * np.sqrt(0.5), pt.maximum(x, -1) * np.sqrt(0.5)
+    def log_ndtr(x: "TensorVariable") -> "TensorVariable":
+        """Return the log of the standard normal cdf, without underflow in the left tail."""
+        below = pt.minimum(x, -1) * np.sqrt(0.5)
+        above = pt.maximum(x, -1) * np.sqrt(0.5)
         return pt.where(
             x < -1, pt.log(pt.erfcx(-below) / 2) - below**2, pt.log1p(-pt.erfc(above) / 2)
         )
@@ -158,7 +186,7 @@ def symbolic() -> Math:
         log_t_cdf=lambda x, df: pt.log1p(-pt.betainc(df / 2, 0.5, df / (df + x * x)) / 2),
         softplus=pt.softplus,
         t_cdf=t_cdf,
-        total=lambda term, *points: term(*(x[:, None] for x in points)).sum(axis=0),
+        total=lambda term, *points: term(*(array[:, None] for array in points)).sum(axis=0),
     )
 
 
@@ -166,47 +194,53 @@ def symbolic() -> Math:
 # gradient would carry a NaN over from the one that is not taken.
 
 
-def log_t_density(m: Math, z: Any, df: Any) -> Any:
+def log_t_density(m: Backend, z: Operand, df: Operand) -> Operand:
+    """Return the log-density at z of the standard t distribution with `df` degrees of freedom."""
     normaliser = m.betaln(0.5, df / 2) + 0.5 * m.log(df)
     return -(df + 1) / 2 * m.log1p(z**2 / df) - normaliser
 
 
-def log_chance(m: Math, probability: Any) -> Any:
-    """Finite where the probability underflows."""
+def floored_log(m: Backend, probability: Operand) -> Operand:
+    """Return the log of a probability, floored at 1e-300 so that underflow leaves it finite."""
     return m.log(m.maximum(probability, np.float64(1e-300)))
 
 
-def ndtr(m: Math, x: Any) -> Any:
+def ndtr(m: Backend, x: Operand) -> Operand:
+    """Return the standard normal cdf at x."""
     return 0.5 * m.erfc(-x * np.sqrt(0.5))
 
 
-def log_extreme_tail(m: Math, z: Any, is_outer: bool) -> Any:
-    """The log of exp(-exp(z)), or of its complement."""
-    return -m.exp(z) if is_outer else log_chance(m, -m.expm1(-m.exp(m.minimum(z, 5.0))))
+def log_extreme_value_tail(m: Backend, z: Operand, is_upper: bool) -> Operand:
+    """Return log P(Z > z) if `is_upper`, or else log P(Z <= z), where P(Z > z) = exp(-exp(z))."""
+    if is_upper:
+        return -m.exp(z)
+    return floored_log(m, -m.expm1(-m.exp(m.minimum(z, 5.0))))
 
 
-def xlogy(m: Math, x: Any, y: Any) -> Any:
-    """x log y, which is 0 where x is."""
+def xlogy(m: Backend, x: Operand, y: Operand) -> Operand:
+    """Return x log(y), taken to be 0 where x is 0."""
     return x * m.log(m.where(m.equal(x, 0), 1.0, y))
 
 
-def exprel(m: Math, x: Any) -> Any:
-    """(exp(x) - 1) / x."""
+def exprel(m: Backend, x: Operand) -> Operand:
+    """Return (exp(x) - 1) / x, by its series near x = 0."""
     is_small = m.abs(x) < 1e-3
     safe = m.where(is_small, 1.0, x)
     return m.where(is_small, 1 + x * (1 / 2 + x * (1 / 6 + x / 24)), m.expm1(safe) / safe)
 
 
-def log_rising(m: Math, size: Any, y: Any) -> Any:
-    """log Gamma(size + y) - log Gamma(size) - y log size, which vanishes as the size grows."""
-    rising = (size + (y - 0.5)) * m.log1p(y / size) - y
-    return rising + stirling_error(m, size + y) - stirling_error(m, size)
+def log_scaled_rising_factorial(m: Backend, size: Operand, y: Operand) -> Operand:
+    """Return log Gamma(size + y) - log Gamma(size) - y log(size), which vanishes as size grows."""
+    leading_terms = (size + (y - 0.5)) * m.log1p(y / size) - y
+    return leading_terms + stirling_error(m, size + y) - stirling_error(m, size)
 
 
-def stirling_error(m: Math, x: Any) -> Any:
-    """log Gamma(x) minus Stirling's formula. Densities written with it lose no digits when a
-    shape parameter is huge."""
-    if hasattr(m, "stirling_error"):
+def stirling_error(m: Backend, x: Operand) -> Operand:
+    """Return log Gamma(x) minus Stirling's formula, (x - 1/2) log(x) - x + log(2 pi) / 2.
+
+    Densities written with it lose no digits when a shape parameter is huge.
+    """
+    if hasattr(m, "stirling_error"):  # the compiler has it as a single operation
         return m.stirling_error(x)
     inverse = 1 / m.maximum(x, 50.0)
     square = inverse**2

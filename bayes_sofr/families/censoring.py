@@ -1,121 +1,175 @@
-"""The likelihood of a response that some rows know only to lie beyond or between bounds."""
+"""The likelihood of a response whose value, in some rows, is known only to lie within bounds."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.families.backends import Math, log_chance
-from bayes_sofr.families.base import Family, Pull
-from bayes_sofr.families.response import ABOVE, BELOW, BETWEEN, EXACT, Response
+from bayes_sofr.families.backends import floored_log
+from bayes_sofr.families.base import Family
+from bayes_sofr.families.operands import Backend, Operand, OperandT
+from bayes_sofr.families.parameters import Pull
+from bayes_sofr.families.response import ABOVE, BELOW, EXACT, CensoringKind, Response, TailSide
 
 
-class Tail(Family):
-    """The chance of rows of one kind, as the density of a family, which gives it derivatives."""
+class LikelihoodPart(NamedTuple):
+    """The rows of one kind of censoring, and the family whose density is their likelihood."""
 
-    def __init__(self, family: Family, kind: int) -> None:
-        self.family, self.side = family, kind
-        self.name, self.definitions = family.name, family.definitions
-        self.known = (*family.known, *["upper"] * (kind == BETWEEN))
+    family: Family
+    rows: Array | slice
+    response: Response
+
+
+class CensoringProbability(Family):
+    """The probability that a value lies within a row's bounds, for one kind of censoring.
+
+    It poses as a family with that probability for its density, and so inherits derivatives.
+    """
+
+    def __init__(self, family: Family, censoring: CensoringKind) -> None:
+        self.family = family
+        self.censoring = censoring
+        self.name = family.name
+        self.definitions = family.definitions
+        is_one_sided = censoring in (ABOVE, BELOW)
+        self.known = family.known if is_one_sided else (*family.known, "upper")
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Tail) and (self.family, self.side) == (other.family, other.side)
+        """Compare by value, so that a new instance finds the kernel of an earlier one."""
+        if not isinstance(other, CensoringProbability):
+            return False
+        return (self.family, self.censoring) == (other.family, other.censoring)
 
     def __hash__(self) -> int:
-        return hash((self.family, self.side))
+        return hash((self.family, self.censoring))
 
     @property
     def has_default_links(self) -> bool:
+        """Whether the underlying family has its default links."""
         return self.family.has_default_links
 
-    def accepts(self, parameters: Mapping[str, Array]) -> Any:
+    def accepts(self, parameters: Mapping[str, Array]) -> Array | bool:
+        """Return, elementwise, whether the parameters are within the underlying family's ranges."""
         return self.family.accepts(parameters)
 
-    def from_predictors(self, m: Math, eta: Any) -> dict[str, Any]:
+    def from_predictors(self, m: Backend, eta: Sequence[OperandT] | Array) -> dict[str, OperandT]:
+        """Return the underlying family's parameters at these predictors."""
         return self.family.from_predictors(m, eta)
 
-    def log_density_in(self, m: Math, y: Any, /, upper: Any = None, **parameters: Any) -> Any:
-        def tail(bound: Array, side: int) -> Any:
-            return self.family.log_tail_in(m, bound, side, **parameters)
+    def log_density_in(self, m: Backend, y: Operand, /, **arguments: Operand) -> Operand:
+        """Return the log-probability of a value above y, at or below y, or in (y, upper].
 
-        if self.side != BETWEEN:
-            return tail(y, self.side)
+        The `arguments` are the family's parameters and, for an interval, its end "upper".
+        """
+        upper = arguments.pop("upper", y)
+
+        def log_tail(bound: Operand, side: TailSide) -> Operand:
+            # Bounds are data, and so are arrays whatever `m` is.
+            return self.family.log_tail_in(m, cast(Array, bound), side, **arguments)
+
+        if self.censoring == ABOVE:
+            return log_tail(y, ABOVE)
+        if self.censoring == BELOW:
+            return log_tail(y, BELOW)
         # A difference of the smaller tails loses no digits.
-        above, below = tail(y, ABOVE), tail(upper, BELOW)
+        above = log_tail(y, ABOVE)
+        below = log_tail(upper, BELOW)
         larger = m.where(above < below, above, below)
-        smaller = m.where(above < below, tail(upper, ABOVE), tail(y, BELOW))
-        return larger + log_chance(m, -m.expm1(smaller - larger))
+        smaller = m.where(above < below, log_tail(upper, ABOVE), log_tail(y, BELOW))
+        return larger + floored_log(m, -m.expm1(smaller - larger))
 
 
 @dataclass(frozen=True, eq=False)
 class Censored:
-    """It has a family's derivatives, for a response with rows of any kind."""
+    """A family's log-likelihood and its derivatives, for a mix of exact and censored rows.
+
+    Shapes are as in `Family`. A row of which nothing is known contributes zero.
+    """
 
     family: Family
 
-    def parts(self, response: Response) -> Iterator[tuple[Family, Array, Response]]:
-        for kind, rows, own in response.parts:
+    def parts(self, response: Response) -> Iterator[LikelihoodPart]:
+        """Yield the rows of each kind of censoring, with the family that gives their likelihood."""
+        for kind, rows, subset in response.parts:
             if kind == EXACT:
-                yield self.family, rows, own
+                family = self.family
             else:
-                yield self.family.censored(kind) or Tail(self.family, kind), rows, own
+                faster = self.family.censored(kind)
+                family = faster or CensoringProbability(self.family, kind)
+            yield LikelihoodPart(family, rows, subset)
 
     def log_density(self, response: Response, parameters: dict[str, Array]) -> Array:
-        total = np.zeros(np.broadcast_shapes(response.y.shape, *map(np.shape, parameters.values())))
-        for family, rows, own in self.parts(response):
-            total[..., rows] = family.log_density(own.y, **select(parameters, rows) | own.known)
-        return total
+        """Return each row's log-density, or the log-probability of its bounds if it is censored."""
+        shape = np.broadcast_shapes(response.y.shape, *map(np.shape, parameters.values()))
+        log_density = np.zeros(shape)
+        for family, rows, subset in self.parts(response):
+            arguments = select(parameters, rows) | subset.known
+            log_density[..., rows] = family.log_density(subset.y, **arguments)
+        return log_density
 
+    @np.errstate(all="ignore")  # here and below, for the branch that a tail does not take
     def score(self, response: Response, eta: Array) -> tuple[Array, Array]:
-        log_density, gradient = np.zeros(eta.shape[1]), np.zeros(eta.shape)
-        with np.errstate(all="ignore"):  # in the branch that a tail does not take
-            for family, rows, own in self.parts(response):
-                log_density[rows], gradient[:, rows] = family.score(own, eta.take(rows, axis=1))
+        """Return each row's log-likelihood, and its gradient in the predictors `eta`."""
+        log_density = np.zeros(eta.shape[1])
+        gradient = np.zeros(eta.shape)
+        for family, rows, subset in self.parts(response):
+            log_density[rows], gradient[:, rows] = family.score(subset, _take(eta, rows))
         return log_density, gradient
 
+    @np.errstate(all="ignore")
     def curvature(self, response: Response, eta: Array, score: Array) -> Array:
-        total = np.zeros((len(eta), *eta.shape))
-        return self._by_parts(lambda family: family.curvature, response, eta, score, total)
-
-    def skew(self, response: Response, eta: Array, covariance: Array) -> Array:
-        total = np.zeros(eta.shape)
-        return self._by_parts(lambda family: family.skew, response, eta, covariance, total)
+        """Return minus the Hessian of each row's log-likelihood, given the gradient `score`."""
+        curvature = np.zeros((len(eta), *eta.shape))
+        for family, rows, subset in self.parts(response):
+            curvature[..., rows] = family.curvature(subset, _take(eta, rows), _take(score, rows))
+        return curvature
 
     @np.errstate(all="ignore")
-    def _by_parts(
-        self,
-        method: Callable[[Family], Any],
-        response: Response,
-        eta: Array,
-        other: Array,
-        total: Array,
-    ) -> Array:
-        for family, rows, own in self.parts(response):
-            total[..., rows] = method(family)(
-                own, eta.take(rows, axis=1), other.take(rows, axis=-1)
-            )
-        return total
+    def skew(self, response: Response, eta: Array, covariance: Array) -> Array:
+        """Return each row's third derivatives, contracted with the covariance of its predictors."""
+        result = np.zeros(eta.shape)
+        for family, rows, subset in self.parts(response):
+            result[..., rows] = family.skew(subset, _take(eta, rows), _take(covariance, rows))
+        return result
 
 
-def select(parameters: dict[str, Array], rows: Array) -> dict[str, Array]:
-    """Some rows of a family's arguments, of which a constant one may have a single column."""
-    return {name: x if x.shape[-1] == 1 else x[..., rows] for name, x in parameters.items()}
+def _take(values: Array, rows: Array | slice) -> Array:
+    """Return some rows of an array that has the rows on its last axis, keeping C order."""
+    return values[..., rows] if isinstance(rows, slice) else values.take(rows, axis=-1)
+
+
+def select(parameters: dict[str, Array], rows: Array | slice) -> dict[str, Array]:
+    """Return a family's parameters in some rows, which are on the last axis of each array.
+
+    A parameter with a single column is the same in all rows, and is left as it is.
+    """
+    return {
+        name: values if values.shape[-1] == 1 else values[..., rows]
+        for name, values in parameters.items()
+    }
 
 
 def pulls_of(family: Family, response: Response) -> list[Pull]:
-    """A row that is censored on one side pulls the location that way for ever."""
+    """Return the directions in which the likelihood can rise for ever, allowing for censoring.
+
+    A row that is censored on one side fits ever better as the location moves to that side.
+    """
     if not response.is_censored:
         return family.pulls(response)
-    if family.links[family.parameters[0]] in ("inverse", "sqrt"):
+    if family.definitions[0].link in ("inverse", "sqrt"):
         return []
     kinds = response.kinds
-    exact, signs = np.flatnonzero(kinds == EXACT), np.where(np.abs(kinds) == 1, kinds, 0)
-    signs *= family.direction
-    for pull in family.pulls(response.take(exact)) if len(exact) else ():
-        if list(pull.factors) == [0]:
-            signs[exact[pull.rows]] = pull.signs
-    level = {q: float(d.stands_in) for q, d in enumerate(family.definitions) if d.stands_in}
-    rows = np.concatenate([own for _, own, _ in response.parts])
-    return [Pull({0: 1.0} | level, rows, signs[rows])]
+    signs = family.direction * np.where(np.isin(kinds, (ABOVE, BELOW)), kinds, 0)
+    exact_rows = np.flatnonzero(kinds == EXACT)
+    if len(exact_rows):
+        for constraint in family.pulls(response.take(exact_rows)):
+            if list(constraint.factors) == [0]:
+                signs[exact_rows[constraint.rows]] = constraint.signs
+    factors = {0: 1.0}
+    for position, definition in enumerate(family.definitions):
+        if definition.stands_in:
+            factors[position] = float(definition.stands_in)
+    rows = np.concatenate([part.rows for part in response.parts])
+    return [Pull(factors, rows, signs[rows])]

@@ -1,25 +1,42 @@
-"""The values that a response can take."""
+"""The sets of values that a response can take."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
 
+SupportName: TypeAlias = Literal[
+    "binary", "count", "unit", "closed_unit", "positive", "real", "time"
+]
+
 
 @dataclass(frozen=True)
 class Support:
-    """`advice` names families that have it, and `ends` are its infimum and supremum."""
+    """The set of values that a family's response can take.
+
+    Attributes
+    ----------
+    description : str
+        Completes the sentence "The family needs a response that is ...".
+    contains : callable
+        Tells for each value of an array whether it is in the set.
+    example_families : str
+        Families with this support, which error messages suggest.
+    ends : tuple of float
+        The infimum and the supremum.
+    """
 
     description: str
     contains: Callable[[Array], Array]
-    advice: str
+    example_families: str
     ends: tuple[float, float] = (0, np.inf)
 
 
 # From the narrowest to the widest.
-SUPPORTS = {
+SUPPORTS: dict[SupportName, Support] = {
     "binary": Support("0 or 1", lambda y: (y == 0) | (y == 1), "bernoulli", (0, 1)),
     "count": Support(
         "a whole number of at least 0",
@@ -36,7 +53,9 @@ SUPPORTS = {
 }
 
 
-def fitting_families(y: Array) -> str:
-    """Families whose support holds all of `y`."""
-    fitting = (support for support in SUPPORTS.values() if support.contains(y).all())
-    return next(fitting, SUPPORTS["real"]).advice
+def suggest_families(y: Array) -> str:
+    """Return the names, for a message, of families with the narrowest support that holds all y."""
+    for support in SUPPORTS.values():
+        if support.contains(y).all():
+            return support.example_families
+    return SUPPORTS["real"].example_families

@@ -16,7 +16,7 @@ from bayes_sofr.engines.gaussian.exact import ExactDetails
 from bayes_sofr.engines.gaussian.laml import ModeDetails
 from bayes_sofr.engines.gaussian.laplace import LaplaceDetails
 from bayes_sofr.engines.nuts.convergence import ChainDetails
-from bayes_sofr.families.cox import Baseline
+from bayes_sofr.families.baseline_hazard import Baseline
 from bayes_sofr.formula.priors import Prior
 from bayes_sofr.terms import bases, margins
 from bayes_sofr.terms.curve_state import CurveState

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import bayes_sofr as bs
-from bayes_sofr.families.quadrature import Integrated, Summed
+from bayes_sofr.families.from_density import IntegratedDistribution, SummedDistribution
 from tests.family_cases import simulate
 
 LINKS = {"mu": "identity", "sigma": "log"}
@@ -103,7 +103,7 @@ def test_a_pymc_class_is_enough_and_to_pymc_keeps_its_density():
     ],
 )
 def test_quadrature_finds_a_density_wherever_it_lies(distribution, support):
-    numerical = Integrated(distribution.logpdf, support, [distribution.ppf(0.01)])
+    numerical = IntegratedDistribution(distribution.logpdf, support, [distribution.ppf(0.01)])
     p = np.array([[1e-8], [0.1], [0.5], [0.9], [1 - 1e-8]])
     y = distribution.ppf(p)
     assert numerical.cdf(y) == pytest.approx(distribution.cdf(y), rel=1e-4)
@@ -115,12 +115,12 @@ def test_quadrature_finds_a_density_wherever_it_lies(distribution, support):
 
 
 def test_quadrature_gives_no_mean_for_the_cauchy():
-    assert np.isnan(Integrated(lambda y: -np.log(np.pi * (1 + y * y)), "real").mean())
+    assert np.isnan(IntegratedDistribution(lambda y: -np.log(np.pi * (1 + y * y)), "real").mean())
 
 
 def test_sums_give_a_counts_cdf_quantiles_and_mean():
     distribution = stats.nbinom([2, 900], 0.6)
-    numerical, p = Summed(distribution.logpmf), np.array([[0.01], [0.5], [0.999]])
+    numerical, p = SummedDistribution(distribution.logpmf), np.array([[0.01], [0.5], [0.999]])
     y = distribution.ppf(p)
     assert np.array_equal(numerical.ppf(p), y)
     assert numerical.cdf(y) == pytest.approx(distribution.cdf(y))
