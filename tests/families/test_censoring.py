@@ -34,9 +34,9 @@ def censored(data, family):
 
 def censored_model(name, n, right=None, family=None):
     data, formulas, truth = simulate(name, n)
-    left, own = formulas[0].split(" ~ ")
+    left, first_terms = formulas[0].split(" ~ ")
     left += " + " if "|" in left else " | "
-    formulas = [f"{left}cens(how, upper) ~ {right or own}", *formulas[1:] * (right is None)]
+    formulas = [f"{left}cens(how, upper) ~ {right or first_terms}", *formulas[1:] * (right is None)]
     return bs.Model(formulas, censored(data, family_of(name)), family or name), truth
 
 

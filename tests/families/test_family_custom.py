@@ -21,15 +21,15 @@ def logistic_log_density(y, mu, sigma):
 
 
 @pytest.fixture(scope="module")
-def own():
+def custom_logistic():
     return bs.families.custom("my_logistic", LINKS, log_density=logistic_log_density)
 
 
 @pytest.fixture(scope="module")
-def models(own):
+def models(custom_logistic):
     """With the custom family, and with the built-in one that it repeats."""
     data, formulas, _ = simulate("logistic", n=200)
-    return bs.Model(formulas, data, own), bs.Model(formulas, data, "logistic"), data
+    return bs.Model(formulas, data, custom_logistic), bs.Model(formulas, data, "logistic"), data
 
 
 @pytest.mark.parametrize(
@@ -49,12 +49,12 @@ def test_predictions_and_residuals_need_only_the_density(models):
     pd.testing.assert_series_equal(custom.residuals(), built_in.residuals(), atol=1e-3)
 
 
-def test_a_saved_fit_reopens_only_with_its_family(models, own, tmp_path):
+def test_a_saved_fit_reopens_only_with_its_family(models, custom_logistic, tmp_path):
     fit, new = models[0].fit("laml", draws=24), models[2].head(3)
     fit.save(tmp_path / "fit.nc")
     with pytest.raises(bs.InputError, match="family="):
         bs.load(tmp_path / "fit.nc")
-    reopened = bs.load(tmp_path / "fit.nc", family=own)
+    reopened = bs.load(tmp_path / "fit.nc", family=custom_logistic)
     pd.testing.assert_frame_equal(reopened.predict(new), fit.predict(new))
 
 
