@@ -7,6 +7,8 @@ import pytest
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import design_of
+from bayes_sofr.base.messages import for_command
+from bayes_sofr.errors import message_of
 from bayes_sofr.terms.grids import trapezoid_weights
 
 ACTIVE = {("mu", "signal(x0)"), ("mu", "signal(x1)"), ("sigma", "signal(x2)")}
@@ -344,3 +346,25 @@ def test_plain_gradients_that_stall_give_a_warning(scalars):
     with pytest.warns(bs.FitWarning, match="mu has hardly moved"):
         fit = bs.boost(model, mstop=50, step=0.1)
     assert abs(fit.effect("a")["mean"].item()) < 1
+
+
+def test_plain_gradients_that_overshoot_give_a_warning_in_both_spellings():
+    x, noise = np.random.default_rng(0).normal(size=(2, 90))
+    model = bs.Model("y ~ x", {"y": x + 0.1 * noise, "x": x})
+    with pytest.warns(bs.FitWarning, match=r"\[step-too-long\].*step=None") as caught:
+        bs.boost(model, mstop=300, step=0.1)
+    assert "smaller --step" in for_command(message_of(caught[0].message))
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({"df": 0}, "--df must be a positive number, not 0"),
+        ({"df": 50}, "Use a --df of at most"),
+        ({"max_iterations": 0}, "--max-iterations must be a whole number"),
+    ],
+)
+def test_an_error_names_the_flag_for_the_command(scalars, options, advice):
+    with pytest.raises(bs.InputError) as caught:
+        bs.boost(bs.Model("y ~ s(a)", scalars), **options)
+    assert advice in for_command(message_of(caught.value))
