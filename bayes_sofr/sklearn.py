@@ -15,8 +15,8 @@ from bayes_sofr.base.notes import unconverted, warn
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, grid_of, numeric_headers, parse_header
 from bayes_sofr.errors import InputError, InputWarning, check_choice
+from bayes_sofr.prediction.mixture import average
 from bayes_sofr.prediction.parameter_draws import parameter_chunks
-from bayes_sofr.prediction.quantiles import average
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

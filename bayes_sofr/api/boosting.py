@@ -2,19 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayes_sofr.api.fit import Fit, shown
+from bayes_sofr.api.facade import figure_or_axes
+from bayes_sofr.api.fit import Fit
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.sources import Source
 from bayes_sofr.design.rewriting import reduce
 from bayes_sofr.engines.boosting.entry import BOOST, Boosting, history_of
-from bayes_sofr.engines.registry import ENGINES, run, settings_for
+from bayes_sofr.engines.registry import ENGINES, settings_for
 from bayes_sofr.errors import InputError, unknown
+from bayes_sofr.fitting.fit_model import check_and_warn, fit_model
 from bayes_sofr.summaries import boosting_tables as tables
+
+if TYPE_CHECKING:
+    from bayes_sofr.api.facade import FigureOrAxes
 
 
 class BoostedFit(Fit):
@@ -61,24 +66,22 @@ class BoostedFit(Fit):
         spec = reduce(self._design.layout, set(tables.selected_blocks(self._result)))
         if data is not None:
             source = Source(data)
-            return Model.__new__(Model)._build(spec, spec.table(source), source.scalars())
+            return Model._from_table(spec, spec.table(source), source.scalars())
         used = {x.expression for _, x in spec.inputs() if x.kind == "curve"}
         curves = {name: curve for name, curve in model._table.curves.items() if name in used}
-        return Model.__new__(Model)._build(
-            spec, replace(model._table, curves=curves), model._scalars
-        )
+        return Model._from_table(spec, replace(model._table, curves=curves), model._scalars)
 
-    def plot_risk(self, *, ax: Any = None) -> Any:
+    def plot_risk(self, *, ax: "FigureOrAxes | None" = None) -> "FigureOrAxes":
         """The held-out risk over the grid of stopping iterations, with the chosen point."""
         from bayes_sofr.plots.boosting_panels import plot_risk
 
-        return shown(plot_risk(self._result, ax), ax)
+        return figure_or_axes(plot_risk(self._result, ax), ax)
 
-    def plot_paths(self, *, ax: Any = None) -> Any:
+    def plot_paths(self, *, ax: "FigureOrAxes | None" = None) -> "FigureOrAxes":
         """How each selected term grew with the iterations, with a panel for each parameter."""
         from bayes_sofr.plots.boosting_panels import plot_paths
 
-        return shown(plot_paths(self._result, ax), ax)
+        return figure_or_axes(plot_paths(self._result, ax), ax)
 
 
 def boost(
@@ -134,7 +137,7 @@ def boost(
     options = {"mstop": mstop, "step": step, "df": df, "resampling": resampling}
     options |= {"max_iterations": max_iterations, "cyclic": cyclic}
     settings = _settings(model, options, groups, seed, n_jobs, progress)
-    return BoostedFit(model, model._checked(run(BOOST, model._design, settings)))
+    return BoostedFit(model, check_and_warn(fit_model(model._prepared, BOOST, settings)).estimate)
 
 
 def stability_selection(
@@ -189,7 +192,7 @@ def stability_selection(
 def _settings(
     model: Model, options: dict[str, Any], groups: Any, seed: Any, n_jobs: Any, progress: Any
 ) -> Any:
-    codes = model._groups(groups, allows_gaps=True)
+    codes = model._group_codes(groups, allows_gaps=True)
     return settings_for(BOOST, seed, options, groups=codes, n_jobs=n_jobs, progress=progress)
 
 

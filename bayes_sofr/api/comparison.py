@@ -1,20 +1,25 @@
 """The facade for comparing fitted models."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayes_sofr.api.fit import Fit, shown
-from bayes_sofr.base.notes import unconverted, warn
-from bayes_sofr.ensembles.alignment import align
-from bayes_sofr.ensembles.weights import ranking
+from bayes_sofr.api.ensemble import Ensemble, checked_fits
+from bayes_sofr.api.facade import Facade, figure_or_axes
+from bayes_sofr.api.fit import Fit
+from bayes_sofr.base.notes import remark_texts, warn, warning_texts
+from bayes_sofr.ensembles.ranking import rank_predictors
 from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.result import Result
+from bayes_sofr.held_out.loo import Loo
+
+if TYPE_CHECKING:
+    from bayes_sofr.api.facade import FigureOrAxes
 
 
 def compare(
-    fits: Mapping[str, Fit],
+    fits: Mapping[str, Facade],
     *,
     refit: bool = False,
     seed: int | None = None,
@@ -26,7 +31,8 @@ def compare(
     Parameters
     ----------
     fits : dict
-        Fits by name. They may differ in terms, family and method.
+        Fits or ensembles by name. They may differ in terms, family and method. Beside an ensemble,
+        all are held out as it was: with duplicated rows together, and by any groups that it had.
     refit, seed, n_jobs, progress
         As in `Fit.loo`.
 
@@ -41,50 +47,46 @@ def compare(
     >>> table = bs.compare({"varying": varying.fit(seed=1), "constant": constant.fit(seed=1)})
     >>> bs.plot_comparison(table)
     """
-    results = results_of(fits)
-    orders = align(results)
-    for result in results.values():
-        result.engine.require("comparison")
-    loos = {name: fit._loo(refit, seed, n_jobs, progress) for name, fit in fits.items()}
-    pointwise = {name: loo.pointwise.to_numpy()[orders[name]] for name, loo in loos.items()}
-    table = ranking(pointwise, next(iter(results.values())).design.response.weights)
-    table.attrs["warnings"] = by_text({name: loo.warnings for name, loo in loos.items()})
-    table.attrs["notes"] = by_text({name: loo.notes for name, loo in loos.items()})
-    if table.attrs["warnings"]:
-        warn(unconverted("\n".join(table.attrs["warnings"])))
+    facades = checked_fits(fits)
+
+    def loo_of(name: Hashable) -> Loo:
+        fit = facades[name]
+        assert isinstance(fit, Fit)
+        return fit._loo(refit, seed, n_jobs, progress)
+
+    table, notes = rank_predictors({name: x._predictor for name, x in facades.items()}, loo_of)
+    table.attrs["warnings"] = warning_texts(notes)
+    table.attrs["notes"] = remark_texts(notes)
+    warn(*notes)
     return table
 
 
-def plot_comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
+def plot_comparison(table: pd.DataFrame, *, ax: "FigureOrAxes | None" = None) -> "FigureOrAxes":
     """Draw the table from `compare`: each model's loss against the best, with its error."""
     from bayes_sofr.plots import comparison_panels
 
-    return shown(comparison_panels.plot_comparison(table, ax), ax)
+    return figure_or_axes(comparison_panels.plot_comparison(table, ax), ax)
 
 
 def plot_effects(
-    fits: Mapping[str, Fit], label: str, parameter: str | None = None, *, ax: Any = None
-) -> Any:
+    fits: Mapping[str, Fit],
+    label: str,
+    parameter: str | None = None,
+    *,
+    ax: "FigureOrAxes | None" = None,
+) -> "FigureOrAxes":
     """Overlay one term's effect from several fits, given by name."""
     from bayes_sofr.plots import comparison_panels
 
-    return shown(comparison_panels.plot_effects(results_of(fits), label, parameter, ax), ax)
+    return figure_or_axes(
+        comparison_panels.plot_effects(results_of(fits), label, parameter, ax), ax
+    )
 
 
 def results_of(fits: Mapping[str, Fit]) -> dict[str, Result]:
-    if not isinstance(fits, Mapping) or not fits:
-        raise InputError('Give the fits as a dict by name, such as {"normal": a, "t": b}.')
-    for name, fit in fits.items():
+    """Return the plain data behind each of the user's fits, refusing anything else."""
+    for name, fit in checked_fits(fits).items():
         if not isinstance(fit, Fit):
-            raise InputError(
-                f"{name!r} is a {type(fit).__name__}, not a fit. Pass what model.fit() returns."
-            )
+            remedy = " Pass its best member: ensemble.best." if isinstance(fit, Ensemble) else ""
+            raise InputError(f"{name!r} is not a single fit, and has no effects to draw.{remedy}")
     return {name: fit._result for name, fit in fits.items()}
-
-
-def by_text(texts):  # type: ignore
-    from bayes_sofr.base.notes import attributed_to_models
-
-    return tuple(
-        x.text for x in attributed_to_models({k: map(unconverted, v) for k, v in texts.items()})
-    )

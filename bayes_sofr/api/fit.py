@@ -1,44 +1,48 @@
 """The facade for a fitted model."""
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.api.facade import (
+    Facade,
+    checked_groups_flag,
+    checked_probabilities,
+    figure_or_axes,
+    padded_table,
+)
 from bayes_sofr.base.display import Summary
-from bayes_sofr.base.notes import unconverted, warn, warning_texts
-from bayes_sofr.base.runtime import resolve_seed, stream
-from bayes_sofr.data.table import Table
-from bayes_sofr.design.applying.new_data import design_for, paired_rows
+from bayes_sofr.base.notes import warn, warning_texts
+from bayes_sofr.base.runtime import resolve_seed
+from bayes_sofr.base.types import BandKind, Data, FilePath
+from bayes_sofr.design.applying.new_data import paired_rows
 from bayes_sofr.design.structure import Design
-from bayes_sofr.diagnostics.novelty import novelty_table, novelty_warning
-from bayes_sofr.diagnostics.replicates import replicates_warning
 from bayes_sofr.effects import questions
 from bayes_sofr.effects.credible_bands import check_draws_for_band
+from bayes_sofr.effects.term_effects import EffectPoints
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
-from bayes_sofr.engines.pymc.pymc_model import response_name, row_dim, row_labels
-from bayes_sofr.errors import InputError, InputWarning, check_choice, check_share
+from bayes_sofr.errors import InputError, check_choice, check_share
+from bayes_sofr.fitting.refitted_loo import refitted_loo
 from bayes_sofr.fitting.result import Result
-from bayes_sofr.held_out.loo import LAG_WARNING, Loo
+from bayes_sofr.held_out.loo import Loo, notes_of
 from bayes_sofr.idata.containers import build_idata
-from bayes_sofr.prediction import predictive
-from bayes_sofr.prediction.scores import score_table
+from bayes_sofr.prediction.posterior import PosteriorPredictive
+from bayes_sofr.prediction.predictor import Prediction, Request, pad_rows
 from bayes_sofr.summaries.summary import summarise
-from bayes_sofr.survival import survival_curves
-from bayes_sofr.validation.assessment import Assessment, left_out_columns, predicted_columns
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from bayes_sofr.api.facade import FigureOrAxes
     from bayes_sofr.api.model import Model
 
 
-class Fit:
+class Fit(Facade):
     """A fitted model, from `Model.fit`, `Model.from_idata` or `bs.load`.
 
     Methods that take `new` use the fitted rows without it. With it they return one row for each
@@ -56,13 +60,14 @@ class Fit:
     """
 
     def __init__(self, model: "Model", estimate: Estimate) -> None:
+        prepared = model._prepared
         self.model = model
-        self._result = Result(model._table, model._design, model._reading, estimate)
-        self._design, self._estimate = model._design, estimate
-        self._refitted_loos: dict[int, Loo] = {}  # by seed
-        self._latest_refitted: Loo | None = None
-        self._wording: Callable[[str], str] = str  # the command sets these two
-        self._keeps_labels = False
+        self._result = Result(prepared.table, prepared.design, prepared.reading, estimate)
+        self._design = prepared.design
+        self._estimate = estimate
+        self._refitted_loos_by_seed: dict[int, Loo] = {}
+        self._latest_refitted_loo: Loo | None = None
+        super().__init__(self._result, model._scalars)
 
     @property
     def method(self) -> str:
@@ -87,9 +92,9 @@ class Fit:
         label: str,
         parameter: str | None = None,
         *,
-        at: Any = None,
+        at: EffectPoints = None,
         level: float = 0.95,
-        band: str = "pointwise",
+        band: BandKind = "pointwise",
     ) -> pd.DataFrame:
         """A term's effect on the link scale: `mean, median, sd, lower, upper`.
 
@@ -114,7 +119,7 @@ class Fit:
         return table
 
     def effect_draws(
-        self, label: str, parameter: str | None = None, *, at: Any = None
+        self, label: str, parameter: str | None = None, *, at: EffectPoints = None
     ) -> "xr.DataArray":
         """Draws of `effect`, by `chain`, `draw` and its axes, for `bs.bands` or any other use.
 
@@ -132,10 +137,10 @@ class Fit:
     def window_effect(
         self,
         label: str,
-        windows: Any,
+        windows: ArrayLike,
         parameter: str | None = None,
         *,
-        at: Any = None,
+        at: EffectPoints = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The integral of beta(s) over each window: the effect of raising the curve by 1 there.
@@ -204,40 +209,25 @@ class Fit:
         n_jobs, progress
             As in `bs.cross_validate`.
         """
-        result = self._loo(refit, seed, n_jobs, progress)
-        for text in result.warnings:
-            warn(unconverted(text))
-        return result
+        loo = self._loo(refit, seed, n_jobs, progress)
+        warn(*notes_of(loo))
+        return loo
 
     def _loo(self, refit: bool, seed: int | None, n_jobs: int | None, progress: bool | None) -> Loo:
-        """The cached record, without its warnings being issued."""
-        from bayes_sofr.held_out.refitted_loo import refitted_loo
-
+        """Return the result of `loo`, computed once, without issuing its warnings."""
         if not refit:
             return self._result.loo
         seed = self._estimate.seed if seed is None else resolve_seed(seed)
-        if seed not in self._refitted_loos:
-            self._refitted_loos[seed] = refitted_loo(self._result, seed, n_jobs, progress)
-        self._latest_refitted = self._refitted_loos[seed]
-        return self._latest_refitted
+        if seed not in self._refitted_loos_by_seed:
+            self._refitted_loos_by_seed[seed] = refitted_loo(self._result, seed, n_jobs, progress)
+        self._latest_refitted_loo = self._refitted_loos_by_seed[seed]
+        return self._latest_refitted_loo
 
-    # Predictions
-
-    def predict(
-        self, new: Any = None, *, level: float = 0.95, continues: bool = False, labels: bool = False
-    ) -> pd.DataFrame:
-        """The distribution parameters at the point estimate, then the `mean, median, lower,
-        upper` of the predictive distribution, and for classes their probabilities `p_<class>`."""
-        design, index = self._predicted(new, continues)
-        columns = predictive.prediction_columns(design, self._estimate, check_share("level", level))
-        table = {name: spread(values, design, index) for name, values in columns.items()}
-        for name in ("median", "lower", "upper") if labels else ():
-            table[name] = predictive.class_labels(design.family, table[name])
-        return pd.DataFrame(table, index=index)
+    # The distribution parameters
 
     def predict_parameter(
         self,
-        new: Any = None,
+        new: Data | None = None,
         parameter: str | None = None,
         *,
         groups: bool = True,
@@ -254,50 +244,19 @@ class Fit:
             If false, `re` terms are zero, and `new` needs none of their columns.
         """
         name = questions.quantity_named(self._design.family, parameter)
-        design, index = self._predicted(new, continues, groups=groups)
-        columns = questions.parameter_table(
-            design, self._estimate, name, check_share("level", level)
-        )
-        return pd.DataFrame({key: spread(x, design, index) for key, x in columns.items()}, index)
-
-    def predict_survival(
-        self,
-        new: Any = None,
-        times: Any = None,
-        *,
-        groups: bool = True,
-        level: float = 0.95,
-        continues: bool = False,
-    ) -> pd.DataFrame:
-        """By row and time, the posterior `mean, median, sd, lower, upper` of S(t), the chance that
-        the response exceeds t. For the family cox and the positive ones.
-
-        Parameters
-        ----------
-        times : list of numbers
-        groups : bool
-            As in `predict_parameter`.
-
-        Examples
-        --------
-        >>> fit.predict_survival(patients, [1, 5, 10])["mean"].unstack()
-        """
-        times, level = (
-            survival_curves.checked_times(self._design, times),
-            check_share("level", level),
-        )
-        design, index = self._predicted(new, continues, groups=groups)
-        columns = survival_curves.survival_table(design, self._estimate, times, level)
-        table = {name: spread(x, design, index).T.ravel() for name, x in columns.items()}
-        return pd.DataFrame(table, survival_curves.by_time(index, times))
+        level = check_share("level", level)
+        request = Request(new, continues, with_groups=checked_groups_flag(groups))
+        prediction = self._predict_and_warn(request)
+        columns = questions.parameter_table(_design_in(prediction), self._estimate, name, level)
+        return padded_table(prediction, columns)
 
     def contrast(
         self,
-        a: Any,
-        b: Any,
+        a: Data,
+        b: Data,
         parameter: str | None = None,
         *,
-        scale: str = "link",
+        scale: Literal["link", "response"] = "link",
         groups: bool = True,
         level: float = 0.95,
         continues: bool = False,
@@ -322,242 +281,104 @@ class Fit:
         --------
         >>> fit.contrast(patients.assign(dose=2), patients.assign(dose=1), scale="response")
         """
-        scale, level = (
-            check_choice("scale", scale, ("link", "response")),
-            check_share("level", level),
-        )
+        check_choice("scale", scale, ("link", "response"))
+        level = check_share("level", level)
         name = questions.quantity_named(self._design.family, parameter, scale)
+        groups = checked_groups_flag(groups)
+        under_a = self._result.predict(Request(a, continues, with_groups=groups))
+        under_b = self._result.predict(Request(b, continues, with_groups=groups))
         first, second, index = paired_rows(
-            *self._design_for(a, continues, groups=groups),
-            *self._design_for(b, continues, groups=groups),
+            _design_in(under_a), under_a.index, _design_in(under_b), under_b.index
         )
         columns = questions.contrast_table(first, second, self._estimate, name, scale, level)
-        return pd.DataFrame({key: spread(x, first, index) for key, x in columns.items()}, index)
-
-    def predict_quantiles(
-        self,
-        new: Any = None,
-        probabilities: float | Sequence[float] = (0.025, 0.5, 0.975),
-        *,
-        continues: bool = False,
-        labels: bool = False,
-    ) -> pd.DataFrame:
-        """Quantiles of the predictive distribution, one column for each probability."""
-        chosen = checked_probabilities(probabilities)
-        design, index = self._predicted(new, continues)
-        values = spread(predictive.quantiles(design, self._estimate, chosen), design, index)
-        values = predictive.class_labels(design.family, values) if labels else values
-        return pd.DataFrame(values.T, index=index, columns=chosen)
-
-    def predict_draws(
-        self,
-        new: Any = None,
-        seed: int | None = None,
-        *,
-        continues: bool = False,
-        labels: bool = False,
-    ) -> "xr.Dataset":
-        """Draws of each distribution parameter and of the response, by draw and row."""
-        import xarray as xr
-
-        design, index = self._predicted(new, continues)
-        rng = stream(resolve_seed(seed), "replicates")
-        draws, response = predictive.predictive_draws(design, self._estimate, rng)
-        name = response_name(design, ("draw", *draws))
-        draws = {key: draws[key] for key in design.family.shown} | {name: response}
-        draws = {key: spread(x, design, index) for key, x in draws.items()}
-        if labels:
-            draws[name] = predictive.class_labels(design.family, draws[name])
-        dims = ("draw", row_dim(design))
-        variables = {key: (dims, values) for key, values in draws.items()}
-        return xr.Dataset(variables, {dims[1]: row_labels(index)})
-
-    def log_density(self, new: Any = None, *, continues: bool = False) -> pd.Series:
-        """For each row, the log of the posterior mean of f(y)."""
-        design, index = self._design_for(new, continues, needs_response=True)
-        values = predictive.log_density(design, self._estimate)
-        return pd.Series(spread(values, design, index), index=index, name="log_density")
-
-    def global_deviance(self, new: Any = None, *, continues: bool = False) -> float:
-        """-2 times the log-likelihood at the point estimate, over the rows that have one."""
-        design, _ = self._design_for(new, continues, needs_response=True)
-        _require_rows(design)
-        if text := predictive.new_groups_note(design):
-            warn(unconverted(text))
-        return float(design.response.weights @ predictive.deviance(design, self._estimate))
-
-    def residuals(
-        self, new: Any = None, seed: int | None = None, *, continues: bool = False
-    ) -> pd.Series:
-        """Quantile residuals: standard normal if the model is right. Those of a discrete
-        or censored response are randomised, by default with the fit's seed."""
-        design, index = self._design_for(new, continues, needs_response=True)
-        values = self._result.residuals(design, seed)
-        return pd.Series(spread(values, design, index), index=index, name="residual")
-
-    def scores(self, new: Any = None, *, continues: bool = False) -> pd.Series:
-        """How well it predicts the rows of `new`; without it, the fitted rows, by LOO.
-
-        Numbers get `rmse, mae, bias` (predicted less observed), `slope` (of observed on predicted),
-        `r2, rpd, coverage` (at 95%), `crps, log_density`. Classes get `accuracy, auc, brier,
-        log_density`, and a censored response `concordance, log_density`.
-        """
-        if new is not None:
-            return self._assessed(new, continues).scores
-        columns = left_out_columns(self._result)
-        lags = [LAG_WARNING] * bool(self._design.layout.specification.lags)
-        for text in replicates_warning(self._result.replicates) + lags:
-            warn(unconverted(text))
-        return score_table(self._design.family, self._design.response, columns)
-
-    def _assessed(self, new: Any, continues: bool) -> Assessment:
-        design, table = self._read(new, continues, needs_response=True)
-        _require_rows(design)
-        novelty = announced(self._novelty(design, table).iloc[design.rows])
-        columns = predicted_columns(design, self._estimate)
-        return Assessment.of(design.family, design.response, columns, "new rows", novelty)
-
-    def novelty(self, new: Any = None, *, continues: bool = False) -> pd.DataFrame:
-        """Whether each row's curves are unlike those of training, so that no prediction is safe.
-
-        `t2` is the distance within the training curves' principal components, and `q` that outside
-        them, each over its limit; with several curves, the largest. `is_novel` is true if either
-        passes 1. Fitted rows are judged from without themselves.
-        """
-        return self._novelty(*self._read(new, continues))
-
-    def _novelty(self, design: Design, table: Table | None) -> pd.DataFrame:
-        index = self._result.index if table is None else table.index
-        return novelty_table(spread(self._result.novelty(table, design.rows), design, index), index)
-
-    def _read(
-        self, new: Any, continues: bool, needs_response: bool = False, groups: bool = True
-    ) -> tuple[Design, Table | None]:
-        """The table is None for the fitted rows."""
-        if not isinstance(groups, bool | np.bool_):
-            raise InputError(f"groups must be True or False here, not {groups!r}.")
-        if new is None:
-            design, table = self._design if groups else self._design.without_groups(), None
-        else:
-            past = self.model._table if continues else None
-            design, table = design_for(self._design.layout, new, past, needs_response, groups)
-        return self._result.blurred(design, table), table
-
-    def _design_for(
-        self, new: Any, continues: bool, needs_response: bool = False, groups: bool = True
-    ) -> tuple[Design, pd.Index]:
-        design, table = self._read(new, continues, needs_response, groups)
-        return design, self._result.index if table is None else table.index
-
-    def _predicted(self, new: Any, continues: bool, groups: bool = True) -> tuple[Design, pd.Index]:
-        """With the warning about novel curves."""
-        design, table = self._read(new, continues, groups=groups)
-        if table is None:
-            return design, self._result.index
-        return design, announced(self._novelty(design, table)).index
+        padded = {key: pad_rows(x, first.rows, len(index)) for key, x in columns.items()}
+        return pd.DataFrame(padded, index)
 
     # Figures and files
 
     def plot(
-        self, label: str | None = None, parameter: str | None = None, *, ax: Any = None
-    ) -> Any:
+        self,
+        label: str | None = None,
+        parameter: str | None = None,
+        *,
+        ax: "FigureOrAxes | None" = None,
+    ) -> "FigureOrAxes":
         """The effects with their bands: all of them, or one term's, or one parameter's."""
         from bayes_sofr.plots.effect_plots import plot_effects
 
-        return shown(plot_effects(self._result, label, parameter, ax), ax)
+        return figure_or_axes(plot_effects(self._result, label, parameter, ax), ax)
 
     def plot_conditional(
         self,
         variable: str,
         *,
         probabilities: Sequence[float] = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97),
-        ax: Any = None,
-    ) -> Any:
+        ax: "FigureOrAxes | None" = None,
+    ) -> "FigureOrAxes":
         """The predictive centiles along one scalar, as in a growth chart; for classes, their
         probabilities. Other numbers are held at their median, factors at their commonest level,
         curves at their mean and group effects at zero."""
         from bayes_sofr.plots.conditional import plot_conditional
 
         chosen = checked_probabilities(probabilities)
-        return shown(plot_conditional(self._result, variable, chosen, ax), ax)
+        return figure_or_axes(plot_conditional(self._result, variable, chosen, ax), ax)
 
-    def plot_survival(self, new: Any = None, *, groups: bool = True, ax: Any = None) -> Any:
+    def plot_survival(
+        self, new: Data | None = None, *, groups: bool = True, ax: "FigureOrAxes | None" = None
+    ) -> "FigureOrAxes":
         """The survival curves of a few rows of `new`, with their 95% bands. Without `new`, the
         model's curves by risk group, beside those of Kaplan and Meier."""
         from bayes_sofr.plots.survival_panels import plot_survival
 
-        rows = None if new is None else self._predicted(new, False, groups=groups)
-        return shown(plot_survival(self._result, rows, ax), ax)
+        rows = None
+        if new is not None:
+            request = Request(new, with_groups=checked_groups_flag(groups))
+            prediction = self._predict_and_warn(request)
+            rows = (_design_in(prediction), prediction.index)
+        return figure_or_axes(plot_survival(self._result, rows, ax), ax)
 
     def plot_components(
-        self, label: str | None = None, parameter: str | None = None, *, ax: Any = None
-    ) -> Any:
+        self,
+        label: str | None = None,
+        parameter: str | None = None,
+        *,
+        ax: "FigureOrAxes | None" = None,
+    ) -> "FigureOrAxes":
         """The eigenfunctions and the variance explained, for the `fpc` terms."""
         from bayes_sofr.plots.components import plot_components
 
-        return shown(plot_components(self._result, label, parameter, ax), ax)
+        return figure_or_axes(plot_components(self._result, label, parameter, ax), ax)
 
-    def plot_residuals(self, *, ax: Any = None) -> Any:
+    def plot_residuals(self, *, ax: "FigureOrAxes | None" = None) -> "FigureOrAxes":
         """Quantile residuals: QQ and worm plots, against fitted values, and autocorrelation."""
         from bayes_sofr.plots.residuals import plot_residuals
 
-        return shown(plot_residuals(self._result, ax), ax)
+        return figure_or_axes(plot_residuals(self._result, ax), ax)
 
-    def plot_checks(self, *, ax: Any = None) -> Any:
+    def plot_checks(self, *, ax: "FigureOrAxes | None" = None) -> "FigureOrAxes":
         """A posterior predictive check, and LOO-PIT where there is a posterior."""
         from bayes_sofr.plots.predictive_checks import plot_checks
 
-        return shown(plot_checks(self._result, ax), ax)
+        return figure_or_axes(plot_checks(self._result, ax), ax)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: FilePath) -> None:
         """Write one self-contained HTML page. It uses the refits of `loo(refit=True)`, if any."""
         from bayes_sofr.report.pages import write_fit_report
 
-        write_fit_report(self._result, path, self._latest_refitted, self._wording)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole fit, with the data that it used, to one netCDF file."""
-        from bayes_sofr.storage.fits import save_fit
-
-        save_fit(path, self._result, self._keeps_labels)
-
-
-def _require_rows(design: Design) -> None:
-    if len(design) == 0:
-        raise InputError(
-            "No row of the new data is complete. If the model has lags, pass continues=True."
-        )
-
-
-def checked_probabilities(given: float | Sequence[float]) -> list[float]:
-    return [check_share("probabilities", p) for p in np.ravel(given).tolist()]
-
-
-def announced(novelty: pd.DataFrame) -> pd.DataFrame:
-    if text := novelty_warning(novelty):
-        warn(unconverted(text, InputWarning))
-    return novelty
-
-
-def shown(figure: Any, ax: Any) -> Any:
-    from bayes_sofr.plots.style import handed_over
-
-    return handed_over(figure, ax)
+        write_fit_report(self._result, path, self._latest_refitted_loo)
 
 
 def result_of(fit: Fit) -> Result:
-    """For the layers above, which may not read a fit's private parts."""
+    """Return the plain data behind a fit."""
     return fit._result
 
 
-def predicted_design(fit: Fit, new: Any) -> Design:
-    return fit._predicted(new, False)[0]
+def predicted_design(fit: Fit, new: Data) -> Design:
+    """Return the design of the complete rows of `new`, warning of any with novel curves."""
+    return _design_in(fit._predict_and_warn(Request(new)))
 
 
-def spread(values: Array, design: Design, index: pd.Index) -> Array:
-    """Values of the design's rows, along the last axis, with NaN in the other rows of `index`."""
-    if len(index) == len(design):
-        return values
-    spread = np.full((*values.shape[:-1], len(index)), np.nan)
-    spread[..., design.rows] = values
-    return spread
+def _design_in(prediction: Prediction) -> Design:
+    """Return the design of the rows that a single fit has predicted."""
+    assert isinstance(prediction.distribution, PosteriorPredictive)
+    return prediction.distribution.design

@@ -1,23 +1,14 @@
 """The facade for opening a saved file."""
 
-import os
-from typing import Any
-
-from bayes_sofr.api.boosting import BoostedFit
+from bayes_sofr.api.ensemble import Ensemble, fit_of
 from bayes_sofr.api.fit import Fit
-from bayes_sofr.api.model import Model
-from bayes_sofr.engines.boosting.entry import History
+from bayes_sofr.base.types import FilePath
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.families.base import Family
-from bayes_sofr.storage.fits import load_file
+from bayes_sofr.storage.fits import load_predictor
 
 
-def load(path: str | os.PathLike[str], family: Family | None = None) -> Any:
+def load(path: FilePath, family: Family | None = None) -> Fit | Ensemble:
     """Open a saved `Fit` or `Ensemble`. Loading runs no code, so your own family needs `family`."""
-    result = load_file(path, family)
-    if isinstance(result, Stack):
-        from bayes_sofr.api.ensemble import Ensemble
-
-        return Ensemble(result)
-    kind = BoostedFit if isinstance(result.estimate.details, History) else Fit
-    return kind(Model._of(result), result.estimate)
+    predictor = load_predictor(path, family)
+    return Ensemble(predictor) if isinstance(predictor, Stack) else fit_of(predictor)

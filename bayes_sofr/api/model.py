@@ -9,26 +9,29 @@ import pandas as pd
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.display import Summary
-from bayes_sofr.base.notes import unconverted, warn, warning_texts
+from bayes_sofr.base.notes import warn
 from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
+from bayes_sofr.base.types import Data, GroupLabels, MissingPolicy
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.checks.fittable import check_fittable
 from bayes_sofr.design.resampling.row_groups import read_groups
 from bayes_sofr.design.specification import Specification, specify
 from bayes_sofr.design.structure import Design
-from bayes_sofr.diagnostics.model_checks import self_checks
-from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.interface import Sampling, Settings
 from bayes_sofr.engines.nuts.nuts_engine import from_sample, whitening
 from bayes_sofr.engines.pymc import pymc_model as pymc_model
 from bayes_sofr.engines.pymc.read_posterior import read_draws
-from bayes_sofr.engines.registry import engine_named, run, settings_for
-from bayes_sofr.errors import InputError, InputWarning, check_choice, check_count
+from bayes_sofr.engines.registry import engine_named, settings_for
+from bayes_sofr.errors import InputError, check_choice, check_count
 from bayes_sofr.families.base import Family
-from bayes_sofr.fitting.auto_terms import learn_design
-from bayes_sofr.fitting.resampled_curves import with_replicas
-from bayes_sofr.fitting.result import Result
+from bayes_sofr.fitting.fit_model import (
+    PreparedModel,
+    check_and_warn,
+    fit_model,
+    prepare_model,
+    result_from,
+)
 from bayes_sofr.idata.containers import build_prior
 from bayes_sofr.summaries.identifiability_notes import identifiability_table
 from bayes_sofr.summaries.summary import data_facts, model_facts, prior_text
@@ -68,35 +71,45 @@ class Model:
     def __init__(
         self,
         formulas: str | Sequence[str],
-        data: Any,
+        data: Data,
         family: str | Family = "normal",
         *,
         links: Mapping[str, str] | None = None,
         priors: Mapping[str, Mapping[str, Any]] | None = None,
         weights: str | None = None,
-        missing: str = "drop",
+        missing: MissingPolicy = "drop",
     ) -> None:
-        spec = specify(formulas, family, links, priors, weights, missing)
+        specification = specify(formulas, family, links, priors, weights, missing)
         source = Source(data)
-        self._build(spec, spec.table(source), source.scalars())
-
-    def _build(self, spec: Specification, table: Table, scalars: pd.DataFrame | None) -> "Model":
-        """`scalars` are the data's columns, for `groups=`. They are never saved."""
-        self._table, self._scalars = table, scalars
-        with one_blas_thread():
-            self._design, self._reading = learn_design(spec, self._table)
-        for text in self._reading.warnings:
-            warn(unconverted(text, InputWarning))
-        return self
+        self._prepared = _prepare_and_warn(specification, specification.table(source))
+        # All scalar columns, among which `groups=` may name one. They are never saved.
+        self._scalars: pd.DataFrame | None = source.scalars()
 
     @classmethod
-    def _of(cls, result: Result) -> "Model":
+    def _of(cls, prepared: PreparedModel, scalars: pd.DataFrame | None = None) -> "Model":
+        """Return the model whose terms have been learned already."""
         model = cls.__new__(cls)
-        model._table, model._design, model._reading = result.table, result.design, result.reading
-        model._scalars = None
+        model._prepared = prepared
+        model._scalars = scalars
         return model
 
-    def _groups(self, groups: Any, allows_gaps: bool = False) -> Array | None:
+    @classmethod
+    def _from_table(
+        cls, specification: Specification, table: Table, scalars: pd.DataFrame | None
+    ) -> "Model":
+        """Return the model of data that have been read already."""
+        return cls._of(_prepare_and_warn(specification, table), scalars)
+
+    @property
+    def _design(self) -> Design:
+        return self._prepared.design
+
+    @property
+    def _table(self) -> Table:
+        return self._prepared.table
+
+    def _group_codes(self, groups: GroupLabels | None, allows_gaps: bool = False) -> Array | None:
+        """Return a code for each usable row, from the user's `groups=`."""
         return read_groups(groups, self._table, self._design.rows, self._scalars, allows_gaps)
 
     @property
@@ -121,7 +134,7 @@ class Model:
         return self._table.index[self._design.rows]
 
     def __repr__(self) -> str:
-        facts = data_facts(self._design, self._table, self._reading.dropped)
+        facts = data_facts(self._design, self._table, self._prepared.reading.dropped)
         priors = [" ~ ".join(prior_text(block, "...")) for block in self._design.layout.blocks]
         return repr(Summary(facts | model_facts(self._design) | {"Priors": priors}, {}, (), ()))
 
@@ -163,7 +176,7 @@ class Model:
                 "option", name, ["method", "seed", *given, "progress", *engine.options], "fit()"
             )
         settings = settings_for(engine, seed, given | options, progress=progress)
-        return Fit(self, self._checked(run(engine, self._design, settings)))
+        return Fit(self, check_and_warn(fit_model(self._prepared, engine, settings)).estimate)
 
     def to_pymc(self, whitened: bool = False, *, likelihood: bool = True) -> "pymc.Model":
         """The same model as an ordinary PyMC model, to sample or extend.
@@ -204,9 +217,8 @@ class Model:
         """A fit from draws of the model that `to_pymc()` returned."""
         with one_blas_thread():
             estimate = from_sample(self._design, *read_draws(self._design, idata))
-        return Fit(
-            self, self._checked(replace(estimate, notes=(*self._design.notes, *estimate.notes)))
-        )
+        estimate = replace(estimate, notes=(*self._design.notes, *estimate.notes))
+        return Fit(self, check_and_warn(result_from(self._prepared, estimate)).estimate)
 
     def identifiability(self) -> pd.DataFrame:
         """How well the curves determine each coefficient function (Scheipl and Greven 2016).
@@ -217,20 +229,20 @@ class Model:
         """
         return identifiability_table(self._design, self._table)
 
-    def _checked(self, estimate: Estimate) -> Estimate:
-        """The estimate with the checks of the model, once its warnings have been issued, and with
-        those that the data gave before."""
-        estimate = with_replicas(self._design, self._table, estimate)
-        with one_blas_thread():
-            notes = (*estimate.notes, *self_checks(self._design, self._table, estimate.point))
-        for text in warning_texts(notes):
-            warn(unconverted(text))
-        return replace(estimate, notes=(*map(unconverted, self._reading.doubts), *notes))
+
+def _prepare_and_warn(specification: Specification, table: Table) -> PreparedModel:
+    """Learn a model's terms from the table, and issue the warnings about its data."""
+    prepared = prepare_model(specification, table)
+    warn(*prepared.reading.warnings)
+    return prepared
 
 
 def design_of(model: Model) -> Design:
+    """Return the design of a model's training rows."""
     return model._design
 
 
-def relabel(model: Model, index: pd.Index) -> None:
-    model._table = replace(model._table, index=index)
+def relabelled_model(model: Model, index: pd.Index) -> Model:
+    """Return the model with other labels for the rows of its data."""
+    table = replace(model._table, index=index)
+    return Model._of(replace(model._prepared, table=table), model._scalars)

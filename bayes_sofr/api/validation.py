@@ -1,36 +1,32 @@
 """The facade for scoring a model on rows that it has not seen."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from bayes_sofr.api.ensemble import Ensemble
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.attempts import failure_reasons
 from bayes_sofr.base.display import Shown, Summary
-from bayes_sofr.base.notes import Note, unconverted, warn
+from bayes_sofr.base.notes import remark_texts, warn, warning_texts
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import resolve_seed
-from bayes_sofr.design.resampling.splitters import KFold
+from bayes_sofr.base.types import GroupLabels
+from bayes_sofr.design.resampling.row_groups import twin_groups
+from bayes_sofr.design.resampling.splitters import KFold, Resampling
 from bayes_sofr.design.values import timing
-from bayes_sofr.engines.registry import engine_named, settings_for
-from bayes_sofr.errors import (
-    FitError,
-    InputError,
-    InputWarning,
-    check_choice,
-    check_share,
-    listing,
-    name_rows,
-)
+from bayes_sofr.engines.interface import Method
+from bayes_sofr.errors import FitError, InputError, check_choice, check_share, listing, name_rows
 from bayes_sofr.families.base import Family
-from bayes_sofr.held_out.loo import LAG_WARNING
-from bayes_sofr.prediction.quantiles import average, mixture_quantile
-from bayes_sofr.validation import fold_tables, schemes
+from bayes_sofr.prediction.mixture import Mixture
+from bayes_sofr.prediction.quantiles import mixture_quantiles
 from bayes_sofr.validation.backtest import coverage_tests
-from bayes_sofr.validation.folds import Mixture, Scored, Task
+from bayes_sofr.validation.cross_validation import RowsToSplit, cross_validate_learner
+from bayes_sofr.validation.fold_tables import combine_folds
+from bayes_sofr.validation.folds import ScoredFold, forecast_steps, run_forecasts
+from bayes_sofr.validation.learners import Learner, ModelLearner, learner_of, refit_settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,7 +120,9 @@ class Forecast(_HeldOut):
         fits = "each from a refit" if self.refit else "all from one fit"
         return self._summary_of(f"{len(self.steps)} one-step forecasts, {fits}")
 
-    def backtest(self, probability: float = 0.05, tail: str = "lower") -> Backtest:
+    def backtest(
+        self, probability: float = 0.05, tail: Literal["lower", "upper"] = "lower"
+    ) -> Backtest:
         """Count the exceedances of the value at risk, and test their rate and independence.
 
         Parameters
@@ -152,7 +150,7 @@ class Forecast(_HeldOut):
                 "Simplify the model, or start later."
             )
         at = probability if is_lower else 1 - probability
-        bound = np.concatenate([mixture_quantile(self._family, *x, at) for x in self._mixtures])
+        bound = np.concatenate([mixture_quantiles(x, [at])[0] for x in self._mixtures])
         y = self.steps["observed"].to_numpy()
         exceeded = y < bound if is_lower else y > bound
         columns = {"value_at_risk": bound, "observed": y, "exceeded": exceeded}
@@ -171,29 +169,33 @@ class Forecast(_HeldOut):
 
     def _chance_beyond(self, bound: Array, is_lower: bool) -> float:
         """A quantile of counts has a mass of its own, so less than its share lies beyond it."""
-        ends = np.cumsum([len(next(iter(point.values()))) for _, point in self._mixtures])
-        tails = [
-            average(self._family.tails(own, **draws)[0 if is_lower else 2])
-            for own, (draws, _) in zip(np.split(bound, ends[:-1]), self._mixtures, strict=True)
+        ends = np.cumsum([mixture.n_rows for mixture in self._mixtures])
+        side = 0 if is_lower else 2
+        chances = [
+            mixture.tails(bounds)[side]
+            for mixture, bounds in zip(self._mixtures, np.split(bound, ends[:-1]), strict=True)
         ]
-        return float(np.concatenate(tails).mean())
+        return float(np.concatenate(chances).mean())
 
 
 def cross_validate(
-    model: Model,
-    resampling: Any = None,
+    model: Model | Ensemble,
+    resampling: Resampling | None = None,
     *,
-    method: str = "laplace",
-    groups: Any = None,
+    method: Method = "laplace",
+    groups: GroupLabels | None = None,
     level: float = 0.95,
     seed: int | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> CrossValidation:
     """Refit the model on each training fold, and score it on the rows held out.
 
     Centring, knots, FPCA, imputation and default priors all come from the training fold alone.
+
+    An ensemble's members and weights are all found again in each fold, and by default it is split
+    by the groups that it was stacked by.
 
     Parameters
     ----------
@@ -217,36 +219,42 @@ def cross_validate(
     >>> bs.cross_validate(model, bs.KFold(10), seed=1).scores
     """
     seed = resolve_seed(seed)
-    task = _task(model, method, level, seed, n_jobs, options, keeps_mixtures=False)
-    design = model._design
+    check_jobs(n_jobs)
+    level = check_share("level", level)
+    learner: Learner
+    if isinstance(model, Ensemble):
+        settings = refit_settings(method, seed, options, for_ensemble=True)
+        learner = learner_of(model._stack, method, settings)
+        rows = _rows_of_ensemble(model, groups)
+    else:
+        learner = _learner_of_model(model, method, seed, options)
+        design = model._design
+        rows = RowsToSplit(design, model._table, model._group_codes(groups), twin_groups(design))
     resampling = KFold() if resampling is None else resampling
-    splits, groups, notes = schemes.fold_splits(
-        design, task.table, resampling, model._groups(groups), seed
-    )
-    task = replace(task, groups=groups)
-    leaks, times = [], timing.moments(task.specification.panel, task.table)[design.rows]
-    if task.specification.has_response_lags and any(
-        times[a].max() > times[b].min() for a, b in splits
-    ):
-        leaks.append(LAG_WARNING)
-        warn(unconverted(LAG_WARNING))  # before the work, which the user may then want to stop
-    outcomes = schemes.run_folds(task, design.rows, splits, "Folds", n_jobs, progress)
-    failures = failure_reasons("fold", outcomes)
-    tests = [test for _, test in splits]
-    rows, numbers, scores = fold_tables.held_out_table(design, model._index, tests, outcomes)
+    results = cross_validate_learner(learner, rows, resampling, level, seed, n_jobs, progress)
     return CrossValidation(
-        scores=scores,
-        failures=failures,
-        warnings=(*leaks, *_issue(fold_tables.doubts_of("fold", outcomes, failures))),
+        scores=results.scores,
+        failures=results.failures,
+        warnings=warning_texts(results.notes),
         method=method,
-        level=task.level,
+        level=level,
         seed=seed,
-        rows=rows.assign(fold=numbers),
-        notes=(
-            *notes,
-            *dict.fromkeys(x.note for x in outcomes if isinstance(x, Scored) and x.note),
-        ),
+        rows=results.rows.assign(fold=results.fold_numbers),
+        notes=remark_texts(results.notes),
     )
+
+
+def _rows_of_ensemble(ensemble: Ensemble, groups: GroupLabels | None) -> RowsToSplit:
+    """Return an ensemble's rows, with the user's groups or else those that it was stacked by."""
+    stack = ensemble._stack
+    if groups is None and stack.lacks_its_groups:
+        raise InputError(
+            "This ensemble was stacked by groups, which its file from an earlier release does not "
+            "hold. Pass them again: groups=data[COLUMN]."
+        )
+    codes = stack.groups if groups is None else ensemble._group_codes(groups)
+    best = stack.best_result
+    return RowsToSplit(best.design, best.table, codes, stack.duplicates)
 
 
 def rolling_forecast(
@@ -254,12 +262,12 @@ def rolling_forecast(
     start: float = 0.9,
     refit: bool = True,
     *,
-    method: str = "laplace",
+    method: Method = "laplace",
     level: float = 0.95,
     seed: int | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> Forecast:
     """Forecast each of the last rows one step ahead, from a fit to earlier rows alone.
 
@@ -281,65 +289,54 @@ def rolling_forecast(
     >>> forecast = bs.rolling_forecast(model, start=0.9, method="laml")
     >>> forecast.scores["deviance"], forecast.backtest(0.05)
     """
-    task = _task(model, method, level, seed, n_jobs, options, keeps_mixtures=True)
+    learner = _learner_of_model(model, method, seed, options)
+    check_jobs(n_jobs)
+    level = check_share("level", level)
     if not isinstance(refit, bool | np.bool_):
         raise InputError(f"refit must be True or False, not {refit!r}.")
-    spec, table = task.specification, task.table
-    moments = timing.moments(spec.panel, table)[model._design.rows]
+    panel = learner.specification.panel
+    table = model._table
+    moments = timing.moments(panel, table)[learner.rows]
     if np.isnan(moments).any():
-        undated = name_rows(model._index[np.isnan(moments)])
+        undated = name_rows(table.row_names[learner.rows[np.isnan(moments)]])
         raise InputError(f"A forecast needs every row's time, and {undated} lack it. Fill it in.")
     order = np.lexsort((model._design.ranks, moments))
-    design, ahead = (
-        model._design.take(order),
-        schemes.forecast_steps(check_share("start", start), moments[order]),
-    )
+    steps = forecast_steps(check_share("start", start), moments[order])
     is_ordered = table.times is not None and not table.clock  # an index does, even with ties
-    doubt = None if is_ordered else timing.order_doubt(spec.panel, table, "forecasts follow")
-    early = _issue([unconverted(doubt, InputWarning)] if doubt else [])
-    tests, outcomes = schemes.run_forecasts(task, design.rows, ahead, refit, n_jobs, progress)
-    failures = failure_reasons("step", outcomes)
-    steps, _, scores = fold_tables.held_out_table(design, model._index[order], tests, outcomes)
+    order_warning = None if is_ordered else timing.order_doubt(panel, table, "forecasts follow")
+    early_warnings = [order_warning] if order_warning else []
+    warn(*early_warnings)
+
+    learner = replace(learner, rows=learner.rows[order])
+    tests, outcomes = run_forecasts(learner, level, steps, refit, n_jobs, progress)
+    response = model._design.response.take(order)
+    index = table.index[learner.rows]
+    results = combine_folds("step", model.family, response, index, tests, outcomes)
+    warn(*results.notes)
+    scored = [outcome for outcome in outcomes if isinstance(outcome, ScoredFold)]
     return Forecast(
-        scores=scores,
-        failures=failures,
-        warnings=(*early, *_issue(fold_tables.doubts_of("step", outcomes, failures))),
+        scores=results.scores,
+        failures=results.failures,
+        warnings=warning_texts([*early_warnings, *results.notes]),
         method=method,
-        level=task.level,
-        seed=task.settings.seed,
-        steps=steps,
+        level=level,
+        seed=learner.settings.seed,
+        steps=results.rows,
         refit=bool(refit),
-        _family=design.family,
-        _mixtures=tuple(m for x in outcomes if isinstance(x, Scored) for m in x.mixtures),
+        _family=model.family,
+        _mixtures=tuple(mixture for fold in scored for mixture in fold.mixtures),
     )
 
 
-def _task(
-    model: Model,
-    method: str,
-    level: float,
-    seed: int | None,
-    n_jobs: int | None,
-    options: dict[str, Any],
-    keeps_mixtures: bool,
-) -> Task:
+def _learner_of_model(
+    model: Model, method: Method, seed: int | None, options: dict[str, object]
+) -> ModelLearner:
+    """Return the learner that refits the user's model, after checking that it is one."""
     if not isinstance(model, Model):
         raise InputError(
             f"This refits a bs.Model, and was given a {type(model).__name__}. "
             "If you have a fit, pass fit.model."
         )
-    check_jobs(n_jobs)
-    engine = engine_named(method)
-    if "resampling" in engine.options:  # a name that the outer folds have taken
-        names = {"mstop_" * (name == "resampling") + name: name for name in engine.options}
-        where = f'method="{method}"'
-        options = {names[check_choice("option", x, names, where)]: options[x] for x in options}
-    settings = settings_for(engine, seed, options, progress=False, n_jobs=1)
-    spec, level = model._design.layout.specification, check_share("level", level)
-    return Task(spec, model._table, method, settings, level, keeps_mixtures)
-
-
-def _issue(doubts: list[Note]) -> tuple[str, ...]:
-    for doubt in doubts:
-        warn(doubt)
-    return tuple(doubt.text for doubt in doubts)
+    settings = refit_settings(method, seed, options)
+    design = model._design
+    return ModelLearner(design.layout.specification, model._table, design.rows, method, settings)

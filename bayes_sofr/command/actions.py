@@ -11,21 +11,13 @@ from typing import Any
 import pandas as pd
 
 from bayes_sofr.api.boosting import boost
-from bayes_sofr.api.fit import Fit
-from bayes_sofr.api.loading import load
-from bayes_sofr.api.model import Model, relabel
-from bayes_sofr.api.saved import (
-    adopt,
-    by_folds,
-    needs_few_refits,
-    on_test_rows,
-    refit_for_loo,
-    results_in,
-)
-from bayes_sofr.base.display import Summary
+from bayes_sofr.api.ensemble import facade_of
+from bayes_sofr.api.fit import result_of
+from bayes_sofr.api.model import Model, relabelled_model
 from bayes_sofr.base.messages import for_command
-from bayes_sofr.base.notes import recorded_warnings, unconverted, warn
+from bayes_sofr.base.notes import recorded_warnings, warn
 from bayes_sofr.command import console, spreadsheet
+from bayes_sofr.command.assessing import assess_by_folds, assess_on_test_file
 from bayes_sofr.command.model_files import (
     BOOST_KEYS,
     FIT_KEYS,
@@ -35,10 +27,15 @@ from bayes_sofr.command.model_files import (
 )
 from bayes_sofr.command.new_files import read_like
 from bayes_sofr.engines.registry import ENGINES, engine_named
+from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import InputError, unknown
+from bayes_sofr.fitting.refitted_loo import loo_with_affordable_refits, needs_few_refits
+from bayes_sofr.fitting.result import Result
 from bayes_sofr.io import bundled
 from bayes_sofr.io.instruments.gathering import SAMPLE
 from bayes_sofr.io.reading import Located, read_located
+from bayes_sofr.storage.fits import load_predictor, save_predictor
+from bayes_sofr.summaries.summary import summarise, summarise_stack
 
 
 def inspect(data: str, **flags: Any) -> None:
@@ -57,7 +54,7 @@ def fit(source: str, out: str = ".", report: bool = True, **flags: Any) -> None:
     saved, page = _writable(out, "fit.nc"), _writable(out, "report.html") if report else None
     options = _only(settings, ("seed", "progress", *_options_of(method)))
     result = model.fit(method, **options) if "draws" in engine.gives else boost(model, **options)
-    _deliver(result, result.summary(), saved, page, settings.get("progress"))
+    _deliver(result_of(result), saved, page, settings.get("progress"))
 
 
 def search(
@@ -70,29 +67,38 @@ def search(
     saved, page = _writable(out, "fit.nc"), _writable(out, "report.html") if report else None
     options = {key: value for key, value in settings.items() if key not in READING_KEYS}
     found = ensemble.search(located.labelled_by_place(), response, curves=use, **options)
-    found = ensemble.relabelled(found, located.table.index)
-    _deliver(found, ensemble.summary_of(found), saved, page, None)
+    _deliver(ensemble.stack_of(found).relabelled(located.table.index), saved, page, None)
 
 
 def _deliver(
-    result: Any, summary: Summary, saved: Path, page: Path | None, progress: bool | None
+    predictor: Result | Stack, saved: Path, page: Path | None, progress: bool | None
 ) -> None:
-    adopt(result, for_command)
+    """Save a fit or an ensemble, print its summary, and write its report if there is a `page`."""
+    summary = summarise(predictor) if isinstance(predictor, Result) else summarise_stack(predictor)
     try:
-        result.save(saved)
+        save_predictor(saved, predictor, keeps_labels=True)
     finally:
         # Even if the disk is full, the user gets the numbers.
         notes = tuple(map(for_command, summary.notes))
         console.show(repr(replace(summary, notes=notes, warnings=())))
-        for text in summary.warnings:
-            warn(unconverted(text))
+        warn(*predictor.notes)
     console.say(f"Wrote {saved}")
     if page:
-        refit_for_loo(result, progress)
-        result.report(page)
+        _write_report(predictor, page, progress)
         console.say(f"Wrote {page}")
     elif saved.with_name("report.html").exists():
         console.say(f"{saved.with_name('report.html')} is from an earlier fit.")
+
+
+def _write_report(predictor: Result | Stack, page: Path, progress: bool | None) -> None:
+    """Write the report in the command's words, refitting unreliable rows of LOO if that is cheap."""
+    from bayes_sofr.report import pages
+
+    if isinstance(predictor, Stack):
+        pages.write_stack_report(predictor, page, for_command)
+    else:
+        loo = loo_with_affordable_refits(predictor, progress)
+        pages.write_fit_report(predictor, page, loo, for_command)
 
 
 def predict(
@@ -107,26 +113,23 @@ def predict(
     survival_at: Sequence[float] = (),
     **flags: Any,
 ) -> None:
-    result = load(saved)
+    predictor = load_predictor(saved, None)
+    result = facade_of(predictor)
     given = read_model_file(model_file) if model_file else {}
     # The model file's reference values are those of the training samples.
     given = {
         key: x for key, x in given.items() if key not in ("reference", "on", "reference_options")
     }
-    new = _read_new(result, data, _merge(given, flags))
+    new = _read_new(predictor, data, _merge(given, flags))
     if new.is_spectra and SAMPLE not in keep:
         keep = [SAMPLE, *keep]
     for name in keep:
         if name not in new.table.columns:
             raise unknown("column", name, new.table.columns, "--keep")
-    # An ensemble gives classes by their probabilities alone.
-    options = {"labels": labels} if isinstance(result, Fit) else {}
     predictions = result.predict(
-        new.labelled_by_place(), level=level, continues=continues, **options
+        new.labelled_by_place(), level=level, continues=continues, labels=labels
     )
     if survival_at:
-        if not isinstance(result, Fit):
-            raise InputError("--survival-at needs a single fit. Fit the best member's formula.")
         times = sorted(set(survival_at))
         survival = result.predict_survival(
             new.labelled_by_place(), times, level=level, continues=continues
@@ -151,7 +154,8 @@ def predict(
 def validate(
     saved: str, data: str | None = None, out: str = ".", report: bool = True, **flags: Any
 ) -> None:
-    result, settings = load(saved), _merge({}, flags)
+    result = load_predictor(saved, None)
+    settings = _merge({}, flags)
     if data is None and (idle := _only(settings, READING_KEYS)):
         raise InputError(f"{next(iter(idle))} concerns a data file. Give one after the fit.")
     is_test = data is not None and "folds" not in settings
@@ -162,13 +166,13 @@ def validate(
         try:
             new = None if data is None else _read_new(result, data, settings)
             table = None if new is None else new.labelled_by_place()
-            if new is not None and is_test:
-                found = on_test_rows(
+            if new is not None and table is not None and is_test:
+                found = assess_on_test_file(
                     result, table, new.table.index, settings.get("continues", False)
                 )
             else:
                 options = _only(settings, ("groups", "method", "seed", "n_jobs", "progress"))
-                found = by_folds(result, table, settings.get("folds", 10), **options)
+                found = assess_by_folds(result, table, settings.get("folds", 10), **options)
         finally:
             for text in (warnings := list(dict.fromkeys(note.text for note in doubts))):
                 console.say(f"warning: {for_command(text)}")
@@ -177,12 +181,17 @@ def validate(
     if page:
         from bayes_sofr.report.pages import write_validation_report
 
-        write_validation_report(found, results_in(result)[0], warnings, page, for_command)
+        write_validation_report(found, _results_in(result)[0], warnings, page, for_command)
         console.say(f"Wrote {page}")
 
 
-def _read_new(result: Any, data: str, settings: dict[str, Any]) -> Located:
-    return read_like([x.table for x in results_in(result)], data, _only(settings, READING_KEYS))
+def _results_in(predictor: Result | Stack) -> list[Result]:
+    """Return a fitted model itself, or those within an ensemble, best first."""
+    return [predictor] if isinstance(predictor, Result) else list(predictor.results())
+
+
+def _read_new(result: Result | Stack, data: str, settings: dict[str, Any]) -> Located:
+    return read_like([x.table for x in _results_in(result)], data, _only(settings, READING_KEYS))
 
 
 def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
@@ -190,15 +199,17 @@ def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
 
     if len(saved) < 2:
         raise InputError("Give at least two saved fits, such as a/fit.nc b/fit.nc.")
-    fits = {name: load(path) for name, path in zip(_names(saved), saved, strict=True)}
+    named_paths = zip(_names(saved), saved, strict=True)
+    predictors = {name: load_predictor(path, None) for name, path in named_paths}
     page = _writable(out, "comparison.html") if report else None
-    is_cheap = all(map(needs_few_refits, fits.values()))
+    is_cheap = all(needs_few_refits(x) for x in predictors.values() if isinstance(x, Result))
+    fits = {name: facade_of(predictor) for name, predictor in predictors.items()}
     table = comparison.compare(fits, refit=is_cheap)
     console.show(table.to_string(float_format="{:.2f}".format))
     if page:
         from bayes_sofr.report.pages import write_comparison_report
 
-        write_comparison_report(comparison.results_of(fits), table, page, for_command)
+        write_comparison_report(predictors, table, page, for_command)
         console.say(f"Wrote {page}")
 
 
@@ -260,8 +271,7 @@ def _model(settings: dict[str, Any]) -> Model:
         data = Located(bundled.load(settings["dataset"]))
     model = Model(data=data.labelled_by_place(), **_only(settings, MODEL_KEYS))
     # The checks have spoken. The fit gets the row labels that it would have in Python.
-    relabel(model, data.table.index)
-    return model
+    return relabelled_model(model, data.table.index)
 
 
 def _only(settings: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:

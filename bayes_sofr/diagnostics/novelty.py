@@ -9,10 +9,12 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import recorded_warnings
+from bayes_sofr.base.messages import Message
+from bayes_sofr.base.notes import Note, recorded_warnings, warn
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Design
-from bayes_sofr.errors import name_rows
+from bayes_sofr.errors import InputWarning, name_rows
+from bayes_sofr.prediction.predictor import Prediction
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.steps.derivative import Derivative
 
@@ -145,14 +147,27 @@ def novelty_table(shares: Array, index: pd.Index) -> pd.DataFrame:
     )
 
 
-def novelty_warning(table: pd.DataFrame) -> str | None:
-    novel = table[table["is_novel"]]
-    if novel.empty:
-        return None
-    worst = np.nanmax(novel[["t2", "q"]].to_numpy())
-    return (
-        f"{len(novel)} of {len(table)} rows have novel curves, unlike those of training (up to "
-        f"{worst:,.1f} times the limit): {name_rows(novel.index)}. "
-        "Their predictions may be far off, and their intervals may not allow for that. Check the "
-        "instrument, the kind of sample and any preprocessing; .novelty(new) gives each row."
+def warn_of_novel_curves(prediction: Prediction) -> None:
+    """Warn of the predicted rows whose T² or Q passes its limit, if any does."""
+    shares = prediction.novelty
+    is_novel = (shares > 1).any(axis=0)
+    if not is_novel.any():
+        return
+    names = prediction.table.row_names[prediction.rows]
+    warning = Note(
+        "novel-curves",
+        "{count} of {total} rows have novel curves, unlike those of training (up to {worst:,.1f} "
+        "times the limit): {rows}. Their predictions may be far off, and their intervals may not "
+        "allow for that.",
+        {
+            "count": int(is_novel.sum()),
+            "total": len(is_novel),
+            "worst": float(np.nanmax(shares)),
+            "rows": name_rows(names[is_novel]),
+        },
+        "Check the instrument, the kind of sample and any preprocessing; "
+        + Message(".novelty(new)", "bayes-sofr predict --novelty")
+        + " gives each row.",
+        InputWarning,
     )
+    warn(warning)

@@ -3,16 +3,23 @@
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import Message
+from bayes_sofr.base.notes import Note
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.resampling.row_groups import twin_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.diagnostics.novelty import curve_states, prepared
 
-_WARNING = (
+_WARNING = Note(
+    "replicate-scans",
     "Many rows look like replicate scans: they share a response, and their curves are each other's "
-    "nearest. LOO predicts each from its replicates, so it is too hopeful for new samples, and the "
-    "fit's intervals are too narrow. Average each sample's scans, or judge the model by "
-    'bs.cross_validate(model, groups="COLUMN").'
+    "nearest. A held-out row is predicted from its replicates, so the scores are optimistic for new "
+    "samples, and the fit's intervals are too narrow.",
+    remedy="Average each sample's scans, or judge the model by "
+    + Message(
+        'bs.cross_validate(model, groups="COLUMN").',
+        "bayes-sofr validate FIT --folds 10 --groups COLUMN.",
+    ),
 )
 _MOST_ROWS, _COMPONENTS, _NEIGHBOURS = 3000, 12, 12
 _LEAST_VALUES, _LEAST_SHARE = 8, 0.2
@@ -78,5 +85,5 @@ def _tight_clusters(nearest: Array, distances: Array, ranks: Array) -> Array | N
     return codes if codes.max() >= _LEAST_VALUES else None
 
 
-def replicates_warning(groups: Array | None) -> list[str]:
+def replicates_warning(groups: Array | None) -> list[Note]:
     return [] if groups is None else [_WARNING]

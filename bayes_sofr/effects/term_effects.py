@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array, evenly
@@ -19,6 +20,9 @@ from bayes_sofr.engines.gaussian.algebra import part
 from bayes_sofr.engines.registry import ENGINES
 from bayes_sofr.errors import InputError, check_choice, check_share, listing, naming
 from bayes_sofr.terms.margins import CurveMargin, SmoothAxis, Spline
+
+# Where to evaluate an effect: points on its axis, or points by axis.
+EffectPoints: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame | pd.Index | None
 
 _SURFACE_POINTS = 30
 _MOST_TESTED_ROWS = 500

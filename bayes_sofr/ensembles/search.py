@@ -1,47 +1,64 @@
-"""The models that a search tries, and their fits."""
+"""The models that a search tries, and how they become an ensemble."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.attempts import (
-    Failure,
-    all_warnings_recorded,
-    attempt,
-    failure_reasons,
-    merge_texts,
-)
-from bayes_sofr.base.notes import Note, unconverted, warning_texts
+from bayes_sofr.base.attempts import Failure, attempt, failure_reasons, merge_notes
+from bayes_sofr.base.messages import Message, argument, compose
+from bayes_sofr.base.notes import Note, warnings_among
 from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.rewriting import rewritten
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.engines.gaussian.laplace import LAPLACE
 from bayes_sofr.engines.interface import Sampling
-from bayes_sofr.engines.registry import run
 from bayes_sofr.ensembles.stack import Stack
-from bayes_sofr.ensembles.stacking import build_stack, units
+from bayes_sofr.ensembles.stacking import build_stack
 from bayes_sofr.families.base import scale_of
-from bayes_sofr.fitting.auto_terms import learn_design
+from bayes_sofr.fitting.fit_model import fit_rows
 from bayes_sofr.fitting.result import Result
+from bayes_sofr.held_out.leaving_out import choose_scheme
 from bayes_sofr.held_out.loo import standard_error
-from bayes_sofr.held_out.routes import HeldOut, held_out
-from bayes_sofr.prediction.quantiles import average
+from bayes_sofr.prediction.distribution import Distribution
 from bayes_sofr.terms.names import quoted
 
 # For each of the four chains. Predictive quantiles use no more than these.
-_MEMBER_DRAWS = 250
-_MOST_BESIDE_A_SCALE = 160
+MEMBER_DRAWS = 250
+_MAX_COEFFICIENTS_BESIDE_A_SCALE = 160
 # A derivative needs a window of points, and more points than that to be worth taking.
-_LEAST_POINTS_FOR_DERIVATIVES = 15
+_MIN_POINTS_FOR_DERIVATIVES = 15
+# A second derivative magnifies noise, so on a grid this fine it gets a wider, stiffer window.
+_POINTS_OF_A_FINE_GRID = 360
+# Templates of terms, with {} for the curve.
+_TERMS_BY_KIND = {
+    "linear": ['signal({}, k="auto")'],
+    "non-linear": ['signal({}, k="auto")', "gp({})"],
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """`specify` turns formulas into a model, and `groups` has a code for each usable row."""
+    """What a search is asked to do.
+
+    Attributes
+    ----------
+    specify : callable
+        Turns formulas into a model, with the user's family and options.
+    response : str
+        The left side of the first formula.
+    curves, covariates : list of str
+        The names of the curves to try, and the terms that every member includes.
+    table : Table
+        The data.
+    groups : array of int or None
+        A code for each usable row; a group is held out whole.
+    seed : int
+        For every member's draws.
+    """
 
     specify: Callable[[Sequence[str]], Specification]
     response: str
@@ -51,146 +68,200 @@ class Search:
     groups: Array | None
     seed: int
 
-    def formula(self, left: str, terms: Sequence[str], step: str) -> str:
-        """Each of the `terms` for each curve, prepared by the step."""
-        curves = [
-            _steps(len(self.table.curves[x].grid)).get(step, "{}").format(quoted(x))
-            for x in self.curves
-        ]
-        return f"{left} ~ " + " + ".join(
-            [*self.covariates, *(t.format(x) for x in curves for t in terms)]
-        )
+    def formula(self, left: str, templates: Sequence[str], preprocessing: str) -> str:
+        """Return the formula with the covariates, and each template for each preprocessed curve."""
+        terms = list(self.covariates)
+        for name in self.curves:
+            available = _preprocessings(len(self.table.curves[name].grid))
+            curve = available.get(preprocessing, "{}").format(quoted(name))
+            terms += [template.format(curve) for template in templates]
+        return f"{left} ~ {' + '.join(terms)}"
 
 
-def _steps(points: int) -> dict[str, str]:
-    """The usual corrections of spectra: for scatter, and for a baseline's level and slope."""
-    steps = {"raw": "{}", "snv": "snv({})"}
-    if points >= _LEAST_POINTS_FOR_DERIVATIVES:
-        # A second derivative magnifies noise, so on a fine grid it gets a wider, stiffer window.
-        second = (
-            "deriv({}, 2" + f", window={points // 60 * 2 + 1}, degree=2" * (points >= 360) + ")"
-        )
-        for name, curve in (("", "{}"), ("snv and ", "snv({})")):
-            steps[f"{name}1st derivative"] = f"deriv({curve}, 1)"
-            steps[f"{name}2nd derivative"] = second.format(curve)
-    return steps
+class _MeanModel(NamedTuple):
+    """A model of the mean: the templates of its terms, and the name of its preprocessing."""
+
+    templates: list[str]
+    preprocessing: str
 
 
-_LINEAR, _FLEXIBLE = ['signal({}, k="auto")'], ['signal({}, k="auto")', "gp({})"]
+class _Member(NamedTuple):
+    """A fitted model, and its predictions of its training rows when they are held out."""
+
+    result: Result
+    held_out: Distribution
 
 
 def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
-    """First the means, and then a varying scale beside the best of them."""
-    steps = _steps(max(len(task.table.curves[name].grid) for name in task.curves))
-    kinds = {"linear": _LINEAR, "non-linear": _FLEXIBLE}
-    means = {f"{kind}, {step}": (terms, step) for kind, terms in kinds.items() for step in steps}
-    means["linear and smooth, raw"] = ["signal({}, k=10, order=2)"], "raw"
-    models = {name: [task.formula(task.response, *mean)] for name, mean in means.items()}
-    outcomes = _fit_all(task, models, "Search", n_jobs, progress)
+    """Fit models of the mean, then a varying scale beside the best of them, and stack them all."""
+    means = _mean_models(task)
+    formulas = {name: [task.formula(task.response, *mean)] for name, mean in means.items()}
+    outcomes = _fit_members(task, formulas, "Search", n_jobs, progress)
     failure_reasons("model", list(outcomes.values()))  # raises if all failed
-    members, held = _fitted(task, outcomes)
-    best, idle, notes = _best(held), [], []
-    if definition := scale_of(members[best].family):
-        scale = definition.name
-        name, spread = (
-            f"{best}, varying {scale}",
-            task.formula(scale, ["signal({}, k=10)"], means[best][1]),
-        )
-        outcomes |= _fit_all(
-            task, {name: [_smaller_mean(members[best]), spread]}, name, n_jobs, progress
-        )
-        members, held = _fitted(task, outcomes)
-        if name in held and not _earns_its_scale(members[best], held[best], held[name]):
-            idle.append(name)
-            text = (
-                f"A varying {scale} comes last, with no weight: it was not clearly better, or "
-                "spoilt the mean."
-            )
-            notes.append(unconverted(text, None))
-    failed = [(repr(name), x.reason) for name, x in outcomes.items() if isinstance(x, Failure)]
-    notes += [
-        unconverted(text, None) for text in merge_texts("model", failed, "could not be fitted")
-    ]
-    notes += _doubts(members[best if idle else _best(held)])
-    if task.groups is None and members[best].replicates is not None:
-        text = (
-            "Many rows look like replicate scans. The search predicted each from its replicates, "
-            "so it favours flexible models, and its scores are too hopeful. Search again with "
-            'groups="COLUMN", naming the samples.'
-        )
-        notes.append(unconverted(text))
-    return build_stack(members, held, units(members[best], task.groups)[1], notes, idle)
+    members = _successes(task, outcomes)
+    best_mean = _best(members)
+    excluded: list[str] = []
+    notes: list[Note] = []
 
+    if scale := scale_of(members[best_mean].result.family):
+        name = f"{best_mean}, varying {scale.name}"
+        of_scale = task.formula(scale.name, ["signal({}, k=10)"], means[best_mean].preprocessing)
+        formulas = {name: [_smaller_mean(members[best_mean].result), of_scale]}
+        outcomes |= _fit_members(task, formulas, name, n_jobs, progress)
+        members = _successes(task, outcomes)
+        if name in members and not _scale_helps(members[best_mean], members[name]):
+            excluded.append(name)
+            notes.append(_excluded_scale_remark(scale.name))
 
-def _fitted(task: Search, outcomes: dict[str, Any]) -> tuple[dict[str, Result], dict[str, HeldOut]]:
-    fitted = {name: x for name, x in outcomes.items() if not isinstance(x, Failure)}
-    # Workers return copies of the table, and a file should hold it once.
-    members = {name: replace(result, table=task.table) for name, (result, _) in fitted.items()}
-    return members, {name: held for name, (_, held) in fitted.items()}
-
-
-def _best(held: dict[str, HeldOut]) -> str:
-    return max(held, key=lambda name: np.sum(held[name].log_density))
-
-
-@np.errstate(all="ignore")  # a draw may have no mean
-def _earns_its_scale(result: Result, constant: HeldOut, varying: HeldOut) -> bool:
-    """A varying scale can raise the log score by giving up on the rows that are hard to predict,
-    and on few rows it raises it by chance."""
-    y, gains = result.design.response.y, varying.log_density - constant.log_density
-    before, after = (
-        np.std(y - average(result.family.mean(**x.draws))) for x in (constant, varying)
+    notes += _failure_remarks(outcomes)
+    notes += _notes_of_best(members[best_mean if excluded else _best(members)].result)
+    best_result = members[best_mean].result
+    if task.groups is None and best_result.replicates is not None:
+        notes.append(_REPLICATES_WARNING)
+    return build_stack(
+        {name: member.result for name, member in members.items()},
+        {name: member.held_out for name, member in members.items()},
+        choose_scheme(task.groups, best_result.duplicates),
+        task.groups,
+        notes,
+        excluded,
     )
-    is_clear = gains.sum() > 2 * standard_error(gains, np.ones(len(gains)))
-    return bool(is_clear and not after > 1.05 * before)
 
 
-def _doubts(best: Result) -> list[Note]:
-    """Those that bear on the data, and on the effects that the user will be shown."""
-    if best.estimate.details.converged:
-        return [unconverted(text) for text in warning_texts(best.estimate.notes)]
-    text = (
-        "The best member's Laplace approximation is rough. Its predictions were judged as they "
-        "are, but before you read its bands, sample it: ensemble.best.model.fit()."
-    )
-    return [unconverted(text, None)]
+def _mean_models(task: Search) -> dict[str, _MeanModel]:
+    """Return, by name, the models of the mean that a search tries."""
+    most_points = max(len(task.table.curves[name].grid) for name in task.curves)
+    means = {
+        f"{kind}, {preprocessing}": _MeanModel(templates, preprocessing)
+        for kind, templates in _TERMS_BY_KIND.items()
+        for preprocessing in _preprocessings(most_points)
+    }
+    means["linear and smooth, raw"] = _MeanModel(["signal({}, k=10, order=2)"], "raw")
+    return means
 
 
-def _smaller_mean(result: Result) -> str:
-    """The mean as it was chosen, with no more coefficients than a varying scale can bear: Laplace's
-    method then rests on the joint mode, whose scale collapses where a row is fitted exactly."""
-    layout, specs = result.layout, []
-    blocks = [block for block in layout.blocks if block.term.chosen and block.term.curve_margin]
-    spare = min(len(result.design) // 2, _MOST_BESIDE_A_SCALE)
-    for done, block in enumerate(sorted(blocks, key=lambda block: block.term.size)):
-        k = min(block.term.size, max(spare // (len(blocks) - done), 5))
-        spec, spare = layout.spec_of(block).with_choice(block.term.chosen), spare - k
-        specs.append(spec.with_choice({"k": min(spec.setting("k"), k)}))
-    return rewritten(layout, layout.family.parameters[0], specs)
+def _preprocessings(n_points: int) -> dict[str, str]:
+    """Return, by name, templates of the usual corrections of spectra that suit so many points.
+
+    They correct for scatter, and for the level and slope of a baseline.
+    """
+    templates = {"raw": "{}", "snv": "snv({})"}
+    if n_points < _MIN_POINTS_FOR_DERIVATIVES:
+        return templates
+    window = ""
+    if n_points >= _POINTS_OF_A_FINE_GRID:
+        window = f", window={n_points // 60 * 2 + 1}, degree=2"
+    for prefix, curve in (("", "{}"), ("snv and ", "snv({})")):
+        templates[f"{prefix}1st derivative"] = f"deriv({curve}, 1)"
+        templates[f"{prefix}2nd derivative"] = f"deriv({curve}, 2{window})"
+    return templates
 
 
-def _fit_all(
+def _fit_members(
     task: Search,
-    models: dict[str, list[str]],
+    formulas: dict[str, list[str]],
     description: str,
     n_jobs: int | None,
     progress: bool | None,
-) -> dict[str, tuple[Result, HeldOut] | Failure]:
-    jobs = [(_member, task, formulas) for formulas in models.values()]
-    return dict(zip(models, run_jobs(attempt, jobs, description, n_jobs, progress), strict=True))
+) -> dict[str, _Member | Failure]:
+    """Fit a member for each list of formulas, in parallel, and return each outcome by name."""
+    jobs = [(_fit_member, task, texts) for texts in formulas.values()]
+    return dict(zip(formulas, run_jobs(attempt, jobs, description, n_jobs, progress), strict=True))
 
 
-def _member(task: Search, formulas: list[str]) -> tuple[Result, HeldOut]:
-    return fit_member(task.specify(formulas), task.table, None, task.groups, task.seed)
+def _fit_member(task: Search, formulas: list[str]) -> _Member:
+    """Fit one model by Laplace's method, and predict its rows as if they were held out."""
+    settings = Sampling(seed=task.seed, draws=MEMBER_DRAWS, progress=False)
+    result = fit_rows(task.specify(formulas), task.table, None, LAPLACE, settings)
+    return _Member(result, result.held_out(choose_scheme(task.groups, result.duplicates).groups))
 
 
-def fit_member(
-    spec: Specification, table: Table, rows: Array | None, groups: Array | None, seed: int
-) -> tuple[Result, HeldOut]:
-    """The fit to those rows, or to all, and its predictions of each from without it."""
-    with all_warnings_recorded() as doubts:
-        design, reading = learn_design(spec, table, rows)
-    estimate = run(LAPLACE, design, Sampling(seed=seed, draws=_MEMBER_DRAWS, progress=False))
-    notes = (*estimate.notes, *(unconverted(doubt.text) for doubt in doubts))
-    result = Result(table, design, reading, replace(estimate, notes=notes))
-    return result, held_out(result, units(result, groups)[0])
+def _successes(task: Search, outcomes: dict[str, _Member | Failure]) -> dict[str, _Member]:
+    """Return the members that could be fitted, all sharing the search's table."""
+    # Workers return copies of the table, and a file should hold it once.
+    return {
+        name: _Member(replace(outcome.result, table=task.table), outcome.held_out)
+        for name, outcome in outcomes.items()
+        if not isinstance(outcome, Failure)
+    }
+
+
+def _best(members: dict[str, _Member]) -> str:
+    """Return the name of the member with the highest held-out log score."""
+    return max(members, key=lambda name: np.sum(members[name].held_out.log_density()))
+
+
+def _scale_helps(constant: _Member, varying: _Member) -> bool:
+    """Return whether a varying scale clearly raises the log score, and hardly harms the mean.
+
+    It can raise the log score by giving up on the rows that are hard to predict, and on few rows
+    it raises it by chance.
+    """
+    gains = varying.held_out.log_density() - constant.held_out.log_density()
+    is_clear = gains.sum() > 2 * standard_error(gains, np.ones(len(gains)))
+    y = constant.held_out.response.y
+    with np.errstate(invalid="ignore"):  # a mean may be infinite
+        error_before = np.std(y - constant.held_out.mixture().mean())
+        error_after = np.std(y - varying.held_out.mixture().mean())
+    return bool(is_clear and not error_after > 1.05 * error_before)
+
+
+def _smaller_mean(result: Result) -> str:
+    """Return a fit's first formula, with bases small enough to be fitted beside a varying scale.
+
+    Laplace's method then rests on the joint mode, whose scale collapses where a row is fitted
+    exactly. Each "auto" is replaced by what was chosen for it.
+    """
+    layout = result.layout
+    blocks = [block for block in layout.blocks if block.term.chosen and block.term.curve_margin]
+    spare = min(len(result.design) // 2, _MAX_COEFFICIENTS_BESIDE_A_SCALE)
+    terms = []
+    for done, block in enumerate(sorted(blocks, key=lambda block: block.term.size)):
+        size = min(block.term.size, max(spare // (len(blocks) - done), 5))
+        spare -= size
+        term = layout.spec_of(block).with_choice(block.term.chosen)
+        terms.append(term.with_choice({"k": min(term.setting("k"), size)}))
+    return rewritten(layout, layout.family.parameters[0], terms)
+
+
+_REPLICATES_WARNING = Note(
+    "search-on-replicates",
+    "Many rows look like replicate scans. The search predicted each from its replicates, so it "
+    "favours flexible models, and its scores are optimistic.",
+    remedy=compose("Search again with {}, naming the samples.", argument("groups", "COLUMN")),
+)
+FIT_BEST_ALONE = Message("ensemble.best.model.fit()", "give its formula to bayes-sofr fit")
+
+
+def _excluded_scale_remark(parameter: str) -> Note:
+    """Return the remark that the member with a varying scale was given no weight."""
+    return Note(
+        "varying-scale-excluded",
+        "A varying {parameter} comes last, with no weight: it was not clearly better, or spoilt "
+        "the mean.",
+        {"parameter": parameter},
+        category=None,
+    )
+
+
+def _failure_remarks(outcomes: dict[str, _Member | Failure]) -> list[Note]:
+    """Return remarks that say which members could not be fitted, and why."""
+    failures: list[tuple[Hashable, Note]] = [
+        (repr(name), Note("member-failed", "{reason}", {"reason": outcome.reason}, category=None))
+        for name, outcome in outcomes.items()
+        if isinstance(outcome, Failure)
+    ]
+    return merge_notes("model", failures, "could not be fitted")
+
+
+def _notes_of_best(best: Result) -> list[Note]:
+    """Return the best member's warnings, which bear on the effects that the user is shown."""
+    if best.estimate.details.converged:
+        return warnings_among(best.notes)
+    remark = Note(
+        "best-member-rough",
+        "The best member's Laplace approximation is rough. Its predictions were judged as they are.",
+        remedy=compose("Before you read its bands, sample it: {}.", FIT_BEST_ALONE),
+        category=None,
+    )
+    return [remark]

@@ -1,103 +1,197 @@
-"""All that an ensemble holds, and its predictions."""
+"""An ensemble as plain data: a weighted mixture of predictors, which is a predictor itself."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note
-from bayes_sofr.data.table import Table
-from bayes_sofr.design.structure import Design
+from bayes_sofr.base.attempts import all_warnings_recorded
+from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.diagnostics.novelty import largest_shares
 from bayes_sofr.ensembles.alignment import align
+from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.result import Result
-from bayes_sofr.prediction import predictive
-from bayes_sofr.prediction.mixture import Blend, Draws
-from bayes_sofr.prediction.parameter_draws import parameter_chunks
+from bayes_sofr.prediction.distribution import Distribution
+from bayes_sofr.prediction.predictor import Prediction, Predictor, Request, TrainingRows
+from bayes_sofr.prediction.stacked import StackedDistribution
 
-# So few that they make one chunk of `parameter_chunks`.
-_ROWS_AT_ONCE = 256
 # A lighter member hardly moves a prediction, so a curve must be that much more novel to it.
-_WEIGHT_OF_A_FULL_SAY = 0.1
+_FULL_NOVELTY_WEIGHT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
-    """`members` and `table` come best first. `held_out` has the mixture's predictions of the
-    fitted rows from without them, by the `scheme` that gave its weights and its `scores`."""
+class Stack(Predictor):
+    """A weighted mixture of predictors. Its training rows are in the order of its best member's.
 
-    members: dict[Any, Result]
+    Attributes
+    ----------
+    members : dict
+        The predictors by name, best first.
+    table : DataFrame
+        Each member's held-out scores and `weight`, in the same order.
+    held_out_rows : DataFrame
+        The mixture's held-out prediction of each training row.
+    scores : Series
+        The scores of those predictions.
+    scheme : str
+        Says how the rows were held out.
+    stacking_notes : tuple of Note
+        The warnings and remarks. The last says that the scores are optimistic.
+    groups : array of int, optional
+        The code of each training row's group, if the user gave groups.
+    """
+
+    members: dict[Hashable, Predictor]
     table: pd.DataFrame
-    held_out: pd.DataFrame
+    held_out_rows: pd.DataFrame
     scores: pd.Series
     scheme: str
-    notes: tuple[Note, ...]
+    stacking_notes: tuple[Note, ...]
+    groups: Array | None = None
 
     @property
-    def best(self) -> Result:
+    def best(self) -> Predictor:
+        """The member that predicts held-out rows best."""
         return next(iter(self.members.values()))
 
     @property
-    def weighted(self) -> list[Result]:
-        """The members that predictions need."""
-        return [
-            x
-            for x, weight in zip(self.members.values(), self.table["weight"], strict=True)
-            if weight
+    def best_result(self) -> Result:
+        """The best member that is a fitted model, looking inside members that are ensembles."""
+        for result in self.results():
+            return result
+        raise InputError("No member of this ensemble is a fitted model. Stack one with it.")
+
+    def results(self) -> Iterator[Result]:
+        """Yield the fitted models among the members and their own members, best first."""
+        for member in self.members.values():
+            if isinstance(member, Stack):
+                yield from member.results()
+            elif isinstance(member, Result):
+                yield member
+
+    @cached_property
+    def weights(self) -> dict[Hashable, float]:
+        """The weights that are above zero, by member. Predictions need only those members."""
+        pairs = zip(self.members, self.table["weight"], strict=True)
+        return {name: float(weight) for name, weight in pairs if weight}
+
+    @property
+    def lacks_its_groups(self) -> bool:
+        """Whether it was stacked by groups, and saved by a release that did not keep them."""
+        return self.groups is None and self.scheme.startswith("held-out groups")
+
+    @cached_property
+    def training(self) -> TrainingRows:
+        everyones = [member.training for member in self.members.values()]
+        lags = max(training.lags for training in everyones)
+        is_time = any(training.is_time for training in everyones)
+        return replace(self.best.training, lags=lags, is_time=is_time)
+
+    @cached_property
+    def row_orders(self) -> dict[Hashable, Array]:
+        """For each member, the positions of its training rows in the ensemble's order."""
+        return align(self.members)
+
+    def predict(self, request: Request) -> Prediction:
+        """Return the mixture, on the rows that all members with weight can predict."""
+        with all_warnings_recorded() as warnings:
+            by_member = {name: self.members[name].predict(request) for name in self.weights}
+        warn(*dict.fromkeys(warnings))
+        if request.data is None:
+            parts = [by_member[name].take(self.row_orders[name]) for name in by_member]
+            table, rows = self.training.labels_table(), np.arange(len(self.training.rows))
+        else:
+            table = next(iter(by_member.values())).table
+            rows = reduce(np.intersect1d, (part.rows for part in by_member.values()))
+            parts = [part.take(np.searchsorted(part.rows, rows)) for part in by_member.values()]
+        distribution = self._mixed([part.distribution for part in parts])
+        return Prediction(distribution, table, rows, lambda: self._novelty(parts))
+
+    def held_out(self, groups: Array | None) -> Distribution:
+        """Return the mixture of the members' held-out predictions, at the ensemble's weights."""
+        parts = [
+            held_out_in_order(self.members[name], groups, self.row_orders[name])
+            for name in self.weights
         ]
+        return self._mixed(parts)
+
+    def held_out_scores(self) -> pd.Series:
+        """Return the scores that gave the weights, with the note that they are optimistic."""
+        scores = self.scores.copy()
+        scores.attrs["note"] = str(self.stacking_notes[-1].text)
+        return scores
 
     @property
-    def blend(self) -> Blend:
-        weights = self.table["weight"].to_numpy()
-        return Blend([result.family for result in self.weighted], weights[weights > 0])
-
-    def by_rows(
-        self, designs: list[Design], function: Callable[[Draws, Array], dict[Any, Array]]
-    ) -> dict[Any, Array]:
-        """The columns of `function(draws, y)`. There is a design for each weighted member."""
-        parts = []
-        for start in range(0, len(designs[0]), _ROWS_AT_ONCE):
-            some = [design.take(slice(start, start + _ROWS_AT_ONCE)) for design in designs]
-            draws = (
-                next(
-                    parameter_chunks(
-                        design, result.estimate, predictive.mixture_draws(result.family)
-                    )
-                )[2]
-                for design, result in zip(some, self.weighted, strict=True)
-            )
-            parts.append(function(self.blend.join(draws), some[0].response.y))
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-    def log_density(self, designs: list[Design]) -> Array:
-        pairs = zip(designs, self.weighted, strict=True)
-        densities = [predictive.log_density(design, result.estimate) for design, result in pairs]
-        return special.logsumexp(densities, b=self.blend.weights[:, None], axis=0)
-
-    def scored_columns(self, designs: list[Design], level: float) -> dict[str, Array]:
-        """A prediction's columns, with what `score_table` needs besides."""
-        blend = self.blend
-
-        def columns(draws: Draws, y: Array) -> dict[str, Array]:
-            has_crps = not self.best.family.levels and designs[0].response.bounds is None
-            crps = {"crps": blend.crps(draws, y)} if has_crps else {}
-            return blend.columns(draws, level) | crps
-
-        return self.by_rows(designs, columns) | {"log_density": self.log_density(designs)}
+    def formulas(self) -> tuple[str, ...]:
+        return (f"an ensemble of {len(self.members)} models",)
 
     @property
-    def fitted_designs(self) -> list[Design]:
-        """For each weighted member, in the order of the best one's rows."""
-        _, *orders = align({str(j): x for j, x in enumerate([self.best, *self.weighted])}).values()
-        return [x.design.take(order) for x, order in zip(self.weighted, orders, strict=True)]
+    def notes(self) -> tuple[Note, ...]:
+        return self.stacking_notes
 
-    def novelty(self, designs: list[Design], tables: list[Table | None]) -> Array:
-        weights = self.blend.weights
-        says = np.minimum(1, weights / min(_WEIGHT_OF_A_FULL_SAY, weights.max()))
-        members = zip(says, self.weighted, designs, tables, strict=True)
-        parts = (say * result.novelty(table, design.rows) for say, result, design, table in members)
-        return largest_shares(parts, len(designs[0]))
+    @property
+    def seed(self) -> int:
+        return self.best.seed
+
+    @property
+    def has_curves(self) -> bool:
+        return any(member.has_curves for member in self.members.values())
+
+    @property
+    def duplicates(self) -> Array | None:
+        name = first_with_curves(self.members)
+        return in_order(self.members[name].duplicates, self.row_orders[name])
+
+    @property
+    def replicates(self) -> Array | None:
+        name = first_with_curves(self.members)
+        return in_order(self.members[name].replicates, self.row_orders[name])
+
+    def relabelled(self, index: pd.Index) -> "Stack":
+        """Return a search's ensemble with other labels for the table that its members share."""
+        table = replace(self.training.table, index=index)
+        members = {
+            name: replace(member, table=table) if isinstance(member, Result) else member
+            for name, member in self.members.items()
+        }
+        rows = self.held_out_rows.set_axis(index[self.training.rows])
+        return replace(self, members=members, held_out_rows=rows)
+
+    def response_variable(self, taken: Collection[str]) -> str:
+        return self.best.response_variable(taken)
+
+    def _mixed(self, parts: list[Distribution]) -> Distribution:
+        """Return the mixture of one distribution for each member with weight."""
+        return StackedDistribution(tuple(parts), np.array(list(self.weights.values())))
+
+    def _novelty(self, parts: list[Prediction]) -> Array:
+        """Return the largest T² and Q over the members, scaled down for those of little weight."""
+        weights = np.array(list(self.weights.values()))
+        factors = np.minimum(1, weights / min(_FULL_NOVELTY_WEIGHT, weights.max()))
+        scaled = (factor * part.novelty for factor, part in zip(factors, parts, strict=True))
+        return largest_shares(scaled, len(parts[0].rows))
+
+
+def first_with_curves(predictors: dict[Hashable, Predictor]) -> Hashable:
+    """Return the name of the first predictor that has a curve, or else of the first of all.
+
+    Without curves, a predictor cannot tell duplicated rows from a coincidence.
+    """
+    with_curves = (name for name, predictor in predictors.items() if predictor.has_curves)
+    return next(with_curves, next(iter(predictors)))
+
+
+def in_order(codes: Array | None, order: Array) -> Array | None:
+    """Return `codes[order]`, or None if there are no codes."""
+    return None if codes is None else codes[order]
+
+
+def held_out_in_order(predictor: Predictor, groups: Array | None, order: Array) -> Distribution:
+    """Return a predictor's held-out distribution, where it and `groups` follow another row order.
+
+    `order` has the position, among the predictor's training rows, of each row in that order.
+    """
+    return predictor.held_out(in_order(groups, np.argsort(order))).take(order)

@@ -12,7 +12,7 @@ from bayes_sofr.engines.estimate import Approximation, Estimate
 from bayes_sofr.engines.nuts.convergence import ChainDetails
 from bayes_sofr.errors import FitError
 from bayes_sofr.held_out.pareto import smoothed_log_weights
-from bayes_sofr.prediction.parameter_draws import by_blocks, log_likelihood_chunks, with_draws
+from bayes_sofr.prediction.parameter_draws import log_likelihood_chunks, map_row_blocks, with_draws
 
 _HIGHEST_K = 0.7
 # Among so many rows one hardly moves the posterior, and fewer draws serve.
@@ -70,7 +70,7 @@ def importance_of(design: Design, estimate: Estimate) -> Importance:
         chunks = log_likelihood_chunks(part, thinned)
         return np.sum([x @ part.response.weights[rows] for rows, x in chunks], axis=0)
 
-    log_ratios = details.log_ratio_offset[chosen] + np.sum(by_blocks(total, design), axis=0)
+    log_ratios = details.log_ratio_offset[chosen] + np.sum(map_row_blocks(total, design), axis=0)
     # A draw outside a parameter's domain has no posterior mass.
     kept, log_ratios = (x[np.isfinite(log_ratios)] for x in (chosen, log_ratios))
     if len(kept) == 0:

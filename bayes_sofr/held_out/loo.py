@@ -2,7 +2,7 @@
 Gabry 2017)."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -12,31 +12,28 @@ from scipy import special
 
 from bayes_sofr.base.arrays import Array, log_sum
 from bayes_sofr.base.display import Shown, Summary
+from bayes_sofr.base.messages import Message, argument, compose
+from bayes_sofr.base.notes import Note, remark_texts, warning_texts
 from bayes_sofr.base.runtime import stream
+from bayes_sofr.data.table import Table
 from bayes_sofr.design.resampling.row_groups import twin_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.exact import ExactDetails, is_left_out_exactly, left_out
 from bayes_sofr.errors import name_rows
 from bayes_sofr.held_out.importance import Importance, importance_of, is_ample
+from bayes_sofr.held_out.leaving_out import LAG_WARNING
 from bayes_sofr.prediction.parameter_draws import (
-    by_blocks,
     log_likelihood,
+    map_row_blocks,
     parameter_chunks,
     with_draws,
 )
-from bayes_sofr.prediction.predictive import log_density
+from bayes_sofr.prediction.posterior import PosteriorPredictive
 
 # For a report. LOO costs a density and a cdf for every draw in every row.
 MOST_LOO_ROWS = 5000
-LAG_WARNING = (
-    "The model has lags, so the rows are a time series, and holding one out leaks the future: the "
-    "fit has seen later rows, whose lags contain it. Use bs.rolling_forecast(model) instead."
-)
-_UNCORRECTED = (
-    "The Gaussian approximation is too far from the posterior to be corrected (Pareto k {k:.2f}), "
-    'so LOO describes the approximation alone. Use method="nuts", or bs.cross_validate(model).'
-)
+_CROSS_VALIDATE = Message("bs.cross_validate(model)", "bayes-sofr validate FIT --folds 10")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +55,8 @@ class Loo(Shown):
     refitted: pd.Index
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
-    _pit: Callable[[], Array] | None = field(default=None)
+    _pit: Callable[[], Array] | None = None
+    _records: tuple[Note, ...] = ()
 
     @cached_property
     def pit(self) -> pd.Series | None:
@@ -74,6 +72,11 @@ class Loo(Shown):
     def to_html(self) -> str:
         """As a notebook shows it."""
         return self._repr_html_()
+
+
+def notes_of(loo: Loo) -> tuple[Note, ...]:
+    """Return the records behind the `warnings` and `notes` of a LOO result."""
+    return loo._records  # noqa: SLF001  which is private only so that it is not promised to users
 
 
 def loo_facts(loo: Loo) -> dict[str, list[str]]:
@@ -137,13 +140,13 @@ def smooth(design: Design, estimate: Estimate) -> Smoothed:
         parts = [measured(reweighted(design, estimate, importance))]
     else:
         kept = with_draws(estimate, importance.kept)
-        parts = by_blocks(
+        parts = map_row_blocks(
             lambda part: measured(_weighted(part, parameter_chunks(part, kept), importance)),
             design,
         )
     pointwise, pareto_k, fitted = np.hstack(parts)
     if isinstance(estimate.details, ExactDetails):  # whose values were given the other rows alone
-        fitted = log_density(design, estimate)
+        fitted = PosteriorPredictive(design, estimate).log_density()
     return Smoothed(importance, pointwise, pareto_k, fitted)
 
 
@@ -183,25 +186,33 @@ def _weighted(
 def loo_record(
     design: Design,
     estimate: Estimate,
-    index: pd.Index,
+    table: Table,
     smoothed: Smoothed,
     exact: dict[int, Exact] | None = None,
-    doubts: Sequence[str] = (),
+    other_notes: Sequence[Note] = (),
 ) -> Loo:
-    """`exact` replaces importance sampling in the rows that it has, by position."""
+    """Return the LOO result of the design's rows, with the warnings that it deserves.
+
+    `exact` has, by position, the rows that were refitted, in which it replaces importance sampling.
+    """
     weights, importance = design.response.weights, smoothed.importance
-    pointwise, pareto_k = smoothed.pointwise.copy(), smoothed.pareto_k.copy()
-    for row, result in (exact or {}).items():
-        pointwise[row], pareto_k[row] = result.log_density, 0.0
+    index = table.index[design.rows]
+    pointwise = smoothed.pointwise.copy()
+    pareto_k = smoothed.pareto_k.copy()
+    for row, refit in (exact or {}).items():
+        pointwise[row] = refit.log_density
+        pareto_k[row] = 0.0
     elpd = float(weights @ pointwise)
 
-    warnings = list(doubts)
+    notes = list(other_notes)
     if importance.failed_k is not None:
-        warnings.append(_UNCORRECTED.format(k=importance.failed_k))
-    if (high := pareto_k > importance.threshold).any():
-        warnings.append(_pareto_warning(index, high, importance.threshold, exact is not None))
+        notes.append(_uncorrected_warning(importance.failed_k))
+    if (is_high := pareto_k > importance.threshold).any():
+        names = table.row_names[design.rows]
+        notes.append(_pareto_warning(names, is_high, importance.threshold, exact is not None))
     if design.layout.specification.lags:
-        warnings.append(LAG_WARNING)
+        notes.append(LAG_WARNING)
+    notes += _duplicates_remarks(design)
     pit = partial(_pit, design, estimate, importance, exact or {})
     return Loo(
         elpd=elpd,
@@ -211,9 +222,10 @@ def loo_record(
         pareto_k=pd.Series(pareto_k, index=index, name="pareto_k"),
         threshold=importance.threshold,
         refitted=index[list(exact or {})],
-        warnings=tuple(warnings),
-        notes=_twin_notes(design),
+        warnings=warning_texts(notes),
+        notes=remark_texts(notes),
         _pit=pit if design.family.has_cdf else None,
+        _records=tuple(notes),
     )
 
 
@@ -222,28 +234,64 @@ def standard_error(pointwise: Array, weights: Array) -> float:
     return float(np.sqrt(weights @ (pointwise - np.average(pointwise, weights=weights)) ** 2))
 
 
-def _pareto_warning(index: pd.Index, high: Array, threshold: float, was_refitted: bool) -> str:
-    remedy = "Pass refit=True to fit.loo() or bs.compare(), to refit once without each of them."
+def _uncorrected_warning(pareto_k: float) -> Note:
+    """Return the warning that an approximation's draws cannot be reweighted to the posterior."""
+    return Note(
+        "loo-of-approximation",
+        "The Gaussian approximation is too far from the posterior to be corrected (Pareto k "
+        "{pareto_k:.2f}), so LOO describes the approximation alone.",
+        {"pareto_k": pareto_k},
+        compose("Use {}, or {}.", argument("method", "nuts"), _CROSS_VALIDATE),
+    )
+
+
+def _pareto_warning(names: pd.Index, is_high: Array, threshold: float, was_refitted: bool) -> Note:
+    """Return the warning that LOO is unreliable in the rows whose Pareto k `is_high`."""
     if was_refitted:
-        remedy = "Their refits failed. Simplify the model, or use bs.cross_validate(model)."
+        remedy = compose("Their refits failed. Simplify the model, or use {}.", _CROSS_VALIDATE)
     elif threshold < 0.6:
-        remedy = "Fit with more draws, or pass refit=True to refit once without each of them."
-    elif high.sum() > 20:
-        remedy = "Use bs.cross_validate(model), or pass refit=True to refit once for each of them."
-    return (
-        f"LOO is unreliable, and probably too hopeful, in {high.sum()} of {len(high)} rows, whose "
-        f"Pareto k is above {threshold:.2g}: {name_rows(index[high])}. {remedy}"
+        remedy = Message(
+            "Fit with more draws, or pass refit=True to refit once without each of them.",
+            "Fit with more draws.",
+        )
+    elif is_high.sum() > 20:
+        remedy = Message(
+            "Use bs.cross_validate(model), or pass refit=True to refit once for each of them.",
+            f"Use {_CROSS_VALIDATE.command}.",
+        )
+    else:
+        remedy = Message(
+            "Pass refit=True to fit.loo() or bs.compare(), to refit once without each of them.",
+            f"Use {_CROSS_VALIDATE.command}.",
+        )
+    return Note(
+        "loo-unreliable",
+        "LOO is unreliable, and probably optimistic, in {count} of {total} rows, whose Pareto k is "
+        "above {threshold:.2g}: {rows}.",
+        {
+            "count": int(is_high.sum()),
+            "total": len(is_high),
+            "threshold": threshold,
+            "rows": name_rows(names[is_high]),
+        },
+        remedy,
     )
 
 
-def _twin_notes(design: Design) -> tuple[str, ...]:
-    if (groups := twin_groups(design)) is None:
-        return ()
-    return (
-        f"{len(design) - groups.max() - 1} row(s) are duplicates of another row. LOO predicts each "
-        "with its twin still in the fit, which flatters flexible models. bs.cross_validate(model) "
-        "keeps twins together.",
+def _duplicates_remarks(design: Design) -> list[Note]:
+    """Return the remark that LOO is flattered by duplicated rows, if there are any."""
+    duplicates = twin_groups(design)
+    if duplicates is None:
+        return []
+    remark = Note(
+        "loo-with-duplicates",
+        "{count} row(s) are duplicates of another row. LOO predicts each with its twin still in "
+        "the fit, which flatters flexible models.",
+        {"count": int(len(design) - duplicates.max() - 1)},
+        _CROSS_VALIDATE + " keeps twins together.",
+        category=None,
     )
+    return [remark]
 
 
 def _pit(

@@ -18,7 +18,7 @@ from bayes_sofr.plots import style
 from bayes_sofr.plots.data import draw_observed
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.subsets import representative_rows, response_label
-from bayes_sofr.prediction import predictive
+from bayes_sofr.prediction.posterior import PosteriorPredictive
 from bayes_sofr.terms.names import quoted
 
 _MOST_POINTS = 2000
@@ -48,7 +48,9 @@ def plot_conditional(
         panel = Panel.of(title, draw_probabilities, tables, levels, x=variable, y="probability")
     else:
         chosen = sorted(probabilities)
-        centiles = pd.DataFrame(predictive.quantiles(design, estimate, chosen).T, x, chosen)
+        centiles = pd.DataFrame(
+            PosteriorPredictive(design, estimate).quantiles(chosen).T, x, chosen
+        )
         rows = representative_rows(result.design.response.weights, _MOST_POINTS)
         data = np.array([seen, result.design.response.y, result.design.response.kinds])[:, rows]
         panel = Panel.of(

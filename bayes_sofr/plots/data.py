@@ -19,8 +19,8 @@ from bayes_sofr.plots.drawing import with_gaps
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.subsets import fitted_values, response_label, sample_of, with_count
 from bayes_sofr.plots.terms import grid_label
-from bayes_sofr.prediction import predictive
 from bayes_sofr.prediction.parameter_draws import point_parameters
+from bayes_sofr.prediction.posterior import PosteriorPredictive
 from bayes_sofr.terms.grids import removed_bands
 
 _MOST_CURVES = 250
@@ -95,7 +95,9 @@ def prediction_panel(result: Result) -> Panel:
         reading = CENSORED_READING
     elif family.has_cdf:
         estimate = with_count(result.estimate, min(len(result.estimate.draws), _INTERVAL_DRAWS))
-        table["lower"], table["upper"] = predictive.quantiles(part, estimate, [0.025, 0.975])
+        table["lower"], table["upper"] = PosteriorPredictive(part, estimate).quantiles(
+            [0.025, 0.975]
+        )
         inside = table["observed"].between(table["lower"], table["upper"]).mean()
         reading = (
             f"The grey 95% predictive intervals hold {inside:.0%} of the observations. These rows "

@@ -19,7 +19,7 @@ from bayes_sofr.plots import style
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.subsets import representative_rows, response_label, sample_of, with_count
 from bayes_sofr.plots.survival_panels import has_kaplan_meier, risk_group_panel
-from bayes_sofr.prediction.predictive import predictive_draws
+from bayes_sofr.prediction.posterior import PosteriorPredictive
 
 _MOST_REPLICATED_ROWS = 2000
 _MOST_PIT_VALUES = 200_000
@@ -66,7 +66,8 @@ def _replicates_panel(result: Result) -> Panel:
     design, family = result.design, result.family
     part, remark = sample_of(design, _MOST_REPLICATED_ROWS)
     rng = stream(result.estimate.seed, "replicates")
-    replicates = predictive_draws(part, with_count(result.estimate, _REPLICATES), rng)[1]
+    predictive = PosteriorPredictive(part, with_count(result.estimate, _REPLICATES))
+    replicates = predictive.simulate(rng).response
     return Panel.of(
         "Posterior predictive check" if "draws" in result.engine.gives else "Predictive check",
         draw_replicates,

@@ -16,8 +16,8 @@ from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import style
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.subsets import fitted_values, representative_rows
+from bayes_sofr.prediction.distribution import normal_scores, require_cdf
 from bayes_sofr.prediction.parameter_draws import point_parameters
-from bayes_sofr.prediction.predictive import normal_scores, require_cdf
 
 _MOST_POINTS = 2000
 _MOST_RESIDUALS = 200_000

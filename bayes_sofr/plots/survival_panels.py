@@ -31,7 +31,7 @@ _RISKS = {
 
 
 def plot_survival(result: Result, rows: tuple[Design, pd.Index] | None, ax: Any) -> Figure:
-    end = survival_curves.checked_times(result.design, result.design.response.y.max())[0]
+    end = survival_curves.checked_times(result, result.design.response.y.max())[0]
     if rows is None:
         if not has_kaplan_meier(result.design):
             raise InputError(

@@ -1,97 +1,129 @@
-"""A weighted mixture of several fits' predictive distributions, on the same rows."""
+"""Finite mixtures over draws of families' parameters, held in memory for a few rows."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.censoring import select
-from bayes_sofr.prediction.crps import CRPS_DRAWS, knots_of, row_crps
-from bayes_sofr.prediction.quantiles import average, mixture_quantile
 
-# The arguments of a family, by draw and row.
-Draws = dict[str, Array]
+# A family's arguments by name. A parameter has the shape (draws, rows), or (draws, 1) if it is
+# the same in all rows. A known quantity, such as the number of trials, has the shape (rows,).
+Draws: TypeAlias = dict[str, Array]
+
+
+def average(values: Array) -> Array:
+    """Return the mean over the draws (the first axis), leaving out those that are NaN."""
+    with np.errstate(invalid="ignore"):
+        mean = np.mean(values, axis=0)
+        if not np.isnan(mean).any():
+            return mean
+        is_defined = ~np.isnan(values)
+        return np.sum(values, axis=0, where=is_defined) / is_defined.sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
-class Blend:
-    """It answers as a family does, for the draws of all members joined by `join`."""
+class Component:
+    """An equally weighted mixture of one family over draws of its parameters.
 
-    families: list[Family]
+    `point` has the parameters at a point estimate, by row. It only speeds up the search for
+    quantiles, which otherwise starts from the first draw.
+    """
+
+    family: Family
+    draws: Draws
+    point: Draws | None = None
+
+    @property
+    def n_draws(self) -> int:
+        """The number of draws."""
+        return len(self.draws[self.family.parameters[0]])
+
+    def take(self, rows: Array | slice) -> Self:
+        """Return the component for some of its rows."""
+        point = None if self.point is None else select(self.point, rows)
+        return replace(self, draws=select(self.draws, rows), point=point)
+
+    def take_draws(self, chosen: Array | slice) -> Self:
+        """Return the component with only the chosen draws."""
+        draws = {name: x[chosen] if x.ndim == 2 else x for name, x in self.draws.items()}
+        return replace(self, draws=draws)
+
+    def rough_quantile(self, probability: float | Array) -> Array:
+        """Return the family's quantile at the point estimate, or else at the first draw."""
+        first_draw = {name: x[0] if x.ndim == 2 else x for name, x in self.draws.items()}
+        return self.family.quantile(probability, **(self.point or first_draw))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A weighted mixture of components, each with the same rows. The weights sum to one."""
+
+    components: tuple[Component, ...]
     weights: Array
 
-    @property
-    def kind(self) -> str:
-        return self.families[0].kind
+    @classmethod
+    def of(cls, family: Family, draws: Draws, point: Draws | None = None) -> Self:
+        """Return the mixture that has a single component."""
+        return cls((Component(family, draws, point),), np.ones(1))
+
+    @classmethod
+    def joined(cls, mixtures: Sequence["Mixture"], weights: Array) -> Self:
+        """Return the weighted mixture of several mixtures."""
+        components = tuple(component for mixture in mixtures for component in mixture.components)
+        shares = [weight * x.weights for weight, x in zip(weights, mixtures, strict=True)]
+        return cls(components, np.concatenate(shares))
 
     @property
-    def atoms(self) -> tuple[float, ...]:
-        return self.families[0].atoms
+    def family(self) -> Family:
+        """The first component's family. All have its classes, point masses and kind of support."""
+        return self.components[0].family
 
-    def join(self, draws: Iterable[Draws]) -> Draws:
-        return {f"{j} {name}": x for j, own in enumerate(draws) for name, x in own.items()}
+    @property
+    def has_cdf(self) -> bool:
+        """Whether every component has a cumulative distribution function."""
+        return all(component.family.has_cdf for component in self.components)
 
-    def _members(self, draws: Draws) -> Iterator[tuple[Family, Draws]]:
-        for j, family in enumerate(self.families):
-            yield (
-                family,
-                {name: draws[f"{j} {name}"] for name in (*family.parameters, *family.known)},
-            )
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return self.components[0].draws[self.family.parameters[0]].shape[-1]
+
+    def take(self, rows: Array | slice) -> Self:
+        """Return the mixture for some of its rows."""
+        return replace(self, components=tuple(x.take(rows) for x in self.components))
 
     @np.errstate(all="ignore")  # a draw may lie outside a parameter's domain, or have no mean
-    def _mean_of(self, function: Callable[[Family, Draws], Any], draws: Draws) -> Array:
-        """With one row, as if there were one draw."""
-        values = [average(function(*member)) for member in self._members(draws)]
-        return (self.weights @ np.array(np.broadcast_arrays(*values)))[None]
+    def expectation(self, function: Callable[[Family, Draws], Array]) -> Array:
+        """Return the weighted average of `function(family, draws)` over components and draws."""
+        means = (average(function(x.family, x.draws)) for x in self.components)
+        terms = [weight * mean for weight, mean in zip(self.weights, means, strict=True)]
+        return sum(terms[1:], terms[0])
 
-    def cdf(self, y: Any, **draws: Array) -> Array:
-        return self._mean_of(lambda family, own: family.cdf(y, **own), draws)
+    def mean(self) -> Array:
+        """Return the mean of the response in each row."""
+        return self.expectation(lambda family, draws: family.mean(**draws))
 
-    def log_density(self, y: Any, **draws: Array) -> Array:
-        return np.log(self._density(y, draws))
+    def cdf(self, y: Array) -> Array:
+        """Return P(Y <= y) in each row."""
+        return self.expectation(lambda family, draws: family.cdf(y, **draws))
 
-    def _density(self, y: Any, draws: Draws) -> Array:
-        return self._mean_of(lambda family, own: np.exp(family.log_density(y, **own)), draws)
+    def density(self, y: Array | int) -> Array:
+        """Return the density at y in each row, or the probability of y if that has mass."""
+        return self.expectation(lambda family, draws: np.exp(family.log_density(y, **draws)))
 
-    def tails(self, y: Any, **draws: Array) -> list[Array]:
-        parts = [
-            [average(x) for x in family.tails(y, **own)] for family, own in self._members(draws)
-        ]
-        return list(np.tensordot(self.weights, np.array(parts), 1)[:, None])
+    def tails(self, y: Array) -> Array:
+        """Return P(Y < y), P(Y = y) and P(Y > y), with the shape (3, rows)."""
+        return self.expectation(lambda family, draws: stack_tails(family.tails(y, **draws)))
 
-    def quantile(self, probability: Any, **draws: Array) -> Array:
-        """Only a start for the search: that of one draw of the weightiest member."""
-        family, own = list(self._members(draws))[int(self.weights.argmax())]
-        return family.quantile(
-            probability, **{name: x[0] if x.ndim == 2 else x for name, x in own.items()}
-        )
+    def class_probabilities(self) -> dict[str, Array]:
+        """Return each class's probability in each row, under the name `p_<class>`."""
+        return {f"p_{level}": self.density(code) for code, level in enumerate(self.family.levels)}
 
-    def quantiles(self, draws: Draws, probabilities: Iterable[float]) -> Array:
-        if not all(family.has_cdf for family in self.families):
-            rows = max(x.shape[-1] for x in draws.values())
-            return np.full((len(list(probabilities)), rows), np.nan)
-        family: Any = self
-        return np.array([mixture_quantile(family, draws, draws, p) for p in probabilities])
 
-    def columns(self, draws: Draws, level: float) -> dict[str, Array]:
-        """Those of `Ensemble.predict`."""
-        levels, columns = self.families[0].levels, {}
-        if self.kind != "categorical":
-            columns["mean"] = self._mean_of(lambda family, own: family.mean(**own), draws)[0]
-            bounds = self.quantiles(draws, [0.5, (1 - level) / 2, (1 + level) / 2])
-            columns |= dict(zip(("median", "lower", "upper"), bounds, strict=True))
-        return columns | {f"p_{x}": self._density(code, draws)[0] for code, x in enumerate(levels)}
-
-    def crps(self, draws: Draws, y: Array) -> Array:
-        few = {name: x[:CRPS_DRAWS] if x.ndim == 2 else x for name, x in draws.items()}
-        result = np.full(len(y), np.nan)
-        for row in range(len(y)) if all(family.has_cdf for family in self.families) else ():
-            own = select(few, np.array([row]))
-            knots = np.sort(np.concatenate([knots_of(*member) for member in self._members(own)]))
-            result[row] = row_crps(
-                self, own, y[row], np.append(knots[:: len(self.families)], knots[-1:])
-            )
-        return result
+def stack_tails(tails: Sequence[Array]) -> Array:
+    """Join three arrays by draw and row into one of the shape (draws, 3, rows)."""
+    return np.stack(np.broadcast_arrays(*map(np.atleast_2d, tails)), axis=1)

@@ -4,14 +4,16 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from bayes_sofr.base.messages import compose
 from bayes_sofr.base.notes import warning_texts
+from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import comparison_panels, effect_plots, residuals
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
-from bayes_sofr.summaries.summary import data_facts, model_facts
+from bayes_sofr.summaries.summary import data_facts, model_facts, summarise_stack
 
 _TABLE_READING = (
     "The best model comes first. elpd is the expected log predictive density of new rows, and "
@@ -20,7 +22,8 @@ _TABLE_READING = (
 )
 
 
-def comparison_page(results: Mapping[str, Result], table: pd.DataFrame) -> Page:
+def comparison_page(predictors: Mapping[str, Result | Stack], table: pd.DataFrame) -> Page:
+    results = {name: x for name, x in predictors.items() if isinstance(x, Result)}
     panel = comparison_panels.comparison_panel(table)
     ranking = Section(
         "Ranking",
@@ -28,11 +31,11 @@ def comparison_page(results: Mapping[str, Result], table: pd.DataFrame) -> Page:
         pictures=[picture(comparison_panels.plot_comparison(table), panel.title, panel.reading)],
         notes=table.attrs.get("notes", ()),
     )
-    models = [_model(name, results[name]) for name in table.index]
+    models = [_model(name, predictors[name]) for name in table.index]
     warnings = [
-        f"{name}: {text}"
-        for name in results
-        for text in warning_texts(results[name].estimate.notes)
+        compose("{}: {}", name, text)
+        for name, predictor in predictors.items()
+        for text in warning_texts(predictor.notes)
     ]
     warnings += table.attrs.get("warnings", ())
     return Page([ranking, *_shared_effects(results), *models], warnings)
@@ -64,7 +67,9 @@ def _shared_effects(results: Mapping[str, Result]) -> list[Section]:
     return [section] if shared else []
 
 
-def _model(name: str, result: Result) -> Section:
+def _model(name: str, result: Result | Stack) -> Section:
+    if isinstance(result, Stack):
+        return Section(f"Ensemble: {name}", facts=summarise_stack(result).facts)
     design = result.design
     facts = model_facts(design) | {"Method": [result.engine.name]}
     facts |= data_facts(design, result.table, result.reading.dropped)

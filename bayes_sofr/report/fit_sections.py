@@ -31,7 +31,7 @@ from bayes_sofr.report.equations import equations
 from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
 from bayes_sofr.summaries.identifiability_notes import identifiability_table, prior_notes
 from bayes_sofr.summaries.summary import prior_text, summarise
-from bayes_sofr.validation.assessment import Assessment, left_out_assessment
+from bayes_sofr.validation.assessment import Assessment, assess_fit
 
 _MOST_CURVE_PANELS = 6
 _DATA_FACTS = ("Data", "Curves")
@@ -59,7 +59,7 @@ def fit_page(result: Result, refitted: Loo | None = None) -> Page:
     model, read, effects = model_sections(result, summary)
     opening = [effects]
     sentences = ["The predictions have not been judged.", "bs.cross_validate(model) does that."]
-    if loo and isinstance(found := attempt(left_out_assessment, result), Assessment):
+    if loo and isinstance(found := attempt(assess_fit, result, loo), Assessment):
         influence = result.smoothed.fitted - found.rows["log_density"].to_numpy()
         opening = [scores_section(found, response), effects, outliers_section(found, influence)]
         sentences = verdict(found, response)

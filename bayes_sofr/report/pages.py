@@ -39,15 +39,17 @@ def write_fit_report(
 
 
 def write_comparison_report(
-    results: Mapping[str, Result], table: pd.DataFrame, path: Path, wording: Wording = str
+    results: Mapping[str, Result | Stack], table: pd.DataFrame, path: Path, wording: Wording = str
 ) -> None:
     """`table` is what `bs.compare(fits)` returned."""
-    title = f"Comparison of models for {response_label(next(iter(results.values())).design)}"
+    first = next(iter(results.values()))
+    design = first.design if isinstance(first, Result) else first.best_result.design
+    title = f"Comparison of models for {response_label(design)}"
     _write(path, title, lambda: comparison_page(results, table), wording)
 
 
 def write_stack_report(stack: Stack, path: Path, wording: Wording = str) -> None:
-    title = f"Ensemble for {response_label(stack.best.design)}"
+    title = f"Ensemble for {response_label(stack.best_result.design)}"
     _write(path, title, lambda: stack_page(stack), wording)
 
 

@@ -21,7 +21,6 @@ from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import listing
 from bayes_sofr.families.response import ABOVE, ANYWHERE, BELOW, BETWEEN, EXACT
 from bayes_sofr.fitting.result import Result
-from bayes_sofr.prediction import predictive
 from bayes_sofr.summaries import boosting_tables
 from bayes_sofr.summaries.identifiability_notes import prior_notes
 from bayes_sofr.survival.proportional_hazards import baseline_remarks, with_hazard_tables
@@ -52,7 +51,7 @@ def summarise(result: Result) -> Summary:
     design, estimate = result.design, result.estimate
     blocks = [block for block in result.layout.blocks if block.parameter in result.family.shown]
     facts = data_facts(design, result.table, result.reading.dropped) | model_facts(design)
-    deviance = float(design.response.weights @ predictive.deviance(design, estimate))
+    deviance = float(design.response.weights @ result.fitted.deviance())
     notes = list(remark_texts(estimate.notes))
     levels = result.family.levels
     if (
@@ -110,13 +109,16 @@ def summarise(result: Result) -> Summary:
 
 
 def summarise_stack(stack: Stack) -> Summary:
-    best, weights = stack.best, stack.table["weight"]
-    facts = data_facts(best.design, best.table, best.reading.dropped)
+    """Return the summary of an ensemble: its data, its members and its held-out scores."""
+    weights = stack.table["weight"]
+    facts = {}
+    if (best := next(stack.results(), None)) is not None:
+        facts = data_facts(best.design, best.table, best.reading.dropped)
     facts["Members"] = [
         f"{len(weights)}, of which {(weights > 0).sum()} have weight; stacked by {stack.scheme}"
     ]
     facts["Held out"] = [", ".join(f"{name} {value:.3g}" for name, value in stack.scores.items())]
-    facts["Best"] = [*best.layout.specification.formulas]
+    facts["Best"] = list(stack.best.formulas) or [str(weights.index[0])]
     members = stack.table.drop(columns=["se", "formulas"]).round({"weight": 2, "coverage": 2})
     members = members.round(dict.fromkeys(("elpd", "elpd_diff", "diff_se"), 1))
     notes = tuple(remark_texts(stack.notes))

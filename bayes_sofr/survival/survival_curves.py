@@ -1,13 +1,12 @@
 """Survival curves, and what judges a model of censored values without assuming it."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import unconverted, warn
+from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.design.structure import Design
 from bayes_sofr.effects import questions
 from bayes_sofr.engines.estimate import Estimate
@@ -15,7 +14,11 @@ from bayes_sofr.errors import InputError, InputWarning
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.response import ABOVE, EXACT, Response
+from bayes_sofr.prediction.distribution import Columns, Distribution
+from bayes_sofr.prediction.mixture import Mixture
 from bayes_sofr.prediction.parameter_draws import parameter_chunks
+from bayes_sofr.prediction.posterior import PosteriorPredictive
+from bayes_sofr.prediction.predictor import Predictor
 
 
 def is_time(design: Design) -> bool:
@@ -24,11 +27,12 @@ def is_time(design: Design) -> bool:
     return has_events or design.family.support in ("positive", "time")
 
 
-def checked_times(design: Design, times: Any) -> Array:
-    if not is_time(design):
+def checked_times(predictor: Predictor, times: ArrayLike | None) -> Array:
+    """Return the times as an array, after checking that survival at them has a meaning."""
+    if not predictor.training.is_time:
         raise InputError(
-            f"Survival curves are for times, and the family {design.family.name} is not one for "
-            "them. Use cox, weibull, lognormal or another positive family."
+            f"Survival curves are for times, and the family {predictor.training.family.name} is "
+            "not one for them. Use cox, weibull, lognormal or another positive family."
         )
     try:
         chosen = np.atleast_1d(np.asarray_chkfinite(times, dtype=float))
@@ -36,15 +40,55 @@ def checked_times(design: Design, times: Any) -> Array:
         chosen = np.empty(0)
     if chosen.ndim != 1 or len(chosen) == 0 or (chosen < 0).any():
         raise InputError("times must be numbers of at least 0, such as [1, 2, 5].")
-    if chosen.max() > (end := design.family.follow_up_end):
+    return chosen
+
+
+def _warn_beyond_follow_up(distribution: Distribution, times: Array) -> None:
+    """Warn if a family must extrapolate its hazard to reach one of the times."""
+    end = min(family.follow_up_end for family in distribution.families)
+    if times.max() > end:
         warn(
-            unconverted(
-                f"No one was followed beyond the time {end:g}, so survival after it rests on the guess "
-                "that the last hazard goes on. Ask for earlier times.",
+            Note(
+                "beyond-follow-up",
+                "No one was followed beyond the time {end:g}, so survival after it rests on the "
+                "guess that the last hazard goes on.",
+                {"end": end},
+                "Ask for earlier times.",
                 InputWarning,
             )
         )
-    return chosen
+
+
+def survival_columns(distribution: Distribution, times: Array, level: float) -> Columns:
+    """Return the posterior `mean, median, sd, lower, upper` of S(t), each by time and row."""
+    _warn_beyond_follow_up(distribution, times)
+    if isinstance(distribution, PosteriorPredictive):  # whose uncertainty may be a bootstrap's
+        return survival_table(distribution.design, distribution.estimate, times, level)
+    chunks = [
+        _survival_of_mixture(x.parameter_posterior(), times, level) for x in distribution.chunks()
+    ]
+    return dict(zip(("mean", "median", "sd", "lower", "upper"), np.dstack(chunks), strict=True))
+
+
+def _survival_of_mixture(mixture: Mixture, times: Array, level: float) -> Array:
+    """Summarise the components' pooled draws of S(t), with the shape (5, times, rows).
+
+    The five are the weighted mean, median and sd, and the ends of the central interval.
+    """
+    components = mixture.components
+    counts = np.array([component.n_draws for component in components])
+    weights = np.repeat(mixture.weights / counts, counts)
+    probabilities = [0.5, (1 - level) / 2, (1 + level) / 2]
+    summary = np.full((5, len(times), mixture.n_rows), np.nan)
+    for position, time in enumerate(times if mixture.n_rows else ()):
+        draws = np.vstack([survival(x.family, time, x.draws) for x in components])
+        mean = weights @ draws
+        sd = np.sqrt(weights @ (draws - mean) ** 2)
+        median, lower, upper = np.quantile(
+            draws, probabilities, axis=0, weights=weights, method="inverted_cdf"
+        )
+        summary[:, position] = mean, median, sd, lower, upper
+    return summary
 
 
 def by_time(index: pd.Index, times: Array) -> pd.MultiIndex:

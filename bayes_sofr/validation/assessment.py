@@ -1,34 +1,50 @@
-"""Predictions set beside the responses, with their scores: by leaving rows out, or on new rows."""
+"""Predictions set beside the observed responses, with their scores, as reports show them."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import argument
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.labels import sample_names
-from bayes_sofr.design.structure import Design
-from bayes_sofr.diagnostics.novelty import novelty_table
-from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.diagnostics.novelty import novelty_table, warn_of_novel_curves
 from bayes_sofr.ensembles.stack import Stack
-from bayes_sofr.ensembles.stacking import LEVEL, held_out_columns, units
+from bayes_sofr.errors import InputError
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.response import Response
 from bayes_sofr.fitting.result import Result
-from bayes_sofr.held_out.routes import held_out
-from bayes_sofr.prediction import predictive
-from bayes_sofr.prediction.crps import crps
-from bayes_sofr.prediction.scores import score_table
+from bayes_sofr.held_out.leaving_out import choose_scheme
+from bayes_sofr.held_out.loo import Loo
+from bayes_sofr.prediction.distribution import Columns
+from bayes_sofr.prediction.predictor import Prediction, Predictor, Request
+from bayes_sofr.prediction.scores import SCORED_LEVEL, score_table, scored_columns
 
-_MOST_ROWS_FOR_CRPS = 1000
+_MAX_ROWS_FOR_CRPS = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """`rows` has the columns of a prediction at 95%, `log_density` and `observed`. `scheme` ends
-    the phrase "judged by", and `novelty` has the same rows."""
+    """How well some rows were predicted.
+
+    Attributes
+    ----------
+    family : Family
+        Says what kind of response it is.
+    response : Response
+        What was observed.
+    rows : DataFrame
+        The columns of a prediction at 95%, then `log_density` and `observed`.
+    scores : Series
+        The scores over those rows.
+    scheme : str
+        Completes the phrase "judged by".
+    novelty : DataFrame
+        The `t2, q, is_novel` of the same rows.
+    """
 
     family: Family
     response: Response
@@ -42,69 +58,80 @@ class Assessment:
         cls,
         family: Family,
         response: Response,
-        columns: dict[str, Array],
+        columns: Columns,
         scheme: str,
         novelty: pd.DataFrame,
-    ) -> "Assessment":
+    ) -> Self:
+        """Return the assessment of rows with these `scored_columns`, labelled as in `novelty`."""
         rows = pd.DataFrame(columns | response.columns, novelty.index)
         return cls(family, response, rows, score_table(family, response, columns), scheme, novelty)
 
     @property
     def residuals(self) -> Array:
-        """Roughly standard normal: the distance from the median, by the interval's arm on that
-        side. For classes, the normal score of the chance of the observed one, or zero. A censored
-        row counts with the value within its bounds that is nearest to the median."""
+        """Each row's error on a roughly standard normal scale.
+
+        For a number, that is its distance from the median over the interval's arm on that side.
+        A censored row counts with the value within its bounds that is nearest to the median. For
+        a class, it is the normal score of half its probability, without the sign.
+        """
         rows = self.rows
-        if self.family.levels or rows["lower"].isna().all():
-            chance = np.exp(rows["log_density"].to_numpy()) if self.family.levels else np.nan
-            return np.abs(special.ndtri(np.clip(chance, 1e-300, 1) / 2)) * np.ones(len(rows))
-        error = np.clip(rows["median"].to_numpy(), *self.response.limits) - rows["median"]
-        arm = np.where(error > 0, rows["upper"] - rows["median"], rows["median"] - rows["lower"])
-        if self.family.kind != "continuous":  # an arm may have no length
-            arm = arm + 0.5 if self.family.kind == "discrete" else np.fmax(arm, 0.05)
-        return (special.ndtri((1 + LEVEL) / 2) * error / arm).to_numpy()
+        if self.family.levels:
+            probability = np.clip(np.exp(rows["log_density"].to_numpy()), 1e-300, 1)
+            return np.abs(special.ndtri(probability / 2))
+        median, lower, upper = (rows[name].to_numpy() for name in ("median", "lower", "upper"))
+        error = np.clip(median, *self.response.limits) - median
+        arm = np.where(error > 0, upper - median, median - lower)
+        # With point masses an arm may have no length.
+        if self.family.kind == "discrete":
+            arm = arm + 0.5
+        elif self.family.kind == "mixed":
+            arm = np.fmax(arm, 0.05)
+        return special.ndtri((1 + SCORED_LEVEL) / 2) * error / arm
 
 
-def left_out_columns(
-    result: Result, groups: Array | None = None, with_crps: bool = True
-) -> dict[str, Array]:
-    result.engine.require("LOO")
-    with one_blas_thread():
-        found = held_out(result, groups)
-        return held_out_columns([result.family], np.ones(1), [found], result, whole=with_crps)
+def require_complete_rows(prediction: Prediction) -> None:
+    """Raise an `InputError` if none of the requested rows could be predicted."""
+    if len(prediction.rows) == 0:
+        raise InputError(
+            "No row of the new data is complete. If the model has lags, pass "
+            + argument("continues", True)
+            + "."
+        )
 
 
-def left_out_assessment(result: Result) -> Assessment:
-    """Unlike plain LOO, it leaves out a row's duplicates and replicates with it."""
-    groups, scheme = units(result, result.replicates)
+def assess_new_rows(prediction: Prediction, scheme: str = "new rows") -> Assessment:
+    """Score a prediction of rows with known responses, warning of any with novel curves."""
+    require_complete_rows(prediction)
+    warn_of_novel_curves(prediction)
+    novelty = novelty_table(prediction.novelty, prediction.index[prediction.rows])
+    distribution = prediction.distribution
+    columns = scored_columns(distribution)
+    return Assessment.of(distribution.family, distribution.response, columns, scheme, novelty)
+
+
+def assess_fit(result: Result, loo: Loo) -> Assessment:
+    """Score a fit's training rows by `loo`, but leave out duplicates and replicates together."""
+    scheme = choose_scheme(result.replicates, result.duplicates)
+    description = scheme.description
     if result.replicates is not None:
-        scheme = "leaving out each sample, with all the rows that look like its replicates"
-    columns = left_out_columns(result, groups, len(result.design) <= _MOST_ROWS_FOR_CRPS)
-    novelty = own_novelty(result, result.novelty(None, result.design.rows))
-    return Assessment.of(result.family, result.design.response, columns, scheme, novelty)
+        description = "leaving out each sample, with all the rows that look like its replicates"
+    with one_blas_thread():
+        held_out = result.held_out(scheme.groups, loo)
+        columns = scored_columns(held_out, with_crps=len(held_out) <= _MAX_ROWS_FOR_CRPS)
+    novelty = training_novelty(result)
+    return Assessment.of(result.family, held_out.response, columns, description, novelty)
 
 
-def stack_assessment(stack: Stack) -> Assessment:
-    designs = stack.fitted_designs
-    novelty = own_novelty(stack.best, stack.novelty(designs, [None] * len(designs)))
-    rows = stack.held_out
-    if not rows.index.equals(stack.best.index) and rows.index.is_unique:  # the first member's order
-        rows = rows.reindex(stack.best.index)
-    return Assessment(
-        stack.best.family,
-        stack.best.design.response,
-        rows.set_axis(novelty.index),
-        stack.scores,
-        stack.scheme,
-        novelty,
-    )
+def assess_stack(stack: Stack) -> Assessment:
+    """Return the held-out predictions and scores that gave an ensemble its weights."""
+    novelty = training_novelty(stack)
+    rows = stack.held_out_rows.set_axis(novelty.index)
+    training = stack.training
+    return Assessment(training.family, training.response, rows, stack.scores, stack.scheme, novelty)
 
 
-def own_novelty(result: Result, shares: Array) -> pd.DataFrame:
-    return novelty_table(shares, sample_names(result.table)[result.design.rows])
-
-
-def predicted_columns(design: Design, estimate: Estimate) -> dict[str, Array]:
-    columns = predictive.prediction_columns(design, estimate, LEVEL)
-    columns["log_density"] = predictive.log_density(design, estimate)
-    return columns if design.family.levels else columns | {"crps": crps(design, estimate)}
+def training_novelty(predictor: Predictor) -> pd.DataFrame:
+    """Return the novelty of a predictor's training rows, labelled by their sample ids."""
+    training = predictor.training
+    shares = predictor.predict(Request()).novelty
+    return novelty_table(shares, sample_names(training.table)[training.rows])

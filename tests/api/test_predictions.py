@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
 import bayes_sofr as bs
-from bayes_sofr.prediction.predictive import MIXTURE_DRAWS
+from bayes_sofr.prediction.distribution import MIXTURE_DRAWS
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.engines import registry as engines
 from bayes_sofr.engines.gaussian import backfit
-from bayes_sofr.held_out import refitted_loo
+from bayes_sofr.fitting import refitted_loo
 from tests.family_cases import simulate
 from tests.marks import linear_tecator
 

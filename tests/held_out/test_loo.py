@@ -9,7 +9,7 @@ from scipy import stats
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.engines.pymc import compatibility
-from bayes_sofr.held_out import refitted_loo
+from bayes_sofr.fitting import refitted_loo
 from bayes_sofr.held_out.importance import bridge
 from bayes_sofr.held_out.pareto import smoothed_log_weights
 from tests.marks import linear_tecator

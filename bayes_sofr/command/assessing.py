@@ -1,0 +1,102 @@
+"""The two ways in which `bayes-sofr validate` judges a saved fit: a test file, and folds."""
+
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.base.notes import warn, warning_texts
+from bayes_sofr.base.parallel import check_jobs
+from bayes_sofr.base.runtime import resolve_seed
+from bayes_sofr.data.labels import labels_of, sample_names
+from bayes_sofr.data.sources import Source
+from bayes_sofr.data.table import Table
+from bayes_sofr.design.learning.builder import Builder
+from bayes_sofr.design.resampling.row_groups import read_groups
+from bayes_sofr.design.resampling.splitters import KFold
+from bayes_sofr.diagnostics.novelty import novelty_table
+from bayes_sofr.diagnostics.replicates import replicates_warning
+from bayes_sofr.engines.gaussian.laplace import LAPLACE
+from bayes_sofr.ensembles.stack import Stack
+from bayes_sofr.errors import FitError, InputError
+from bayes_sofr.fitting.fit_model import prepare_model
+from bayes_sofr.fitting.result import Result
+from bayes_sofr.prediction.predictor import Predictor, Request
+from bayes_sofr.prediction.scores import SCORED_LEVEL
+from bayes_sofr.validation.assessment import Assessment, assess_new_rows
+from bayes_sofr.validation.cross_validation import RowsToSplit, cross_validate_learner
+from bayes_sofr.validation.learners import Learner, learner_of, refit_settings
+
+
+def assess_on_test_file(
+    predictor: Predictor, data: pd.DataFrame, labels: pd.Index, continues: bool
+) -> Assessment:
+    """Score the predictions of a file's rows, named by their sample ids or else by `labels`."""
+    prediction = predictor.predict(Request(data, continues, needs_response=True))
+    assessment = assess_new_rows(prediction, "a test file")
+    named = Table(labels, {}, {}, labels=labels_of(Source(data).scalars()))
+    index = sample_names(named)[prediction.rows]
+    rows = assessment.rows.set_axis(index)
+    return replace(assessment, rows=rows, novelty=assessment.novelty.set_axis(index))
+
+
+def assess_by_folds(
+    predictor: Result | Stack,
+    data: pd.DataFrame | None,
+    folds: int,
+    groups: str | None = None,
+    method: str | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Assessment:
+    """Cross-validate a fit or an ensemble on `data`, or else on the rows that it was fitted to."""
+    scheme = f"{folds}-fold cross-validation"
+    if groups:
+        scheme += f", with each {groups} left out whole"
+    if isinstance(predictor, Result):
+        best = predictor
+        method = method or predictor.engine.refit_method
+        scheme += f", refitted by {method}"
+    elif method:
+        raise InputError("An ensemble's members are refitted by laplace. Leave out --method.")
+    else:
+        best = predictor.best_result
+        method = LAPLACE.name
+        scheme += ", with the members and their weights found again in each fold"
+
+    seed = resolve_seed(seed)
+    settings = refit_settings(method, seed, {}, for_ensemble=isinstance(predictor, Stack))
+    learner = learner_of(predictor, method, settings)
+    scalars = None
+    if data is not None:
+        source = Source(data)
+        learner, best = _on_other_data(learner, best, source)
+        scalars = source.scalars()
+    codes = read_groups(groups, best.table, best.design.rows, scalars)
+    if codes is None:
+        warn(*replicates_warning(best.replicates))
+
+    rows = RowsToSplit(best.design, best.table, codes, best.duplicates)
+    results = cross_validate_learner(
+        learner, rows, KFold(folds), SCORED_LEVEL, seed, check_jobs(n_jobs), progress
+    )
+    if results.failures:
+        raise FitError(warning_texts(x for x in results.notes if x.code == "folds-failed")[0])
+    columns = {str(name): column.to_numpy() for name, column in results.rows.items()}
+    novelty = novelty_table(best.training_novelty(), sample_names(best.table)[best.design.rows])
+    return Assessment.of(best.family, best.design.response, columns, scheme, novelty)
+
+
+def _on_other_data(learner: Learner, best: Result, source: Source) -> tuple[Learner, Result]:
+    """Move a learner, and the result that describes its rows, to the usable rows of other data."""
+    specifications = [model.specification for model in learner.models()]
+    usable = (Builder(spec, spec.table(source)).rows for spec in specifications)
+    rows = reduce(np.intersect1d, usable)
+    specification = best.layout.specification
+    model = prepare_model(specification, specification.table(source), rows)
+    warn(*model.reading.warnings)
+    # Only its data and design are read, so the estimate may stay that of the saved fit.
+    moved = Result(model.table, model.design, model.reading, best.estimate)
+    return learner.on_data(source, rows), moved

@@ -1,0 +1,86 @@
+"""The one way from a model and its data to a fitted `Result`.
+
+A user's fit, a fold of cross-validation and a member of a search are all made here.
+"""
+
+from dataclasses import dataclass, replace
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.attempts import all_warnings_recorded
+from bayes_sofr.base.notes import Note, warn
+from bayes_sofr.base.runtime import one_blas_thread
+from bayes_sofr.data.table import Table
+from bayes_sofr.design.learning.builder import Reading
+from bayes_sofr.design.specification import Specification
+from bayes_sofr.design.structure import Design
+from bayes_sofr.diagnostics.model_checks import self_checks
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.interface import Engine, Settings
+from bayes_sofr.engines.registry import run
+from bayes_sofr.fitting.auto_terms import learn_design
+from bayes_sofr.fitting.resampled_curves import with_replicas
+from bayes_sofr.fitting.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedModel:
+    """A model that is ready to fit: its data, their design, and the record of dropped rows."""
+
+    table: Table
+    design: Design
+    reading: Reading
+
+
+def prepare_model(
+    specification: Specification, table: Table, rows: Array | None = None
+) -> PreparedModel:
+    """Learn the model's terms from the usable rows of the table, or from those among `rows`."""
+    with one_blas_thread():
+        design, reading = learn_design(specification, table, rows)
+    return PreparedModel(table, design, reading)
+
+
+def fit_model(model: PreparedModel, engine: Engine, settings: Settings) -> Result:
+    """Fit a prepared model. Its warnings are kept in the result's notes, and not issued."""
+    return result_from(model, run(engine, model.design, settings))
+
+
+def result_from(model: PreparedModel, estimate: Estimate) -> Result:
+    """Complete an engine's estimate with the uncertainty of gappy curves, and return the result."""
+    estimate = with_replicas(model.design, model.table, estimate)
+    return Result(model.table, model.design, model.reading, estimate)
+
+
+def fit_rows(
+    specification: Specification,
+    table: Table,
+    rows: Array | None,
+    engine: Engine,
+    settings: Settings,
+) -> Result:
+    """Prepare and fit a model on some rows of a table, or on all, without issuing any warning.
+
+    Warnings from learning the terms join the result's notes. The checks of the model are left
+    out, as they would only repeat themselves over many refits.
+    """
+    with all_warnings_recorded() as warnings:
+        model = prepare_model(specification, table, rows)
+    result = fit_model(model, engine, settings)
+    return _with_notes(result, (*result.notes, *warnings))
+
+
+def check_and_warn(result: Result) -> Result:
+    """Run the checks of the model on a user's fit, and issue all of the fit's warnings.
+
+    The returned result also keeps the warnings about its data, which were issued earlier.
+    """
+    with one_blas_thread():
+        findings = self_checks(result.design, result.table, result.estimate.point)
+    notes = (*result.notes, *findings)
+    warn(*notes)
+    return _with_notes(result, (*result.reading.doubts, *notes))
+
+
+def _with_notes(result: Result, notes: tuple[Note, ...]) -> Result:
+    """Return the result with these notes in place of its own."""
+    return replace(result, estimate=replace(result.estimate, notes=notes))
