@@ -1,1 +1,1 @@
-"""Engines: functions from a Design to an Estimate."""
+"""The fitting methods. Each engine turns a `Design` into an `Estimate`."""

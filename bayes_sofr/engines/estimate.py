@@ -1,7 +1,7 @@
-"""What every engine returns."""
+"""The record that every engine returns: coefficients, draws and diagnostics."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,44 +15,86 @@ from bayes_sofr.terms.term import Term
 
 @dataclass(frozen=True, eq=False)
 class Details:
-    """What only one engine has. A subclass holds arrays and plain values, and is saved as such."""
+    """The part of an estimate that is particular to one engine, such as its diagnostics.
+
+    A subclass holds only arrays and plain values, so that it can be saved.
+    """
 
     converged: bool
 
-    def diagnostics(self) -> dict[str, Any]:
+    def diagnostics(self) -> Mapping[str, object]:
+        """Return the entries that this engine adds to `fit.diagnostics`."""
         return {}
 
     def outcome(self) -> str:
-        """The summary's line on convergence."""
+        """Return the summary's line on convergence."""
         return "converged" if self.converged else "NOT converged"
 
 
 @dataclass(frozen=True, eq=False)
 class Approximation(Details):
-    """A draw's log-likelihood plus its `log_ratio_offset` is its log importance ratio."""
+    """The details of an engine whose draws come from an approximation to the posterior.
+
+    `log_ratio_offset` has one value for each draw. Added to the draw's log-likelihood, it gives
+    the log importance ratio of the exact posterior to the approximation.
+    """
 
     log_ratio_offset: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Replica:
-    """The mode under one resampled decomposition of the curves, with the `terms` that this changes,
-    by their blocks' names."""
+    """A refit under one bootstrap replicate of the functional PCA that fills or scores curves.
+
+    Attributes
+    ----------
+    terms : dict
+        The terms that the replicate changes, by the names of their blocks.
+    point : array of shape (coefficients,)
+        The posterior mode under those terms.
+    """
 
     terms: dict[str, Term]
     point: Array
 
     def version_of(self, block: Block) -> Block:
+        """Return the block with this replica's version of its term, if the replica changes it."""
         return replace(block, term=self.terms.get(block.name, block.term))
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Coefficients are in the engines' coordinates, and draws are rows, chain after chain.
+    """An engine's result. Coefficients are in the engines' coordinates (see `Term`).
 
-    `covariance` and `edf` (one value a coefficient) are conditional on `log_sd`. `options` are
-    those that a refit repeats. The draws take the curves' decompositions as known, and the spread
-    of the `replicas` is what that leaves out.
+    Attributes
+    ----------
+    method : str
+        The engine's name.
+    seed : int
+        The seed of the fit, from which later random numbers are derived too.
+    point : array of shape (coefficients,)
+        The point estimate: a posterior mean, a mode, or the last boosting iterate.
+    draws : array of shape (draws, coefficients)
+        Posterior draws, chain after chain.
+    chains : int
+        The number of chains among which the draws are divided.
+    log_sd : array of shape (prior sds,)
+        The point estimate of the penalised terms' log prior standard deviations.
+    log_sd_draws : array of shape (draws, prior sds)
+        The log prior sds that go with each draw.
+    covariance : matrix or None
+        The posterior covariance of the coefficients, conditional on `log_sd`.
+    edf : array of shape (coefficients,) or None
+        Each coefficient's effective degrees of freedom, conditional on `log_sd`.
+    details : Details
+        What only this engine has.
+    notes : tuple of Note
+        Warnings and remarks about the fit.
+    options : dict
+        The engine's options that a refit repeats.
+    replicas : tuple of Replica
+        The draws take the curves' functional PCA as known. The spread of the replicas is the
+        uncertainty that this leaves out.
     """
 
     method: str
@@ -66,22 +108,27 @@ class Estimate:
     edf: Array | None
     details: Details
     notes: tuple[Note, ...] = ()
-    options: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, object] = field(default_factory=dict)
     replicas: tuple[Replica, ...] = ()
 
     def replica_weights(self) -> Array:
-        """By draw and replica, mirrored weights that sum to zero. Times the replicas' values, they
-        give normal deviations with the replicas' covariance."""
+        """Return random (draws, replicas) weights that add the replicas' spread to the draws.
+
+        Multiplied by the replicas' values of any quantity, they give normal deviations with the
+        replicas' sample covariance. Each row sums to zero, and rows come in antithetic pairs.
+        """
         count = len(self.replicas)
         weights = np.zeros((len(self.draws), count))
         if count > 1:
-            noise = stream(self.seed, "replicas").standard_normal((len(weights) // 2, count))
+            pairs = len(weights) // 2
+            noise = stream(self.seed, "replicas").standard_normal((pairs, count))
             noise = (noise - noise.mean(axis=1, keepdims=True)) / np.sqrt(count - 1)
-            weights[0 : 2 * len(noise) : 2], weights[1::2] = noise, -noise
+            weights[0 : 2 * pairs : 2] = noise
+            weights[1::2] = -noise
         return weights
 
     def thinned(self, most: int) -> Array:
-        """Positions of at most `most` draws, in neighbouring pairs, which are antithetic."""
+        """Return the positions of at most `most` evenly spread draws, keeping antithetic pairs."""
         count = len(self.draws)
         if count <= most:
             return np.arange(count)

@@ -1,10 +1,14 @@
-"""The engines by name, and the checks that all share."""
+"""The engines by name, and how to run one with the checks that all share."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from bayes_sofr.base import limits
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import Message, argument, compose
 from bayes_sofr.base.runtime import one_blas_thread, resolve_seed
+from bayes_sofr.base.types import Seed
 from bayes_sofr.design.checks.fittable import check_fittable
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.boosting.entry import BOOST
@@ -15,39 +19,73 @@ from bayes_sofr.engines.gaussian.laml import LAML
 from bayes_sofr.engines.gaussian.laplace import LAPLACE
 from bayes_sofr.engines.interface import Engine, Sampling, Settings
 from bayes_sofr.engines.nuts.nuts_engine import NUTS
-from bayes_sofr.errors import InputError, check_choice, unknown
+from bayes_sofr.errors import InputError, check_choice, message_of, unknown
 
-ENGINES = {engine.name: engine for engine in (NUTS, LAPLACE, LAML, BACKFIT, BOOST)}
+ENGINES: dict[str, Engine] = {
+    engine.name: engine for engine in (NUTS, LAPLACE, LAML, BACKFIT, BOOST)
+}
 
 
-def engine_named(method: Any) -> Engine:
+def engine_named(method: object) -> Engine:
+    """Return the engine with this name, or raise an `InputError` that lists the valid names."""
     return ENGINES[check_choice("method", method, ENGINES)]
 
 
-def settings_for(engine: Engine, seed: Any, options: dict[str, Any], **shared: Any) -> Settings:
-    """`options` are the user's, and `shared` are fields of `Settings`."""
-    for name in [name for name in options if name not in engine.options]:
-        kin = (x for x in ENGINES.values() if issubclass(x.settings, engine.settings))
-        if not (owner := next((x for x in kin if name in x.options), None)):
-            raise unknown("option", name, engine.options, f'method="{engine.name}"')
-        if options[name] is not None:
-            raise InputError(f'{name}= belongs to method="{owner.name}".')
-    own = {name: value for name, value in options.items() if name in engine.options}
-    seed = resolve_seed(0 if seed is None and not engine.is_random else seed)
-    return engine.settings(seed=seed, **own, **shared)
+def settings_for(
+    engine: Engine,
+    seed: Seed,
+    options: Mapping[str, Any],
+    *,
+    progress: bool | None = None,
+    n_jobs: int | None = None,
+    groups: Array | None = None,
+) -> Settings:
+    """Check the user's `options` for an engine, and return its settings.
+
+    Without a seed, a random engine gets a fresh one and any other engine gets 0.
+    """
+    accepted = {}
+    for name, value in options.items():
+        if name in engine.options:
+            accepted[name] = value
+        else:
+            _check_foreign_option(engine, name, value)
+    if seed is None and not engine.is_random:
+        seed = 0
+    return engine.settings(
+        seed=resolve_seed(seed), progress=progress, n_jobs=n_jobs, groups=groups, **accepted
+    )
+
+
+def _check_foreign_option(engine: Engine, name: str, value: object) -> None:
+    """Refuse an option that the engine lacks, unless it is a related engine's and is None."""
+    owners = [
+        other
+        for other in ENGINES.values()
+        if issubclass(other.settings, engine.settings) and name in other.options
+    ]
+    if not owners:
+        reason = message_of(unknown("option", name, engine.options))
+        raise InputError(compose("{}: {}", argument("method", engine.name), reason))
+    if value is not None:
+        option = Message(f"{name}=", f"--{name.replace('_', '-')}")
+        raise InputError(compose("{} belongs to {}.", option, argument("method", owners[0].name)))
 
 
 def run(engine: Engine, design: Design, settings: Settings) -> Estimate:
-    """The estimate's notes include the design's."""
+    """Fit the design with an engine, checking the model before the fit and the result after it.
+
+    The estimate's notes include those of the design and of the checks, each once.
+    """
     notes = list(design.notes)
+    options_for_refits = {}
     with one_blas_thread():
-        if isinstance(settings, Sampling):  # which draws all coefficients jointly
+        if isinstance(settings, Sampling):  # such an engine estimates all coefficients jointly
             cells = settings.chains * settings.draws * design.layout.size
             limits.check_memory("The draws", cells, "Ask for fewer draws.")
             notes += check_fittable(design)
+            options_for_refits = {name: getattr(settings, name) for name in engine.options}
         estimate = engine.fit(design, settings)
         notes += check_fitted(design, design.predictors(estimate.point))
     distinct = {note.text: note for note in (*notes, *estimate.notes)}
-    repeated = engine.options if isinstance(settings, Sampling) else []
-    options = {name: getattr(settings, name) for name in repeated}
-    return replace(estimate, notes=tuple(distinct.values()), options=options)
+    return replace(estimate, notes=tuple(distinct.values()), options=options_for_refits)

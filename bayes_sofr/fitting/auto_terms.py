@@ -1,14 +1,14 @@
-"""Settling every "auto" in a model by marginal likelihood, one term at a time given the others."""
+"""Choosing every "auto" option in a model by marginal likelihood, one term at a time."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.checks.fittable import check_fittable
-from bayes_sofr.design.learning.builder import Builder, Reading
+from bayes_sofr.design.learning.builder import Builder, Choices, Reading
 from bayes_sofr.design.resampling.row_groups import twin_groups
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design
@@ -20,133 +20,200 @@ from bayes_sofr.engines.interface import Settings
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 from bayes_sofr.errors import FitError, InputError, naming
 from bayes_sofr.terms.recipes.recipe import TermSpec, Training
-from bayes_sofr.terms.rungs import prior_columns
+from bayes_sofr.terms.rungs import Rung, prior_columns
 from bayes_sofr.terms.term import row_kronecker
 
-_MOST_ROUNDS = 3
-_CHARGE_FOR_NO_NOISE = 10.0
-# A larger model is one for boosting, and its terms are chosen each on its own.
-_MOST_FITTED_JOINTLY = 1500
+_MAX_ROUNDS = 3
+# In log evidence: a basis that leaves a measurable noise is worth this much.
+_INTERPOLATION_PENALTY = 10.0
+# A larger model is one for boosting, and each of its terms is chosen without the others.
+_MAX_JOINT_COEFFICIENTS = 1500
+
+
+class _PilotFit(NamedTuple):
+    """Rough coefficients and log prior sds, around which the likelihood is made quadratic."""
+
+    coefficients: Array
+    log_sd: Array
+
+
+class _SizeLimits(NamedTuple):
+    """A term may exceed this number of columns or this edf, but not both."""
+
+    columns: float
+    edf: float
+
+
+class _Selection(NamedTuple):
+    """The best candidate basis of a term, and its result in the working model."""
+
+    candidate: Rung
+    result: Trial
 
 
 def learn_design(
     spec: Specification, table: Table, rows: Array | None = None
 ) -> tuple[Design, Reading]:
-    """The design of the usable rows of `table`, or of those among `rows`."""
+    """Build the model's design from the training data, choosing every option left to "auto".
+
+    It uses the usable rows of `table`, or those among `rows`. Returns the design, and the record of
+    how the data were read.
+    """
     builder = Builder(spec, table, rows)
     design = builder.design({})
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
+        blocks = design.layout.blocks
         current = {
-            (b.parameter, b.label): b.term.chosen for b in design.layout.blocks if b.term.chosen
+            (block.parameter, block.label): block.term.chosen
+            for block in blocks
+            if block.term.chosen
         }
         if not current:
             break
-        prior, choices = joint_prior(design.layout), dict(current)
+        prior = joint_prior(design.layout)
         # A normal mean does not depend on where its quadratic is taken.
-        is_settled = is_conjugate(design, prior) and all(
-            block.term.chosen for block in design.layout.blocks if block.is_penalised
+        needs_no_pilot = is_conjugate(design, prior) and all(
+            block.term.chosen for block in blocks if block.is_penalised
         )
-        coefficients, log_sd = _rough_fit(design, prior, is_settled)
-        for q in range(len(design.matrices)):
-            choices |= _choose(builder, design, prior, q, coefficients, log_sd)
-        if choices != current:
-            design = builder.design(choices)
-        if choices == current or is_settled:
+        pilot = _starting_values(design, prior) if needs_no_pilot else _pilot_fit(design, prior)
+        choices = dict(current)
+        for parameter_index in range(len(design.matrices)):
+            choices |= _choose_options(builder.training, design, prior, parameter_index, pilot)
+        if choices == current:
+            break
+        design = builder.design(choices)
+        if needs_no_pilot:
             break
     return design, builder.reading
 
 
-def _rough_fit(design: Design, prior: JointPrior, skip: bool) -> tuple[Array, Array]:
-    """Coefficients and log sds. A model that cannot be fitted says why when it is asked to be."""
-    constant = start_coefficients(design), np.clip(prior.log_scales - 1, prior.lower, prior.upper)
-    if skip or design.layout.size > _MOST_FITTED_JOINTLY:
-        return constant
+def _starting_values(design: Design, prior: JointPrior) -> _PilotFit:
+    """Return the coefficients and log prior sds from which a fit would start."""
+    log_sd = np.clip(prior.log_scales - 1, prior.lower, prior.upper)
+    return _PilotFit(start_coefficients(design), log_sd)
+
+
+def _pilot_fit(design: Design, prior: JointPrior) -> _PilotFit:
+    """Fit the model roughly, or return its starting values if it is too large or the fit fails.
+
+    A failure is not reported here, since the user's own fit will report it.
+    """
+    fallback = _starting_values(design, prior)
+    if design.layout.size > _MAX_JOINT_COEFFICIENTS:
+        return fallback
     try:
         check_fittable(design)
-        found = exact.summit(design, prior)
-        mode = found and found.mode()
-        mode = mode or marginal.maximise(design, prior, Settings(progress=False), 0.1).mode
+        ratio_mode = exact.summit(design, prior)
+        mode = None if ratio_mode is None else ratio_mode.mode()
+        if mode is None:
+            mode = marginal.maximise(design, prior, Settings(progress=False), tolerance=0.1).mode
     except (InputError, FitError):
-        return constant
-    return mode.coefficients, mode.log_sd
+        return fallback
+    return _PilotFit(mode.coefficients, mode.log_sd)
 
 
-def _choose(
-    builder: Builder, design: Design, prior: JointPrior, q: int, coefficients: Array, log_sd: Array
-) -> dict[tuple[str, str], dict[str, Any]]:
-    """For the terms of predictor q."""
-    name, span, matrix = design.family.parameters[q], design.layout.spans[q], design.matrices[q]
-    blocks = [block for block in design.layout.blocks_of(name) if block.term.chosen]
+def _choose_options(
+    training: Training, design: Design, prior: JointPrior, parameter_index: int, pilot: _PilotFit
+) -> Choices:
+    """Return the best options for each "auto" term of one distribution parameter.
+
+    Each term is chosen given the latest choices for the others. The result's keys are (parameter,
+    label).
+    """
+    parameter = design.family.parameters[parameter_index]
+    blocks = [block for block in design.layout.blocks_of(parameter) if block.term.chosen]
     if not blocks:
         return {}
-    target = _without_copies(design, target_of(design, design.predictors(coefficients), q))
+    span = design.layout.spans[parameter_index]
+    matrix = design.matrices[parameter_index]
+    target = target_of(design, design.predictors(pilot.coefficients), parameter_index)
+    target = _without_duplicates(design, target)
     target = replace(target, z=target.z - matrix.times(prior.location[span]))
-    precision = (prior.linear_precision + prior.penalty(log_sd))[span]
-    is_jointly = design.layout.size <= _MOST_FITTED_JOINTLY
-    is_other = is_jointly | ~prior.is_penalised[span]
-    for block in blocks:
-        is_other[block.columns] = False
-    free = int(np.sum(is_other & ~prior.is_penalised[span]))
-    limits = _limits(design, prior, target)
+    limits = _size_limits(design, prior, target)
 
-    chosen: dict[Block, tuple[dict[str, Any], Trial]] = {}
-    for block in [*blocks, *blocks[:-1]] if is_jointly else blocks:
-        others = [
-            trial.columns
-            for other, (_, trial) in chosen.items()
-            if is_jointly and other is not block
+    # The working model keeps the terms that are not being chosen, or only the linear ones of those.
+    is_joint = design.layout.size <= _MAX_JOINT_COEFFICIENTS
+    is_kept = is_joint | ~prior.is_penalised[span]
+    for block in blocks:
+        is_kept[block.columns] = False
+    unpenalised_count = int(np.sum(is_kept & ~prior.is_penalised[span]))
+    precision = (prior.linear_precision + prior.penalty(pilot.log_sd))[span]
+
+    selections: dict[Block, _Selection] = {}
+    # A second pass lets the earlier terms respond to the later ones.
+    visits = [*blocks, *blocks[:-1]] if is_joint else blocks
+    for block in visits:
+        other_auto_terms = [
+            selection.result.columns
+            for other, selection in selections.items()
+            if is_joint and other is not block
         ]
-        columns = np.hstack([np.empty((len(design), 0)), *others])
-        ones = np.ones(columns.shape[1])
-        kept = np.append(ones, is_other).astype(bool)
-        working = Working(
-            target, matrix.after(columns).only(kept), np.append(ones, precision)[kept], free
+        added_columns = np.hstack([np.empty((len(design), 0)), *other_auto_terms])
+        ones = np.ones(added_columns.shape[1])
+        is_used = np.append(ones, is_kept).astype(bool)
+        model = Working(
+            target,
+            matrix.after(added_columns).only(is_used),
+            np.append(ones, precision)[is_used],
+            unpenalised_count,
         )
         with naming(block.label):
-            chosen[block] = _best_rung(
-                builder.training, design.layout.spec_of(block), block, working, limits
-            )
-    return {(name, block.label): options for block, (options, _) in chosen.items()}
+            spec = design.layout.spec_of(block)
+            selections[block] = _best_candidate(training, spec, block, model, limits)
+    return {
+        (parameter, block.label): selection.candidate.options
+        for block, selection in selections.items()
+    }
 
 
-def _limits(design: Design, prior: JointPrior, target: WorkingResponse) -> tuple[float, float]:
-    """A term may pass this size or this edf, but not both. Outside the exact normal model the
-    engines start from the joint mode, whose scale collapses when too few rows are left for it."""
+def _size_limits(design: Design, prior: JointPrior, target: WorkingResponse) -> _SizeLimits:
+    """Return how large a term may be, so that enough rows are left to estimate the scale.
+
+    Outside the exact normal model the engines start from the joint mode, whose scale collapses when
+    too few rows are left for it.
+    """
     if is_conjugate(design, prior) or not target.has_free_scale:
-        return np.inf, np.inf
-    is_plain = all(map(design.is_constant, design.family.parameters[1:]))
-    return target.weights.sum() * (0.75 if is_plain else 0.5), target.weights.sum() / 3
+        return _SizeLimits(columns=np.inf, edf=np.inf)
+    rows = target.weights.sum()
+    only_location_varies = all(map(design.is_constant, design.family.parameters[1:]))
+    return _SizeLimits(columns=rows * (0.75 if only_location_varies else 0.5), edf=rows / 3)
 
 
-def _best_rung(
-    training: Training, spec: TermSpec, block: Block, working: Working, limits: tuple[float, float]
-) -> tuple[dict[str, Any], Trial]:
-    modifiers = [
-        prior_columns(margin.columns(training.values[x]), margin.penalty_root(), training.weights)
-        for x, margin in zip(block.inputs, block.term.margins, strict=True)
-        if x != spec.inputs[0]
-    ]
+def _best_candidate(
+    training: Training, spec: TermSpec, block: Block, model: Working, limits: _SizeLimits
+) -> _Selection:
+    """Return the term's candidate basis with the most evidence, after a charge for complexity."""
+    modifier_columns = []
+    for term_input, margin in zip(block.inputs, block.term.margins, strict=True):
+        if term_input != spec.inputs[0]:
+            columns = margin.columns(training.values[term_input])
+            modifier_columns.append(prior_columns(columns, margin.penalty_root(), training.weights))
     best = None
-    for rung in spec.recipe.rungs(spec, training):
-        columns = row_kronecker([rung.columns, *modifiers], len(rung.columns))
-        trial, size = working.trial(columns), columns.shape[1]
-        score = trial.evidence - rung.charge
-        # A noise that the data can measure is worth some evidence, and copies would drive it to 0.
-        score -= _CHARGE_FOR_NO_NOISE * trial.interpolates
-        if (trial.interpolates and working.target.copies) or (
-            size > limits[0] and trial.edf > limits[1]
-        ):
+    best_score = -np.inf
+    for candidate in spec.recipe.rungs(spec, training):
+        columns = row_kronecker([candidate.columns, *modifier_columns], len(candidate.columns))
+        result = model.trial(columns)
+        score = result.evidence - candidate.charge
+        if result.interpolates:
+            # Duplicated rows would drive the noise to zero.
+            score = -np.inf if model.target.copies else score - _INTERPOLATION_PENALTY
+        if columns.shape[1] > limits.columns and result.edf > limits.edf:
             score = -np.inf
-        if best is None or score > best[0]:
-            best = score, rung.options, trial
+        if best is None or score > best_score:
+            best = _Selection(candidate, result)
+            best_score = score
     assert best is not None
-    return best[1:]
+    return best
 
 
-def _without_copies(design: Design, target: WorkingResponse) -> WorkingResponse:
-    """A curve that comes twice with the same response was entered twice, and is no evidence that
-    the noise is small. Taken as such, it would favour the terms that can reproduce every row."""
-    if not target.has_free_scale or not any(b.term.curve_margin for b in design.layout.blocks):
+def _without_duplicates(design: Design, target: WorkingResponse) -> WorkingResponse:
+    """Return the working response with each set of duplicated rows weighted as one row.
+
+    A curve that comes twice with the same response was entered twice, and is no evidence that the
+    noise is small. Taken as such, it would favour the terms that can reproduce every row.
+    """
+    has_curves = any(block.term.curve_margin for block in design.layout.blocks)
+    if not target.has_free_scale or not has_curves:
         return target
     twins = twin_groups(design)
     totals = target.weights if twins is None else np.bincount(twins, target.weights)[twins]

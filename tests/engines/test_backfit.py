@@ -103,6 +103,6 @@ def test_the_units_of_the_response_change_nothing_else(example, example_model):
 
 
 def test_running_out_of_cycles_is_reported(example_model, monkeypatch):
-    monkeypatch.setattr(backfit, "_MOST_CYCLES", 1)
+    monkeypatch.setattr(backfit, "_MAX_CYCLES", 1)
     with pytest.warns(bs.FitWarning, match="did not converge"):
         assert not example_model.fit("backfit").diagnostics["converged"]

@@ -31,12 +31,12 @@ def test_the_warning_gives_the_bias_of_sigma_against_anova(method, size):
     with pytest.warns(bs.FitWarning, match="too small") as caught:
         sigma = model.fit(method).predict()["sigma"][0]
     bias = 1 - sigma / np.sqrt(y.reshape(100, size).var(axis=1, ddof=1).mean())
-    said = float(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100
-    assert said == pytest.approx(bias, abs=0.015)
+    stated = float(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100
+    assert stated == pytest.approx(bias, abs=0.015)
 
 
 @pytest.mark.parametrize("family", ["t", "bernoulli"])
-def test_laplace_doubts_pairs_and_not_larger_groups(family):
+def test_laplace_warns_of_pairs_and_not_of_larger_groups(family):
     with pytest.warns(bs.FitWarning, match='method="nuts"'):
         groups(20, 2, family, sd=1)[1].fit("laplace")
     assert groups(20, 10, family, sd=1)[1].fit("laplace").diagnostics["warnings"] == []
@@ -50,9 +50,9 @@ def test_all_but_separated_classes_keep_the_probabilities_of_their_logits():
     )
     with pytest.warns(bs.FitWarning):
         fit = bs.Model("y ~ signal(x)", learn, "multinomial").fit("laml")
-    own = fit.predict(test).filter(like="p_").to_numpy()[np.arange(200), code[200:]]
+    of_true_class = fit.predict(test).filter(like="p_").to_numpy()[np.arange(200), code[200:]]
     assert any("narrowed" in text for text in fit.diagnostics["warnings"])
-    assert own.mean() > 0.9
+    assert of_true_class.mean() > 0.9
 
 
 def test_a_rerun_after_divergences_is_told(monkeypatch):

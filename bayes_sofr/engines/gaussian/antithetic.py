@@ -1,4 +1,4 @@
-"""Draws from Gaussian approximations."""
+"""Draws from a Gaussian approximation, in antithetic pairs that are mirrored about the mean."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.interface import Sampling
 from bayes_sofr.engines.priors.joint_prior import JointPrior
 
+# So many numbers fit in the processor's cache.
 _CELLS_AT_ONCE = 2**16
 
 
@@ -20,44 +21,56 @@ def antithetic_draws(
     rng: np.random.Generator,
     width: float = 1.0,
 ) -> tuple[Array, Array]:
-    """Draws from N(mean, width^2 (factor factor')^-1) in mirrored pairs, whose mean is exact.
+    """Draw from N(mean, width^2 (factor factor')^-1) in mirrored pairs, whose mean is exact.
 
-    Also returns what must be added to a draw's log-likelihood to get its log importance ratio
-    against the exact posterior given `mode.log_sd`, whose normaliser is taken from `mode`.
+    Returns
+    -------
+    draws : array of shape (2 * pairs, coefficients)
+    log_ratio_offsets : array of shape (2 * pairs,)
+        Added to a draw's log-likelihood, this gives its log importance ratio against the exact
+        posterior given `mode.log_sd`, whose normalising constant is approximated at `mode`.
     """
-    draws, offsets = np.empty((2 * pairs, len(mean))), np.empty(2 * pairs)
-    penalty, log_height = prior.penalty(mode.log_sd), np.log(factor.diagonal() / width).sum()
-    at_mean, precision = prior.kernel(mean, penalty)
-    for part in pair_chunks(pairs, len(mean)):
-        own = draws[part]
-        noise = rng.standard_normal((len(own) // 2, len(mean)))
-        log_proposal = log_height - np.vecdot(noise, noise) / 2
+    draws = np.empty((2 * pairs, len(mean)))
+    offsets = np.empty(2 * pairs)
+    penalty = prior.penalty(mode.log_sd)
+    log_proposal_at_mean = np.log(factor.diagonal() / width).sum()
+    log_prior_at_mean, precision = prior.kernel(mean, penalty)
+    for rows in _pair_chunks(pairs, len(mean)):
+        chunk = draws[rows]
+        noise = rng.standard_normal((len(chunk) // 2, len(mean)))
+        log_proposal = log_proposal_at_mean - np.vecdot(noise, noise) / 2
         deviations = solve_half(factor, noise if width == 1 else width * noise, transposed=True)
-        np.add(mean, deviations, out=own[0::2])
-        np.subtract(mean, deviations, out=own[1::2])
+        np.add(mean, deviations, out=chunk[0::2])
+        np.subtract(mean, deviations, out=chunk[1::2])
         if prior.is_heavy.any():
-            log_prior = prior.kernel(own, penalty)[0]
-        else:  # a quadratic, which is cheaper by pairs
+            log_prior, _ = prior.kernel(chunk, penalty)
+        else:
+            # The log prior is quadratic, so a pair shares its even part and, up to sign, its odd.
             odd = deviations @ (precision * (mean - prior.location))
-            even = at_mean - np.square(deviations, out=deviations) @ precision / 2
+            even = log_prior_at_mean - np.square(deviations, out=deviations) @ precision / 2
             log_prior = np.column_stack([even - odd, even + odd]).ravel()
-        offsets[part] = log_prior - np.repeat(log_proposal, 2)
+        offsets[rows] = log_prior - np.repeat(log_proposal, 2)
     return draws, offsets - (mode.objective - mode.half_log_determinant)
 
 
-def pair_chunks(pairs: int, size: int) -> list[slice]:
-    """Of the draws, few enough for the processor's cache."""
-    step = 2 * max(_CELLS_AT_ONCE // size, 16)
+def _pair_chunks(pairs: int, coefficient_count: int) -> list[slice]:
+    """Return slices that split the draws into cache-sized chunks of whole pairs."""
+    step = 2 * max(_CELLS_AT_ONCE // coefficient_count, 16)
     return [slice(start, start + step) for start in range(0, 2 * pairs, step)]
 
 
-def reorder(draws: Array, order: Array) -> None:
-    """In place, as the draws of many groups are most of a fit's memory."""
+def shuffle_pairs(draws: Array, rng: np.random.Generator) -> Array:
+    """Shuffle the antithetic pairs of draws in place, and return the order that was applied.
+
+    It copies a few columns at a time, as the draws of many groups are most of a fit's memory.
+    """
+    order = (2 * rng.permutation(len(draws) // 2)[:, None] + np.arange(2)).ravel()
     step = max(8 * _CELLS_AT_ONCE // len(draws), 1)
     for start in range(0, draws.shape[1], step):
         draws[:, start : start + step] = draws[order, start : start + step]
+    return order
 
 
 def pair_count(settings: Sampling) -> int:
-    """An odd number of draws a chain is rounded up."""
+    """Return the number of antithetic pairs over all chains, rounding each chain's draws up."""
     return settings.chains * ((settings.draws + 1) // 2)

@@ -1,91 +1,151 @@
-"""Where an approximation around the joint mode is known to mislead."""
+"""Warnings for the cases in which a Gaussian approximation at the mode is known to mislead."""
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note, unconverted
+from bayes_sofr.base.messages import Message, argument, compose
+from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.algebra import solve_half
+from bayes_sofr.engines.gaussian.integration import MIN_EFFECTIVE_POINTS, effective_count
 from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.families.base import scale_of
 
-_LEAST_ROWS_IN_A_GROUP = 3
-_PROBES, _MOST_EXCESS = 16, 3.0
+USE_NUTS = compose("Use {}.", argument("method", "nuts"))
+LAPLACE_OR_NUTS = Message('method="laplace" or "nuts"', "--method laplace or --method nuts")
+
+_MIN_OBSERVATIONS_PER_GROUP = 3
+_TRIAL_PAIRS = 16
+# Draws are narrowed once they lose this many times the log-likelihood that they should.
+_MAX_LOSS_RATIO = 3.0
 
 
-def scale_bias(design: Design, mode: Mode) -> list[Note]:
-    """At the joint mode a variance is divided by n, where n - edf would leave it unbiased. That
-    matters if it is large, or if it is small and the interval misses because of it."""
+def scale_bias_warnings(design: Design, mode: Mode) -> list[Note]:
+    """Return a warning if the scale at the joint mode is noticeably too small.
+
+    There a variance is divided by n, where n - edf would leave it unbiased. That matters if the
+    bias is large, or if it is small and the scale's interval misses because of it.
+    """
     scale = scale_of(design.family)
     if scale is None or not design.layout.blocks_of(scale.name):
         return []
-    rows, edf = design.response.weights.sum(), mode.edf[design.layout.spans[0]].sum()
+    rows = design.response.weights.sum()
+    edf = mode.edf[design.layout.spans[0]].sum()
     ratio = np.sqrt(np.clip(1 - edf / rows, 1e-4, 1))
     standard_errors = -np.log(ratio) * np.sqrt(2 * rows)
-    if not ((ratio < 0.9 and standard_errors > 1) or (ratio < 0.97 and standard_errors > 2)):
+    is_large = ratio < 0.9 and standard_errors > 1
+    is_significant = ratio < 0.97 and standard_errors > 2
+    if not (is_large or is_significant):
         return []
-    name = scale.name if scale.role == "scale" else f"The spread that {scale.name} implies"
-    text = (
-        f"{name} is about {1 - ratio:.0%} too small, and so intervals are too narrow: as in mgcv "
-        f"and gamlss, it makes no allowance for the {edf:.0f} degrees of freedom that "
-        f'{design.family.parameters[0]} takes from {rows:.0f} rows. Use method="laplace" or "nuts".'
+    subject = scale.name if scale.role == "scale" else f"The spread that {scale.name} implies"
+    note = Note(
+        "scale-too-small",
+        "{scale} is about {bias:.0%} too small, and so intervals are too narrow: as in mgcv and "
+        "gamlss, it makes no allowance for the {edf:.0f} degrees of freedom that {location} takes "
+        "from {rows:.0f} rows.",
+        {
+            "scale": subject,
+            "bias": float(1 - ratio),
+            "edf": float(edf),
+            "location": design.family.parameters[0],
+            "rows": float(rows),
+        },
+        compose("Use {}.", LAPLACE_OR_NUTS),
     )
-    return [unconverted(text)]
+    return [note]
 
 
-def small_groups(design: Design, with_scales: bool) -> list[Note]:
-    """Laplace's method fails on a group's effect if that rests on a few classes, or can reproduce
-    a few responses that have a free scale."""
-    family, response = design.family, design.response
+def small_group_warnings(design: Design, *, check_scale_families: bool) -> list[Note]:
+    """Return a warning for each random effect whose groups are too small for Laplace's method.
+
+    The method fails on a group's effect that rests on a few binary or categorical outcomes, or that
+    can reproduce a few responses with a free scale. `check_scale_families` includes the latter.
+    """
+    family = design.family
+    response = design.response
     has_scale = scale_of(family) is not None
     has_classes = family.kind == "categorical" or family.support == "binary" or bool(family.known)
-    if not has_classes and not (has_scale and with_scales):
+    if not has_classes and not (has_scale and check_scale_families):
         return []
-    outcomes = np.sum(response.weights * response.known.get("trials", 1))
+    observations = np.sum(response.weights * response.known.get("trials", 1))
     return [
-        unconverted(
-            f"{block.label} in {block.parameter} has only {outcomes / block.term.size:.1f} "
-            "observations in each group, too few for a Laplace approximation: the groups' standard "
-            'deviation can be a third too small, or far too large. Use method="nuts".'
+        Note(
+            "small-groups",
+            "{term} in {parameter} has only {size:.1f} observations in each group, too few for a "
+            "Laplace approximation: the groups' standard deviation can be a third too small, or "
+            "far too large.",
+            {
+                "term": block.label,
+                "parameter": block.parameter,
+                "size": float(observations / block.term.size),
+            },
+            USE_NUTS,
         )
         for block in design.layout.blocks
         if block.term.is_group
         and block.priors[0].name != "Fixed"
-        and outcomes < _LEAST_ROWS_IN_A_GROUP * block.term.size
+        and observations < _MIN_OBSERVATIONS_PER_GROUP * block.term.size
     ]
 
 
-@np.errstate(all="ignore")  # a draw may be impossible
-def credible_width(design: Design, mode: Mode) -> float:
-    """By how much to narrow the Gaussian at the mode, so that its draws fit the classes.
+def few_points_warnings(weights: Array) -> list[Note]:
+    """Return a warning if a few integration points carry nearly all the importance weight."""
+    effective = effective_count(weights)
+    if len(weights) == 1 or effective >= MIN_EFFECTIVE_POINTS:
+        return []
+    note = Note(
+        "few-smoothing-values",
+        "The Laplace approximation rests on only {count:.0f} setting(s) of how smooth the terms "
+        "are, too few to allow for the uncertainty about that. Bands and intervals may therefore "
+        "be too narrow, and the estimates may change with the seed.",
+        {"count": effective},
+        USE_NUTS,
+    )
+    return [note]
 
-    Where classes are all but separated, the likelihood is flat at the mode and falls off a cliff
-    beside it. Draws should lose edf / 2 in log-likelihood on average; these would lose thousands.
+
+@np.errstate(all="ignore")  # a draw may have zero likelihood
+def narrowing_factor(design: Design, mode: Mode) -> float:
+    """Return the factor, at most 1, by which to narrow a classifier's draws so that they fit.
+
+    Where classes are nearly separated, the likelihood is flat at the mode and falls steeply beside
+    it. Draws should lose edf / 2 in log-likelihood on average, but those from the Gaussian at the
+    mode would lose thousands.
     """
     if design.family.kind != "categorical" and design.family.support != "binary":
         return 1.0
-    noise = np.random.default_rng(0).standard_normal((len(mode.coefficients), _PROBES))
+    noise = np.random.default_rng(0).standard_normal((len(mode.coefficients), _TRIAL_PAIRS))
     deviations = solve_half(mode.factor, noise.T, transposed=True)
 
-    def log_likelihood(coefficients: Array) -> float:
+    def mean_log_likelihood(coefficients: Array) -> float:
+        """Return the log-likelihood, averaged over the draws if there are several."""
         parameters = design.likelihood.parameters(design.predictors(coefficients))
         return float(np.mean(design.likelihood.log_density(parameters) @ design.response.weights))
 
-    best, expected = log_likelihood(mode.coefficients), mode.edf.sum() / 2 + 1
+    at_mode = mean_log_likelihood(mode.coefficients)
+    expected_loss = mode.edf.sum() / 2 + 1
 
-    def excess(width: float) -> float:
+    def loss_ratio(width: float) -> float:
+        """Return the log-likelihood that draws of this width lose, over what they should lose."""
         draws = mode.coefficients + width * np.vstack([deviations, -deviations])
-        return (best - log_likelihood(draws)) / expected
+        return (at_mode - mean_log_likelihood(draws)) / expected_loss
 
-    if excess(1.0) < _MOST_EXCESS:
+    if loss_ratio(1.0) < _MAX_LOSS_RATIO:
         return 1.0
     widths = 0.85 ** np.arange(1, 80)
-    return float(next((width for width in widths if excess(width) < 1), widths[-1]))
+    for width in widths:
+        if loss_ratio(width) < 1:
+            return float(width)
+    return float(widths[-1])
 
 
-def narrowing_note(width: float) -> Note:
-    return unconverted(
+def narrowing_warning(width: float) -> Note:
+    """Return the warning that nearly separated classes made us narrow the draws by `width`."""
+    return Note(
+        "nearly-separated",
         "The classes are all but separated, so the posterior is far from Gaussian and the bands "
-        f"mean little. Predictions use draws narrowed to {width:.2g} of their width, which fit the "
-        'data; their probabilities may be too sure. Use method="laplace" or "nuts".'
+        "mean little. Predictions use draws narrowed to {width:.2g} of their width, which fit the "
+        "data; their probabilities may be overconfident.",
+        {"width": width},
+        compose("Use {}.", LAPLACE_OR_NUTS),
     )

@@ -1,16 +1,17 @@
-"""The evidence for one more term in a predictor, for every t from one eigendecomposition.
+"""The evidence for one more term in a predictor, at every prior sd from one eigendecomposition.
 
 Around a fit, the likelihood of one predictor is that of a working linear model
 
     z = X b + Z u + noise,    b ~ N(0, phi / precision),  u ~ N(0, phi r^2),  noise ~ N(0, phi / w)
 
-where X holds the other terms and Z the new one. The scale phi is free in the location of a family
-with a scale, which a better mean would shrink, and is otherwise 1. For the normal family this is
-the marginal likelihood itself.
+where X holds the other terms and Z the new one, and r is the ratio of its prior sd to the noise's.
+The scale phi is free in the location of a family with a scale, which a better mean would shrink,
+and is otherwise 1. For the normal family this is the marginal likelihood itself.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -21,14 +22,32 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.algebra import cholesky
 from bayes_sofr.families.base import scale_of
 
+# The grid over which log r is integrated, in units of a large effect.
 _LOG_RATIOS = np.linspace(-7, 12, 153)
-_PRIOR_SD_OF_LOG_SIGMA, _CLEARLY_LESS = 5.0, 6.0
+_PRIOR_SD_OF_LOG_SIGMA = 5.0
+# The data rule out a noise of zero if its log evidence is this far below the best.
+_DECISIVE_LOG_EVIDENCE = 6.0
 
 
 @dataclass(frozen=True, eq=False)
 class WorkingResponse:
-    """A working response `z` with its `information` by row, and the rows' frequency `weights`.
-    `scale` is the size of a large effect. `copies` counts further rows that repeat these."""
+    """The working response of one linear predictor, as in iteratively reweighted least squares.
+
+    Attributes
+    ----------
+    z : array
+        The predictor, less its offset, plus each row's score over its information.
+    information : array
+        Each row's working weight.
+    weights : array
+        The rows' frequency weights.
+    scale : float
+        The size of a large effect on the predictor.
+    has_free_scale : bool
+        Whether the variance of the noise is estimated, and not taken to be 1 / information.
+    copies : float
+        The number of further rows that duplicate these, and were taken out of `weights`.
+    """
 
     z: Array
     information: Array
@@ -38,32 +57,51 @@ class WorkingResponse:
     copies: float = 0.0
 
 
-def target_of(design: Design, eta: Array, q: int) -> WorkingResponse:
-    """For predictor q, less its offset."""
-    family, weights = design.family, design.response.weights
+def target_of(design: Design, eta: Array, parameter_index: int) -> WorkingResponse:
+    """Return the working response of one distribution parameter, around the predictors `eta`."""
+    family = design.family
+    weights = design.response.weights
     with np.errstate(all="ignore"):  # a row that is impossible under the fit gets no weight
-        score = design.likelihood.score(eta)[1]
-        information = design.likelihood.curvature(eta, score)[q, q]
-    is_usable = np.isfinite(score[q] + information)
-    score, information = np.where(is_usable, score[q], 0), np.where(is_usable, information, 0)
-    if family.definitions[q].role != "location":
+        _, scores = design.likelihood.score(eta)
+        information = design.likelihood.curvature(eta, scores)[parameter_index, parameter_index]
+    is_usable = np.isfinite(scores[parameter_index] + information)
+    score = np.where(is_usable, scores[parameter_index], 0)
+    information = np.where(is_usable, information, 0)
+    if family.definitions[parameter_index].role != "location":
         # A single row's observed information on a scale or shape is mostly noise.
         information = np.full(len(score), np.average(score**2, weights=weights))
     elif not design.likelihood.is_normal:
+        # This keeps every working residual within three standard errors.
         information = np.maximum(information, score**2 / 9)
     information = np.maximum(information, 1e-12 * information.mean() + 1e-300)
-    has_scale = q == 0 and scale_of(family) is not None
-    z = eta[q] - design.offsets[q] + score / information
-    # Censored rows leave working residuals that say little about the scale.
-    is_free = has_scale and family.kind == "continuous" and not design.response.is_censored
-    return WorkingResponse(z, information, weights, design.layout.scales[q], is_free)
+    z = eta[parameter_index] - design.offsets[parameter_index] + score / information
+    has_free_scale = (
+        parameter_index == 0
+        and scale_of(family) is not None
+        and family.kind == "continuous"
+        # Censored rows leave working residuals that say little about the scale.
+        and not design.response.is_censored
+    )
+    scale = design.layout.scales[parameter_index]
+    return WorkingResponse(z, information, weights, scale, has_free_scale)
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """`columns` stand for the term at its most likely r, with standard normal coefficients. It
-    `interpolates` if the rows do not rule out a noise of zero, or if their copies outnumber the
-    degrees of freedom that measure the noise."""
+    """The result of adding a candidate term to a working model.
+
+    Attributes
+    ----------
+    evidence : float
+        The log marginal likelihood, up to a constant that depends only on the working model.
+    edf : float
+        The term's effective degrees of freedom, at its most likely prior sd.
+    columns : array
+        Columns that, with standard normal coefficients, stand for the term at that sd.
+    interpolates : bool
+        Whether the rows do not rule out a noise of zero, or their duplicates outnumber the degrees
+        of freedom that measure the noise.
+    """
 
     evidence: float
     edf: float
@@ -71,28 +109,62 @@ class Trial:
     interpolates: bool
 
 
+class _TermSpectrum(NamedTuple):
+    """A candidate term's cross products, after the other terms have been integrated out.
+
+    Attributes
+    ----------
+    eigenvalues, vectors : arrays
+        The eigendecomposition of the term's cross product, without its null space.
+    explained : array
+        The working response's sum of squares along each eigenvector.
+    unexplained : float
+        The sum of squares that even the unpenalised term would leave.
+    """
+
+    eigenvalues: Array
+    vectors: Array
+    explained: Array
+    unexplained: float
+
+
 @dataclass(frozen=True, eq=False)
 class Working:
-    """X is `matrix`, and `free` of its columns count as unpenalised."""
+    """The working linear model of one predictor, to which candidate terms can be added.
+
+    Attributes
+    ----------
+    target : WorkingResponse
+    matrix : Matrix
+        The columns X of the terms that are already in the model.
+    precision : array
+        The prior precision of each column's coefficient.
+    unpenalised_count : int
+        How many columns count as unpenalised, each of which takes a degree of freedom.
+    """
 
     target: WorkingResponse
     matrix: Matrix
     precision: Array
-    free: int
+    unpenalised_count: int
 
     @classmethod
-    def of(cls, target: WorkingResponse, free: Array, *penalised: Array) -> "Working":
-        """From unpenalised columns, and others with standard normal coefficients."""
-        columns = np.hstack([free, *penalised])
-        precision = 1.0 * (np.arange(columns.shape[1]) >= free.shape[1])
-        return cls(target, Matrix.of(columns), precision, free.shape[1])
+    def of(cls, target: WorkingResponse, unpenalised: Array, *penalised: Array) -> Self:
+        """Build the model from unpenalised columns, and others with standard normal priors."""
+        columns = np.hstack([unpenalised, *penalised])
+        unpenalised_count = unpenalised.shape[1]
+        precision = np.ones(columns.shape[1])
+        precision[:unpenalised_count] = 0
+        return cls(target, Matrix.of(columns), precision, unpenalised_count)
 
     @cached_property
     def _weights(self) -> Array:
+        """Each row's working weight times its frequency weight."""
         return self.target.information * self.target.weights
 
     @cached_property
     def _factor(self) -> Array:
+        """The Cholesky factor L of X'WX + diag(precision), with the smallest ridge that works."""
         gram = self.matrix.cross(self._weights, self.matrix)
         if len(gram) == 0:
             return gram
@@ -102,45 +174,79 @@ class Working:
                 return np.asarray(factor)
         raise np.linalg.LinAlgError("the other terms are not finite")
 
-    def _whitened(self, columns: Array) -> Array:
+    def _whitened_cross_product(self, columns: Array) -> Array:
+        """Return L^-1 X'W columns, whose squares are what the model's terms explain of them."""
         cross = self.matrix.cross(self._weights, Matrix.of(columns))
         return solve_triangular(self._factor, cross, lower=True, check_finite=False)
 
+    def _spectrum(self, columns: Array) -> _TermSpectrum:
+        """Diagonalise the cross product of a candidate term's columns, given the model's terms."""
+        with_response = np.column_stack([columns, self.target.z])
+        whitened = self._whitened_cross_product(with_response)
+        products = (with_response.T * self._weights) @ with_response - whitened.T @ whitened
+        eigenvalues, vectors = np.linalg.eigh(products[:-1, :-1])
+        is_positive = eigenvalues > 1e-14 * eigenvalues.max(initial=0)
+        eigenvalues = eigenvalues[is_positive]
+        vectors = vectors[:, is_positive]
+        explained = (products[-1, :-1] @ vectors) ** 2 / eigenvalues
+        total = products[-1, -1]
+        unexplained = max(total - explained.sum(), 1e-15 * total, 1e-300)
+        return _TermSpectrum(eigenvalues, vectors, explained, unexplained)
+
     def trial(self, columns: Array) -> Trial:
-        """Without columns, that of the other terms alone."""
-        target, z = self.target, self.target.z
-        if columns.shape[1] > len(z):
+        """Return the evidence for the model with one more term, integrated over its prior sd.
+
+        The term's `columns` have independent coefficients with that sd, which is half-Cauchy. With
+        no columns, this is the evidence for the model as it is.
+        """
+        target = self.target
+        if columns.shape[1] > len(target.z):
+            # As many columns as rows give the same prior covariance.
             columns = np.linalg.qr(columns.T, mode="r").T
-        both = np.column_stack([columns, z])
-        whitened = self._whitened(both)
-        sums = (both.T * self._weights) @ both - whitened.T @ whitened
-        eigenvalues, vectors = np.linalg.eigh(sums[:-1, :-1])
-        is_seen = eigenvalues > 1e-14 * eigenvalues.max(initial=0)
-        eigenvalues, vectors = eigenvalues[is_seen], vectors[:, is_seen]
-        squares = (sums[-1, :-1] @ vectors) ** 2 / eigenvalues
-        signal = (target.scale * np.exp(_LOG_RATIOS[:, None])) ** 2 * eigenvalues
-        rest = max(sums[-1, -1] - squares.sum(), 1e-15 * sums[-1, -1], 1e-300)
-        residual = rest + 1 / (1 + signal) @ squares
-        df, log_t = max(target.weights.sum() - self.free, 1), _LOG_RATIOS
-        evidence = -np.log1p(signal).sum(axis=1) / 2
-        if target.has_free_scale:
-            log_t, shrinkage = log_t + np.log(residual / df) / 2, np.log(residual / residual[0]) / 2
-            evidence -= df * np.log(residual) / 2 + (shrinkage / _PRIOR_SD_OF_LOG_SIGMA) ** 2 / 2
-        else:
-            evidence -= residual / 2
-        half_cauchy = np.log((_LOG_RATIOS[1] - _LOG_RATIOS[0]) / np.pi / np.cosh(log_t))
-        evidence += half_cauchy
+        spectrum = self._spectrum(columns)
+        # By ratio and eigenvector.
+        signal_to_noise = (target.scale * np.exp(_LOG_RATIOS[:, None])) ** 2 * spectrum.eigenvalues
+        residual = spectrum.unexplained + 1 / (1 + signal_to_noise) @ spectrum.explained
+        df = max(target.weights.sum() - self.unpenalised_count, 1)
+        evidence = _log_evidence_by_ratio(signal_to_noise, residual, df, target.has_free_scale)
+
         best = int(evidence.argmax())
-        repeated = evidence - target.copies * np.log(residual) / 2
-        interpolates = target.has_free_scale and repeated[-1] > repeated[best] - _CLEARLY_LESS
-        directions = vectors[:, signal[best] > 1e-3] * target.scale * np.exp(_LOG_RATIOS[best])
-        edf = float(np.sum(signal[best] / (1 + signal[best])))
-        interpolates |= target.has_free_scale and target.copies > max(df - edf, 0)
-        return Trial(float(np.logaddexp.reduce(evidence)), edf, columns @ directions, interpolates)
+        edf = float(np.sum(signal_to_noise[best] / (1 + signal_to_noise[best])))
+        is_active = signal_to_noise[best] > 1e-3
+        directions = spectrum.vectors[:, is_active] * target.scale * np.exp(_LOG_RATIOS[best])
+        with_copies = evidence - target.copies * np.log(residual) / 2
+        may_have_no_noise = with_copies[-1] > with_copies[best] - _DECISIVE_LOG_EVIDENCE
+        has_too_many_copies = target.copies > max(df - edf, 0)
+        return Trial(
+            evidence=float(np.logaddexp.reduce(evidence)),
+            edf=edf,
+            columns=columns @ directions,
+            interpolates=bool(target.has_free_scale and (may_have_no_noise or has_too_many_copies)),
+        )
 
     def left_out_residuals(self) -> Array:
-        """Of the other terms alone, in standard errors of the working response."""
-        solved = solve_triangular(self._factor, self.matrix.dense.T, lower=True)
-        residuals = self.target.z - self._whitened(self.target.z[:, None])[:, 0] @ solved
-        leverage = np.sum(solved**2, axis=0) * self._weights
-        return residuals * np.sqrt(self.target.information) / np.maximum(1 - leverage, 1e-8)
+        """Return the leave-one-out residuals, in standard errors of the working response."""
+        target = self.target
+        whitened_rows = solve_triangular(self._factor, self.matrix.dense.T, lower=True)
+        fitted = self._whitened_cross_product(target.z[:, None])[:, 0] @ whitened_rows
+        leverage = np.sum(whitened_rows**2, axis=0) * self._weights
+        return (target.z - fitted) * np.sqrt(target.information) / np.maximum(1 - leverage, 1e-8)
+
+
+def _log_evidence_by_ratio(
+    signal_to_noise: Array, residual: Array, df: float, has_free_scale: bool
+) -> Array:
+    """Return the log marginal likelihood plus the log prior mass, at each of `_LOG_RATIOS`.
+
+    `residual` is the penalised residual sum of squares at each, with `df` degrees of freedom.
+    """
+    evidence = -np.log1p(signal_to_noise).sum(axis=1) / 2
+    if has_free_scale:
+        log_sd = _LOG_RATIOS + np.log(residual / df) / 2
+        log_sigma_change = np.log(residual / residual[0]) / 2
+        evidence -= df * np.log(residual) / 2 + (log_sigma_change / _PRIOR_SD_OF_LOG_SIGMA) ** 2 / 2
+    else:
+        log_sd = _LOG_RATIOS
+        evidence -= residual / 2
+    half_cauchy_mass = (_LOG_RATIOS[1] - _LOG_RATIOS[0]) / np.pi / np.cosh(log_sd)
+    return evidence + np.log(half_cauchy_mass)

@@ -1,135 +1,203 @@
-"""The posterior as a mixture of Gaussians in the coefficients, over points in log t.
+"""The "laplace" engine: the posterior as a mixture of Gaussians, over values of the prior sds.
 
-The points are a quasi-random sample from the profiles of log t, weighted by the Laplace
-approximation to their posterior. Each Gaussian is moved from its mode to its mean, to first order
-in the skewness, and takes its covariance from there. The normal model with a constant sigma needs
-none of that, and goes to `exact`.
+The integration points are a quasi-random sample from the profiles of the log prior sds, weighted by
+the Laplace approximation to their posterior. Each Gaussian is moved from its mode to its mean, to
+first order in the skewness, and takes its covariance from there. The normal model with a constant
+sigma needs none of that, and goes to `exact`.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note, unconverted
+from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Approximation, Estimate
-from bayes_sofr.engines.gaussian import approximation_warnings, exact, marginal
-from bayes_sofr.engines.gaussian.algebra import Factor, cells, cholesky, times
-from bayes_sofr.engines.gaussian.antithetic import antithetic_draws, pair_count, reorder
+from bayes_sofr.engines.gaussian import exact, integration, marginal
+from bayes_sofr.engines.gaussian.algebra import Factor, cell_count, cholesky, times
+from bayes_sofr.engines.gaussian.antithetic import antithetic_draws, pair_count, shuffle_pairs
+from bayes_sofr.engines.gaussian.approximation_warnings import (
+    USE_NUTS,
+    few_points_warnings,
+    small_group_warnings,
+)
 from bayes_sofr.engines.gaussian.information import information_matrix, skew_gradient
 from bayes_sofr.engines.gaussian.mode import Mode
-from bayes_sofr.engines.gaussian.points import (
-    LEAST_EFFECTIVE_POINTS,
-    MOST_ROUNDS,
-    POINTS,
-    Proposal,
-    allocate,
-    lattice,
-    shuffled_pairs,
-    too_few,
-)
 from bayes_sofr.engines.interface import Engine, Sampling, Settings
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 
-_POINTS_FOR_ONE_SD, _MOST_LOST = 32, 24
-_MOST_SDS_PROBED, _MOST_PROBES = 8, 8
+_POINTS_FOR_ONE_SD = 32
+# The tolerance of the search for the mode at an integration point.
+_POINT_TOLERANCE = 1e-3
+# Sampling ends once more points than this, and over half of all, have no mode.
+_MAX_FAILED_POINTS = 24
+# The profiles are checked by real fits only if there are few, and at so many places on each side.
+_MAX_SDS_PROBED = 8
+_MAX_PROBES = 8
 # Beyond this many posterior sds, a first-order correction of the mean cannot be trusted.
 LARGEST_SHIFT = 3.0
-# In a predictor, as a share of a large effect.
-_SMALL_MOVE = 0.15
+# The root mean square change in a predictor, as a share of a large effect.
+_SMALL_PREDICTOR_SHIFT = 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class LaplaceDetails(Approximation):
+    """The details of a "laplace" fit: the effective sample size of its integration points."""
+
     effective_points: float
 
-    def diagnostics(self) -> dict[str, Any]:
+    def diagnostics(self) -> Mapping[str, float]:
+        """Return the effective number of integration points, for `fit.diagnostics`."""
         return {"effective_points": self.effective_points}
 
     def outcome(self) -> str:
+        """Return the summary's line on the accuracy of the integration."""
         return f"{self.effective_points:.0f} effective integration points"
 
 
 def fit(design: Design, settings: Sampling) -> Estimate:
+    """Draw from the Laplace approximation to the posterior, averaged over the prior sds."""
     prior = joint_prior(design.layout)
-    if (found := exact.summit(design, prior)) is not None:
-        return exact.fit(LAPLACE.name, found, settings)
+    if (ratio_mode := exact.summit(design, prior)) is not None:
+        return exact.fit(LAPLACE.name, ratio_mode, settings)
     maximum = marginal.maximise(design, prior, settings, tolerance=1e-2)
     rng = np.random.default_rng(settings.seed)
-    points, starts, weights = _integration_points(design, prior, maximum, settings, rng)
-
-    pairs = pair_count(settings)
-    counts = allocate(weights, pairs)
-    draws, offsets = np.empty((2 * pairs, design.layout.size)), np.empty(2 * pairs)
-    shifts, ends = np.zeros(len(points)), 2 * np.cumsum(counts)
-    with progress_bar("Laplace draws", int(np.sum(counts > 0)), settings.progress) as bar:
-        for i in np.flatnonzero(counts):
-            mode = starts[i]
-            if not isinstance(mode, Mode):
-                mode = marginal.mode_near(design, prior, maximum.mode, points[i], 1e-3)
-            assert mode is not None  # it was found before, in the same way
-            mean, factor, shifts[i] = corrected_gaussian(design, prior, mode)
-            own = slice(ends[i] - 2 * counts[i], ends[i])
-            draws[own], offsets[own] = antithetic_draws(prior, mode, mean, factor, counts[i], rng)
-            bar.update()
-    order = shuffled_pairs(pairs, rng)
-    reorder(draws, order)
-    log_sd_draws = np.repeat(points, 2 * counts, axis=0)[order]
-
-    typical = typical_mode(design, prior, maximum.mode, log_sd_draws)
-    effective_points = float(1 / np.sum(weights**2))
-    notes = _doubts(maximum.converged, weights, float(weights @ shifts))
-    notes = notes or approximation_warnings.small_groups(design, with_scales=True)
+    points = _integration_points(design, prior, maximum, settings, rng)
+    sample = _draw_from_mixture(design, prior, maximum.mode, points, settings, rng)
+    typical = typical_mode(design, prior, maximum.mode, sample.log_sd_draws)
+    notes = _accuracy_warnings(maximum.converged, points.weights, sample.mean_shift)
+    notes = notes or small_group_warnings(design, check_scale_families=True)
+    details = LaplaceDetails(
+        converged=not notes,
+        log_ratio_offset=sample.log_ratio_offsets,
+        effective_points=integration.effective_count(points.weights),
+    )
     return Estimate(
         method=LAPLACE.name,
         seed=settings.seed,
-        point=draws.mean(axis=0),
-        draws=draws,
+        point=sample.draws.mean(axis=0),
+        draws=sample.draws,
         chains=settings.chains,
         log_sd=typical.log_sd,
-        log_sd_draws=log_sd_draws,
+        log_sd_draws=sample.log_sd_draws,
         covariance=typical.covariance,
         edf=typical.edf,
-        details=LaplaceDetails(not notes, offsets[order], effective_points),
+        details=details,
         notes=tuple(notes),
     )
 
 
 def typical_mode(design: Design, prior: JointPrior, near: Mode, log_sd_draws: Array) -> Mode:
-    """The mode at the posterior medians of t, where edf and the prior's share are reported."""
+    """Return the mode at the posterior medians of the prior sds, or `near` if none is found.
+
+    The edf and the prior's share of an effect are reported there.
+    """
     return marginal.mode_near(design, prior, near, np.median(log_sd_draws, axis=0), 1e-6) or near
 
 
+class CorrectedGaussian(NamedTuple):
+    """A Gaussian approximation that has been moved from the posterior's mode to its mean.
+
+    Attributes
+    ----------
+    mean : array
+    factor : matrix
+        The Cholesky factor of the posterior precision at the mean.
+    distance : float
+        The largest shift of a coefficient, in its posterior sds. A large one signals a poor
+        approximation.
+    """
+
+    mean: Array
+    factor: Factor
+    distance: float
+
+
 @np.errstate(all="ignore")  # a failed correction is detected and left out
-def corrected_gaussian(
-    design: Design, prior: JointPrior, mode: Mode
-) -> tuple[Array, Factor, float]:
-    """The mean, the Cholesky factor of the precision there, and the largest distance from the
-    mode in a coefficient's sds. That of a mean count does not tell of an error, as NUTS shows;
-    beside a scale or classes, it goes with a bias in the groups' sd."""
+def corrected_gaussian(design: Design, prior: JointPrior, mode: Mode) -> CorrectedGaussian:
+    """Move the Gaussian at a mode to the posterior mean, to first order in the skewness."""
     shift = times(mode.covariance, skew_gradient(design, mode.eta, mode.covariance))
     distances = np.abs(shift) / np.sqrt(mode.covariance.diagonal())
     distance = float(distances.max())
     if not np.isfinite(distance):
-        return mode.coefficients, mode.factor, 2 * LARGEST_SHIFT
+        return CorrectedGaussian(mode.coefficients, mode.factor, 2 * LARGEST_SHIFT)
     mean = mode.coefficients + shift
     eta = design.predictors(mean)
+    predictor_shifts = np.sqrt(np.mean((eta - mode.eta) ** 2, axis=1)) / design.layout.scales
     # Many groups each move an intercept a little, and the sum is right however sharp that is.
-    moves = np.sqrt(np.mean((eta - mode.eta) ** 2, axis=1)) / design.layout.scales
-    if design.grouping and moves.max() < _SMALL_MOVE:
+    if design.grouping and predictor_shifts.max() < _SMALL_PREDICTOR_SHIFT:
+        # A shift of a mean count is then no sign of error, as NUTS shows. Beside a scale or
+        # classes it goes with a bias in the groups' sd, and still counts.
         if design.family.support == "count" and not design.family.known:
             distance = float(np.max(distances[design.layout.spans[0].stop :], initial=0))
     elif distance > 2 * LARGEST_SHIFT:
         mean = mode.coefficients + shift * (2 * LARGEST_SHIFT / distance)
         eta = design.predictors(mean)
-    score = design.likelihood.score(eta)[1]
+    _, score = design.likelihood.score(eta)
     curvature = design.likelihood.curvature(eta, score)
     factor = cholesky(information_matrix(design, curvature), mode.precision)
-    return mean, mode.factor if factor is None else factor, distance
+    return CorrectedGaussian(mean, mode.factor if factor is None else factor, distance)
+
+
+class _SdPoints(NamedTuple):
+    """Integration points: their log prior sds by row, their modes, and their normalised weights.
+
+    A mode is None if it was not found, or was too large to keep.
+    """
+
+    log_sds: Array
+    modes: list[Mode | None]
+    weights: Array
+
+
+class _MixtureSample(NamedTuple):
+    """Draws from the mixture, with their log prior sds and the offsets of their importance ratios.
+
+    `mean_shift` is the weighted mean of the components' `CorrectedGaussian.distance`.
+    """
+
+    draws: Array
+    log_sd_draws: Array
+    log_ratio_offsets: Array
+    mean_shift: float
+
+
+def _draw_from_mixture(
+    design: Design,
+    prior: JointPrior,
+    centre: Mode,
+    points: _SdPoints,
+    settings: Sampling,
+    rng: np.random.Generator,
+) -> _MixtureSample:
+    """Draw from each point's corrected Gaussian in proportion to its weight, and shuffle."""
+    pairs = pair_count(settings)
+    counts = integration.allocate_pairs(points.weights, pairs)
+    ends = 2 * np.cumsum(counts)
+    draws = np.empty((2 * pairs, design.layout.size))
+    offsets = np.empty(2 * pairs)
+    shifts = np.zeros(len(counts))
+    with progress_bar("Laplace draws", int(np.sum(counts > 0)), settings.progress) as bar:
+        for index in np.flatnonzero(counts):
+            mode = points.modes[index] or marginal.mode_near(
+                design, prior, centre, points.log_sds[index], _POINT_TOLERANCE
+            )
+            assert mode is not None  # it was found before, in the same way
+            gaussian = corrected_gaussian(design, prior, mode)
+            shifts[index] = gaussian.distance
+            rows = slice(ends[index] - 2 * counts[index], ends[index])
+            draws[rows], offsets[rows] = antithetic_draws(
+                prior, mode, gaussian.mean, gaussian.factor, counts[index], rng
+            )
+            bar.update()
+    order = shuffle_pairs(draws, rng)
+    log_sd_draws = np.repeat(points.log_sds, 2 * counts, axis=0)[order]
+    return _MixtureSample(draws, log_sd_draws, offsets[order], float(points.weights @ shifts))
 
 
 def _integration_points(
@@ -138,108 +206,156 @@ def _integration_points(
     maximum: marginal.Maximum,
     settings: Settings,
     rng: np.random.Generator,
-) -> tuple[Array, list[Mode | None], Array]:
-    """The points, their modes (unless those are too large to keep) and their weights."""
-    centre, free = maximum.mode, int(prior.is_free.sum())
-    if free == 0:
+) -> _SdPoints:
+    """Importance-sample the log prior sds, in rounds, until enough points carry weight."""
+    centre = maximum.mode
+    free_count = int(prior.is_free.sum())
+    if free_count == 0:
         mode = marginal.mode_near(design, prior, centre, centre.log_sd)
-        return centre.log_sd[None], [mode or centre], np.ones(1)
+        return _SdPoints(centre.log_sd[None], [mode or centre], np.ones(1))
     proposal = _proposal(design, prior, maximum)
-    count = _POINTS_FOR_ONE_SD if free == 1 else POINTS
-    keep = count * (3 * cells(centre.information) + centre.eta.size) < 2e7
+    count = _POINTS_FOR_ONE_SD if free_count == 1 else integration.POINTS_PER_ROUND
+    cells_per_mode = 3 * cell_count(centre.information) + centre.eta.size
+    keeps_modes = count * cells_per_mode < integration.MAX_KEPT_CELLS
     # A mode that is about to vanish has a singular Hessian, and with it a spurious weight.
     ceiling = maximum.value + 1
-    points, modes, log_weights = [], [], []
-    # More points cannot mend an approximation whose maximum is itself in doubt.
-    for _ in range(MOST_ROUNDS if maximum.converged else 1):
-        batch, log_density = proposal.sample(lattice(count, free, rng))
+    # More points cannot mend an approximation whose maximum is itself unreliable.
+    rounds = integration.MAX_ROUNDS if maximum.converged else 1
+    log_sds = []
+    modes = []
+    log_weights = []
+    for _ in range(rounds):
+        batch, log_proposals = proposal.sample(integration.latin_hypercube(count, free_count, rng))
         with progress_bar("Laplace points", count, settings.progress) as bar:
-            for point, log_proposal in zip(batch, log_density, strict=True):
-                mode = marginal.mode_near(design, prior, centre, point, 1e-3)
+            for log_sd, log_proposal in zip(batch, log_proposals, strict=True):
+                mode = marginal.mode_near(design, prior, centre, log_sd, _POINT_TOLERANCE)
                 value = -np.inf if mode is None else marginal.log_marginal(prior, mode)
-                value = min(value, ceiling)
-                points.append(point)
-                modes.append(mode if keep else None)
-                log_weights.append(value - log_proposal)
+                log_sds.append(log_sd)
+                modes.append(mode if keeps_modes else None)
+                log_weights.append(min(value, ceiling) - log_proposal)
                 bar.update()
-                # A search that finds no mode takes many times as long as one that does.
-                if is_failing := np.isneginf(log_weights).sum() > max(len(points) / 2, _MOST_LOST):
+                if _most_points_failed(log_weights):
                     break
-        if np.isfinite(max(log_weights)):
-            weights = special.softmax(log_weights)
-            if 1 / np.sum(weights**2) >= 2 * LEAST_EFFECTIVE_POINTS:
-                break
-        if is_failing:
+        if _most_points_failed(log_weights) or _has_enough_points(log_weights):
             break
     if not np.isfinite(max(log_weights)):
-        return np.tile(centre.log_sd, (2, 1)), [centre, centre], np.array([1.0, 0.0])
-    return np.array(points), modes, weights
+        # A second point without weight, so that the fit warns of too few.
+        return _SdPoints(np.tile(centre.log_sd, (2, 1)), [centre, centre], np.array([1.0, 0.0]))
+    return _SdPoints(np.array(log_sds), modes, special.softmax(log_weights))
 
 
-def _proposal(design: Design, prior: JointPrior, maximum: marginal.Maximum) -> Proposal:
-    centre = maximum.mode
+def _most_points_failed(log_weights: list[float]) -> bool:
+    """Return whether so many points have no mode that sampling should stop.
+
+    A search that finds no mode takes many times as long as one that does.
+    """
+    failed = np.isneginf(log_weights).sum()
+    return bool(failed > max(len(log_weights) / 2, _MAX_FAILED_POINTS))
+
+
+def _has_enough_points(log_weights: list[float]) -> bool:
+    """Return whether the effective number of points is twice that below which a fit warns."""
+    if not np.isfinite(max(log_weights)):
+        return False
+    effective = integration.effective_count(special.softmax(log_weights))
+    return effective >= 2 * integration.MIN_EFFECTIVE_POINTS
+
+
+def _proposal(design: Design, prior: JointPrior, maximum: marginal.Maximum) -> integration.Proposal:
+    """Return an importance proposal for the log prior sds, from the LAML's profile along each."""
+    centre = maximum.mode.log_sd
+    free_count = prior.is_free.sum()
     # Slightly wider than the profiles, which ignore the dependence between the sds.
-    temper = 1 - 0.3 / np.sqrt(prior.is_free.sum())
-    # Fine cells near the centre serve sharp posteriors, and coarse ones the long tails.
+    tempering = 1 - 0.3 / np.sqrt(free_count)
+    # Fine bins near the centre serve sharp posteriors, and coarse ones the long tails.
     offsets = 0.05 * np.sinh(np.linspace(-6.2, 6.2, 249))
-    edges, masses = {}, {}
-    for j in np.flatnonzero(prior.is_free).tolist():
-        edges[j] = np.unique(np.clip(centre.log_sd[j] + offsets, prior.lower[j], prior.upper[j]))
-        middles = (edges[j][1:] + edges[j][:-1]) / 2
-        gains = marginal.profile(prior, centre, j, middles)
-        # Well above the maximum the posterior falls, whatever a nearly singular quadratic says.
-        above = middles > centre.log_sd[j] + 1
-        fall = (middles[above] - centre.log_sd[j] - 1) / 2
-        gains[above] = np.minimum.accumulate(np.minimum(gains[above] + fall, 0)) - fall
-        # So it does after a first clear fall, from which only such a quadratic rises again.
-        fallen = np.cumsum((middles > centre.log_sd[j]) & (gains < -2)) > 0
-        gains[fallen] = np.minimum.accumulate(gains[fallen])
-        if prior.is_free.sum() <= _MOST_SDS_PROBED:
-            gains += _profile_errors(design, prior, maximum, j, middles, gains)
-        masses[j] = special.softmax(temper * gains + np.log(np.diff(edges[j])))
-    return Proposal(centre.log_sd, edges, masses)
+    edges = {}
+    masses = {}
+    for sd_index in np.flatnonzero(prior.is_free).tolist():
+        bounded = np.clip(centre[sd_index] + offsets, prior.lower[sd_index], prior.upper[sd_index])
+        edges[sd_index] = np.unique(bounded)
+        grid = integration.midpoints(edges[sd_index])
+        gains = _profile_with_falling_tail(prior, maximum.mode, sd_index, grid)
+        if free_count <= _MAX_SDS_PROBED:
+            gains += _profile_errors(design, prior, maximum, sd_index, grid, gains)
+        masses[sd_index] = special.softmax(tempering * gains + np.log(np.diff(edges[sd_index])))
+    return integration.Proposal(centre, edges, masses)
+
+
+def _profile_with_falling_tail(prior: JointPrior, mode: Mode, sd_index: int, grid: Array) -> Array:
+    """Return the LAML's profile in one log prior sd on `grid`, forced to fall towards large sds."""
+    centre = mode.log_sd[sd_index]
+    gains = marginal.profile(prior, mode, sd_index, grid)
+    # Well above the maximum the posterior falls, whatever a nearly singular quadratic says.
+    is_far_above = grid > centre + 1
+    min_fall = (grid[is_far_above] - centre - 1) / 2
+    capped = np.minimum(gains[is_far_above] + min_fall, 0)
+    gains[is_far_above] = np.minimum.accumulate(capped) - min_fall
+    # So it does after a first clear fall, from which only such a quadratic rises again.
+    has_fallen = np.cumsum((grid > centre) & (gains < -2)) > 0
+    gains[has_fallen] = np.minimum.accumulate(gains[has_fallen])
+    return gains
 
 
 def _profile_errors(
-    design: Design, prior: JointPrior, maximum: marginal.Maximum, j: int, grid: Array, gains: Array
+    design: Design,
+    prior: JointPrior,
+    maximum: marginal.Maximum,
+    sd_index: int,
+    grid: Array,
+    gains: Array,
 ) -> Array:
-    """The true log marginal less its profile, from a few fits down each slope. The profile holds
-    the noise level fixed, and so can miss a second mode: a smoother curve with more noise."""
-    centre = maximum.mode.log_sd
-    errors = {centre[j]: 0.0}
+    """Return the true LAML less its profile `gains` on `grid`, from a few fits down each slope.
+
+    The profile holds the noise level fixed, and so can miss a second mode: a smoother curve with
+    more noise.
+    """
+    centre = maximum.mode.log_sd[sd_index]
+    errors = {centre: 0.0}
     for direction in (-1, 1):
-        distances = direction * (grid - centre[j])
-        first = distances[(distances > 0) & (gains < -2)].min(initial=np.inf)
-        for distance in first + min(first, 1.0) * np.arange(_MOST_PROBES if first < 4 else 0):
-            point = centre.copy()
-            point[j] = np.clip(centre[j] + direction * distance, grid[0], grid[-1])
-            mode = marginal.mode_near(design, prior, maximum.mode, point, 1e-3)
+        distances = direction * (grid - centre)
+        first_fall = distances[(distances > 0) & (gains < -2)].min(initial=np.inf)
+        if first_fall >= 4:
+            continue
+        for distance in first_fall + min(first_fall, 1.0) * np.arange(_MAX_PROBES):
+            probe = np.clip(centre + direction * distance, grid[0], grid[-1])
+            log_sd = maximum.mode.log_sd.copy()
+            log_sd[sd_index] = probe
+            mode = marginal.mode_near(design, prior, maximum.mode, log_sd, _POINT_TOLERANCE)
             if mode is None:
                 break
             gain = min(marginal.log_marginal(prior, mode) - maximum.value, 1)
-            errors[point[j]] = gain - np.interp(point[j], grid, gains)
+            errors[probe] = gain - np.interp(probe, grid, gains)
             if gain < -7:
                 break
-    return np.interp(grid, sorted(errors), [errors[point] for point in sorted(errors)])
+    probes = sorted(errors)
+    return np.interp(grid, probes, [errors[probe] for probe in probes])
 
 
-def _doubts(converged: bool, weights: Array, shift: float) -> list[Note]:
+def _accuracy_warnings(converged: bool, weights: Array, mean_shift: float) -> list[Note]:
+    """Return warnings if the search failed, few points have weight, or the skewness is large."""
     if not converged:
-        text = (
-            "The Laplace approximation did not converge: the posterior is far from Gaussian, as "
-            'it can be with small groups or few rows for the terms of a scale. Use method="nuts".'
+        note = Note(
+            "laplace-not-converged",
+            "The Laplace approximation did not converge, so estimates and intervals may be wrong. "
+            "The posterior is far from Gaussian, as it can be with small groups or few rows for "
+            "the terms of a scale.",
+            remedy=USE_NUTS,
         )
-        return [unconverted(text)]
-    notes = too_few(weights)
-    if shift > LARGEST_SHIFT:
+        return [note]
+    notes = few_points_warnings(weights)
+    if mean_shift > LARGEST_SHIFT:
         notes.append(
-            unconverted(
-                "The posterior is too skewed for the Laplace approximation: a mean lies "
-                f'{shift:.1f} standard deviations from the mode. Use method="nuts".'
+            Note(
+                "skewed-posterior",
+                "The posterior is too skewed for the Laplace approximation, so estimates may be "
+                "biased and intervals misplaced: a coefficient's mean lies {shift:.1f} standard "
+                "deviations from its mode.",
+                {"shift": mean_shift},
+                USE_NUTS,
             )
         )
     return notes
 
 
-_DESCRIPTION = "Laplace approximation, averaged over the smoothing parameters"
-LAPLACE = Engine("laplace", _DESCRIPTION, fit)
+LAPLACE = Engine("laplace", "Laplace approximation, averaged over the smoothing parameters", fit)

@@ -1,8 +1,8 @@
-"""The coefficients' posterior mode for given standard deviations, by Newton's method."""
+"""The coefficients' posterior mode for given prior sds, by Newton's method."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -16,21 +16,40 @@ from bayes_sofr.engines.gaussian.algebra import (
     invert,
     solve,
 )
-from bayes_sofr.engines.gaussian.information import information_matrix, to_coefficients
+from bayes_sofr.engines.gaussian.information import coefficient_gradient, information_matrix
 from bayes_sofr.engines.priors.joint_prior import JointPrior
 
-MOST_STEPS = 200
-_MOST_HALVINGS = 40
+MAX_NEWTON_STEPS = 200
+_MAX_HALVINGS = 40
 # A mode on a cusp has a gradient that is not zero. The search ends when steps gain next to nothing,
 # and has converged if the gradient puts each coefficient within this many sds, on average.
-_LEAST_GAIN_AT_A_CUSP = 1e-3
-_DISTANCE_AT_A_CUSP = 0.7
+_MIN_GAIN_AT_A_CUSP = 1e-3
+_MAX_DISTANCE_AT_A_CUSP = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A Gaussian approximation with the precision `information + diag(precision)`, whose lower
-    Cholesky factor is `factor`. `objective` is the penalised log-likelihood."""
+    """The coefficients' posterior mode for given prior sds, and the Gaussian approximation there.
+
+    Attributes
+    ----------
+    log_sd : array
+        The log prior sds on which the mode is conditional.
+    coefficients : array
+        The mode itself.
+    eta : array of shape (parameters, rows)
+        The linear predictors at the mode.
+    objective : float
+        The penalised log-likelihood at the mode.
+    information : matrix
+        H, minus the Hessian of the log-likelihood in the coefficients.
+    precision : array
+        The diagonal of the prior precision P.
+    factor : matrix
+        The lower Cholesky factor of the posterior precision H + P.
+    converged : bool
+        Whether the search ended at a maximum.
+    """
 
     log_sd: Array
     coefficients: Array
@@ -43,22 +62,35 @@ class Mode:
 
     @cached_property
     def covariance(self) -> Covariance:
+        """The approximate posterior covariance of the coefficients, (H + P)^-1."""
         return invert(self.factor)
 
     @property
     def half_log_determinant(self) -> float:
+        """Half the log determinant of the posterior precision H + P."""
         return float(np.log(self.factor.diagonal()).sum())
 
     @property
     def edf(self) -> Array:
-        """The diagonal of (H + P)^-1 H."""
+        """Each coefficient's effective degrees of freedom: the diagonal of (H + P)^-1 H."""
         return 1 - self.covariance.diagonal() * self.precision
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
-    """Some coefficients, with the penalised log-likelihood `objective` (-inf where undefined),
-    each row's log-density and score, and the prior's precision."""
+class Iterate:
+    """A vector of coefficients on the way to the mode, with the posterior evaluated there.
+
+    Attributes
+    ----------
+    coefficients : array
+    eta, score : arrays of shape (parameters, rows)
+        The linear predictors, and the derivatives of each row's log-density in them.
+    log_density : array of shape (rows,)
+    objective : float
+        The penalised log-likelihood, or -inf where that is undefined.
+    precision : array
+        The diagonal of the prior precision.
+    """
 
     coefficients: Array
     eta: Array
@@ -68,22 +100,25 @@ class Point:
     precision: Array
 
     def gradient(self, design: Design, prior: JointPrior) -> Array:
-        by_prior = self.precision * (self.coefficients - prior.location)
-        return to_coefficients(design, self.score) - by_prior
+        """Return the gradient of the penalised log-likelihood in the coefficients."""
+        shrinkage = self.precision * (self.coefficients - prior.location)
+        return coefficient_gradient(design, self.score) - shrinkage
 
-    def under(self, design: Design, prior: JointPrior, penalty: Array) -> "Point":
-        """The same coefficients with another penalty."""
-        rows = (self.eta, self.log_density, self.score)
-        return _point(design, prior, penalty, self.coefficients, *rows)
+    def with_penalty(self, design: Design, prior: JointPrior, penalty: Array) -> "Iterate":
+        """Return the same coefficients under another penalty, reusing their likelihood."""
+        return _add_prior(
+            design, prior, penalty, self.coefficients, self.eta, self.log_density, self.score
+        )
 
 
-def evaluate(design: Design, prior: JointPrior, penalty: Array, coefficients: Array) -> Point:
+def evaluate(design: Design, prior: JointPrior, penalty: Array, coefficients: Array) -> Iterate:
+    """Evaluate the penalised log-likelihood, and each row's score, at these coefficients."""
     eta = design.predictors(coefficients)
     log_density, score = design.likelihood.score(eta)
-    return _point(design, prior, penalty, coefficients, eta, log_density, score)
+    return _add_prior(design, prior, penalty, coefficients, eta, log_density, score)
 
 
-def _point(
+def _add_prior(
     design: Design,
     prior: JointPrior,
     penalty: Array,
@@ -91,31 +126,36 @@ def _point(
     eta: Array,
     log_density: Array,
     score: Array,
-) -> Point:
+) -> Iterate:
+    """Return the iterate whose objective is the given rows' log-likelihood plus the log prior."""
     log_prior, precision = prior.kernel(coefficients, penalty)
     objective = float(design.response.weights @ log_density + log_prior)
     if not np.isfinite(objective + score.sum()):
         objective = -np.inf
-    return Point(coefficients, eta, log_density, score, objective, precision)
+    return Iterate(coefficients, eta, log_density, score, objective, precision)
 
 
 def line_search(
-    design: Design, prior: JointPrior, penalty: Array, point: Point, step: Array, gradient: Array
-) -> Point | None:
-    """Halve `step` until it gains enough. None means that it never does."""
+    design: Design, prior: JointPrior, penalty: Array, start: Iterate, step: Array, gradient: Array
+) -> Iterate | None:
+    """Halve `step` until it gains enough (Armijo's rule), and return the iterate that it reaches.
+
+    Returns None if no step gains enough.
+    """
     # At a cusp the gradient promises too much, and a full step can leap to and fro for ever.
-    share = 0.2 if design.family.has_cusp else 1e-4
-    least = point.objective - _rounding(design, point)
-    for _ in range(_MOST_HALVINGS):
-        trial = evaluate(design, prior, penalty, point.coefficients + step)
-        if trial.objective > least + share * (gradient @ step):
+    required_share = 0.2 if design.family.has_cusp else 1e-4
+    baseline = start.objective - _rounding_error(design, start)
+    for _ in range(_MAX_HALVINGS):
+        trial = evaluate(design, prior, penalty, start.coefficients + step)
+        if trial.objective > baseline + required_share * (gradient @ step):
             return trial
         step = step / 2
     return None
 
 
-def _rounding(design: Design, point: Point) -> float:
-    return 1e-12 * (abs(point.objective) + len(design))
+def _rounding_error(design: Design, iterate: Iterate) -> float:
+    """Return the change in the penalised log-likelihood that rounding alone could explain."""
+    return 1e-12 * (abs(iterate.objective) + len(design))
 
 
 @np.errstate(all="ignore")  # trial steps may overflow, and are then rejected
@@ -125,63 +165,83 @@ def find_mode(
     log_sd: Array,
     start: Array,
     tolerance: float = 1e-10,
-    most_steps: int = MOST_STEPS,
+    max_steps: int = MAX_NEWTON_STEPS,
 ) -> Mode | None:
-    """Stops when the squared Newton step, in posterior sds, is below `tolerance`.
+    """Find the coefficients' posterior mode given the log prior sds, by Newton's method.
 
-    None means that the likelihood is not finite at `start`.
+    The search stops when the squared Newton step, in posterior sds, is below `tolerance`. One that
+    fails returns a mode that has not `converged`, or None if the likelihood is not finite at
+    `start`.
     """
-    family, penalty = design.family, prior.penalty(log_sd)
-    point = evaluate(design, prior, penalty, start)
-    if not np.isfinite(point.objective):
+    penalty = prior.penalty(log_sd)
+    current = evaluate(design, prior, penalty, start)
+    if not np.isfinite(current.objective):
         return None
-    enough = max(tolerance, 1e-6)
-    for steps in range(most_steps + 1):
-        gradient = point.gradient(design, prior)
-        curvature = design.likelihood.curvature(point.eta, point.score)
-        information, factor, is_concave = usable_information(
-            design, curvature, point.score, point.precision
-        )
-        step = solve(factor, gradient)
+    acceptable_decrement = max(tolerance, 1e-6)
+    for steps in range(max_steps + 1):
+        gradient = current.gradient(design, prior)
+        curvature = design.likelihood.curvature(current.eta, current.score)
+        newton = factored_information(design, curvature, current.score, current.precision)
+        step = solve(newton.factor, gradient)
         decrement = float(gradient @ step)
-        if decrement < tolerance or steps == most_steps:
+        if decrement < tolerance or steps == max_steps:
             break
-        trial = line_search(design, prior, penalty, point, step, gradient)
-        gain = 0.0 if trial is None else trial.objective - point.objective
-        if family.has_cusp and gain < _LEAST_GAIN_AT_A_CUSP * min(decrement, 1):
-            enough = _DISTANCE_AT_A_CUSP**2 * len(start)
+        trial = line_search(design, prior, penalty, current, step, gradient)
+        gain = 0.0 if trial is None else trial.objective - current.objective
+        if design.family.has_cusp and gain < _MIN_GAIN_AT_A_CUSP * min(decrement, 1):
+            acceptable_decrement = _MAX_DISTANCE_AT_A_CUSP**2 * len(start)
             break
-        if trial is None or (gain <= _rounding(design, point) and steps > 20):
+        if trial is None or (gain <= _rounding_error(design, current) and steps > 20):
             break  # rounding in the gradient stops all progress
-        point = trial
-    converged = is_concave and decrement < enough
-    coefficients, eta, objective = point.coefficients, point.eta, point.objective
+        current = trial
     return Mode(
-        log_sd, coefficients, eta, objective, information, point.precision, factor, converged
+        log_sd=log_sd,
+        coefficients=current.coefficients,
+        eta=current.eta,
+        objective=current.objective,
+        information=newton.information,
+        precision=current.precision,
+        factor=newton.factor,
+        converged=newton.is_observed and decrement < acceptable_decrement,
     )
 
 
-def usable_information(
+class FactoredInformation(NamedTuple):
+    """An information matrix H, with the Cholesky factor of H plus the prior precision.
+
+    `is_observed` is False if H is a substitute for an indefinite observed information.
+    """
+
+    information: Information
+    factor: Factor
+    is_observed: bool
+
+
+def factored_information(
     design: Design, curvature: Array, score: Array, precision: Array
-) -> tuple[Information, Factor, bool]:
-    """An information matrix, the Cholesky factor of it plus the prior's precision, and whether
-    it is the observed one."""
+) -> FactoredInformation:
+    """Return the observed information and its factor, or a substitute if that is indefinite."""
     information = information_matrix(design, curvature)
     if (factor := cholesky(information, precision)) is not None:
-        return information, factor, True
-    return *_cautious_information(design, curvature, score, precision), False
+        return FactoredInformation(information, factor, is_observed=True)
+    return _substitute_information(design, curvature, score, precision)
 
 
-def _cautious_information(
+def _substitute_information(
     design: Design, curvature: Array, score: Array, precision: Array
-) -> tuple[Information, Factor]:
-    """Far from the mode the observed information is indefinite. One block for each predictor,
-    with weights no smaller than the squared scores, gives short steps uphill."""
-    diagonal = np.maximum(np.abs(np.nan_to_num(np.einsum("aan->an", curvature))), score**2)
-    information = information_matrix(design, np.eye(len(score))[:, :, None] * diagonal)
-    size = np.nan_to_num(information.diagonal()) + 1e-300
+) -> FactoredInformation:
+    """Return a positive definite substitute for the information, for use far from the mode.
+
+    One block for each predictor, with weights no smaller than the squared scores, gives short
+    steps uphill. If even a ridge does not let that be factored, only its diagonal is used.
+    """
+    diagonal_curvature = np.nan_to_num(np.einsum("aan->an", curvature))
+    row_weights = np.maximum(np.abs(diagonal_curvature), score**2)
+    information = information_matrix(design, np.eye(len(score))[:, :, None] * row_weights)
+    diagonal = np.nan_to_num(information.diagonal()) + 1e-300
     for ridge in (0.0, 1e-10, 1e-6, 1e-2):
-        if (factor := cholesky(information, precision + ridge * size)) is not None:
-            return information, factor
-    nothing = information_matrix(design, np.zeros(curvature.shape))
-    return information, cast(Factor, cholesky(nothing, size + precision))
+        if (factor := cholesky(information, precision + ridge * diagonal)) is not None:
+            return FactoredInformation(information, factor, is_observed=False)
+    zeros = information_matrix(design, np.zeros(curvature.shape))
+    diagonal_factor = cast(Factor, cholesky(zeros, diagonal + precision))
+    return FactoredInformation(information, diagonal_factor, is_observed=False)
