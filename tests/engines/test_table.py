@@ -1,16 +1,24 @@
 """What every entry in the table of engines must do."""
 
 import ast
+import inspect
 import re
+from functools import cache
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sofr as bs
+from bayes_sofr.base.messages import for_command
 from bayes_sofr.cli import main
-from bayes_sofr.engines.registry import ENGINES
+from bayes_sofr.engines.interface import EngineOutput, Method
+from bayes_sofr.engines.registry import ENGINES, settings_for
+from bayes_sofr.errors import message_of
+from bayes_sofr.families.base import Family
+from bayes_sofr.families.likelihood import Likelihood
 
 PACKAGE = Path(bs.__file__).parent
 ASKED = {
@@ -72,19 +80,146 @@ def test_the_commands_help_states_the_tables_defaults(capsys):
     assert stated == {name: str(defaults[name]) for name in ("draws", "tune", "chains", "df")}
 
 
-def test_nothing_outside_the_engines_compares_a_methods_name():
-    found = [
-        f"{path.name}:{node.lineno}"
+def test_the_literal_types_list_every_engine_and_every_output():
+    assert set(get_args(Method)) == set(ENGINES)
+    assert set(get_args(EngineOutput)) == set(ASKED)
+
+
+def test_laplace_stands_in_for_nuts_in_refits_and_other_engines_for_themselves():
+    expected = {name: name for name in ENGINES} | {"nuts": "laplace"}
+    assert {name: engine.refit_method for name, engine in ENGINES.items()} == expected
+
+
+def test_another_engines_option_is_refused_in_both_spellings():
+    with pytest.raises(bs.InputError) as caught:
+        settings_for(ENGINES["laml"], None, {"algorithm": "cg"})
+    assert str(caught.value) == 'algorithm= belongs to method="backfit".'
+    assert for_command(message_of(caught.value)) == "--algorithm belongs to --method backfit."
+
+
+def selectors(node):
+    """Return the parts of a node by which code can tell one value from another."""
+    match node:
+        case ast.Compare():
+            return [node.left, *node.comparators]
+        case ast.MatchValue():
+            return [node.value]
+        case ast.Dict() | ast.MatchMapping():
+            return node.keys
+        case ast.List() | ast.Tuple() | ast.Set():
+            return node.elts
+        case ast.Subscript(value=ast.Name("ENGINES")):  # asking the table is the right way
+            return []
+        case ast.Subscript():
+            return [node.slice]
+        case ast.Call(func=ast.Name("dict")):
+            return [ast.Constant(keyword.arg) for keyword in node.keywords]
+        case ast.Call(func=ast.Attribute(attr="get" | "pop" | "startswith" | "endswith")):
+            return node.args[:1]
+    return []
+
+
+def lines_that_select_by_method(source):
+    """Return the numbers of the lines that treat an engine specially by its name."""
+    return sorted(
+        {
+            node.lineno
+            for node in ast.walk(ast.parse(source))
+            for part in selectors(node)
+            if isinstance(part, ast.Constant) and part.value in ENGINES
+        }
+    )
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        'method == "nuts"',
+        '"boost" != fit.method',
+        'method in ("laml", "backfit")',
+        '{"nuts": "laplace"}.get(method, method)',
+        "dict(nuts=1)",
+        'costs["laplace"]',
+        'costs.get("laplace")',
+        'method.startswith("nuts")',
+        'SLOW = ["nuts"]',
+        'SLOW = ("nuts",)',
+        'SLOW = frozenset({"nuts"})',
+        'match method:\n case "other" | "boost": pass',
+        'match options:\n case {"nuts": _}: pass',
+    ],
+)
+def test_every_way_to_select_by_a_methods_name_is_detected(source):
+    assert len(lines_that_select_by_method(source)) == 1
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        'def fit(method="nuts"): pass',
+        'model.fit("laplace")',
+        'ENGINES["boost"].options',
+        'options.get("method", "nuts")',
+        '{"method": "nuts", **options}',
+        'engine.bands == "bootstrap"',
+    ],
+)
+def test_asking_for_a_method_is_not_selecting_by_its_name(source):
+    assert lines_that_select_by_method(source) == []
+
+
+def test_nothing_outside_the_engines_selects_by_a_methods_name():
+    offenders = [
+        f"{path.relative_to(PACKAGE)}:{line}"
         for path in PACKAGE.rglob("*.py")
-        if "engines" not in path.relative_to(PACKAGE).parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
-        if isinstance(node, ast.Compare | ast.MatchValue)
-        and any(isinstance(x, ast.Constant) and x.value in ENGINES for x in ast.walk(node))
+        # The package's own __init__ lists the public names, among them the function `boost`.
+        if "engines" not in path.relative_to(PACKAGE).parts and path != PACKAGE / "__init__.py"
+        for line in lines_that_select_by_method(path.read_text("utf-8"))
     ]
-    assert found == []
+    assert offenders == []
+
+
+@cache
+def derivative_methods():
+    """Return the names of the families' methods that take a response and predictors."""
+    classes = {Family, *(type(bs.families.get(name)) for name in bs.families.names())}
+    return {
+        name
+        for family in classes
+        for name, method in inspect.getmembers(family, inspect.isfunction)
+        if {"response", "eta"} <= inspect.signature(method).parameters.keys()
+    }
+
+
+def derivatives_taken_from_a_family(source):
+    """Return those methods that the source reaches on a family, which would ignore censoring."""
+    guarded = derivative_methods()
+    return [
+        node.attr
+        for node in ast.walk(ast.parse(source))
+        if isinstance(node, ast.Attribute)
+        and node.attr in guarded
+        and ast.unparse(node.value).lower().endswith("family")
+    ]
+
+
+def test_every_derivative_that_the_likelihood_offers_is_guarded():
+    offered = [
+        name
+        for name, method in inspect.getmembers(Likelihood, inspect.isfunction)
+        if callable(getattr(Family, name, None)) and "eta" in inspect.signature(method).parameters
+    ]
+    assert offered
+    for name in offered:
+        assert derivatives_taken_from_a_family(f"design.family.{name}(response, eta)") == [name]
+        assert derivatives_taken_from_a_family(f"slope = family.{name}") == [name]
+        assert derivatives_taken_from_a_family(f"design.likelihood.{name}(eta)") == []
 
 
 def test_engines_reach_a_familys_derivatives_through_the_likelihood():
-    direct = re.compile(r"family\.(score|curvature|skew|closed_loss)\(")
-    paths = (PACKAGE / "engines").rglob("*.py")
-    assert [path.name for path in paths if direct.search(path.read_text("utf-8"))] == []
+    offenders = [
+        f"{path.name}: {name}"
+        for path in (PACKAGE / "engines").rglob("*.py")
+        for name in derivatives_taken_from_a_family(path.read_text("utf-8"))
+    ]
+    assert offenders == []
