@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from bayes_sofr.base.messages import Message, argument, compose
-from bayes_sofr.base.notes import Note, unconverted
+from bayes_sofr.base.notes import Note
 from bayes_sofr.design.checks.fittable import find_separation
 from bayes_sofr.design.structure import Design, Layout
 from bayes_sofr.engines.estimate import Approximation, Estimate
@@ -205,9 +205,7 @@ def _ignored_prior_warnings(layout: Layout, method: Method) -> list[Note]:
 
 def _mode_warnings(design: Design, mode: Mode, converged: bool) -> list[Note]:
     """Return the warnings about a fit that rests on this one mode."""
-    notes = []
-    if from_family := design.family.doubt_about_mode(design.likelihood.parameters(mode.eta)):
-        notes.append(unconverted(from_family))
+    notes = design.family.mode_warnings(design.likelihood.parameters(mode.eta))
     if not converged:
         notes.append(
             Note(
