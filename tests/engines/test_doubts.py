@@ -119,7 +119,7 @@ def test_the_kernels_load_with_nowhere_to_write(copy):
     ):
         blocked.touch()
     code = (
-        "from bayes_sofr.engines import stacks; stacks.import_quietly('arviz');"
+        "from bayes_sofr.engines.pymc import compatibility; compatibility.import_quietly('arviz');"
         "from bayes_sofr.engines.nuts import kernels; import numba, numpy as np;"
         "print(numba.njit(lambda x: kernels.dot(x, x, 2))(np.ones(2)))"
     )
