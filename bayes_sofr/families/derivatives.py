@@ -64,11 +64,12 @@ def score_by_duals(family: "Family", response: Response, eta: Array) -> tuple[Ar
     gradient = np.zeros(eta.shape)
     for position, slope in result.slopes.items():
         gradient[position] = slope
-    parameter_values = {name: dual.value for name, dual in parameters.items()}
+    parameter_values = {name: cast(Array, dual.value) for name, dual in parameters.items()}
+    log_density = cast(Array, result.value)
     gradient[0] *= family.damping_in(NUMPY, response.y, **parameter_values)
     if family.has_default_links:
-        return result.value, gradient
-    return np.where(family.accepts(parameter_values), result.value, -np.inf), gradient
+        return log_density, gradient
+    return np.where(family.accepts(parameter_values), log_density, -np.inf), gradient
 
 
 def parameters_and_location_slope(family: "Family", eta: Array) -> tuple[list[Array], Array]:
@@ -76,7 +77,7 @@ def parameters_and_location_slope(family: "Family", eta: Array) -> tuple[list[Ar
     predictors: list[Operand] = [Dual(eta[0], {0: 1.0}), *eta[1:]]
     first, *others = family.from_predictors(DUAL, predictors).values()
     location = cast(Dual, first)
-    return [location.value, *cast(list[Array], others)], location.slopes[0]
+    return cast(list[Array], [location.value, *others]), cast(Array, location.slopes[0])
 
 
 def _gradient(family: "Family", response: Response, eta: Array) -> Array:
