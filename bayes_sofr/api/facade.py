@@ -31,7 +31,7 @@ if TYPE_CHECKING:
         "FigureOrAxes", bound=Figure | Axes | Sequence[Axes] | Array, default=Figure
     )
 
-_INTERVAL_COLUMNS = ("median", "lower", "upper")
+_INTERVAL_COLUMNS = {"median", "lower", "upper"}
 
 
 class Facade:
@@ -66,7 +66,7 @@ class Facade:
             columns = distribution.interval_columns(level) | columns
         table = padded_table(prediction, columns)
         if labels:
-            for name in table.columns.intersection(_INTERVAL_COLUMNS):
+            for name in _INTERVAL_COLUMNS & set(columns):
                 table[name] = class_labels(family, table[name].to_numpy())
         return table
 

@@ -260,7 +260,7 @@ def _notes_of_best(best: Result) -> list[Note]:
         return warnings_among(best.notes)
     remark = Note(
         "best-member-rough",
-        "The best member's Laplace approximation is rough. Its predictions were judged as they are.",
+        "The best member's bands are only rough. Its predictions were judged as they are.",
         remedy=compose("Before you read its bands, sample it: {}.", FIT_BEST_ALONE),
         category=None,
     )

@@ -83,7 +83,7 @@ class PosteriorPredictive(Distribution):
         return np.concatenate(self.map_chunks(lambda x: _log_density(x.design, x.estimate)))
 
     def deviance(self) -> Array:
-        """Return -2 log f(y) for each row at the point estimate, where a new group's effect is 0."""
+        """Return -2 log f(y) for each row at the point estimate, with new groups' effects at 0."""
         return -2 * self.design.likelihood.log_density(point_parameters(self.design, self.estimate))
 
     def deviance_warnings(self) -> list[Note]:

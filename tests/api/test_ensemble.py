@@ -15,7 +15,7 @@ import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.cli import main
 from bayes_sofr.ensembles.stacking import build_stack
-from bayes_sofr.held_out.routes import held_out
+from bayes_sofr.held_out.leaving_out import choose_scheme
 
 GRID = np.linspace(0, 1, 16)
 WAVES = np.cos(np.pi * np.arange(6)[:, None] * GRID)
@@ -156,9 +156,9 @@ def test_a_member_that_is_denied_weight_is_not_the_best():
     data = data.assign(y=data["a"] + 0.3 * data["noise"])
     fits = {"a": bs.Model("y ~ a", data), "z": bs.Model("y ~ z", data)}
     members = {name: result_of(model.fit("laplace")) for name, model in fits.items()}
-    held = {name: held_out(result, None) for name, result in members.items()}
-    for idle, order in (([], ["a", "z"]), (["a"], ["z", "a"])):
-        stack = build_stack(members, held, "leave-one-out", idle=idle)
+    held = {name: result.held_out(None) for name, result in members.items()}
+    for excluded, order in (([], ["a", "z"]), (["a"], ["z", "a"])):
+        stack = build_stack(members, held, choose_scheme(None, None), excluded=excluded)
         assert list(stack.table.index) == order
         assert stack.best is members[order[0]]
     assert stack.table["weight"].to_dict() == {"z": 1, "a": 0}
