@@ -1,4 +1,4 @@
-"""Data that come with the package."""
+"""Data sets that come with the package."""
 
 from importlib.resources import files
 
@@ -8,7 +8,19 @@ from bayes_sofr.errors import check_choice
 
 
 def names() -> list[str]:
-    """The names that `load` takes."""
+    """Return the names of the bundled data sets.
+
+    Returns
+    -------
+    list of str
+        The names that `load` takes.
+
+    Examples
+    --------
+    >>> import bayes_sofr as bs
+    >>> bs.datasets.names()
+    ['tecator']
+    """
     return ["tecator"]
 
 
@@ -19,6 +31,23 @@ def load(name: str) -> pd.DataFrame:
     `absorbance` from 850 to 1050 nm, recorded on a Tecator Infratec Food and Feed Analyzer.
     22 of its rows repeat another row. Tecator's permission note, in `.attrs["permission"]`,
     must go with any copy.
+
+    Parameters
+    ----------
+    name : str
+        The data set, which is one of `names()`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each sample, with a column such as `absorbance_850` for each grid point.
+
+    Examples
+    --------
+    >>> import bayes_sofr as bs
+    >>> data = bs.datasets.load("tecator")
+    >>> len(data), len(data.filter(like="absorbance_").columns)
+    (215, 100)
     """
     check_choice("dataset", name, names())
     folder = files("bayes_sofr.data") / "bundled"

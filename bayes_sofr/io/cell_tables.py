@@ -1,122 +1,195 @@
-"""From the cells of a text file, a workbook or a Parquet file to a table."""
+"""Building a DataFrame from the cells of a text file or workbook, or from a Parquet file."""
 
 import io
 from dataclasses import dataclass
-from typing import Any
+from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import unconverted, warn
+from bayes_sofr.base.messages import compose
 from bayes_sofr.data.dates import index_times
 from bayes_sofr.data.headers import BARE, LEAST_GRID_POINTS, curve_columns, unit_labels
+from bayes_sofr.data.labels import id_column
+from bayes_sofr.data.sources import Source
 from bayes_sofr.data.spellings import MISSING, clean, parse_number
-from bayes_sofr.errors import InputError, InputWarning, unknown
-from bayes_sofr.io.cells import Cells
-from bayes_sofr.io.columns import convert
+from bayes_sofr.data.table import plain_level
+from bayes_sofr.errors import InputError
+from bayes_sofr.io.cells import Cells, PlaceKind
+from bayes_sofr.io.columns import ColumnValues, convert_columns
 from bayes_sofr.io.naming import standard_names
-from bayes_sofr.io.options import Options, option
-from bayes_sofr.io.tidying import is_axis, on_its_side, rows_before_totals, tidy, without_counter
+from bayes_sofr.io.options import ReadingOptions, option, option_name, unknown_in_option
+from bayes_sofr.io.tidying import drop_row_numbers, may_name_a_grid, tidy_cells, warn_if_transposed
+from bayes_sofr.io.totals import count_data_rows
+
+_PLACE_PREFIXES: dict[PlaceKind, str] = {
+    "line": "line ",
+    "row": "sheet row ",
+    "column": "column ",
+    "file": "",
+}
 
 
 @dataclass(frozen=True)
 class Located:
-    """A table, and where in its file each row stands."""
+    """A table that was read, and where each of its rows came from.
+
+    Attributes
+    ----------
+    places, place_kind
+        For each row, the number of its line, sheet row or column, or the name of its file.
+        `places` is None if the format has no such thing.
+    is_spectra
+        Whether the table was built from single spectra, and so has the column `sample`.
+    """
 
     table: pd.DataFrame
     places: Array | None = None
-    unit: str = "line"
+    place_kind: PlaceKind = "line"
     is_spectra: bool = False
 
     def labelled_by_place(self) -> pd.DataFrame:
-        """With labels such as "5 (line 7)", so that a message about a row leads to the file.
-        Dates stay as they are, since lags follow them."""
+        """Return the table with row labels such as "5 (line 7)", for messages about its rows.
+
+        `Table.row_names` adds a sample's id only to a label that is a number, so the id is added
+        here: "5 (P17, line 7)". Labels that are dates stay as they are, since lags follow them.
+        """
         if self.places is None or index_times(self.table.index) is not None:
             return self.table
-        unit = {"row": "sheet row ", "file": ""}.get(self.unit, f"{self.unit} ")
-        pairs = zip(self.table.index, self.places, strict=True)
-        return self.table.set_axis([f"{label} ({unit}{place})" for label, place in pairs])
+        prefix = _PLACE_PREFIXES[self.place_kind]
+        labels = []
+        for label, sample, place in zip(self.table.index, self._ids(), self.places, strict=True):
+            is_named_by_file = self.place_kind == "file" and PurePath(place).stem == sample
+            id_part = f"{sample}, " if sample and not is_named_by_file else ""
+            labels.append(f"{label} ({id_part}{prefix}{place})")
+        return self.table.set_axis(labels)
+
+    def _ids(self) -> list[str]:
+        """Return each row's sample id, or "" if it has none or its label is already a name."""
+        if self.table.index.dtype.kind in "iu":
+            scalars = Source(self.table).scalars()
+            name = id_column(scalars)
+            if name is not None:
+                return ["" if pd.isna(cell) else str(plain_level(cell)) for cell in scalars[name]]
+        return [""] * len(self.table)
 
 
-def read_parquet(raw: bytes, options: Options) -> Located:
+def read_parquet(raw: bytes, options: ReadingOptions) -> Located:
+    """Return the table in a Parquet file, with standard names for its curves' columns."""
     if set(options.given) - {"curves"}:
-        raise InputError("a Parquet file records its own layout. Give no option but curves=.")
+        remedy = compose("Give no option but {}.", option_name("curves"))
+        raise InputError("a Parquet file records its own layout. " + remedy)
     try:
         table = pd.read_parquet(io.BytesIO(raw))
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError("the Parquet file is damaged or cut short. Copy it again.") from error
     if table.empty:
         raise InputError("the table is empty. Check the export that made it.")
-    return Located(renamed(table, options))
+    return Located(with_standard_names(table, options))
 
 
-def renamed(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+def with_standard_names(table: pd.DataFrame, options: ReadingOptions) -> pd.DataFrame:
+    """Return the table with the columns of its curves renamed to `name_<grid point>`."""
     names = [clean(str(name)) for name in table.columns]
     return table.set_axis(standard_names(names, options.curves, "."), axis=1)
 
 
-def assemble(cells: Cells, options: Options) -> Located:
-    cells = without_counter(cells) if options.transpose else cells
-    corner, cells = clean(cells.names[0]) if cells.names else "", tidy(cells, options.transpose)
+def table_from_cells(cells: Cells, options: ReadingOptions) -> Located:
+    """Convert cells of text to a table with a row for each sample and standard column names."""
+    if options.transpose:
+        cells = drop_row_numbers(cells)
+    corner = clean(cells.names[0]) if cells.names else ""
+    cells = tidy_cells(cells, options.transpose)
     for name in options.text_columns:
         if name not in cells.names:
-            raise unknown("column", name, cells.names, "text_columns")
-    columns, decimal = convert(cells, options)
-    if (count := rows_before_totals(cells, columns)) < len(cells.places):
-        cells = cells.take(np.arange(count))
-        columns, decimal = convert(cells, options)
-    written = [name or f"Unnamed: {position}" for position, name in enumerate(cells.names)]
-    names = standard_names(written, options.curves, decimal or ("." if cells.sep == "," else None))
+            raise unknown_in_option("text_columns", "column", name, cells.names)
+
+    columns, decimal = convert_columns(cells, options)
+    n_rows = count_data_rows(cells, columns)
+    if n_rows < cells.n_rows:
+        cells = cells.take(np.arange(n_rows))
+        columns, decimal = convert_columns(cells, options)
+    if decimal is None and cells.sep == ",":
+        decimal = "."
+
+    headers = [name or f"Unnamed: {position}" for position, name in enumerate(cells.names)]
+    names = standard_names(headers, options.curves, decimal)
     for members in curve_columns(names).values():
         if len(members) >= LEAST_GRID_POINTS:
-            _check_curve([position for position, _ in members], columns, cells, options)
+            _make_curve_numeric([position for position, _ in members], columns, cells, options)
+    if not options.transpose:
+        warn_if_transposed(names, columns)
 
-    if not options.transpose and (doubt := on_its_side(names, columns)):
-        warn(unconverted(doubt, InputWarning))
+    has_unnamed_first_column = not cells.names[0] and len(names) > 1
+    index = _as_row_labels(columns[0]) if has_unnamed_first_column else None
+    if index is None:
+        table = _data_frame(names, columns, pd.RangeIndex(n_rows))
+    else:
+        table = _data_frame(names[1:], columns[1:], index)
 
-    index: pd.Index = pd.RangeIndex(count)
-    if not cells.names[0] and len(names) > 1:
-        labels = pd.Index(columns[0])
-        if labels.is_unique and not labels.hasnans and labels.dtype.kind != "f":
-            # Row names that only count the rows say nothing.
-            index = index if labels.equals(index) or labels.equals(index + 1) else labels
-            names, columns = names[1:], columns[1:]
-    table, grids = _frame(names, columns, index), unit_labels(written)
-    if options.transpose and corner not in cells.names and is_axis(corner):
-        grids[BARE] = corner
-    if grids:
-        table.attrs["grids"] = grids
-    return Located(table, cells.places, cells.unit)
+    grid_labels = unit_labels(headers)
+    if options.transpose and corner not in cells.names and may_name_a_grid(corner):
+        grid_labels[BARE] = corner
+    if grid_labels:
+        table.attrs["grids"] = grid_labels
+    return Located(table, cells.places, cells.place_kind)
 
 
-def _check_curve(positions: list[int], columns: list[Any], cells: Cells, options: Options) -> None:
-    """Report a stray word now, while its line is known."""
-    texts = [j for j in positions if columns[j].dtype.kind not in "fib"]
-    for j in texts:
-        values = pd.Series(columns[j]).dropna().astype(str)
+def _as_row_labels(column: ColumnValues) -> pd.Index | None:
+    """Return a column as an index, or None if it has floats, repeats or missing values.
+
+    Labels that only count the rows say nothing, and give the default index.
+    """
+    labels = pd.Index(column)
+    if not labels.is_unique or labels.hasnans or labels.dtype.kind == "f":
+        return None
+    default = pd.RangeIndex(len(labels))
+    return default if labels.equals(default) or labels.equals(default + 1) else labels
+
+
+def _make_curve_numeric(
+    positions: list[int], columns: list[ColumnValues], cells: Cells, options: ReadingOptions
+) -> None:
+    """Convert a curve's columns of text to floats in place, or raise at a stray word in one.
+
+    The word is reported now, while its line is known. If most of the columns at `positions` are
+    text, they may be no curve: they stay text, and only a minority of words is an error.
+    """
+    text_positions = [j for j in positions if columns[j].dtype.kind not in "fib"]
+    is_mainly_numeric = 2 * len(text_positions) <= len(positions)
+    for j in text_positions:
         if cells.names[j] in options.text_columns:
             continue
-        words = values[[parse_number(value, ".") is None or "," in value for value in values]]
+        column = pd.Series(columns[j])
+        texts = column.dropna().astype(str)
+        words = texts[[parse_number(text, ".") is None or "," in text for text in texts]]
         words = words[~words.str.lower().isin(MISSING)]
-        if len(words) and (2 * len(texts) <= len(positions) or 2 * len(words) < len(values)):
-            row, word = words.index[0], words.iloc[0]
+        if len(words) and (is_mainly_numeric or 2 * len(words) < len(texts)):
+            row = words.index[0]
+            word = words.iloc[0][:40]
             raise InputError(
                 f"the column {cells.names[j]!r} must hold numbers, all written in one way, but "
-                f"has {word[:40]!r} in row {row} ({cells.unit} {cells.places[row]} of the file). "
-                f"Correct it, or give {option('na_values', word[:40])} if it marks a gap."
+                f"has {word!r} in {cells.place_of(row)} of the file. "
+                + compose("Correct it, or give {} if it marks a gap.", option("na_values", word))
             )
-        if 2 * len(texts) <= len(positions):
-            columns[j] = pd.to_numeric(pd.Series(columns[j]), errors="coerce").to_numpy(float)
+        if is_mainly_numeric:
+            columns[j] = pd.to_numeric(column, errors="coerce").to_numpy(float)
 
 
-def _frame(names: list[str], columns: list[Any], index: pd.Index) -> pd.DataFrame:
-    """Floats go in as one block, which is much quicker than thousands of columns."""
-    floats: dict[str, Array] = {}
-    others: dict[str, Any] = {}
+def _data_frame(names: list[str], columns: list[ColumnValues], index: pd.Index) -> pd.DataFrame:
+    """Return the columns as a DataFrame.
+
+    The floats go in as one block, which is much quicker than thousands of columns.
+    """
+    floats = {}
+    others = {}
     for name, column in zip(names, columns, strict=True):
-        (floats if column.dtype.kind == "f" else others)[name] = column
+        if column.dtype.kind == "f":
+            floats[name] = column
+        else:
+            others[name] = column
     block = np.array(list(floats.values())).reshape(len(floats), len(index)).T
     parts = [pd.DataFrame(others), pd.DataFrame(block, columns=list(floats), copy=False)]
     return pd.concat(parts, axis=1)[names].set_axis(index)

@@ -1,4 +1,4 @@
-"""From text to a header and columns of cells: the separator, title lines and ragged rows."""
+"""Splitting text into a header and columns of cells, with the separator that the text shows."""
 
 import csv
 import io
@@ -6,77 +6,112 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import compose
 from bayes_sofr.data.spellings import is_number
 from bayes_sofr.errors import InputError
 from bayes_sofr.io.decoding import unix_line_ends
-from bayes_sofr.io.options import Options
-from bayes_sofr.io.titles import Record, extent, find_header, last_description
+from bayes_sofr.io.header_row import FileRow, find_header, last_header_line, used_width
+from bayes_sofr.io.options import ReadingOptions, option_name
+
+# What a sample occupies: a line of text, a row of a sheet, a column if transposed, or a file.
+PlaceKind: TypeAlias = Literal["line", "row", "column", "file"]
 
 _HEAD_BYTES = 2**17
-_END = "\uffff"
+# Appended to the text as a last line, so that an unclosed quote shows by swallowing it.
+_END_MARKER = "\uffff"
+_CELLS_PER_BATCH = 2**20
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Columns of text, with null for an empty cell. `places` number the rows as the file does."""
+    """A table whose cells are still text.
+
+    Attributes
+    ----------
+    names, columns
+        The header, and an Arrow array of strings for each name. An empty cell is null.
+    places, place_kind
+        For each row, the number of its line, sheet row or column in the file, counted from 1.
+    sep, text
+        The separator and the whole text, if the table came from a text file.
+    """
 
     names: list[str]
     columns: list[pa.Array]
     places: Array
-    unit: str = "line"
+    place_kind: PlaceKind = "line"
     sep: str | None = None
     text: bytes = b""
 
+    @property
+    def n_rows(self) -> int:
+        """The number of rows below the header."""
+        return len(self.places)
+
     def take(self, rows: Array) -> "Cells":
-        chosen = pa.array(rows)
-        columns = [column.take(chosen) for column in self.columns]
+        """Return the table of the rows at these positions."""
+        positions = pa.array(rows)
+        columns = [column.take(positions) for column in self.columns]
         return replace(self, columns=columns, places=self.places[rows])
 
     def row(self, position: int) -> list[str]:
+        """Return the cells of one row without surrounding spaces, and "" for an empty cell."""
         return [(column[position].as_py() or "").strip() for column in self.columns]
 
+    def place_of(self, position: int | np.integer) -> str:
+        """Return where the row at this position stands in the file, such as "line 7"."""
+        return f"{self.place_kind} {self.places[position]}"
+
     def is_quoted(self, cell: str) -> bool:
+        """Return whether this text appears between quotation marks anywhere in the file."""
         return f'"{cell}"'.encode() in self.text
 
 
-def split_text(text: bytes, options: Options) -> Cells:
+def split_text(text: bytes, options: ReadingOptions) -> Cells:
+    """Split UTF-8 text into cells, finding the separator and the header unless they are given."""
     if b"\0" in text:
         raise InputError("this is not a text file, or it is damaged. Export the table as CSV.")
-    head = _head(text, options.skiprows or 0)
-    # Arrow reads CRLF as it is, which saves a copy of the file.
+    skipped = options.skiprows or 0
+    head = _first_lines(text, skipped)
+    # Only a lone CR needs converting. Arrow reads CRLF as it is, which saves a copy of the file.
     if re.search(rb"\r[^\n]", head):
         return split_text(unix_line_ends(text), options)
     lines = unix_line_ends(head).decode().split("\n")
-    skipped = options.skiprows or 0
     sep = options.sep
     if hint := re.fullmatch(r'"?sep=([,;|:\t ])"?[,;\t ]*', lines[0], re.IGNORECASE):
-        sep, skipped = sep or hint[1], max(skipped, 1)
-    sep = sep or _separator(lines[skipped:])
-    records = list(_records((f"{line}\n" for line in lines[skipped:]), sep, skipped, whole=False))
-    header_line, names = find_header(records, options)
-    above = header_line + sum(name.count("\n") for name in names)
-    above = last_description(records, above)
-    start = min(len(b"\n".join(head.split(b"\n", above)[:above])) + 1, len(text))
-    cells = _split_regular(text, start, sep, names, above)
+        sep = sep or hint[1]
+        skipped = max(skipped, 1)
+    sep = sep or _detect_separator(lines[skipped:])
+
+    unskipped = (f"{line}\n" for line in lines[skipped:])
+    first_rows = list(_parse_rows(unskipped, sep, skipped, check_quotes=False))
+    header_line, names = find_header(first_rows, options)
+    names_end = header_line + sum(name.count("\n") for name in names)
+    lines_above = last_header_line(first_rows, names_end)
+    text_above = b"\n".join(head.split(b"\n", lines_above)[:lines_above])
+    start = min(len(text_above) + 1, len(text))
+
+    cells = _split_with_arrow(text, start, sep, names, lines_above)
     if cells is None:
         stream = io.BytesIO(unix_line_ends(text[start:]))
-        body = _records(map(bytes.decode, stream), sep, above)
-        first = list(islice((record for record in body if extent(record[1])), 50))
-        below = next(filter(str.strip, lines[above:]), "")
-        if _lacks_name_for_row_names(names, first, lines[header_line - 1], below, sep):
+        rows = _parse_rows(map(bytes.decode, stream), sep, lines_above)
+        leading_rows = list(islice((row for row in rows if used_width(row.cells)), 50))
+        first_line = next(filter(str.strip, lines[lines_above:]), "")
+        if _has_unnamed_row_labels(names, leading_rows, lines[header_line - 1], first_line, sep):
             names = ["", *names]
-        cells = from_records(names, chain(first, body))
+        cells = cells_from_rows(names, chain(leading_rows, rows))
     return replace(cells, sep=sep, text=text)
 
 
-def _head(text: bytes, skipped: int) -> bytes:
-    """Whole lines, enough of them to reach past any titles."""
+def _first_lines(text: bytes, skipped: int) -> bytes:
+    """Return enough whole lines from the start to reach past the skipped lines and any titles."""
     end = _HEAD_BYTES
     for _ in range(skipped + 6):
         end = text.find(b"\n", end + 1)
@@ -85,51 +120,80 @@ def _head(text: bytes, skipped: int) -> bytes:
     return text[:end]
 
 
-def _separator(lines: list[str]) -> str:
-    """The mark that leaves the most digits in cells that are whole numbers by themselves."""
+class _SeparatorScore(NamedTuple):
+    """How many lines a separator splits, and how many digits then stand in cells of numbers."""
+
+    digits_in_numbers: int
+    lines_split: int
+
+
+def _detect_separator(lines: list[str]) -> str:
+    """Return the separator that leaves the most digits in cells that each read as a number."""
     sample = [line[:1000] for line in lines if line.strip(" \t,;")][-20:]
-
-    def merit(sep: str) -> tuple[int, int]:
-        rows = [next(csv.reader([line], delimiter=sep, skipinitialspace=True)) for line in sample]
-        rows = [row for row in rows if len(row) > 1]
-        numbers = "".join(cell for row in rows for cell in row if is_number(cell))
-        return sum(map(str.isdigit, numbers)), len(rows)
-
-    merits = {sep: merit(sep) for sep in "\t;,| "}
-    best = max("\t;,|", key=merits.__getitem__)
+    scores = {sep: _score_separator(sep, sample) for sep in "\t;,|"}
+    best_sep = max(scores, key=scores.__getitem__)
+    best = scores[best_sep]
+    space = _score_separator(" ", sample)
     # Spaces are common inside text, so they must explain nearly all the digits.
-    digits = sum(map(str.isdigit, "".join(sample)))
-    if merits[" "][0] > max(merits[best][0], 0.8 * digits) or (
-        merits[" "][0] and not merits[best][1] and merits[" "][1] == len(sample)
-    ):
+    all_digits = sum(map(str.isdigit, "".join(sample)))
+    if space.digits_in_numbers > max(best.digits_in_numbers, 0.8 * all_digits):
         return " "
-    return best if merits[best][1] else ","
+    if space.digits_in_numbers and not best.lines_split and space.lines_split == len(sample):
+        return " "
+    return best_sep if best.lines_split else ","
 
 
-def _records(lines: Iterable[str], sep: str, above: int, whole: bool = True) -> Iterator[Record]:
+def _score_separator(sep: str, lines: list[str]) -> _SeparatorScore:
+    """Split the lines at `sep`, and count those that it splits and the digits in their numbers."""
+    rows = [next(csv.reader([line], delimiter=sep, skipinitialspace=True)) for line in lines]
+    rows = [row for row in rows if len(row) > 1]
+    numbers = "".join(filter(is_number, chain.from_iterable(rows)))
+    return _SeparatorScore(sum(map(str.isdigit, numbers)), len(rows))
+
+
+def _parse_rows(
+    lines: Iterable[str], sep: str, lines_above: int, check_quotes: bool = True
+) -> Iterator[FileRow]:
+    """Yield the rows that Python's CSV parser finds, numbered from `lines_above` + 1.
+
+    With `check_quotes`, raise at a quotation mark that is not closed. That check must be off
+    for a part of a file, which may end inside a quoted cell.
+    """
     if sep == " ":
         lines = (line.strip(" \n") + "\n" for line in lines)
-    reader = csv.reader(chain(lines, [_END]), delimiter=sep, skipinitialspace=True)
-    line = above + 1
+    reader = csv.reader(chain(lines, [_END_MARKER]), delimiter=sep, skipinitialspace=True)
+    line = lines_above + 1
     try:
         for row in reader:
-            if row == [_END]:
+            if row == [_END_MARKER]:
                 return
-            if whole and above + reader.line_num > line:
-                # A stray quote swallows whole rows, up to the next one or the end of the file.
-                swallowed = max(cell.count(sep) for cell in row if "\n" in cell or _END in cell)
-                if row[-1].endswith(_END) or (sep != " " and swallowed >= max(len(row) - 1, 2)):
-                    raise csv.Error
-            yield line, row
-            line = above + reader.line_num + 1
+            spans_lines = lines_above + reader.line_num > line
+            if check_quotes and spans_lines and _has_unclosed_quote(row, sep):
+                raise csv.Error
+            yield FileRow(line, row)
+            line = lines_above + reader.line_num + 1
     except csv.Error:
         raise InputError(
             f"line {line} opens a quotation mark that it does not close. Close or remove it."
         ) from None
 
 
-def _split_regular(text: bytes, start: int, sep: str, names: list[str], above: int) -> Cells | None:
-    """Arrow's quick parser, where each line is one row as wide as the header."""
+def _has_unclosed_quote(row: list[str], sep: str) -> bool:
+    """Return whether a row of several lines has a cell that swallowed whole rows of the table.
+
+    A stray quotation mark does that, up to the next one or to the end of the file.
+    """
+    swallowed = max(cell.count(sep) for cell in row if "\n" in cell or _END_MARKER in cell)
+    return row[-1].endswith(_END_MARKER) or (sep != " " and swallowed >= max(len(row) - 1, 2))
+
+
+def _split_with_arrow(
+    text: bytes, start: int, sep: str, names: list[str], lines_above: int
+) -> Cells | None:
+    """Split the text from byte `start` with Arrow's fast parser.
+
+    Return None unless each line is one row, as wide as the header and plainly quoted.
+    """
     end = len(text)
     while end > start and text[end - 1] in b"\r\n":
         end -= 1
@@ -141,11 +205,11 @@ def _split_regular(text: bytes, start: int, sep: str, names: list[str], above: i
             return None
     keys = [str(position) for position in range(len(names))]
     # Blocks that fit in the processor's cache parse twice as fast, if they hold enough rows.
-    block = min(max(2**21, 3000 * len(names)), 2**28)
+    block_size = min(max(2**21, 3000 * len(names)), 2**28)
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(text).slice(start, min(end + 1, len(text)) - start)),
-            pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=block),
+            pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=block_size),
             pyarrow.csv.ParseOptions(
                 delimiter=sep, ignore_empty_lines=False, newlines_in_values=True
             ),
@@ -158,64 +222,85 @@ def _split_regular(text: bytes, start: int, sep: str, names: list[str], above: i
         )
     except pa.ArrowInvalid:
         return None
-    count, columns = len(table), table.columns
-    if count != text.count(b"\n", start, end) + 1:
+    n_rows = len(table)
+    if n_rows != text.count(b"\n", start, end) + 1:
         return None
+    columns = table.columns
     del table  # so that each column's blocks are freed as it is joined
     for position, column in enumerate(columns):
         columns[position] = column.combine_chunks()
-    return Cells(names, columns, np.arange(count) + above + 1)
+    return Cells(names, columns, np.arange(n_rows) + lines_above + 1)
 
 
-def _lacks_name_for_row_names(
-    names: list[str], rows: list[Record], header: str, first: str, sep: str
+def _has_unnamed_row_labels(
+    names: list[str], rows: list[FileRow], header_text: str, first_row_text: str, sep: str
 ) -> bool:
-    """R's write.table leaves the header one cell short. So does a lost name, which would shift
-    every column, so the header and the `first` line must look as R writes them."""
-    if any(len(row) != len(names) + 1 for _, row in rows):
+    """Return whether each row starts with a label for which the header has no cell.
+
+    R's write.table leaves the header one cell short in this way. So does a lost name, which would
+    shift every column, so the text of the header and first row must look as R writes them.
+    """
+    if any(len(row.cells) != len(names) + 1 for row in rows):
         return False
-    labels = [row[0] for _, row in rows]
-    if not any(row[-1].strip() for _, row in rows) or len(set(labels)) < len(labels):
+    labels = [row.cells[0] for row in rows]
+    if not any(row.cells[-1].strip() for row in rows) or len(set(labels)) < len(labels):
         return False
-    is_counted = labels == [str(j + 1) for j in range(len(labels))]
-    if header.startswith('"') and first.startswith('"'):
-        return is_counted or first.count('"') < 2 * (len(names) + 1)
-    is_named = re.search(r"id$|^(no|nr|n|sample|row|index|obs)\b", names[0], re.IGNORECASE)
-    return is_counted and len(labels) > 2 and sep in "\t " and not is_named
+    are_row_numbers = labels == [str(j + 1) for j in range(len(labels))]
+    if header_text.startswith('"') and first_row_text.startswith('"'):
+        return are_row_numbers or first_row_text.count('"') < 2 * (len(names) + 1)
+    starts_with_id = re.search(r"id$|^(no|nr|n|sample|row|index|obs)\b", names[0], re.IGNORECASE)
+    return are_row_numbers and len(labels) > 2 and sep in "\t " and not starts_with_id
 
 
-def from_records(names: list[str], records: Iterable[Record], unit: str = "line") -> Cells:
-    width = max(extent(names), 1)
-    places, batch, parts = [], [], []
-    usual = None
-    for line, row in records:
-        used = extent(row)
-        if used == 0 or (used == 1 == len(row) < width and row[0].startswith(("#", "```", ">>>"))):
+def cells_from_rows(
+    names: list[str], rows: Iterable[FileRow], place_kind: PlaceKind = "line"
+) -> Cells:
+    """Gather rows into columns, skipping blanks and comments. Raise at a row of the wrong width."""
+    width = max(used_width(names), 1)
+    places = []
+    batch: list[str] = []  # the cells not yet converted to Arrow, row after row
+    batches = []
+    first_length = 0
+    for line, row in rows:
+        used = used_width(row)
+        is_comment = used == len(row) == 1 and width > 1 and row[0].startswith(("#", "```", ">>>"))
+        if used == 0 or is_comment:
             continue
+        first_length = first_length or len(row)
+        if used > width:
+            raise row_width_error(place_kind, line, used, width)
+        if len(row) < width:
+            raise row_width_error(place_kind, line, len(row), width)
         # Among rows that end in a separator, one that lacks a cell still reaches the last column.
-        usual = usual or len(row)
-        if used > width or len(row) < width or (len(row) < usual and used < width):
-            count = used if used > width else len(row) - (len(row) >= width)
-            raise ragged(unit, line, count, width)
+        if len(row) < first_length and used < width:
+            raise row_width_error(place_kind, line, len(row) - 1, width)
         places.append(line)
         batch.extend(row[:width])
-        if len(batch) > 2**20:
-            parts.append(_columns(batch, width))
+        if len(batch) > _CELLS_PER_BATCH:
+            batches.append(_arrow_columns(batch, width))
             batch = []
-    parts.append(_columns(batch, width))
-    columns = [pa.concat_arrays(pieces) for pieces in zip(*parts, strict=True)]
-    return Cells(names[:width], columns, np.array(places, dtype=int), unit)
+    batches.append(_arrow_columns(batch, width))
+    columns = [pa.concat_arrays(pieces) for pieces in zip(*batches, strict=True)]
+    return Cells(names[:width], columns, np.array(places, dtype=int), place_kind)
 
 
-def _columns(batch: list[str], width: int) -> list[pa.Array]:
+def _arrow_columns(batch: list[str], width: int) -> list[pa.Array]:
+    """Return cells that are listed row after row as `width` Arrow columns, with null for ""."""
     cells = [cell or None for cell in batch]
     return [pa.array(cells[position::width], pa.string()) for position in range(width)]
 
 
-def ragged(unit: str, line: int, count: int, width: int) -> InputError:
+def row_width_error(place_kind: PlaceKind, place: int, n_cells: int, n_names: int) -> InputError:
+    """Return the error for a row that has more or fewer cells than the header has names."""
+    noun = "cell" if n_cells == 1 else "cells"
+    remedy = compose(
+        "Give each row one cell for each name, with quotes around any cell that holds the "
+        "separator. If the header was misjudged, give the separator with {}, or the number of "
+        "lines above the header with {}.",
+        option_name("sep"),
+        option_name("skiprows"),
+    )
     return InputError(
-        f"{unit} {line} has {count} cell{'s' * (count != 1)}, and the header names {width} "
-        "columns. Give each row one cell for each name, with quotes around any cell that holds "
-        "the separator. If the header was misjudged, give the separator with sep= (--sep), or the "
-        "number of lines above the header with skiprows= (--skiprows)."
+        f"{place_kind} {place} has {n_cells} {noun}, and the header names {n_names} columns. "
+        + remedy
     )

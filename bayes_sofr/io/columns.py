@@ -1,16 +1,18 @@
-"""From columns of cells to numbers and text, with the decimal mark that the file shows."""
+"""Converting columns of cells to numbers or text, with the decimal mark that the file shows."""
 
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from pandas.api.extensions import ExtensionArray
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import compose
 from bayes_sofr.data.spellings import (
     AMBIGUOUS,
     MISSING,
@@ -22,81 +24,124 @@ from bayes_sofr.data.spellings import (
 )
 from bayes_sofr.errors import InputError
 from bayes_sofr.io.cells import Cells
-from bayes_sofr.io.options import Options, option
+from bayes_sofr.io.options import ReadingOptions, option
 
-_AMBIGUOUS = re.compile(AMBIGUOUS)
+# Numbers and booleans are NumPy arrays. Text is in pandas' default array for strings.
+ColumnValues: TypeAlias = Array | ExtensionArray
+
+_AMBIGUOUS_NUMBER = re.compile(AMBIGUOUS)
+_NUMBER_CHARACTERS = b"0123456789-+.,eE"
 _COMMON_MISSING = pa.array(["", "NA", "NaN", "nan", "N/A", "#N/A"])
 _COMMA_TO_POINT = bytes.maketrans(b",", b".")
-_CAST, _TO_FLOAT = pc.get_function("cast"), pc.CastOptions(pa.float64())
-_TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
+_CAST = pc.get_function("cast")
+_TO_FLOAT = pc.CastOptions(pa.float64())
+_BOOLEANS = {
+    **dict.fromkeys(["TRUE", "True", "true"], True),
+    **dict.fromkeys(["FALSE", "False", "false"], False),
+}
 
 
 @dataclass
-class _Scan:
-    """What a column shows by itself: its `values` if they are plain, or else its distinct cells."""
+class _ColumnScan:
+    """What one column shows by itself, before the rest of the file is consulted.
 
-    marks: set[str]  # the decimal marks that some cell proves
-    missing: set[str]  # how it spells gaps among numbers
+    Attributes
+    ----------
+    decimal_marks
+        The marks that some cell proves to be decimal, as 0,5 does and 1,234 does not.
+    missing_spellings
+        The cells that would mean a missing value among numbers.
+    values
+        The numbers, if they have only one reading. The fields below are then unused.
+    levels, codes
+        The distinct cells, and each row's position among them.
+    ambiguous_cell
+        The first cell, such as 1,234, whose value depends on the decimal mark.
+    is_numeric
+        Whether the column holds mainly numbers, and not words or ids such as 007.
+    """
+
+    decimal_marks: set[str] = field(default_factory=set)
+    missing_spellings: set[str] = field(default_factory=set)
     values: Array | None = None
     levels: list[str] = field(default_factory=list)
-    codes: Any = None
-    doubt: str | None = None  # a cell such as 1,234
+    codes: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    ambiguous_cell: str | None = None
     is_numeric: bool = True
 
+    def first_row_with(self, level: str) -> int:
+        """Return the position of the first row whose cell is `level`."""
+        return int(np.argmax(self.codes == self.levels.index(level)))
 
-def convert(cells: Cells, options: Options) -> tuple[list[Any], str | None]:
-    """An array for each column, and the file's decimal mark if it shows one."""
-    scans = [
-        None if name in options.text_columns else _scan_plain(column) or _scan(column, options)
-        for name, column in zip(cells.names, cells.columns, strict=True)
-    ]
-    numeric = [scan for scan in scans if scan and scan.is_numeric]
-    marks = {mark for scan in numeric for mark in scan.marks}
-    decimal = options.decimal or (next(iter(marks)) if len(marks) == 1 else None)
-    gaps = {spelling for scan in numeric for spelling in scan.missing}
+
+def convert_columns(cells: Cells, options: ReadingOptions) -> tuple[list[ColumnValues], str | None]:
+    """Return each column as numbers, booleans or text, and the file's decimal mark if known."""
+    scans: list[_ColumnScan | None] = []
+    file_marks: set[str] = set()
+    file_missing: set[str] = set()
+    for name, column in zip(cells.names, cells.columns, strict=True):
+        if name in options.text_columns:
+            scans.append(None)
+            continue
+        found = _scan_plain_numbers(column) or _scan_distinct_cells(column, options)
+        scans.append(found)
+        if found.is_numeric:
+            file_marks |= found.decimal_marks
+            file_missing |= found.missing_spellings
     parsed = (parse_number(text.replace(",", "."), ".") for text in options.na_values)
-    codes = [code for code in parsed if code is not None]
+    missing_codes = [code for code in parsed if code is not None]
 
     converted = []
     for name, column, scan in zip(cells.names, cells.columns, scans, strict=True):
         if scan is None:
-            values = _texts([clean(cell or "") or None for cell in column.to_pylist()])
+            values = _text_array([clean(cell or "") or None for cell in column.to_pylist()])
         elif not scan.is_numeric:
-            values = _text_column(scan, name, cells, gaps, options)
+            values = _convert_text(scan, name, cells, file_missing, options)
         elif scan.values is None:
-            mark = _mark_of(scan, name, cells, marks, options)
-            values = _numeric_column(scan, mark, options.na_values)
+            mark = _decimal_mark_of(scan, name, cells, file_marks, options)
+            values = _convert_numbers(scan, mark, options.na_values)
         else:
             values = scan.values
-        if codes and values.dtype.kind in "if" and np.isin(values, codes).any():
-            values = np.where(np.isin(values, codes), np.nan, values)
-        converted.append(values)
-    return converted, decimal
+        converted.append(_with_nan_for(missing_codes, values))
+    sole_mark = next(iter(file_marks)) if len(file_marks) == 1 else None
+    return converted, options.decimal or sole_mark
 
 
-def _buffers(column: pa.Array) -> tuple[Array, bytes]:
-    _, offsets, data = column.buffers()
-    ends = np.frombuffer(offsets, np.int32, len(column) + 1, 4 * column.offset)
-    return ends, data.slice(0, ends[-1]).to_pybytes() if data else b""
+def _with_nan_for(missing_codes: list[float], values: ColumnValues) -> ColumnValues:
+    """Return a numeric column with NaN in place of codes such as -999, and any other unchanged."""
+    if not missing_codes or values.dtype.kind not in "if":
+        return values
+    numbers = np.asarray(values)
+    is_missing = np.isin(numbers, missing_codes)
+    return np.where(is_missing, np.nan, numbers) if is_missing.any() else values
 
 
-def _scan_plain(column: pa.Array) -> _Scan | None:
-    """The quick way, with no Python for each cell, for a column with only one reading."""
+def _offsets_and_bytes(column: pa.Array) -> tuple[Array, bytes]:
+    """Return an Arrow string column's n + 1 cell boundaries, and all its cells' bytes joined."""
+    _, offset_buffer, data = column.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int32, len(column) + 1, 4 * column.offset)
+    return offsets, data.slice(0, offsets[-1]).to_pybytes() if data else b""
+
+
+def _scan_plain_numbers(column: pa.Array) -> _ColumnScan | None:
+    """Parse a column of unambiguous numbers without a Python loop. Return None for any other."""
     missing = {""} if column.null_count else set()
-    ends, data = _buffers(column)
-    others = data.translate(None, b"0123456789-+.,eE")
-    if others:
-        if b" " in others:
+    offsets, data = _offsets_and_bytes(column)
+    other_characters = data.translate(None, _NUMBER_CHARACTERS)
+    if other_characters:
+        if b" " in other_characters:
             column = pc.ascii_trim_whitespace(column)
-        if others.strip(b" ") or not pc.min(pc.binary_length(column)).as_py():
-            is_gap = pc.is_in(column, _COMMON_MISSING)
-            missing |= set(column.filter(is_gap).unique().to_pylist())
-            column = pc.if_else(is_gap, pa.scalar(None, pa.string()), column)
-        ends, data = _buffers(column)
-        if data.translate(None, b"0123456789-+.,eE"):
+        if other_characters.strip(b" ") or not pc.min(pc.binary_length(column)).as_py():
+            is_missing = pc.is_in(column, _COMMON_MISSING)
+            missing |= set(column.filter(is_missing).unique().to_pylist())
+            column = pc.if_else(is_missing, pa.scalar(None, pa.string()), column)
+        offsets, data = _offsets_and_bytes(column)
+        if data.translate(None, _NUMBER_CHARACTERS):
             return None
     marks = {mark for mark in ".," if mark.encode() in data}
-    if len(marks) > 1 or not data or (marks and not _proves_its_mark(column, ends, data)):
+    if len(marks) > 1 or not data:
+        return None
+    if marks and not _has_unambiguous_mark(column, offsets, data):
         return None
     if "," in marks:
         buffers = [*column.buffers()[:2], pa.py_buffer(data.translate(_COMMA_TO_POINT))]
@@ -106,75 +151,100 @@ def _scan_plain(column: pa.Array) -> _Scan | None:
     except pa.ArrowInvalid:
         return None
     if not marks and b"e" not in data and b"E" not in data:
-        starts = ends[:-1][np.diff(ends) > 1]
+        # Whole numbers may be ids, which must keep their leading zeros and every digit.
+        starts = offsets[:-1][np.diff(offsets) > 1]
         has_leading_zeros = (np.frombuffer(data, np.uint8)[starts] == ord("0")).any()
         if has_leading_zeros or np.nanmax(np.abs(values)) >= 2**53:
             return None
         if not column.null_count:
             values = values.astype(np.int64)
-    return _Scan(marks, missing, values)
+    return _ColumnScan(marks, missing, values)
 
 
-def _proves_its_mark(column: pa.Array, ends: Array, data: bytes) -> bool:
-    for start, end in zip(ends[:8].tolist(), ends[1:9].tolist(), strict=False):
+def _has_unambiguous_mark(column: pa.Array, offsets: Array, data: bytes) -> bool:
+    """Return whether some cell has a point or comma that cannot be a thousands separator.
+
+    `offsets` and `data` are the column's buffers, in which the first few cells are tried first.
+    """
+    for start, end in zip(offsets[:8].tolist(), offsets[1:9].tolist(), strict=False):
         cell = data[start:end].decode()
-        if ("." in cell or "," in cell) and not _AMBIGUOUS.fullmatch(cell):
+        if ("." in cell or "," in cell) and not _AMBIGUOUS_NUMBER.fullmatch(cell):
             return True
-    either_way = pc.match_substring_regex(column, rf"^(?:{AMBIGUOUS}|[^.,]*)$")
-    return not pc.all(either_way).as_py()
+    fits_either_mark = pc.match_substring_regex(column, rf"^(?:{AMBIGUOUS}|[^.,]*)$")
+    return not pc.all(fits_either_mark).as_py()
 
 
-def _scan(column: pa.Array, options: Options) -> _Scan:
+def _scan_distinct_cells(column: pa.Array, options: ReadingOptions) -> _ColumnScan:
+    """Classify each distinct cell as missing, a number or a word, and return what that shows."""
     encoded = column.fill_null("").dictionary_encode()
     levels = [clean(level) for level in encoded.dictionary.to_pylist()]
-    scan = _Scan(set(), set(), None, levels, encoded.indices.to_numpy())
-    numbers = words = 0
+    scan = _ColumnScan(levels=levels, codes=encoded.indices.to_numpy())
+    n_numbers = n_words = 0
     for level in levels:
         if level.lower() in MISSING or level in options.na_values:
-            scan.missing.add(level)
+            scan.missing_spellings.add(level)
             continue
         text = ascii_number(level)
         readings = {mark: parse_number(text, mark) for mark in ".,"}
-        possible = {mark for mark, value in readings.items() if value is not None}
-        numbers, words = numbers + bool(possible), words + (not possible)
-        if len(possible) == 1:
-            scan.marks |= possible
+        possible_marks = {mark for mark, value in readings.items() if value is not None}
+        if possible_marks:
+            n_numbers += 1
+        else:
+            n_words += 1
+        if len(possible_marks) == 1:
+            scan.decimal_marks |= possible_marks
         elif readings["."] != readings[","]:
-            scan.doubt = scan.doubt or level
-    is_code = any(re.fullmatch(r"0\d+|-?\d{16,}", level) for level in levels)
-    scan.is_numeric = numbers >= max(words, 1) and not (
-        is_code and not scan.marks and not scan.doubt
-    )
+            scan.ambiguous_cell = scan.ambiguous_cell or level
+    has_id_like_cell = any(re.fullmatch(r"0\d+|-?\d{16,}", level) for level in levels)
+    holds_ids = has_id_like_cell and not scan.decimal_marks and not scan.ambiguous_cell
+    scan.is_numeric = n_numbers >= max(n_words, 1) and not holds_ids
     return scan
 
 
-def _mark_of(scan: _Scan, name: str, cells: Cells, marks: set[str], options: Options) -> str | None:
-    """A column's own evidence comes first, then the option, then the other columns'."""
-    if scan.marks or scan.doubt is None:
-        return None if len(scan.marks) > 1 else next(iter(scan.marks), ".")
+def _decimal_mark_of(
+    scan: _ColumnScan, name: str, cells: Cells, file_marks: set[str], options: ReadingOptions
+) -> str | None:
+    """Return a column's decimal mark, or None if it uses both. Raise if nothing decides it.
+
+    The column's cells decide first, then the option `decimal`, then `file_marks`, which are the
+    marks that any numeric column proves.
+    """
+    if len(scan.decimal_marks) > 1:
+        return None
+    if scan.decimal_marks or scan.ambiguous_cell is None:
+        return next(iter(scan.decimal_marks), ".")
     if options.decimal:
         return options.decimal
     if cells.sep == "," and not any("," in level for level in scan.levels):
         # Between commas a point is a decimal point, unless every other column disagrees.
-        if marks != {","}:
+        if file_marks != {","}:
             return "."
-    elif len(marks) == 1:
-        return next(iter(marks))
-    place = cells.places[np.argmax(scan.codes == scan.levels.index(scan.doubt))]
-    point, comma = (spell(parse_number(ascii_number(scan.doubt), mark) or 0) for mark in ".,")
-    raise InputError(
-        f"{scan.doubt} in {cells.unit} {place}, column {name!r}, is ambiguous. Give "
-        f"{option('decimal', '.')} to read it as {point}, or {option('decimal', ',')} to read "
-        f"it as {comma}."
+    elif len(file_marks) == 1:
+        return next(iter(file_marks))
+    cell = scan.ambiguous_cell
+    place = cells.place_of(scan.first_row_with(cell))
+    remedy = compose(
+        "Give {} to read it as {}, or {} to read it as {}.",
+        option("decimal", "."),
+        spell(parse_number(ascii_number(cell), ".") or 0),
+        option("decimal", ","),
+        spell(parse_number(ascii_number(cell), ",") or 0),
     )
+    raise InputError(f"{cell} in {place}, column {name!r}, is ambiguous. " + remedy)
 
 
-def _numeric_column(scan: _Scan, mark: str | None, na_values: Collection[str]) -> Any:
-    """With a stray word or both marks the column stays text, and a model that uses it objects."""
+def _convert_numbers(
+    scan: _ColumnScan, mark: str | None, na_values: Collection[str]
+) -> ColumnValues:
+    """Return a mainly numeric column as integers or floats, read with this decimal mark.
+
+    With a stray word, or with both marks (`mark` is None), it stays text, and a model that uses
+    it raises the error.
+    """
     if mark is None:
-        return _texts([None if x in scan.missing else x for x in scan.levels], scan.codes)
+        return _text_with_gaps(scan.levels, scan.missing_spellings, scan.codes)
     numbers = [
-        np.nan if level in scan.missing else parse_number(ascii_number(level), mark)
+        np.nan if level in scan.missing_spellings else parse_number(ascii_number(level), mark)
         for level in scan.levels
     ]
     if None in numbers:
@@ -182,7 +252,7 @@ def _numeric_column(scan: _Scan, mark: str | None, na_values: Collection[str]) -
             level if number is None else spell(number)
             for level, number in zip(scan.levels, numbers, strict=True)
         ]
-        return _texts([None if x == "nan" or x in na_values else x for x in texts], scan.codes)
+        return _text_with_gaps(texts, {"nan", *na_values}, scan.codes)
     values = np.array(numbers, dtype=float)
     is_whole = (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
     if is_whole and not any(mark in level for level in scan.levels):
@@ -190,39 +260,63 @@ def _numeric_column(scan: _Scan, mark: str | None, na_values: Collection[str]) -
     return values[scan.codes]
 
 
-def _text_column(scan: _Scan, name: str, cells: Cells, gaps: set[str], options: Options) -> Any:
-    missing = {*MISSING_TEXT, *options.na_values} | (
-        gaps - ({"-"} if "+" in scan.levels else set())
-    )
-    others = set(scan.levels) - missing
-    if not others:
+def _convert_text(
+    scan: _ColumnScan, name: str, cells: Cells, file_missing: set[str], options: ReadingOptions
+) -> ColumnValues:
+    """Return a non-numeric column as text or booleans, with NaN where a value is missing.
+
+    `file_missing` has the ways in which the file's numeric columns spell a missing value.
+    """
+    # Beside "+", a "-" is a category.
+    missing = file_missing - {"-"} if "+" in scan.levels else set(file_missing)
+    missing |= {*MISSING_TEXT, *options.na_values}
+    present = set(scan.levels) - missing
+    if not present:
         return np.full(len(scan.codes), np.nan)
-    if all(level.isdigit() for level in others - scan.missing) and others - scan.missing:
-        missing |= scan.missing
-    is_among_codes = all(re.fullmatch("[A-Z]{2,4}", x) and x != "TRUE" for x in others)
+    surely_present = present - scan.missing_spellings
+    if surely_present and all(level.isdigit() for level in surely_present):
+        missing |= scan.missing_spellings
+    are_abbreviations = all(
+        re.fullmatch("[A-Z]{2,4}", level) and level != "TRUE" for level in present
+    )
     has_na = "NA" in scan.levels and "NA" not in options.na_values
-    if has_na and is_among_codes and _na_is_a_code(scan, name, cells, gaps, min(others)):
+    if has_na and are_abbreviations and _is_na_a_category(scan, name, cells, file_missing, present):
         missing.remove("NA")
-    if others <= set(_TRUTH):
-        truths = [_TRUTH.get(level, np.nan) for level in scan.levels]
-        return np.array(truths, dtype=object if missing & set(scan.levels) else bool)[scan.codes]
-    return _texts([None if level in missing else level for level in scan.levels], scan.codes)
+    if present <= set(_BOOLEANS):
+        booleans = [_BOOLEANS.get(level, np.nan) for level in scan.levels]
+        has_gaps = bool(missing & set(scan.levels))
+        return np.array(booleans, dtype=object if has_gaps else bool)[scan.codes]
+    return _text_with_gaps(scan.levels, missing, scan.codes)
 
 
-def _na_is_a_code(scan: _Scan, name: str, cells: Cells, gaps: set[str], other: str) -> bool:
-    """Beside EU and AS, NA may be North America. How the file writes its gaps can tell."""
-    if not cells.is_quoted("NA") and (cells.is_quoted(other) or "NA" in gaps):
+def _is_na_a_category(
+    scan: _ColumnScan, name: str, cells: Cells, file_missing: set[str], categories: set[str]
+) -> bool:
+    """Return whether "NA" is a category and not a missing value. Raise if the file does not tell.
+
+    Beside `categories` such as EU and AS, NA may be North America. The file's quoting can tell,
+    and so can `file_missing`, the spellings of a missing value in its numeric columns.
+    """
+    example = min(categories)
+    if not cells.is_quoted("NA") and (cells.is_quoted(example) or "NA" in file_missing):
         return False
-    if "NA" not in gaps and (gaps or "" in scan.levels):
+    if "NA" not in file_missing and (file_missing or "" in scan.levels):
         return True
-    place = cells.places[np.argmax(scan.codes == scan.levels.index("NA"))]
+    place = cells.place_of(scan.first_row_with("NA"))
     raise InputError(
-        f"NA in {cells.unit} {place}, column {name!r}, may be a category like {other}, or a "
-        f"missing value. Give {option('text_columns', name)} to keep it, or "
-        f"{option('na_values', 'NA')}."
+        f"NA in {place}, column {name!r}, may be a category like {example}, or a missing value. "
+        + compose(
+            "Give {} to keep it, or {}.", option("text_columns", name), option("na_values", "NA")
+        )
     )
 
 
-def _texts(levels: list[str | None], codes: Any = slice(None)) -> Any:
-    values = np.array([np.nan if level is None else level for level in levels], dtype=object)
-    return pd.Series(values[codes]).array
+def _text_with_gaps(levels: list[str], missing: set[str], codes: Array) -> ColumnValues:
+    """Return `levels[codes]` as a pandas array of text, with NaN for the levels in `missing`."""
+    return _text_array([None if level in missing else level for level in levels], codes)
+
+
+def _text_array(texts: list[str | None], rows: Array | slice = slice(None)) -> ColumnValues:
+    """Return `texts[rows]` as a pandas array of text, with NaN in place of None."""
+    values = np.array([np.nan if text is None else text for text in texts], dtype=object)
+    return pd.Series(values[rows]).array

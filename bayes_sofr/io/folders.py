@@ -1,30 +1,44 @@
-"""A folder or list of files, with one sample in each."""
+"""Reading a folder or a list of files into one table."""
 
 import os
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.base.notes import recorded_warnings, unconverted, warn
+from bayes_sofr.base.messages import Message
+from bayes_sofr.base.notes import Note, recorded_warnings, warn
+from bayes_sofr.base.types import FilePath
 from bayes_sofr.data.sources import Source
 from bayes_sofr.errors import InputError, InputWarning, listing
-from bayes_sofr.io.cell_tables import Located, renamed
+from bayes_sofr.io.cell_tables import Located, with_standard_names
+from bayes_sofr.io.decoding import PathOrStream
 from bayes_sofr.io.files import File, read_file
 from bayes_sofr.io.instruments import formats
-from bayes_sofr.io.instruments.exports import headerless_spectra, spectrum_in
-from bayes_sofr.io.instruments.gathering import SAMPLE, checked, spectra_table
+from bayes_sofr.io.instruments.gathering import SAMPLE, FileSpectra, check_grid, spectra_table
 from bayes_sofr.io.instruments.spectrum import Spectra
-from bayes_sofr.io.options import Options
+from bayes_sofr.io.instruments.text_spectra import headerless_spectra, spectrum_in_table
+from bayes_sofr.io.options import ReadingOptions
 
-_OF_THE_SYSTEM = re.compile(r"\..*|~\$.*|thumbs\.db|desktop\.ini|__macosx", re.IGNORECASE)
+FolderOrFiles: TypeAlias = FilePath | Iterable[PathOrStream | File]
+
+_SYSTEM_FILE = re.compile(r"\..*|~\$.*|thumbs\.db|desktop\.ini|__macosx", re.IGNORECASE)
 
 
-def is_many(path: Any) -> bool:
+class _FileContent(NamedTuple):
+    """A file, without its bytes, and the spectra or the whole table of curves that it held."""
+
+    file: File
+    content: list[Spectra] | pd.DataFrame
+
+
+def is_many(path: object) -> bool:
+    """Return whether `path` is a folder or a collection of files, and not a single file."""
     if isinstance(path, str | os.PathLike):
         return os.path.isdir(os.path.expanduser(path))
     return (
@@ -34,121 +48,176 @@ def is_many(path: Any) -> bool:
     )
 
 
-def read_many(paths: Any, options: Options, reference: Any = None) -> Located:
-    """A folder's files come in the natural order of their names, without the `reference`."""
-    is_folder = isinstance(paths, str | os.PathLike)
-    sources = _contents(Path(paths).expanduser(), reference) if is_folder else list(paths)
-    if not sources:
-        raise InputError("The list of files is empty. Check the pattern that made it.")
-    found: list[tuple[File, list[Spectra] | pd.DataFrame]] = []
-    refused: dict[Any, InputError] = {}
-    for source in sources:
-        try:
-            file = File.of(source)
-            found.append((replace(file, raw=b""), _read(file, options)))
-        except InputError as error:
-            if not is_folder:
-                raise
-            refused[source] = error
-    # Beside the spectra may lie notes and pictures; but a broken spectrum must not go unseen.
-    kinds = {_extension(file.name) for file, _ in found}
-    for source, refusal in refused.items():
-        if not found or _extension(source.name) in kinds:
-            raise refusal
-    if refused:
-        others = listing(source.name for source in refused)
-        warn(
-            unconverted(f"{others} could not be read as spectra, and were left out.", InputWarning)
-        )
-    if not (tables := [(file, x) for file, x in found if isinstance(x, pd.DataFrame)]):
-        _check_copies([file for file, _ in found])
-        table, places = spectra_table(
-            [(file.name, file.stem, x) for file, own in found for x in own]
-        )
-        names = np.array([Path(x).name for x in places])
-        return Located(renamed(table, options), names, "file", is_spectra=True)
-    if len(tables) < len(found):
+def read_files(
+    paths: FolderOrFiles, options: ReadingOptions, reference: FilePath | None = None
+) -> Located:
+    """Return one table from a folder or list of files that hold spectra, or tables of curves.
+
+    A folder's files come in the natural order of their names, without the file `reference`.
+    """
+    if isinstance(paths, str | os.PathLike):
+        contents = _read_folder(Path(paths).expanduser(), options, reference)
+    else:
+        contents = [_read_source(source, options) for source in paths]
+        if not contents:
+            raise InputError("The list of files is empty. Check the pattern that made it.")
+    tables = []
+    spectra = []
+    for file, content in contents:
+        if isinstance(content, pd.DataFrame):
+            tables.append((file, content))
+        else:
+            spectra += [FileSpectra(file.name, file.stem, part) for part in content]
+    if len(tables) == len(contents):
+        return _concatenate_tables(tables)
+    if tables:
         raise InputError(
             f"{listing(file.name for file, _ in tables)} hold(s) a whole table of curves, and the "
             "other files one spectrum each. Keep the two kinds apart."
         )
-    return _stacked(tables)
+    _warn_of_copies([file for file, _ in contents])
+    table, row_paths = spectra_table(spectra)
+    file_names = np.array([Path(path).name for path in row_paths])
+    return Located(with_standard_names(table, options), file_names, "file", is_spectra=True)
 
 
-def _contents(folder: Path, reference: Any) -> list[Path]:
-    def natural(path: Path) -> list[Any]:
-        parts = re.split(r"([0-9]+)", path.name.casefold())
-        return [[int(x) if j % 2 else x for j, x in enumerate(parts)], path.name]
+def _read_folder(
+    folder: Path, options: ReadingOptions, reference: FilePath | None
+) -> list[_FileContent]:
+    """Read each file in a folder but `reference`, and warn of those that hold no spectra.
 
+    Notes and pictures may lie beside the spectra, but a broken spectrum must not go unseen. So a
+    file that cannot be read is an error if one with the same extension could be, or if none could.
+    """
+    contents = []
+    errors: dict[Path, InputError] = {}
+    for path in _list_files(folder, reference):
+        try:
+            contents.append(_read_source(path, options))
+        except InputError as error:
+            errors[path] = error
+    readable_extensions = {_extension(file.name) for file, _ in contents}
+    for path, failure in errors.items():
+        if not contents or _extension(path.name) in readable_extensions:
+            raise failure
+    if errors:
+        warn(
+            Note(
+                "files-left-out",
+                "{files} could not be read as spectra, and were left out.",
+                {"files": listing(path.name for path in errors)},
+                category=InputWarning,
+            )
+        )
+    return contents
+
+
+def _list_files(folder: Path, reference: FilePath | None) -> list[Path]:
+    """Return a folder's files in natural order, without hidden files and without `reference`.
+
+    Warn if it has folders within it, and raise if it has no files.
+    """
     try:
-        entries = [x for x in folder.iterdir() if not _OF_THE_SYSTEM.fullmatch(x.name)]
+        entries = [path for path in folder.iterdir() if not _SYSTEM_FILE.fullmatch(path.name)]
     except OSError as error:
         raise InputError(f"{folder}: cannot be read: {error.strerror}. Check the path.") from error
-    other = Path(reference).expanduser().resolve() if reference else None
-    files = [
-        x
-        for x in entries
-        if x.is_file() and not (other and x.name == other.name and x.resolve() == other)
-    ]
-    inner = listing(sorted(x.name for x in entries if x.is_dir()))
+    files = [path for path in entries if path.is_file()]
+    if reference:
+        excluded = Path(reference).expanduser().resolve()
+        files = [path for path in files if path.name != excluded.name or path.resolve() != excluded]
+    subfolders = listing(sorted(path.name for path in entries if path.is_dir()))
     if not files:
-        advice = f"Name a folder within it: {inner}." if inner else "Check the path."
+        advice = f"Name a folder within it: {subfolders}." if subfolders else "Check the path."
         raise InputError(f"{folder}: cannot be read: the folder has no files. {advice}")
-    if inner:
-        warn(unconverted(f"{folder}: the folders within it were not read: {inner}.", InputWarning))
-    return sorted(files, key=natural)
+    if subfolders:
+        warn(
+            Note(
+                "subfolders-not-read",
+                "{folder}: the folders within it were not read: {subfolders}.",
+                {"folder": str(folder), "subfolders": subfolders},
+                Message(
+                    "To read their files too, pass a list of all the files.",
+                    "To read their files too, move them all into one folder.",
+                ),
+                InputWarning,
+            )
+        )
+    return sorted(files, key=_natural_sort_key)
+
+
+def _natural_sort_key(path: Path) -> tuple[list[int | str], str]:
+    """Return a key that sorts file names by the numbers in them, so that s2 comes before s10."""
+    pieces = re.split(r"([0-9]+)", path.name.casefold())
+    return [int(piece) if j % 2 else piece for j, piece in enumerate(pieces)], path.name
 
 
 def _extension(name: str) -> str:
-    """OPUS numbers its files: .0, .1 and so on."""
+    """Return a file's extension in lower case, with ".0" for all of OPUS's .0, .1 and so on."""
     return re.sub(r"^\.\d+$", ".0", Path(name).suffix.lower())
 
 
-def _read(file: File, options: Options) -> list[Spectra] | pd.DataFrame:
-    if file.is_instruments:
-        return file.spectra(options)
-    with file.named():
-        if file.kind == formats.TEXT:
+def _read_source(source: PathOrStream | File, options: ReadingOptions) -> _FileContent:
+    """Read one of many files, and return its content without keeping its bytes in memory."""
+    file = File.of(source)
+    return _FileContent(replace(file, raw=b""), _read_spectra_or_table(file, options))
+
+
+def _read_spectra_or_table(file: File, options: ReadingOptions) -> list[Spectra] | pd.DataFrame:
+    """Return the spectra in a file, or its whole table if that has curves along its rows."""
+    if file.has_instrument_format:
+        return file.read_spectra(options)
+    with file.naming_errors():
+        if file.format == formats.TEXT:
             # Only the numbers matter, whatever the code page of the titles.
-            plain = replace(options, encoding=options.encoding or "latin-1")
-            text = file.text(plain)
-            if spectra := headerless_spectra(text, options):
-                return [checked(spectra)]
-            if not options.transpose and (spectra := headerless_spectra(text, options, True)):
-                return [checked(spectra)]
-        with recorded_warnings() as doubts:
+            text = file.utf8_text(options.encoding or "latin-1")
+            spectra = headerless_spectra(text, options)
+            if spectra is None and not options.transpose:
+                spectra = headerless_spectra(text, options, has_titles=True)
+            if spectra is not None:
+                return [check_grid(spectra)]
+        with recorded_warnings() as notes:
             table = read_file(file, options).table
         if Source(table).curve_names():
-            warn(*(note.prefixed(f"{file.name}: ") for note in doubts))
+            warn(*(note.prefixed(f"{file.name}: ") for note in notes))
             return table
-        return [checked(spectrum_in(table, options.value_column))]
+        return [check_grid(spectrum_in_table(table, options.value_column))]
 
 
-def _check_copies(files: list[File]) -> None:
-    kinds = Counter(stem for stem, _ in {(x.stem, _extension(x.name)) for x in files})
-    if twice := sorted(stem for stem, count in kinds.items() if count > 1):
+def _warn_of_copies(files: list[File]) -> None:
+    """Warn if files differ only in their extension, and so may be copies of one spectrum."""
+    stems_and_extensions = {(file.stem, _extension(file.name)) for file in files}
+    n_extensions = Counter(stem for stem, _ in stems_and_extensions)
+    if repeated := sorted(stem for stem, count in n_extensions.items() if count > 1):
         warn(
-            unconverted(
-                f"{listing(twice)} came in several formats, and got a row for each. If those are "
-                "copies of one spectrum, keep one format in the folder.",
+            Note(
+                "sample-in-several-formats",
+                "{samples} came in several formats, and got a row for each.",
+                {"samples": listing(repeated)},
+                "If those are copies of one spectrum, keep one format in the folder.",
                 InputWarning,
             )
         )
 
 
-def _stacked(tables: list[tuple[File, pd.DataFrame]]) -> Located:
-    (first, model), parts = tables[0], []
+def _concatenate_tables(tables: list[tuple[File, pd.DataFrame]]) -> Located:
+    """Return the rows of several files' tables as one table, or raise if their columns differ.
+
+    Unless they have a column `sample`, one is added with the stem of each row's file.
+    """
+    first_file, first_table = tables[0]
     for file, table in tables:
-        if odd := table.columns.symmetric_difference(model.columns).tolist():
+        if unshared := table.columns.symmetric_difference(first_table.columns).tolist():
             raise InputError(
-                f"{file.name} and {first.name} have different columns: only one has "
-                f"{listing(odd)}. Export them alike, or read them apart."
+                f"{file.name} and {first_file.name} have different columns: only one has "
+                f"{listing(unshared)}. Export them alike, or read them apart."
             )
-        parts.append(table)
-    has_names = not all(isinstance(x.index, pd.RangeIndex) for x in parts)
-    whole, counts = pd.concat(parts, ignore_index=not has_names), list(map(len, parts))
-    if SAMPLE not in whole:
-        stems = np.repeat([file.stem for file, _ in tables], counts)
-        whole = pd.concat([pd.DataFrame({SAMPLE: stems}, whole.index), whole], axis=1)
-    whole.attrs = model.attrs
-    return Located(whole, np.repeat([Path(file.name).name for file, _ in tables], counts), "file")
+    frames = [table for _, table in tables]
+    row_counts = [len(frame) for frame in frames]
+    have_default_labels = all(isinstance(frame.index, pd.RangeIndex) for frame in frames)
+    combined = pd.concat(frames, ignore_index=have_default_labels)
+    if SAMPLE not in combined:
+        stems = np.repeat([file.stem for file, _ in tables], row_counts)
+        combined = pd.concat([pd.DataFrame({SAMPLE: stems}, combined.index), combined], axis=1)
+    combined.attrs = first_table.attrs
+    file_names = np.repeat([Path(file.name).name for file, _ in tables], row_counts)
+    return Located(combined, file_names, "file")

@@ -1,4 +1,4 @@
-"""What a user can say about a file, where the file itself does not show it."""
+"""The options for reading a file, and how messages spell them for Python and for the command."""
 
 import json
 import numbers
@@ -8,45 +8,61 @@ from contextvars import ContextVar
 from dataclasses import dataclass, fields
 from typing import Any
 
-from bayes_sofr.errors import InputError, check_count, unknown
+from bayes_sofr.base.messages import Message
+from bayes_sofr.errors import InputError, check_count, message_of, unknown
 
-# Those that concern only a table of cells.
+# The options that apply to a table of cells, and not to an instrument's file.
 TABLE_OPTIONS = ["encoding", "sep", "decimal", "skiprows", "na_values", "text_columns", "sheet"]
-_is_reference = ContextVar("is_reference", default=False)
+
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+# These flags are repeated for each item, and so are in the singular.
+_IRREGULAR_FLAGS = {
+    "text_columns": "--text-column",
+    "curves": "--curve",
+    "reference_options": "--reference-option",
+}
+_is_reading_reference = ContextVar("is_reading_reference", default=False)
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadingOptions:
+    """What the user says about a file. `read_csv` and `read_table` describe each option."""
+
     encoding: str | None = None
     sep: str | None = None
     decimal: str | None = None
     skiprows: int | None = None
     na_values: tuple[str, ...] = ()
     text_columns: tuple[str, ...] = ()
-    curves: Mapping[str, Any] | None = None
+    curves: Mapping[str, object] | None = None
     transpose: bool = False
     sheet: str | None = None
     value_column: str | None = None
     on: tuple[str, ...] | None = None
-    reference_options: Mapping[str, Any] | None = None
+    reference_options: Mapping[str, object] | None = None
 
     @property
     def given(self) -> dict[str, Any]:
-        """Those that are not at their defaults."""
-        values = ((x.name, getattr(self, x.name), x.default) for x in fields(self))
-        return {name: x for name, x, default in values if x is not default and x != ()}
+        """The values of the options that are not at their defaults, by name."""
+        given = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not field.default and value != ():
+                given[field.name] = value
+        return given
 
-    @property
-    def plain(self) -> dict[str, Any]:
-        """The same, as JSON can hold them."""
-        return json.loads(json.dumps(self.given, default=_plain))
+    def given_as_json(self) -> dict[str, object]:
+        """Return the options that are not at their defaults, in types that JSON can hold."""
+        return json.loads(json.dumps(self.given, default=_to_json_type))
 
-    def without(self, *names: str) -> "Options":
-        return Options(**{name: x for name, x in self.given.items() if name not in names})
+    def without(self, *names: str) -> "ReadingOptions":
+        """Return a copy in which the named options are back at their defaults."""
+        kept = {name: value for name, value in self.given.items() if name not in names}
+        return ReadingOptions(**kept)
 
 
-def _plain(value: Any) -> Any:
+def _to_json_type(value: object) -> object:
+    """Convert a value that JSON cannot hold, such as an array, to a dict, list, number or text."""
     if isinstance(value, Mapping):
         return dict(value)
     if hasattr(value, "tolist"):
@@ -54,61 +70,103 @@ def _plain(value: Any) -> Any:
     return list(value) if isinstance(value, Iterable) else str(value)
 
 
-def check_options(**given: Any) -> Options:
-    names = [field.name for field in fields(Options)]
+def check_options(**given: Any) -> ReadingOptions:
+    """Return the user's options in standard form, or raise if a name or value is invalid.
+
+    A value of None means the option's default.
+    """
+    names = [field.name for field in fields(ReadingOptions)]
     for name in given:
         if name not in names:
             raise unknown("option", name, names)
     given = {name: value for name, value in given.items() if value is not None}
     if "sep" in given:
-        sep = given["sep"] = _SEPARATORS.get(str(given["sep"]), str(given["sep"]))
-        if len(sep) != 1 or not sep.isascii() or sep.isalnum() or sep in '"\r\n\0':
-            raise InputError(f'sep must be one mark, such as ";", "tab" or "space", not {sep!r}.')
+        given["sep"] = _check_separator(given["sep"])
     if given.get("decimal", ".") not in (".", ","):
         raise InputError(f'decimal must be "." or ",", not {given["decimal"]!r}.')
     if "skiprows" in given:
         check_count("skiprows", given["skiprows"], least=0)
     if given.get("transpose", False) not in (True, False):
         raise InputError(f"transpose must be True or False, not {given['transpose']!r}.")
-    for name in {"na_values", "text_columns"} & set(given):
-        items = given[name] if isinstance(given[name], list | tuple | set) else [given[name]]
-        if not all(isinstance(item, str | numbers.Real) for item in items):
-            raise InputError(f"{name} must be text or a list of texts, not {given[name]!r}.")
-        given[name] = tuple(str(item).strip() for item in items)
+    for name in ("na_values", "text_columns"):
+        if name in given:
+            given[name] = _check_texts(name, given[name])
     if "on" in given:
-        on = given["on"] = (
-            tuple(given["on"]) if isinstance(given["on"], list | tuple) else (given["on"],)
-        )
-        if len(on) not in (1, 2) or not all(isinstance(name, str) for name in on):
-            raise InputError(f"on must be the name of a column, or a pair of names, not {on!r}.")
-    for name in {"value_column"} & set(given):
-        given[name] = str(given[name])
+        given["on"] = _check_id_columns(given["on"])
+    if "value_column" in given:
+        given["value_column"] = str(given["value_column"])
     if not isinstance(given.get("reference_options", {}), Mapping):
         raise InputError('reference_options must be a dict, such as {"decimal": ","}.')
-    return Options(**given)
+    return ReadingOptions(**given)
+
+
+def _check_separator(given: object) -> str:
+    """Return the character that `sep` is or names, or raise if it cannot separate cells."""
+    sep = _SEPARATORS.get(str(given), str(given))
+    if len(sep) != 1 or not sep.isascii() or sep.isalnum() or sep in '"\r\n\0':
+        raise InputError(f'sep must be one mark, such as ";", "tab" or "space", not {sep!r}.')
+    return sep
+
+
+def _check_texts(name: str, given: object) -> tuple[str, ...]:
+    """Return one or several texts or numbers as a tuple of texts, or raise for anything else."""
+    items = given if isinstance(given, list | tuple | set) else [given]
+    if not all(isinstance(item, str | numbers.Real) for item in items):
+        raise InputError(f"{name} must be text or a list of texts, not {given!r}.")
+    return tuple(str(item).strip() for item in items)
+
+
+def _check_id_columns(given: object) -> tuple[str, ...]:
+    """Return the option `on` as a tuple of one or two column names, or raise if it is not that."""
+    on = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if len(on) not in (1, 2) or not all(isinstance(name, str) for name in on):
+        raise InputError(f"on must be the name of a column, or a pair of names, not {on!r}.")
+    return tuple(map(str, on))
 
 
 @contextmanager
-def of_the_reference() -> Iterator[None]:
-    """Meanwhile, advice names the options of the reference table."""
-    token = _is_reference.set(True)
+def reading_reference() -> Iterator[None]:
+    """Within the block, make `option` spell its advice as an entry of `reference_options`."""
+    token = _is_reading_reference.set(True)
     try:
         yield
     finally:
-        _is_reference.reset(token)
+        _is_reading_reference.reset(token)
 
 
-def option(name: str, value: Any) -> str:
-    """An option as it is written in Python or a model file, and as a flag."""
-    text = json.dumps(value, ensure_ascii=False)
-    flag = {"text_columns": "text-column"}.get(name, name.replace("_", "-"))
-    if _is_reference.get():
-        pair = json.dumps(f"{name}={value}", ensure_ascii=False)
-        return f'reference_options={{"{name}": {text}}} (--reference-option {pair})'
+def option(name: str, value: str | int | bool | list[str]) -> Message:
+    """Spell an option with its value for Python and for the command: `sep=";"` or `--sep ";"`."""
+    quoted = _to_json(value)
+    if _is_reading_reference.get():
+        return Message(
+            f'reference_options={{"{name}": {quoted}}}',
+            f"--reference-option {_to_json(f'{name}={value}')}",
+        )
+    flag = _flag(name)
     if value is True:
-        return f"{name}=True (--{flag})"
+        return Message(f"{name}=True", flag)
     if isinstance(value, list):
-        flags = (f"--{flag} {json.dumps(x, ensure_ascii=False)}" for x in value)
-        return f"{name}={text} ({' '.join(flags)})"
+        return Message(f"{name}={quoted}", " ".join(f"{flag} {_to_json(item)}" for item in value))
     # After a space, a value such as "-x" would pass for a flag.
-    return f"{name}={text} (--{flag}{'=' if str(value).startswith('-') else ' '}{text})"
+    joint = "=" if str(value).startswith("-") else " "
+    return Message(f"{name}={quoted}", f"{flag}{joint}{quoted}")
+
+
+def option_name(name: str) -> Message:
+    """Spell an option without a value for Python and for the command: `sep=` or `--sep`."""
+    return Message(f"{name}=", _flag(name))
+
+
+def unknown_in_option(name: str, kind: str, value: str, valid: Iterable[str]) -> InputError:
+    """Return the error for an option whose `value` names no column, block or other `kind`."""
+    return InputError(Message(name, _flag(name)) + ": " + message_of(unknown(kind, value, valid)))
+
+
+def _flag(name: str) -> str:
+    """Return the command's flag for an option, such as "--na-values" for "na_values"."""
+    return _IRREGULAR_FLAGS.get(name, f"--{name.replace('_', '-')}")
+
+
+def _to_json(value: object) -> str:
+    """Return a value as JSON, whose double quotes suit both Python and a shell."""
+    return json.dumps(value, ensure_ascii=False)

@@ -1,239 +1,225 @@
-"""Removing what is around a table's data: empty rows and columns, units and totals."""
+"""Bringing cells to one row for each sample: without blanks or rows of units, and transposed."""
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import unconverted, warn
+from bayes_sofr.base.messages import compose
+from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, curve_columns, parse_header
-from bayes_sofr.data.spellings import (
-    clean,
-    is_number,
-    rough_number,
-    spell,
-)
+from bayes_sofr.data.spellings import clean, is_number, rough_number, spell
 from bayes_sofr.errors import InputError, InputWarning
-from bayes_sofr.io.cells import Cells, ragged
+from bayes_sofr.io.cells import Cells, row_width_error
+from bayes_sofr.io.columns import ColumnValues
+from bayes_sofr.io.header_row import (
+    COLUMNS_INSPECTED,
+    has_words_at,
+    is_row_of_units,
+    numeric_positions,
+    used_width,
+)
 from bayes_sofr.io.instruments.spectrum import is_strictly_monotone
 from bayes_sofr.io.options import option
-from bayes_sofr.io.titles import are_words, extent, is_units, numeric_positions
 
-_AXIS = re.compile(r"wave|lambda|λ|grid|freq|shift|time|\b(nm|cm|wl|x|s)\b|^$", re.IGNORECASE)
+_POSSIBLE_GRID_NAME = re.compile(
+    r"wave|lambda|λ|grid|freq|shift|time|\b(nm|cm|wl|x|s)\b|^$", re.IGNORECASE
+)
 _GRID_NAME = re.compile(
     r"wave.?(len|num)|wellen|lambda|λ|raman.?shift|^(wl|wn|wavs?|grid|x?.?axis)$"
     r"|\b(nm|cm.?-1|cm⁻¹|1/cm|[µμu]m)\b",
     re.IGNORECASE,
 )
-_STATISTIC = re.compile(
-    r"((grand )?totals?|sum(me|a)?|gesamt|mean|average|avg|mittelwert|moyenne|median|min|max"
-    r"|sd|std\.? ?(dev)?|count):?",
-    re.IGNORECASE,
-)
+# A wavelength in nm or in µm, times the same point's wavenumber in 1/cm.
+_WAVELENGTH_TIMES_WAVENUMBER = (1e7, 1e4)
 
 
-def tidy(cells: Cells, transpose: bool) -> Cells:
-    """Cells with one row for each sample, and nothing else."""
-    cells = _without_blanks(replace(cells, names=[clean(name) for name in cells.names]))
-    if len(cells.places) > 1:
-        cells = _without_units(cells, transpose)
-    if len(cells.places) > 1 and not transpose:
-        cells = _without_second_axis(cells)
-    if transpose and len(cells.places):
-        cells = _without_blanks(_transposed(cells))
-    if len(cells.places) == 0:
+def tidy_cells(cells: Cells, transpose: bool) -> Cells:
+    """Return the cells with one row for each sample, or raise if there is no sample.
+
+    Blank rows and columns are dropped, and so is a first row that holds units or a second grid.
+    """
+    cells = replace(cells, names=[clean(name) for name in cells.names])
+    cells = _drop_blanks(cells)
+    if cells.n_rows > 1:
+        cells = _drop_row_of_units(cells, transpose)
+    if cells.n_rows > 1 and not transpose:
+        cells = _drop_second_grid_row(cells)
+    if transpose and cells.n_rows:
+        cells = _drop_blanks(_transpose_cells(cells))
+    if cells.n_rows == 0:
         raise InputError("the table has a header and no rows. Check the export that made it.")
     return cells
 
 
-def is_axis(header: str) -> bool:
-    return bool(_AXIS.search(header))
+def may_name_a_grid(name: str) -> bool:
+    """Return whether a header could be that of a grid, as "time", "x" or a blank could."""
+    return bool(_POSSIBLE_GRID_NAME.search(name))
 
 
 def names_a_grid(name: str) -> bool:
-    """Stricter than `is_axis`: it is no name for a covariate."""
+    """Return whether a name, such as "wavelength" or "nm", means a grid and not a covariate."""
     return bool(_GRID_NAME.search(str(name)))
 
 
 def is_counter(values: Array) -> bool:
+    """Return whether the values are 0, 1, 2, ... or 1, 2, 3, ..., as row numbers are."""
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def _numbers(texts: list[str]) -> Array:
-    """NaN for a word."""
-    return np.array([rough_number(x) for x in texts], float)
+def _numbers_or_nan(texts: list[str]) -> Array:
+    """Return the texts as floats, with NaN for each that is not a number."""
+    return np.array([rough_number(text) for text in texts], float)
 
 
-def _runs_one_way(values: Array) -> bool:
+def _may_be_grid(values: Array) -> bool:
+    """Return whether there are enough values for a grid, in strictly rising or falling order."""
     return len(values) >= LEAST_GRID_POINTS and is_strictly_monotone(values)
 
 
-def without_counter(cells: Cells) -> Cells:
-    """In a file with one spectrum a column, the grid may stand behind the numbers of the rows."""
+def drop_row_numbers(cells: Cells) -> Cells:
+    """Drop a first column that only numbers the rows, if the second column is the grid.
+
+    This is for a file with one spectrum in each column.
+    """
     if len(cells.columns) < 3:
         return cells
-    first, second = (_numbers([x or "" for x in own.to_pylist()]) for own in cells.columns[:2])
-    # A spectrum too can run one way, so the header must say that this is the grid.
-    is_named = names_a_grid(cells.names[1]) or (
-        not cells.names[0].strip() and cells.names[1].strip() and is_axis(cells.names[1])
+    first = _numbers_or_nan([cell or "" for cell in cells.columns[0].to_pylist()])
+    second = _numbers_or_nan([cell or "" for cell in cells.columns[1].to_pylist()])
+    # A spectrum too can be monotone, so the header must say that this is the grid.
+    first_name, second_name = cells.names[:2]
+    is_named_as_grid = names_a_grid(second_name) or (
+        not first_name.strip() and second_name.strip() and may_name_a_grid(second_name)
     )
-    if is_named and is_counter(first) and _runs_one_way(second[~np.isnan(second)]):
+    if is_named_as_grid and is_counter(first) and _may_be_grid(second[~np.isnan(second)]):
         return replace(cells, names=cells.names[1:], columns=cells.columns[1:])
     return cells
 
 
-def on_its_side(names: list[str], columns: list[Any]) -> str | None:
-    """The doubt about a table whose samples have been taken for the points of a curve."""
-    if not any(len(own) >= LEAST_GRID_POINTS for own in curve_columns(names).values()):
-        return None
+def warn_if_transposed(names: list[str], columns: list[ColumnValues]) -> None:
+    """Warn if the headers were read as a grid, but one of the first two columns looks like it."""
+    if not any(len(members) >= LEAST_GRID_POINTS for members in curve_columns(names).values()):
+        return
     for name, column in zip(names[:2], columns, strict=False):
-        is_grid = names_a_grid(name) and column.dtype.kind in "fi" and _runs_one_way(column)
-        if is_grid and not curve_columns([name]):
-            return (
-                f"The column {name!r} looks like a grid, and the headers were read as one. If the "
-                f"file has one spectrum a column, give {option('transpose', True)}."
+        if not names_a_grid(name) or column.dtype.kind not in "fi" or curve_columns([name]):
+            continue
+        if _may_be_grid(np.asarray(column)):
+            advice = "If the file has one spectrum a column, give {}."
+            warn(
+                Note(
+                    "table-may-be-transposed",
+                    "The column {column!r} looks like a grid, and the headers were read as one.",
+                    {"column": name},
+                    compose(advice, option("transpose", True)),
+                    InputWarning,
+                )
             )
-    return None
+            return
 
 
-def _without_second_axis(cells: Cells) -> Cells:
-    """A first row that gives the grid in another unit is no sample. Under headers that are mere
-    names or numbers of pixels, it is the grid."""
+def _drop_second_grid_row(cells: Cells) -> Cells:
+    """Drop a first row that gives the grid in another unit.
+
+    Where the headers are mere names or pixel numbers, that row's grid replaces them.
+    """
     if len(cells.names) < LEAST_GRID_POINTS:
         return cells
     row = cells.row(0)
-    values = _numbers(row)
-    at = np.flatnonzero(~np.isnan(values))
-    if not _runs_one_way(values[at]):
+    values = _numbers_or_nan(row)
+    numeric = np.flatnonzero(~np.isnan(values))
+    if not _may_be_grid(values[numeric]):
         return cells
-    headers = [parse_header(cells.names[j]) for j in at]
-    points = _numbers([x.point if x else "" for x in headers])
-    is_labelled = any(map(names_a_grid, row[: at[0]])) and not any(map(names_a_grid, cells.row(1)))
-    products = points * values[at] if _runs_one_way(points) else np.zeros(1)
-    # Wavelengths in nm or µm, times wavenumbers in 1/cm.
-    is_reciprocal = any(np.allclose(products, x, rtol=5e-3, atol=0) for x in (1e7, 1e4))
+    headers = [parse_header(cells.names[j]) for j in numeric]
+    header_points = _numbers_or_nan([header.point if header else "" for header in headers])
+    headers_are_grid = _may_be_grid(header_points)
+
+    row_labels = row[: numeric[0]]
+    is_labelled = any(map(names_a_grid, row_labels)) and not any(map(names_a_grid, cells.row(1)))
+    is_reciprocal = headers_are_grid and any(
+        np.allclose(header_points * values[numeric], product, rtol=5e-3, atol=0)
+        for product in _WAVELENGTH_TIMES_WAVENUMBER
+    )
     if not is_labelled and not is_reciprocal:
         return cells
     names = list(cells.names)
-    if is_counter(points) or not _runs_one_way(points):
-        for j in at:
+    if is_counter(header_points) or not headers_are_grid:
+        for j in numeric:
             names[j] = spell(values[j])
-    return replace(cells, names=names).take(np.arange(1, len(cells.places)))
+    return replace(cells, names=names).take(np.arange(1, cells.n_rows))
 
 
 def _is_blank(column: pa.Array) -> Array:
+    """Return for each cell whether it is empty or only white space."""
     lengths = pc.binary_length(pc.utf8_trim_whitespace(column)).fill_null(0)
     return lengths.to_numpy() == 0
 
 
-def _without_blanks(cells: Cells) -> Cells:
-    named = extent(cells.names)
-    for position, column in enumerate(cells.columns[named:], start=named + 1):
-        if not (blank := _is_blank(column)).all():
-            raise ragged(cells.unit, cells.places[np.argmin(blank)], position, named)
+def _drop_blanks(cells: Cells) -> Cells:
+    """Drop blank rows, and blank columns without a name. Raise at a cell beyond the last name."""
+    n_names = used_width(cells.names)
+    for n_cells, column in enumerate(cells.columns[n_names:], start=n_names + 1):
+        is_blank = _is_blank(column)
+        if not is_blank.all():
+            place = cells.places[np.argmin(is_blank)]
+            raise row_width_error(cells.place_kind, place, n_cells, n_names)
     kept = [
         j for j, name in enumerate(cells.names) if name or not _is_blank(cells.columns[j]).all()
     ]
-    names, columns = [cells.names[j] for j in kept], [cells.columns[j] for j in kept]
-    cells = replace(cells, names=names, columns=columns)
-    blank_rows = np.arange(len(cells.places))
-    for column in columns:
+    cells = replace(
+        cells, names=[cells.names[j] for j in kept], columns=[cells.columns[j] for j in kept]
+    )
+    blank_rows = np.arange(cells.n_rows)
+    for column in cells.columns:
         blank_rows = blank_rows[_is_blank(column.take(blank_rows))]
         if len(blank_rows) == 0:
             return cells
-    return cells.take(np.delete(np.arange(len(cells.places)), blank_rows))
+    return cells.take(np.delete(np.arange(cells.n_rows), blank_rows))
 
 
-def _without_units(cells: Cells, transpose: bool) -> Cells:
-    count = len(cells.places)
-    few = replace(cells, columns=cells.columns[:200])
-    numeric = numeric_positions([few.row(position) for position in range(1, min(count, 6))])
-    first = few.row(0)
-    if is_units(first, numeric):
-        return cells.take(np.arange(1, count))
-    if len(numeric) > 1 and are_words(first, numeric) and not transpose:
-        place = cells.places[0]
-        raise InputError(
-            f"{cells.unit} {place} has words such as {first[numeric[0]]!r} in the column "
-            f"{cells.names[numeric[0]]!r}, and numbers follow. Remove that {cells.unit}"
-            + (
-                f", or give {option('skiprows', int(place) - 1)} if it is the header."
-                if len(set(first)) == len(first)
-                else "."
-            )
-        )
-    return cells
+def _drop_row_of_units(cells: Cells, transpose: bool) -> Cells:
+    """Drop a first row of units. Unless transposing, raise if it has other words over numbers."""
+    leading = replace(cells, columns=cells.columns[:COLUMNS_INSPECTED])
+    first_row = leading.row(0)
+    next_rows = [leading.row(position) for position in range(1, min(cells.n_rows, 6))]
+    numeric = numeric_positions(next_rows)
+    if is_row_of_units(first_row, numeric):
+        return cells.take(np.arange(1, cells.n_rows))
+    if transpose or len(numeric) < 2 or not has_words_at(first_row, numeric):
+        return cells
+    remedy = f"Remove that {cells.place_kind}"
+    if len(set(first_row)) == len(first_row):  # words that repeat cannot be names
+        skip = option("skiprows", int(cells.places[0]) - 1)
+        remedy = remedy + compose(", or give {} if it is the header", skip)
+    raise InputError(
+        f"{cells.place_of(0)} has words such as {first_row[numeric[0]]!r} in the column "
+        f"{cells.names[numeric[0]]!r}, and numbers follow. " + remedy + "."
+    )
 
 
-def _transposed(cells: Cells) -> Cells:
-    """The first column names the variables, and the header the samples."""
+def _transpose_cells(cells: Cells) -> Cells:
+    """Transpose a table whose first column names the variables, and whose header the samples."""
     corner, *samples = cells.names
-    rows, count = len(cells.places), len(samples)
-    if count == 0:
+    n_variables = cells.n_rows
+    n_samples = len(samples)
+    if n_samples == 0:
         raise InputError("there is only one column, and so no spectrum to transpose.")
-    flat = pa.concat_arrays(cells.columns[1:])
-    columns = [flat.take(np.arange(count) * rows + row) for row in range(rows)]
+    stacked = pa.concat_arrays(cells.columns[1:])
+    columns = [stacked.take(np.arange(n_samples) * n_variables + j) for j in range(n_variables)]
     names = [clean(name or "") for name in cells.columns[0].to_pylist()]
     if "" in names:
         raise InputError(
-            f"{cells.unit} {cells.places[names.index('')]} has no name or grid point in its first "
+            f"{cells.place_of(names.index(''))} has no name or grid point in its first "
             "cell, which transposing needs. Fill it in."
         )
-    # The header holds row names, unless it is a variable like the other lines.
-    is_variable = all(map(is_number, samples)) and not is_axis(corner)
-    names = [corner if is_variable else "", *names]
-    columns = [pa.array(samples, pa.string()), *columns]
-    return replace(cells, names=names, columns=columns, places=np.arange(count) + 2, unit="column")
-
-
-def rows_before_totals(cells: Cells, columns: list[Any]) -> int:
-    """How many rows are data. It takes both a label and the arithmetic to rule a row out."""
-    count = len(cells.places)
-    texts = [column for column in columns if column.dtype.kind not in "fib"][:5]
-    numbers = [column for column in columns if column.dtype.kind in "fi"][:50]
-    if count < 4 or not numbers:
-        return count
-    end = count
-    while end > max(count - 8, 3) and any(_is_label(column, end - 1) for column in texts):
-        end -= 1
-    block = np.column_stack(numbers).astype(float)
-    for start in range(end, count):
-        if any(_sums_up(block[:start], row, means=True) for row in block[start:]):
-            warn(
-                unconverted(
-                    f"The totals or means from {cells.unit} {cells.places[start]} on were left out, "
-                    "as they are not data. Remove them from the file.",
-                    InputWarning,
-                )
-            )
-            return start
-    is_labelled = any(_is_label(x, count - 1) and "total" in x[-1].lower() for x in texts)
-    if is_labelled or (count > 8 and _sums_up(block[:-1], block[-1], means=False)):
-        warn(
-            unconverted(
-                f"The last row, in {cells.unit} {cells.places[-1]}, looks like totals, and was read "
-                "as data. Remove it if it is not.",
-                InputWarning,
-            )
-        )
-    return count
-
-
-def _is_label(column: Any, row: int) -> bool:
-    """A "max" that occurs twice is a level."""
-    return bool(_STATISTIC.fullmatch(str(column[row]))) and (column == column[row]).sum() == 1
-
-
-def _sums_up(above: Array, row: Array, means: bool) -> bool:
-    above = np.where(np.isfinite(above), above, 0) * 1e-3  # the factor keeps huge sums finite
-    telling = np.isfinite(row) & (row != 0) & ((above != 0).sum(axis=0) > 2)
-    totals, row = above.sum(axis=0)[telling], row[telling] * 1e-3
-    return any(
-        2 * np.isclose(row, totals / divisor, rtol=2e-3, atol=0).sum()
-        > max(len(row), 2 - 2 * means)
-        for divisor in ((1, len(above)) if means else (1,))
+    # The header holds the samples' labels, unless it is a variable like the other lines.
+    header_is_variable = all(map(is_number, samples)) and not may_name_a_grid(corner)
+    return replace(
+        cells,
+        names=[corner if header_is_variable else "", *names],
+        columns=[pa.array(samples, pa.string()), *columns],
+        places=np.arange(n_samples) + 2,
+        place_kind="column",
     )

@@ -1,45 +1,67 @@
-"""The cells of an Excel workbook."""
+"""Reading the cells of an Excel workbook."""
 
 import io
 import warnings
 import zipfile
 from dataclasses import replace
-from typing import Any
+from itertools import chain
+from typing import TypeAlias
 
+from bayes_sofr.base.messages import compose
 from bayes_sofr.data.spellings import is_number, spell
 from bayes_sofr.errors import InputError, listing, unknown
-from bayes_sofr.io.cells import Cells, from_records
-from bayes_sofr.io.options import Options, option
-from bayes_sofr.io.titles import find_header, last_description
+from bayes_sofr.io.cells import Cells, cells_from_rows
+from bayes_sofr.io.header_row import FileRow, find_header, last_header_line
+from bayes_sofr.io.options import ReadingOptions, option
+
+# A sheet's rows. A cell is a number, text, a date or None.
+Sheet: TypeAlias = list[tuple[object, ...]]
+
+_ROWS_INSPECTED = 1000
 
 
-def split_workbook(raw: bytes, options: Options) -> tuple[Cells, Options]:
-    """Numbers become text again, so that a sheet is read by the same rules as a CSV file."""
-    rows = _choose(_sheets(raw, options.sheet), options.sheet)
-    if any(isinstance(cell, float) for row in rows for cell in row):
-        texts = (cell for row in rows for cell in row if isinstance(cell, str))
-        if options.decimal or not any("," in cell and is_number(cell) for cell in texts):
-            options = replace(options, decimal=options.decimal or ".")
-    mark = options.decimal or "."
-    width = max(map(len, rows), default=0)
-    records = [
-        (line, [_text(cell, mark, not options.decimal) for cell in row] + [""] * (width - len(row)))
-        for line, row in enumerate(rows, start=1)
-    ][options.skiprows :]
-    line, names = find_header(records[:1000], options)
-    line = last_description(records[:1000], line)
-    return from_records(names, (record for record in records if record[0] > line), "row"), options
+def split_workbook(raw: bytes, options: ReadingOptions) -> tuple[Cells, ReadingOptions]:
+    """Return one sheet's cells as text, and the options with the decimal mark if it is known.
+
+    Numbers become text again, so that a sheet is read by the same rules as a CSV file.
+    """
+    sheet = _choose_sheet(_read_sheets(raw, options.sheet), options.sheet)
+    if not options.decimal and _implies_decimal_point(sheet):
+        options = replace(options, decimal=".")
+    width = max(map(len, sheet), default=0)
+    rows = []
+    for line, values in enumerate(sheet, start=1):
+        texts = [_cell_text(value, options.decimal) for value in values]
+        rows.append(FileRow(line, texts + [""] * (width - len(texts))))
+    rows = rows[options.skiprows :]
+    header = find_header(rows[:_ROWS_INSPECTED], options)
+    header_end = last_header_line(rows[:_ROWS_INSPECTED], header.line)
+    data_rows = (row for row in rows if row.line > header_end)
+    return cells_from_rows(header.cells, data_rows, "row"), options
 
 
-def _text(cell: Any, mark: str, in_doubt: bool) -> str:
+def _implies_decimal_point(sheet: Sheet) -> bool:
+    """Return whether the sheet stores floats, and has no number typed as text with a comma."""
+    if not any(isinstance(cell, float) for cell in chain.from_iterable(sheet)):
+        return False
+    texts = (cell for cell in chain.from_iterable(sheet) if isinstance(cell, str))
+    return not any("," in text and is_number(text) for text in texts)
+
+
+def _cell_text(cell: object, decimal: str | None) -> str:
+    """Return a cell as text, writing a float with this decimal mark, or a point if it is None."""
     if not isinstance(cell, float):
         return "" if cell is None else str(cell)
     text = spell(cell)
-    # A stored 1.234 is certain, and a fourth decimal keeps it so.
-    return (text + "0" * (in_doubt and text[-4:-3] == "." and "e" not in text)).replace(".", mark)
+    if decimal:
+        return text.replace(".", decimal)
+    # A stored 1.234 is certain, and a fourth decimal keeps it from being read as thousands.
+    has_three_decimals = text[-4:-3] == "." and "e" not in text
+    return text + "0" if has_three_decimals else text
 
 
-def _sheets(raw: bytes, wanted: str | None) -> dict[str, list[tuple[Any, ...]]]:
+def _read_sheets(raw: bytes, wanted: str | None) -> dict[str, Sheet]:
+    """Return the sheets by title, with rows only for `wanted`, or else for all visible sheets."""
     import openpyxl
 
     sheets = {}
@@ -61,19 +83,27 @@ def _sheets(raw: bytes, wanted: str | None) -> dict[str, list[tuple[Any, ...]]]:
     return sheets
 
 
-def _choose(sheets: dict[str, list[tuple[Any, ...]]], wanted: str | None) -> list[tuple[Any, ...]]:
+def _choose_sheet(sheets: dict[str, Sheet], wanted: str | None) -> Sheet:
+    """Return the wanted sheet, or else the one with a table of numbers. Raise if several have one.
+
+    If no sheet has such a table, return the longest.
+    """
     if wanted is not None:
         if wanted not in sheets:
             raise unknown("sheet", wanted, sheets)
         return sheets[wanted]
-    tables = [
-        name
-        for name, rows in sheets.items()
-        if any(sum(is_number(str(cell)) for cell in row[:50]) > 1 for row in rows[:1000])
-    ]
-    if len(tables) > 1:
+    titles = [title for title, sheet in sheets.items() if _holds_table(sheet)]
+    if len(titles) > 1:
         raise InputError(
-            f"the sheets {listing(map(repr, tables))} all hold tables. Choose one, such as "
-            f"{option('sheet', tables[0])}."
+            f"the sheets {listing(map(repr, titles))} all hold tables. "
+            + compose("Choose one, such as {}.", option("sheet", titles[0]))
         )
-    return sheets[tables[0]] if tables else max(sheets.values(), key=len, default=[])
+    return sheets[titles[0]] if titles else max(sheets.values(), key=len, default=[])
+
+
+def _holds_table(sheet: Sheet) -> bool:
+    """Return whether some row near the top of the sheet has more than one number."""
+    for row in sheet[:_ROWS_INSPECTED]:
+        if sum(is_number(str(cell)) for cell in row[:50]) > 1:
+            return True
+    return False

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sofr as bs
+from bayes_sofr.io.reading import read_located
 from tests import writers
 
 GRID = np.linspace(1100, 1198, 50)
@@ -29,6 +30,14 @@ def test_a_folder_comes_in_natural_order_and_a_list_in_its_own(scans):
     assert table["sample"].tolist() == ["s1", "s2", "s10"]
     assert_allclose(table.iloc[:, 1:], [line(1), line(2), line(10)])
     assert bs.read_table([scans / "s2.jdx", scans / "s1.jdx"])["sample"].tolist() == ["s2", "s1"]
+
+
+def test_a_row_is_labelled_by_its_file_and_by_any_id_that_differs_from_it(scans, tmp_path):
+    labels = read_located(scans).labelled_by_place().index
+    assert labels.tolist() == ["0 (s1.jdx)", "1 (s2.jdx)", "2 (s10.jdx)"]
+    (path := tmp_path / "a.csv").write_text("sample,900,902,904,906\nP7,1,3,2,4\nP8,5,7,6,8\n")
+    labels = read_located([path]).labelled_by_place().index
+    assert labels.tolist() == ["0 (P7, a.csv)", "1 (P8, a.csv)"]
 
 
 def test_notes_are_left_out_aloud_and_a_broken_spectrum_stops_the_reading(scans):
@@ -114,7 +123,8 @@ def test_a_doubtful_join_is_refused(scans):
 
 def test_replicates_share_a_reference_row_and_numbered_samples_stay_apart():
     spectra = io.StringIO("ID,1,2,3,4\nA.1,5,7,6,8\nA.2,1,3,2,4\nA.1,2,1,4,3\n")
-    with pytest.warns(bs.InputWarning, match=r"left missing: A\.2\. .*no spectrum: A\.$"):
+    expected = r"left missing: A\.2\. .*no spectrum: A\. \[unmatched-ids\]$"
+    with pytest.warns(bs.InputWarning, match=expected):
         table = bs.read_table(
             spectra, reference=pd.DataFrame({"ID": ["A", "A.1"], "y": [0.5, 1.5]})
         )

@@ -8,6 +8,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import bayes_sofr as bs
+from bayes_sofr.base.messages import for_command
+from bayes_sofr.errors import message_of
 from bayes_sofr.io.reading import read_located
 
 CLEAN = """y,site,nir_900,nir_902.5,nir_905,nir_907.5
@@ -283,6 +285,37 @@ def test_each_row_knows_its_line():
     content = 'Title\r\n\r\ny,g\r\n1,"two\r\nlines"\r\n\r\n2,b\r\n'
     assert read_located(io.StringIO(content)).places.tolist() == [4, 7]
     assert read_located(io.StringIO("T\ny,g\n1,a\n,\n2,b\n")).places.tolist() == [3, 5]
+
+
+def test_a_message_about_a_row_has_its_sample_id_and_its_line():
+    rows = [f"P{j},{j % 3}.5,{'' if j == 1 else j}" for j in range(9)]
+    table = read_located(io.StringIO(lines("id,y,z", *rows, ",1.5,3"))).labelled_by_place()
+    assert table.index[-1] == "9 (line 11)"
+    with pytest.warns(bs.InputWarning, match=r"1 \(P1, line 3\)"):
+        bs.Model("y ~ z", table)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "python", "command"),
+    [
+        (REFUSED["no header"][0], {}, "skiprows=0", "--skiprows 0"),
+        (REFUSED["second header"][0], {}, "skiprows=1", "--skiprows 1"),
+        (REFUSED["short row"][0], {}, "with sep=,", "with --sep,"),
+        (REFUSED["word in a curve"][0], {}, 'na_values="oops"', '--na-values "oops"'),
+        (REFUSED["point or thousands"][0], {}, 'decimal=","', '--decimal ","'),
+        (REFUSED["code page"][0], {}, 'encoding="cp1252"', '--encoding "cp1252"'),
+        (CLEAN, {"encoding": "ascii"}, 'encoding="cp1252"', '--encoding "cp1252"'),
+        (CLEAN, {"text_columns": "sit"}, "text_columns: unknown", "--text-column: unknown"),
+        ("y,g\n1,NA\n2,EU\n", {}, 'text_columns="g"', '--text-column "g"'),
+        ("a,b,c,d\n1,2,4,3\n", {"curves": {"x": "a:d"}}, "curves={", "--curve nir="),
+    ],
+)
+def test_advice_is_spelt_for_python_and_for_the_command(content, options, python, command):
+    with pytest.raises(bs.InputError) as caught:
+        read(content, **options)
+    message = message_of(caught.value)
+    assert python in message and "--" not in message
+    assert command in for_command(message) and python not in for_command(message)
 
 
 def test_a_file_of_several_blocks_is_read_to_its_end():

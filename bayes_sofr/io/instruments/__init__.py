@@ -1,1 +1,1 @@
-"""The files of instruments and of other programs."""
+"""Readers for the files of spectrometers, and for MATLAB and R data files."""

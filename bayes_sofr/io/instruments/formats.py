@@ -1,14 +1,24 @@
-"""Knowing a file's format by its content."""
+"""Recognising a file's format by its content."""
 
 import re
+from typing import Final, Literal, TypeAlias
 
 from bayes_sofr.errors import InputError
 from bayes_sofr.io.decoding import unicode_form
 
-TEXT, EXCEL, PARQUET = "text", "Excel", "Parquet"
-JCAMP, SPC, OPUS, MATLAB, R_DATA = "JCAMP-DX", "Galactic SPC", "Bruker OPUS", "MATLAB", "R data"
+FileFormat: TypeAlias = Literal[
+    "text", "Excel", "Parquet", "JCAMP-DX", "Galactic SPC", "Bruker OPUS", "MATLAB", "R data"
+]
+TEXT: Final = "text"
+EXCEL: Final = "Excel"
+PARQUET: Final = "Parquet"
+JCAMP: Final = "JCAMP-DX"
+SPC: Final = "Galactic SPC"
+OPUS: Final = "Bruker OPUS"
+MATLAB: Final = "MATLAB"
+R_DATA: Final = "R data"
 
-_SIGNATURES = {
+_FORMAT_BY_SIGNATURE: dict[bytes, FileFormat] = {
     rb"PK\x03\x04": EXCEL,
     rb"PAR1": PARQUET,
     rb"\n\n\xfe\xfe": OPUS,
@@ -16,7 +26,7 @@ _SIGNATURES = {
     rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n": R_DATA,
     rb"(?is)(\xef\xbb\xbf)?\s*(\$\$[^\r\n]*+\s++)*## ?(TITLE|JCAMP.?DX)\s*=.*[\r\n][ \t]*##": JCAMP,
 }
-_UNREAD = {
+_UNSUPPORTED_BY_SIGNATURE = {
     b"%PDF": "a PDF document",
     b"\x89PNG": "a PNG image",
     b"\xff\xd8\xff": "a JPEG image",
@@ -29,35 +39,52 @@ _UNREAD = {
     b"WDF1": "a Renishaw WiRE file",
     b"\x93NUMPY": "a NumPy file",
 }
-_CONTROLS = bytes([*range(1, 9), *range(14, 26), *range(28, 32)])
+_CONTROL_CODES = bytes([*range(1, 9), *range(14, 26), *range(28, 32)])
 
 
-def format_of(raw: bytes, name: str = "") -> str:
-    """Refuses a binary file that we cannot read. Old MATLAB files alone have no signature."""
+def detect_format(raw: bytes, name: str = "") -> FileFormat:
+    """Return the format that a file's first bytes show, or raise if we cannot read that format.
+
+    The file's `name` matters only for old MATLAB files, which have no signature.
+    """
     head = raw[:4096]
-    for signature, kind in _SIGNATURES.items():
+    for signature, file_format in _FORMAT_BY_SIGNATURE.items():
         if re.match(signature, head):
-            return kind
+            return file_format
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             "this is an old or locked Excel file, or an instrument's file in the same container. "
             "Save it as .xlsx or CSV."
         )
-    known = next((text for start, text in _UNREAD.items() if head.startswith(start)), None)
-    if not known and (unicode_form(head) or not _is_binary(head)):
+    for signature, description in _UNSUPPORTED_BY_SIGNATURE.items():
+        if head.startswith(signature):
+            raise _unsupported_format_error(description)
+    if unicode_form(head) or not _is_binary(head):
         return TEXT
-    if not known and head[1:2] in (b"K", b"L", b"M") and b"\0" in head[:32]:
+    if head[1:2] in (b"K", b"L", b"M") and b"\0" in head[:32]:  # SPC's byte for its version
         return SPC
-    if not known and name.lower().endswith(".mat") and b"\0" in head[:4]:
+    if name.lower().endswith(".mat") and b"\0" in head[:4]:
         return MATLAB
-    raise InputError(
-        f"this is not a text file but {known or 'a binary file of an unknown format, or damaged'}. "
+    raise _unsupported_format_error("a binary file of an unknown format, or damaged")
+
+
+def _unsupported_format_error(description: str) -> InputError:
+    """Return the error for a file that we cannot read, described as "a PDF document", say."""
+    return InputError(
+        f"this is not a text file but {description}. "
         "Export the data as CSV or JCAMP-DX from the program that made it."
     )
 
 
 def _is_binary(head: bytes) -> bool:
-    """Text may be padded with zero bytes at the end of a cell, and have a stray control code."""
-    controls = len(head) - len(head.translate(None, _CONTROLS))
-    has_zeros = bool(re.search(rb'\x00[^\x00,;\t\r\n"]', head))
-    return has_zeros or controls > max(2, len(head) / 50) or (b"\0" in head[:32] and controls > 0)
+    """Return whether a file's first bytes have too many zeros or control codes to be text.
+
+    Text may be padded with zero bytes at the end of a cell, and have a stray control code.
+    """
+    n_controls = len(head) - len(head.translate(None, _CONTROL_CODES))
+    has_zero_inside_cell = bool(re.search(rb'\x00[^\x00,;\t\r\n"]', head))
+    return (
+        has_zero_inside_cell
+        or n_controls > max(2, len(head) / 50)
+        or (b"\0" in head[:32] and n_controls > 0)
+    )

@@ -1,28 +1,40 @@
-"""One table from the spectra of many files, on one grid."""
+"""Gathering the spectra of one or more files into one table, on one grid."""
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import unconverted, warn
+from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.headers import BARE, LEAST_GRID_POINTS
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.instruments.spectrum import Spectra, is_strictly_monotone
-from bayes_sofr.io.naming import curve_names
+from bayes_sofr.io.naming import curve_column_names
 
+# The column that holds the stem of each spectrum's file.
 SAMPLE = "sample"
+
 _LEAST_SHARED_RANGE = 0.9
 # As a share of a step: grids that differ only by their rounding are the same.
-_SAME_POINT = 1e-3
-_QUANTITIES = ("absorb", "transmi", "reflect", "kubelka")
-_UNITS = ("cm", "nm", "µm", "hz", "ppm")
+_POINT_TOLERANCE = 1e-3
+_QUANTITY_KEYWORDS = ("absorb", "transmi", "reflect", "kubelka")
+_UNIT_KEYWORDS = ("cm", "nm", "µm", "hz", "ppm")
 
 
-def checked(spectra: Spectra) -> Spectra:
+class FileSpectra(NamedTuple):
+    """Spectra on one grid, with the path and the stem of the file that they came from."""
+
+    path: str
+    stem: str
+    spectra: Spectra
+
+
+def check_grid(spectra: Spectra) -> Spectra:
+    """Return the spectra, or raise if their grid is too short, unordered or absurdly large."""
     grid = spectra.grid
     if (
         len(grid) < LEAST_GRID_POINTS
@@ -36,69 +48,109 @@ def checked(spectra: Spectra) -> Spectra:
     return spectra
 
 
-def spectra_table(files: Sequence[tuple[str, str, Spectra]]) -> tuple[pd.DataFrame, Array]:
-    """From each file's name, stem and spectra: the table, and each row's file."""
-    names, stems, parts = (list(x) for x in zip(*files, strict=True))
-    axis = _one_of([x.axis for x in parts], _UNITS, names, "grids' units")
-    _one_of([x.quantity for x in parts], _QUANTITIES, names, "quantities")
-    counts = [len(x.values) for x in parts]
-    grid, values = _on_one_grid(parts, names)
-    sources = np.repeat(names, counts)
-    labels = pd.DataFrame({SAMPLE: np.repeat(stems, counts)})
-    if len(set(names)) < len(sources):
-        labels["scan"] = labels.groupby(sources).cumcount() + 1
-    table = pd.concat([labels, pd.DataFrame(values, columns=curve_names(BARE, grid))], axis=1)
-    table.attrs = {"grids": {BARE: axis}} if axis else {}
-    return table, sources
+def spectra_table(files: Sequence[FileSpectra]) -> tuple[pd.DataFrame, Array]:
+    """Return a table with a row for each spectrum, and the path of each row's file.
+
+    The table has the column `sample`, then `scan` if some file holds several spectra, and then
+    the curve. Raise if the files differ in their units, quantities or ranges.
+    """
+    paths = [file.path for file in files]
+    parts = [file.spectra for file in files]
+    grid_labels = [part.grid_label for part in parts]
+    _check_same_kind(grid_labels, _UNIT_KEYWORDS, paths, "grids' units")
+    _check_same_kind([part.quantity for part in parts], _QUANTITY_KEYWORDS, paths, "quantities")
+    grid, values = _stack_on_common_grid(parts, paths)
+
+    row_counts = [len(part.values) for part in parts]
+    row_paths = np.repeat(paths, row_counts)
+    labels = pd.DataFrame({SAMPLE: np.repeat([file.stem for file in files], row_counts)})
+    if len(set(paths)) < len(row_paths):
+        labels["scan"] = labels.groupby(row_paths).cumcount() + 1
+    curve = pd.DataFrame(values, columns=curve_column_names(BARE, grid))
+    table = pd.concat([labels, curve], axis=1)
+    grid_label = next(filter(None, grid_labels), "")
+    table.attrs = {"grids": {BARE: grid_label}} if grid_label else {}
+    return table, row_paths
 
 
-def _one_of(labels: list[str], kinds: Sequence[str], names: list[str], what: str) -> str:
-    """Files that give none of these `kinds` are not compared."""
-    examples: dict[str, str] = {}
-    for label, name in zip(labels, names, strict=True):
-        if kind := next((kind for kind in kinds if kind in label.lower()), None):
-            examples.setdefault(kind, f"{name} has {label}")
-    if len(examples) > 1:
+def _check_same_kind(
+    labels: list[str], keywords: Sequence[str], paths: list[str], what: str
+) -> None:
+    """Raise if the files' labels contain different `keywords`, such as "nm" and "cm".
+
+    Labels with none of the keywords are not compared. `what` names the labels in the message.
+    """
+    example_by_keyword: dict[str, str] = {}
+    for label, path in zip(labels, paths, strict=True):
+        found = [keyword for keyword in keywords if keyword in label.lower()]
+        if found:
+            example_by_keyword.setdefault(found[0], f"{path} has {label}")
+    if len(example_by_keyword) > 1:
         raise InputError(
-            f"the {what} differ: {listing(examples.values())}. Export all spectra in one way, or "
-            "read the kinds apart."
+            f"the {what} differ: {listing(example_by_keyword.values())}. Export all spectra in "
+            "one way, or read the kinds apart."
         )
-    return next(filter(None, labels), "")
 
 
-def _on_one_grid(parts: list[Spectra], names: list[str]) -> tuple[Array, Array]:
-    """The commonest grid, as far as all spectra reach."""
-    keys = [(len(x.grid), x.grid[0], x.grid[-1]) for x in parts]
-    usual = parts[keys.index(Counter(keys).most_common(1)[0][0])].grid
-    slack = _SAME_POINT * np.abs(np.diff(usual)).min()
-    limits.check_memory(
-        "the spectra", 4 * len(usual) * sum(len(x.values) for x in parts), "Read fewer at a time."
-    )
-    is_odd = [len(x.grid) != len(usual) or np.abs(x.grid - usual).max() > slack for x in parts]
-    if not any(is_odd):
-        return usual, np.vstack([x.values for x in parts])
-    inside = [(usual >= x.grid.min() - slack) & (usual <= x.grid.max() + slack) for x in parts]
-    grid, least = (
-        usual[np.all(inside, axis=0)],
-        min(_LEAST_SHARED_RANGE * len(usual), len(usual) - 2),
-    )
-    if len(grid) < max(least, LEAST_GRID_POINTS):
-        worst = int(np.argmin(np.sum(inside, axis=1)))
-        raise InputError(
-            f"the spectra cover different ranges: {names[worst]} runs from {keys[worst][1]:g} to "
-            f"{keys[worst][2]:g}, and the usual grid from {usual[0]:g} to {usual[-1]:g}. Leave "
-            "out the files of another range, or export all alike."
-        )
+def _stack_on_common_grid(parts: list[Spectra], paths: list[str]) -> tuple[Array, Array]:
+    """Return one grid, and all the spectra on it in an array of shape (spectra, points).
+
+    It is the commonest grid, as far as all spectra reach. If any has another grid, they are
+    interpolated linearly, with a warning that names their `paths`.
+    """
+    outlines = [(len(part.grid), part.grid[0], part.grid[-1]) for part in parts]
+    commonest_outline = Counter(outlines).most_common(1)[0][0]
+    usual_grid = parts[outlines.index(commonest_outline)].grid
+    tolerance = _POINT_TOLERANCE * np.abs(np.diff(usual_grid)).min()
+    n_spectra = sum(len(part.values) for part in parts)
+    limits.check_memory("the spectra", 4 * len(usual_grid) * n_spectra, "Read fewer at a time.")
+    deviating = [
+        path
+        for path, part in zip(paths, parts, strict=True)
+        if len(part.grid) != len(usual_grid) or np.abs(part.grid - usual_grid).max() > tolerance
+    ]
+    if not deviating:
+        return usual_grid, np.vstack([part.values for part in parts])
+
+    grid = _points_covered_by_all(usual_grid, parts, paths, tolerance)
     rows = []
-    for x in parts:
-        order = np.argsort(x.grid)
-        rows += [np.interp(grid, x.grid[order], values[order]) for values in x.values]
-    odd = [name for name, own in zip(names, is_odd, strict=True) if own]
+    for part in parts:
+        order = np.argsort(part.grid)
+        rows += [np.interp(grid, part.grid[order], values[order]) for values in part.values]
     warn(
-        unconverted(
-            f"{len(odd)} of the spectra ({listing(dict.fromkeys(odd))}) were on another grid, and were "
-            f"interpolated linearly. All now have {len(grid)} points from {grid[0]:g} to {grid[-1]:g}.",
-            InputWarning,
+        Note(
+            "spectra-interpolated",
+            "{count} of the spectra ({files}) were on another grid, and were interpolated "
+            "linearly. All now have {points} points from {first:g} to {last:g}.",
+            {
+                "count": len(deviating),
+                "files": listing(dict.fromkeys(deviating)),
+                "points": len(grid),
+                "first": float(grid[0]),
+                "last": float(grid[-1]),
+            },
+            category=InputWarning,
         )
     )
     return grid, np.array(rows)
+
+
+def _points_covered_by_all(
+    grid: Array, parts: list[Spectra], paths: list[str], tolerance: float
+) -> Array:
+    """Return the points of `grid` within every spectrum's range, or raise if too many are lost."""
+    is_covered = [
+        (grid >= part.grid.min() - tolerance) & (grid <= part.grid.max() + tolerance)
+        for part in parts
+    ]
+    shared = grid[np.all(is_covered, axis=0)]
+    least_points = min(_LEAST_SHARED_RANGE * len(grid), len(grid) - 2)
+    if len(shared) < max(least_points, LEAST_GRID_POINTS):
+        worst = int(np.argmin(np.sum(is_covered, axis=1)))
+        worst_grid = parts[worst].grid
+        raise InputError(
+            f"the spectra cover different ranges: {paths[worst]} runs from {worst_grid[0]:g} to "
+            f"{worst_grid[-1]:g}, and the usual grid from {grid[0]:g} to {grid[-1]:g}. Leave "
+            "out the files of another range, or export all alike."
+        )
+    return shared

@@ -1,22 +1,33 @@
-"""Galactic SPC, in its new layout (either byte order) and its old one.
+"""Reading Galactic SPC files, in the new layout (either byte order) and the old one.
 
 The spc-io package refuses the old layout and unordered series, and scales a lone spectrum by the
 wrong exponent where the two headers differ, so this reads the format itself.
 """
 
 import struct
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.io.instruments.formats import SPC
-from bayes_sofr.io.instruments.spectrum import Spectra, damaged
+from bayes_sofr.io.instruments.spectrum import Spectra, damaged_file_error
 
-_IS_SHORT, _IS_MULTIPLE, _HAS_OWN_GRIDS, _HAS_GRID = 0x01, 0x04, 0x40, 0x80
-_BIG_ENDIAN, _OLD = 0x4C, 0x4D
-_FLOAT = -128  # in place of an exponent
-_HEADER, _OLD_HEADER, _SUBHEADER = 512, 224, 32
-_AXES = {
+# The bits of the first byte.
+_HAS_16_BIT_VALUES = 0x01
+_HAS_SEVERAL_SPECTRA = 0x04
+_HAS_GRID_PER_SPECTRUM = 0x40
+_HAS_LISTED_GRID = 0x80
+# The values of the second byte.
+_BIG_ENDIAN_VERSION = 0x4C
+_OLD_VERSION = 0x4D
+# In place of an exponent, this says that the values are floats.
+_FLOAT_EXPONENT = -128
+
+_HEADER_BYTES = 512
+_OLD_HEADER_BYTES = 224
+_SUBHEADER_BYTES = 32
+_GRID_LABELS = {
     1: "wavenumber (1/cm)",
     2: "wavelength (µm)",
     3: "wavelength (nm)",
@@ -30,65 +41,107 @@ _AXES = {
 _QUANTITIES = {2: "absorbance", 3: "kubelka-munk", 128: "transmittance", 129: "reflectance"}
 
 
-class _Cursor:
-    def __init__(self, raw: bytes, position: int) -> None:
-        self.raw, self.position = raw, position
+class _SpcHeader(NamedTuple):
+    """The main header of an SPC file. `x_type` and `y_type` are codes for the axes' units."""
 
-    def take(self, dtype: str, count: int) -> Array:
-        start, self.position = self.position, self.position + np.dtype(dtype).itemsize * count
+    flags: int
+    is_old: bool
+    byte_order: Literal["<", ">"]
+    exponent: int
+    n_points: int
+    n_spectra: int
+    first_x: float
+    last_x: float
+    x_type: int
+    y_type: int
+
+
+class _ByteReader:
+    """Reads consecutive arrays from a file's bytes, starting at the first."""
+
+    def __init__(self, raw: bytes) -> None:
+        self.raw = raw
+        self.position = 0
+
+    def read(self, dtype: str, count: int) -> Array:
+        """Return the next `count` values of this type, or raise if the file ends first."""
+        start = self.position
+        self.position += np.dtype(dtype).itemsize * count
         if self.position > len(self.raw):
-            raise damaged(SPC, "its header describes more data than it holds")
+            raise damaged_file_error(SPC, "its header describes more data than it holds")
         return np.frombuffer(self.raw, dtype, count, start)
 
 
 @np.errstate(all="ignore")  # what overflows is refused with the grid, or by the model
 def read_spc(raw: bytes) -> list[Spectra]:
-    flags, is_old, order = raw[0], raw[1] == _OLD, ">" if raw[1] == _BIG_ENDIAN else "<"
-    cursor = _Cursor(raw, 0)
-    header = cursor.take("u1", _OLD_HEADER if is_old else _HEADER).tobytes()
-    if is_old:
-        exponent, points, first, last, x_type, y_type = struct.unpack_from("<hfffBB", header, 2)
-        points, flags = int(np.nan_to_num(points)), flags & ~(_HAS_GRID | _HAS_OWN_GRIDS)
-        size = _SUBHEADER + max(points, 0) * (2 if flags & _IS_SHORT else 4)
-        count, rest = divmod(len(raw) - _OLD_HEADER, size)
-        if rest and flags & _IS_MULTIPLE:  # this layout does not say how many spectra it holds
-            raise damaged(SPC, "it ends in the middle of a spectrum")
+    """Return each spectrum of an SPC file, or raise if the file is damaged."""
+    reader = _ByteReader(raw)
+    header = _read_main_header(reader)
+    float_type = f"{header.byte_order}f4"
+    if header.flags & _HAS_GRID_PER_SPECTRUM:
+        shared_grid = None
+    elif header.flags & _HAS_LISTED_GRID:
+        shared_grid = reader.read(float_type, header.n_points)
     else:
-        exponent, points, first, last, count, x_type, y_type = struct.unpack_from(
-            f"{order}bIddIBB", header, 3
-        )
-    count = count if flags & _IS_MULTIPLE else 1
-    if count < 1 or not (flags & _HAS_OWN_GRIDS or 2 <= points <= len(raw)):
-        raise damaged(SPC, "its header gives no possible number of points or spectra")
-    grid = np.empty(0)
-    if not flags & _HAS_OWN_GRIDS:
-        is_listed = flags & _HAS_GRID
-        grid = cursor.take(f"{order}f4", points) if is_listed else np.linspace(first, last, points)
+        shared_grid = np.linspace(header.first_x, header.last_x, header.n_points)
+    grid_label = _GRID_LABELS.get(header.x_type, "")
+    quantity = _QUANTITIES.get(header.y_type, "")
+
     found = []
-    for _ in range(count):
-        own_exponent, own_points = struct.unpack_from(
-            f"{order}xb14xI", cursor.take("u1", _SUBHEADER).tobytes()
-        )
+    for _ in range(header.n_spectra):
+        subheader = reader.read("u1", _SUBHEADER_BYTES).tobytes()
+        exponent, n_points = struct.unpack_from(f"{header.byte_order}xb14xI", subheader)
         # Some writers of floats leave the subheaders blank.
-        if not flags & _IS_MULTIPLE or (exponent, own_exponent) == (_FLOAT, 0):
-            own_exponent = exponent
-        if flags & _HAS_OWN_GRIDS:
-            grid = cursor.take(f"{order}f4", own_points)
-        values = _values(cursor, len(grid), own_exponent, flags, order, is_old)
-        labels = _AXES.get(x_type, ""), _QUANTITIES.get(y_type, "")
-        found.append(Spectra(np.asarray(grid, dtype=float), values[None], *labels))
+        is_blank = header.exponent == _FLOAT_EXPONENT and exponent == 0
+        if is_blank or not header.flags & _HAS_SEVERAL_SPECTRA:
+            exponent = header.exponent
+        grid = reader.read(float_type, n_points) if shared_grid is None else shared_grid
+        values = _read_values(reader, header, len(grid), exponent)
+        found.append(Spectra(np.asarray(grid, dtype=float), values[None], grid_label, quantity))
     return found
 
 
-def _values(
-    cursor: _Cursor, count: int, exponent: int, flags: int, order: str, is_old: bool
-) -> Array:
-    """Integers are binary fractions of 2 ** exponent."""
-    if exponent in (_FLOAT, -_FLOAT):
-        return cursor.take(f"{order}f4", count).astype(float)
-    if flags & _IS_SHORT:
-        return np.ldexp(cursor.take(f"{order}i2", count).astype(float), exponent - 16)
-    integers = cursor.take(f"{order}i4", count)
-    if is_old:  # the high word comes first
-        integers = integers.view("<i2").reshape(-1, 2)[:, ::-1].copy().view("<i4").ravel()
+def _read_main_header(reader: _ByteReader) -> _SpcHeader:
+    """Read the header at the start of the file, in either layout. Raise at impossible counts."""
+    flags, version = reader.raw[:2]
+    is_old = version == _OLD_VERSION
+    byte_order: Literal["<", ">"] = ">" if version == _BIG_ENDIAN_VERSION else "<"
+    block = reader.read("u1", _OLD_HEADER_BYTES if is_old else _HEADER_BYTES).tobytes()
+    if is_old:
+        exponent, n_points, first, last, x_type, y_type = struct.unpack_from("<hfffBB", block, 2)
+        n_points = int(np.nan_to_num(n_points))
+        flags &= ~(_HAS_LISTED_GRID | _HAS_GRID_PER_SPECTRUM)
+        # This layout does not say how many spectra it holds.
+        value_bytes = 2 if flags & _HAS_16_BIT_VALUES else 4
+        spectrum_bytes = _SUBHEADER_BYTES + max(n_points, 0) * value_bytes
+        n_spectra, leftover = divmod(len(reader.raw) - _OLD_HEADER_BYTES, spectrum_bytes)
+        if leftover and flags & _HAS_SEVERAL_SPECTRA:
+            raise damaged_file_error(SPC, "it ends in the middle of a spectrum")
+    else:
+        fields = struct.unpack_from(f"{byte_order}bIddIBB", block, 3)
+        exponent, n_points, first, last, n_spectra, x_type, y_type = fields
+    if not flags & _HAS_SEVERAL_SPECTRA:
+        n_spectra = 1
+    has_possible_grid = flags & _HAS_GRID_PER_SPECTRUM or 2 <= n_points <= len(reader.raw)
+    if n_spectra < 1 or not has_possible_grid:
+        raise damaged_file_error(SPC, "its header gives no possible number of points or spectra")
+    return _SpcHeader(
+        flags, is_old, byte_order, exponent, n_points, n_spectra, first, last, x_type, y_type
+    )
+
+
+def _read_values(reader: _ByteReader, header: _SpcHeader, count: int, exponent: int) -> Array:
+    """Read the next `count` values of a spectrum as floats.
+
+    A stored integer i of b bits means i * 2 ** (exponent - b).
+    """
+    order = header.byte_order
+    if abs(exponent) == abs(_FLOAT_EXPONENT):
+        return reader.read(f"{order}f4", count).astype(float)
+    if header.flags & _HAS_16_BIT_VALUES:
+        return np.ldexp(reader.read(f"{order}i2", count).astype(float), exponent - 16)
+    integers = reader.read(f"{order}i4", count)
+    if header.is_old:  # the high word comes first
+        words = integers.view("<i2").reshape(-1, 2)
+        integers = words[:, ::-1].copy().view("<i4").ravel()
     return np.ldexp(integers.astype(float), exponent - 32)

@@ -1,4 +1,4 @@
-"""What every reader of an instrument's file returns."""
+"""What the readers of instruments' files share: the spectra that they return, and their errors."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError
+from bayes_sofr.io.instruments.formats import FileFormat
 
 # Several times the longest spectra of NMR and mass spectrometry.
 MOST_POINTS = 2**22
@@ -13,26 +14,36 @@ MOST_POINTS = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """`values` has a row for each spectrum on `grid`. `axis` names the grid and its unit, and
-    `quantity` the values, where the file does."""
+    """One or more spectra on one grid.
+
+    Attributes
+    ----------
+    grid, values
+        The points, of shape (points,), and the spectra, of shape (spectra, points).
+    grid_label, quantity
+        Such as "wavelength (nm)" and "absorbance", or "" where the file does not say.
+    """
 
     grid: Array
     values: Array
-    axis: str = ""
+    grid_label: str = ""
     quantity: str = ""
 
 
 def is_strictly_monotone(points: Array) -> bool:
+    """Return whether there are at least two points, all finite, that strictly rise or fall."""
     if len(points) < 2 or not np.isfinite(points).all():
         return False
     return bool((points[1:] > points[:-1]).all() or (points[1:] < points[:-1]).all())
 
 
-def damaged(kind: str, reason: str) -> InputError:
+def damaged_file_error(file_format: FileFormat, reason: str) -> InputError:
+    """Return the error for a damaged file. `reason` is a clause such as "it has no ##END"."""
     return InputError(
-        f"this {kind} file is damaged or cut short: {reason}. Copy or export it again."
+        f"this {file_format} file is damaged or cut short: {reason}. Copy or export it again."
     )
 
 
-def missing_library(kind: str) -> InputError:
-    return InputError(f'reading {kind} files needs: pip install "bayes-sofr[instruments]".')
+def missing_library_error(file_format: FileFormat) -> InputError:
+    """Return the error that says what to install in order to read this format."""
+    return InputError(f'reading {file_format} files needs: pip install "bayes-sofr[instruments]".')
