@@ -161,7 +161,7 @@ def test_loo_says_when_rows_are_replicate_scans(family):
     # No warning here: gp(x) would fit these rows far better, but only by recognising replicates.
     fit = bs.Model('y ~ signal(x, k="auto")', scans, family).fit("laplace", seed=1)
     for call in (fit.loo, fit.scores, lambda: bs.stack({"a": fit})):
-        with pytest.warns(bs.FitWarning, match="replicate scans.*too hopeful"):
+        with pytest.warns(bs.FitWarning, match="replicate scans.*optimistic"):
             call()
 
 
