@@ -11,7 +11,7 @@ from families import model_of, rate
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import design_of
-from bayes_sofr.engines.nuts.mixing import diagnostics
+from bayes_sofr.engines.nuts.mixing import mixing_diagnostics
 from bayes_sofr.engines.pymc import compatibility
 from bayes_sofr.engines.pymc.variables import variable_draws
 
@@ -75,7 +75,7 @@ def peer_forms(design, laplace):
         )
         elapsed = time.perf_counter() - started
         draws = [trace["posterior"][name].to_numpy().reshape(4, 1000, -1) for name in names]
-        ess = diagnostics(np.concatenate(draws, axis=-1))["ess_bulk"].min()
+        ess = mixing_diagnostics(np.concatenate(draws, axis=-1)).ess_bulk.min()
         return ess / elapsed, int(trace["sample_stats"]["diverging"].sum())
 
     for centred in (True, False):

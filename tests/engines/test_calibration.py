@@ -9,7 +9,7 @@ import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
 from bayes_sofr.engines.gaussian import marginal
 from bayes_sofr.engines.interface import Sampling
-from bayes_sofr.engines.nuts import samplers
+from bayes_sofr.engines.nuts import nutpie_runs, samplers
 from bayes_sofr.engines.nuts.target import PosteriorDensity
 from bayes_sofr.engines.nuts.transport import build_transport
 from bayes_sofr.engines.priors.joint_prior import joint_prior
@@ -26,7 +26,7 @@ NORMAL_PRIORS = {
 }
 
 
-def ranks(family, replications):
+def ranks(family, replications, density=PosteriorDensity):
     """The truth's ranks, by replication: all coefficients, then both standard deviations."""
     rng, grid = np.random.default_rng(0), np.linspace(0, 1, 20)
     values = np.cumsum(rng.normal(size=(ROWS, 20)), axis=1)
@@ -60,7 +60,7 @@ def ranks(family, replications):
             Sampling(seed=number, draws=KEPT * THINNING, tune=150, chains=1),
         )
         transport = build_transport(design, prior, marginal.maximise(design, prior, settings).mode)
-        draws, log_sds, _ = samplers.sample(design, transport, settings, 0.85)
+        draws, log_sds, _ = samplers.sample(density(design, transport), settings, 0.85)
         kept = np.hstack([draws[0], log_sds[0]])[::THINNING]
         found.append(np.sum(kept < np.append(truth, np.log(sds)), axis=0))
     return np.array(found)
@@ -95,10 +95,9 @@ def test_the_check_fails_when_the_jacobian_is_left_out(monkeypatch):
                 gradient[j] -= (self.log_jacobian(moved) - jacobian) / 1e-6
             return density - jacobian, gradient
 
-    monkeypatch.setattr(samplers, "Target", WithoutJacobian)
     # Or the sampler would not come through Python.
-    monkeypatch.setattr(samplers, "_NUTPIE_WITH_KNOWN_C_INTERFACE", "none")
+    monkeypatch.setattr(nutpie_runs, "TESTED_RELEASES", ("none",))
     monkeypatch.setattr(samplers, "cores", lambda: 1)
-    p_value = uniformity(ranks("normal", 25))
+    p_value = uniformity(ranks("normal", 25, WithoutJacobian))
     print(f"without the Jacobian: adjusted p-value {p_value:.3g}")
     assert p_value < 1e-4

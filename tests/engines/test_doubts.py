@@ -56,11 +56,11 @@ def test_all_but_separated_classes_keep_the_probabilities_of_their_logits():
 
 
 def test_a_rerun_after_divergences_is_told(monkeypatch):
-    def sample(design, transport, settings, acceptance, real=samplers.sample):
-        *draws, statistics = real(design, transport, settings, acceptance)
-        diverging = np.zeros_like(statistics["diverging"])
+    def sample(density, settings, acceptance, real=samplers.sample):
+        chains = real(density, settings, acceptance)
+        diverging = np.zeros_like(chains.statistics["diverging"])
         diverging[0, :3] = acceptance < 0.9
-        return *draws, statistics | {"diverging": diverging}
+        return chains._replace(statistics=chains.statistics | {"diverging": diverging})
 
     monkeypatch.setattr(samplers, "sample", sample)
     fit = groups(10, 20)[1].fit(seed=1)
@@ -105,8 +105,8 @@ def test_a_cache_outside_the_package_does_not_outlive_an_upgrade(copy):
         "print(fit.idata.sample_stats['lp'].mean().item())"
     )
     before = float(in_a_copy(copy.parent, code, NUMBA_CACHE_DIR="cache"))
-    with open(copy / "engines/priors/joint_prior.py", "a") as source:
-        source.write("\ndef log_sd_density(x, form):\n    return 500 - x * x / 2, -x, 0 * x - 1\n")
+    with open(copy / "engines/priors/hyperprior.py", "a") as source:
+        source.write("\ndef evaluate_form(x, form):\n    return 500 - x * x / 2, -x, 0 * x - 1\n")
     after = float(in_a_copy(copy.parent, code, NUMBA_CACHE_DIR="cache"))
     assert after - before == pytest.approx(500, abs=6)
 
@@ -120,6 +120,7 @@ def test_the_kernels_load_with_nowhere_to_write(copy):
         blocked.touch()
     code = (
         "from bayes_sofr.engines.pymc import compatibility; compatibility.import_quietly('arviz');"
+        "import os; assert os.environ['XDG_CACHE_HOME'].endswith('/x');"
         "from bayes_sofr.engines.nuts import kernels; import numba, numpy as np;"
         "print(numba.njit(lambda x: kernels.dot(x, x, 2))(np.ones(2)))"
     )

@@ -10,7 +10,7 @@ from bayes_sofr.api.model import design_of
 from bayes_sofr.engines.gaussian import marginal
 from bayes_sofr.engines.gaussian.mode import find_mode
 from bayes_sofr.engines.interface import Settings
-from bayes_sofr.engines.nuts import samplers
+from bayes_sofr.engines.nuts import nutpie_runs
 from bayes_sofr.engines.nuts.target import PosteriorDensity
 from bayes_sofr.engines.nuts.transport import build_transport
 from bayes_sofr.engines.priors.joint_prior import joint_prior
@@ -95,7 +95,7 @@ def test_the_whitened_form_differs_from_the_centred_by_its_jacobian(mixed_data, 
     coefficients = whitened.compile_fn(
         outputs, inputs=whitened.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
     )
-    densities = [own.compile_logp(mode="FAST_COMPILE") for own in (whitened, centred)]
+    densities = [form.compile_logp(mode="FAST_COMPILE") for form in (whitened, centred)]
     rng, start = np.random.default_rng(0), whitened.initial_point()
     for _ in range(2):
         point = {name: rng.normal(size=x.shape) for name, x in start.items()}
@@ -143,7 +143,7 @@ def test_an_error_in_a_python_likelihood_reaches_the_user(example_model, monkeyp
 
 
 def test_nutpies_public_interface_gives_the_same_draws(example_model, nuts_fit, monkeypatch):
-    monkeypatch.setattr(samplers, "_NUTPIE_WITH_KNOWN_C_INTERFACE", "none")
+    monkeypatch.setattr(nutpie_runs, "TESTED_RELEASES", ("none",))
     assert_allclose(example_model.fit(seed=1).effect("signal(x)"), nuts_fit.effect("signal(x)"))
 
 
@@ -182,7 +182,7 @@ def test_the_pymc_model_is_the_stated_one(example):
     assert ours(point | {"mu_signal(x)_sd_log__": np.log(t)}) == pytest.approx(expected, abs=1e-7)
 
 
-def test_proper_priors_give_prior_draws_whose_size_is_t(example):
+def test_proper_priors_give_prior_draws_whose_size_is_the_prior_sd(example):
     model = bs.Model(
         "y ~ signal(x, shrink=True)", example.data, priors={"mu": {"signal(x)": [3, 4]}}
     )

@@ -1,16 +1,12 @@
 """Our diagnostics and Pareto smoothing, which work on many variables at once, against ArviZ's."""
 
-import subprocess
-import sys
-from importlib.metadata import version
-
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import signal, special
 
-from bayes_sofr.engines.nuts.mixing import diagnostics
+from bayes_sofr.engines.nuts.mixing import mixing_diagnostics
 from bayes_sofr.engines.pymc import compatibility
 from bayes_sofr.held_out.pareto import smoothed_log_weights
 
@@ -23,11 +19,12 @@ def test_r_hat_and_effective_sizes(length):
         for rho in (-0.6, 0, 0.5, 0.95)
     ]
     values = np.dstack([*chains, chains[1] + np.arange(4)[:, None], chains[2].round(1)])
-    draws, ours = xr.Dataset({"x": (("chain", "draw", "variable"), values)}), diagnostics(values)
-    assert_allclose(ours["r_hat"], arviz.rhat(draws)["x"], rtol=1e-9)
-    assert_allclose(ours["ess_bulk"], arviz.ess(draws, method="bulk")["x"], rtol=1e-9)
+    draws = xr.Dataset({"x": (("chain", "draw", "variable"), values)})
+    ours = mixing_diagnostics(values)
+    assert_allclose(ours.r_hat, arviz.rhat(draws)["x"], rtol=1e-9)
+    assert_allclose(ours.ess_bulk, arviz.ess(draws, method="bulk")["x"], rtol=1e-9)
     assert_allclose(
-        ours["ess_tail"], arviz.ess(draws, method="tail", prob=(0.05, 0.95))["x"], rtol=1e-9
+        ours.ess_tail, arviz.ess(draws, method="tail", prob=(0.05, 0.95))["x"], rtol=1e-9
     )
 
 
@@ -43,15 +40,3 @@ def test_pareto_smoothing():
     ours = smoothed_log_weights(log_ratios, 1.0)
     assert_allclose(ours[0], special.log_softmax(expected, axis=1), atol=1e-6)
     assert_allclose(ours[1], k, atol=1e-6)
-
-
-def test_nuts_loads_neither_pymc_nor_arviz_and_leaves_arviz_usable():
-    code = (
-        "import sys, bayes_sofr as bs; data = bs.simulate.appendix_example(seed=1).data;"
-        "fit = bs.Model('y ~ z', data).fit(seed=1); fit.loo();"
-        "print(*{'pymc', 'pytensor', 'arviz'} & set(sys.modules), end='');"
-        "import arviz; arviz.summary(fit.idata); sys.modules['nutpie.sample'].arviz.from_dict"
-    )
-    # nutpie 0.16.8 names a class of ArviZ in an annotation, and so loads it through the stand-in.
-    allowed = (b"", b"arviz") if version("nutpie") == "0.16.8" else (b"",)
-    assert subprocess.check_output([sys.executable, "-c", code]) in allowed

@@ -1,8 +1,10 @@
-"""R-hat and effective sample sizes from ranks (Vehtari, Gelman, Simpson, Carpenter and Buerkner
-2021), for many variables at once.
+"""R-hat and effective sample sizes from ranks, for many variables at once.
 
-ArviZ's take one variable at a time, and loading it takes longer than a fit. Tests hold them equal.
+They are those of Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021). ArviZ's take one variable
+at a time, and loading it takes longer than a fit. Tests hold the two equal.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,68 +13,105 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.parallel import in_threads
 
 _CELLS_AT_ONCE = 2**17
+# Each half of a chain needs two draws for a variance.
+_MIN_DRAWS = 4
 
 
-def diagnostics(values: Array) -> dict[str, Array]:
-    """For draws of shape (chains, draws, variables)."""
+class MixingDiagnostics(NamedTuple):
+    """R-hat, and the effective sample sizes of the bulk and of the tails, for each variable."""
+
+    r_hat: Array
+    ess_bulk: Array
+    ess_tail: Array
+
+
+def mixing_diagnostics(values: Array) -> MixingDiagnostics:
+    """Return R-hat and the effective sample sizes of draws of shape (chains, draws, variables).
+
+    All are NaN for fewer than four draws, and R-hat is NaN for a single chain.
+    """
     chains, length, count = values.shape
-    found = np.full((3, count), np.nan)
-    if length >= 4:
+    table = np.full((len(MixingDiagnostics._fields), count), np.nan)
+    if length >= _MIN_DRAWS:
         step = max(_CELLS_AT_ONCE // (chains * length), 1)
-        parts = [values[..., start : start + step] for start in range(0, count, step)]
-        found = np.hstack(in_threads(_measured, parts))
+        batches = [values[..., start : start + step] for start in range(0, count, step)]
+        table = np.hstack(in_threads(_diagnose_batch, batches))
+    diagnostics = MixingDiagnostics(*table)
     if chains == 1:
-        found[0] = np.nan
-    return dict(zip(("r_hat", "ess_bulk", "ess_tail"), found, strict=True))
+        diagnostics.r_hat[:] = np.nan
+    return diagnostics
 
 
 @np.errstate(invalid="ignore", divide="ignore")  # a stuck chain gives NaN, and a warning
-def _measured(values: Array) -> Array:
-    """Below, arrays are by variable, half chain and draw."""
-    whole, half = np.moveaxis(values, -1, 0), values.shape[1] // 2
+def _diagnose_batch(values: Array) -> Array:
+    """Return the fields of `MixingDiagnostics` as rows, for (chains, draws, variables) draws."""
+    whole = np.moveaxis(values, -1, 0)
+    half = values.shape[1] // 2
     split = np.concatenate([whole[..., :half], whole[..., -half:]], axis=1)
     bulk = _normal_scores(split)
     folded = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
-    ends = np.quantile(whole, [0.05, 0.95], axis=(1, 2), keepdims=True)
-    tail = np.minimum(*(_effective_size(1.0 * (split <= end)) for end in ends))
-    return np.array([np.maximum(_r_hat(bulk), _r_hat(folded)), _effective_size(bulk), tail])
+    lower, upper = np.quantile(whole, [0.05, 0.95], axis=(1, 2), keepdims=True)
+    diagnostics = MixingDiagnostics(
+        r_hat=np.maximum(_r_hat(bulk), _r_hat(folded)),
+        ess_bulk=_effective_size(bulk),
+        ess_tail=np.minimum(
+            _effective_size(1.0 * (split <= lower)), _effective_size(1.0 * (split <= upper))
+        ),
+    )
+    return np.array(diagnostics)
 
 
 def _normal_scores(values: Array) -> Array:
-    """Ties share their mean rank."""
+    """Replace draws of shape (variables, chains, draws) by the normal quantiles of their ranks.
+
+    A variable's draws are ranked over all chains, and ties share their mean rank.
+    """
     flat = values.reshape(len(values), -1)
-    count, order = flat.shape[1], flat.argsort(axis=1)
-    firsts = np.flatnonzero(np.diff(np.take_along_axis(flat, order, 1), prepend=-np.inf))
-    lengths = np.diff(firsts, append=flat.size)
-    by_half_rank = special.ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4))
-    scores = np.repeat(by_half_rank[2 * (firsts % count) + lengths - 1], lengths)
-    result = np.empty(flat.shape)
-    np.put_along_axis(result, order, scores.reshape(flat.shape), 1)
-    return result.reshape(values.shape)
+    count = flat.shape[1]
+    order = flat.argsort(axis=1)
+    tie_starts = np.flatnonzero(np.diff(np.take_along_axis(flat, order, 1), prepend=-np.inf))
+    tie_lengths = np.diff(tie_starts, append=flat.size)
+    # A mean rank is a multiple of one half, so one table serves all variables.
+    score_by_half_rank = special.ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4))
+    half_ranks = 2 * (tie_starts % count) + tie_lengths - 1
+    sorted_scores = np.repeat(score_by_half_rank[half_ranks], tie_lengths)
+    scores = np.empty(flat.shape)
+    np.put_along_axis(scores, order, sorted_scores.reshape(flat.shape), 1)
+    return scores.reshape(values.shape)
 
 
 def _variances(values: Array) -> tuple[Array, Array]:
-    """Within the chains, and overall."""
-    within, length = values.var(axis=2, ddof=1).mean(axis=1), values.shape[2]
-    return within, within * (length - 1) / length + values.mean(axis=2).var(axis=1, ddof=1)
+    """Return the within-chain and overall variances of (variables, chains, draws) draws."""
+    length = values.shape[2]
+    within = values.var(axis=2, ddof=1).mean(axis=1)
+    between = values.mean(axis=2).var(axis=1, ddof=1)
+    return within, within * (length - 1) / length + between
 
 
 def _r_hat(values: Array) -> Array:
+    """Return sqrt(overall / within-chain variance) of (variables, chains, draws) draws."""
     within, overall = _variances(values)
     return np.sqrt(overall / within)
 
 
 def _effective_size(values: Array) -> Array:
-    """Autocorrelations are summed in pairs while positive, and made to fall (Geyer 1992)."""
-    length, total, (within, overall) = values.shape[2], values[0].size, _variances(values)
+    """Return each variable's effective sample size, for draws of shape (variables, chains, draws).
+
+    Autocorrelations are summed in pairs while these are positive, and made to fall (Geyer 1992).
+    """
+    length = values.shape[2]
+    total = values[0].size
+    within, overall = _variances(values)
     spectrum = np.fft.rfft(values - values.mean(axis=2, keepdims=True), 2 * length)
     covariances = np.fft.irfft(np.mean(spectrum.real**2 + spectrum.imag**2, axis=1)) / length
-    count = max((length - 1) // 2, 1)
-    correlations = 1 - (within[:, None] - covariances[:, : 2 * count]) / overall[:, None]
+    pair_count = max((length - 1) // 2, 1)
+    correlations = 1 - (within[:, None] - covariances[:, : 2 * pair_count]) / overall[:, None]
     correlations[:, 0] = 1
     pairs = correlations[:, ::2] + correlations[:, 1::2]
-    is_kept = np.logical_and.accumulate(pairs > 0, axis=1) & (np.arange(count) < count - 1)
-    following = np.take_along_axis(correlations, 2 * is_kept.sum(axis=1, keepdims=True), 1)[:, 0]
+    is_kept = np.logical_and.accumulate(pairs > 0, axis=1)
+    is_kept[:, -1] = False
+    next_lag = 2 * is_kept.sum(axis=1, keepdims=True)
+    next_correlation = np.take_along_axis(correlations, next_lag, 1)[:, 0]
     time = 2 * np.sum(np.minimum.accumulate(pairs, axis=1), axis=1, where=is_kept) - 1
-    time = np.maximum(time + np.maximum(following, 0), 1 / np.log10(total))
+    time = np.maximum(time + np.maximum(next_correlation, 0), 1 / np.log10(total))
     return np.where(overall > 0, total / time, total)

@@ -1,12 +1,13 @@
-"""The exact posterior, by nutpie's NUTS."""
+"""The engine `method="nuts"`, which samples the exact posterior with nutpie."""
 
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import unconverted
+from bayes_sofr.base.messages import argument, compose
+from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian import exact, marginal
@@ -14,94 +15,134 @@ from bayes_sofr.engines.gaussian.conjugate import Regression, is_wide
 from bayes_sofr.engines.gaussian.laplace import typical_mode
 from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.interface import Engine, Sampling, Settings
-from bayes_sofr.engines.nuts.convergence import ChainDetails, chain_details, convergence_notes
+from bayes_sofr.engines.nuts.convergence import ChainDraws, chain_details, convergence_notes
 from bayes_sofr.engines.nuts.transport import Transport, build_transport
 from bayes_sofr.engines.priors.joint_prior import joint_prior
 
 # After divergences the whole run is repeated with shorter steps, as a user would be told to.
-_TARGET_ACCEPTANCE = (0.85, 0.95, 0.99)
+_TARGET_ACCEPTANCES = (0.85, 0.95, 0.99)
+# From this share of divergent draws the geometry is at fault, and shorter steps only waste time.
+_HOPELESS_DIVERGENT_SHARE = 0.1
 
 
-def whitening(design: Design, settings: Settings) -> tuple[Mode, Transport]:
-    """The change of variables, and the fit around which it is made."""
+class Whitening(NamedTuple):
+    """The sampler's change of variables, and the Gaussian fit around which it is made."""
+
+    mode: Mode
+    transport: Transport
+
+
+def whitening(design: Design, settings: Settings) -> Whitening:
+    """Fit a Gaussian approximation to the posterior, and return the map that whitens it."""
     prior = joint_prior(design.layout)
-    found = exact.summit(design, prior) if is_wide(design, prior) else None
-    centre = found and found.mode()
-    mode = centre or marginal.maximise(design, prior, settings, tolerance=1e-2).mode
-    return mode, build_transport(design, prior, mode, is_mean=centre is not None)
+    exact_peak = exact.summit(design, prior) if is_wide(design, prior) else None
+    exact_mode = exact_peak.mode() if exact_peak else None
+    mode = exact_mode or marginal.maximise(design, prior, settings, tolerance=1e-2).mode
+    return Whitening(mode, build_transport(design, prior, mode, is_mean=exact_mode is not None))
 
 
 def fit(design: Design, settings: Sampling) -> Estimate:
-    from bayes_sofr.engines.nuts.samplers import sample  # numba takes a second to load
+    """Sample the posterior by NUTS, again with shorter steps if a few draws diverge."""
+    # These load numba, which takes a second.
+    from bayes_sofr.engines.nuts.samplers import sample, slow_path_notes
+    from bayes_sofr.engines.nuts.target import PosteriorDensity
 
     mode, transport = whitening(design, settings)
+    density = PosteriorDensity(design, transport)
     divergences = []
-    for acceptance in _TARGET_ACCEPTANCE:
-        draws, log_sd_draws, statistics = sample(design, transport, settings, acceptance)
-        divergences.append(int(statistics["diverging"].sum()))
-        # With many divergences the geometry is at fault, and shorter steps only waste time.
-        if not 0 < statistics["diverging"].mean() < 0.1:
+    for acceptance in _TARGET_ACCEPTANCES:
+        chains = sample(density, settings, acceptance)
+        is_divergent = chains.statistics["diverging"]
+        divergences.append(int(is_divergent.sum()))
+        if not 0 < is_divergent.mean() < _HOPELESS_DIVERGENT_SHARE:
             break
-    estimate = _estimate(design, mode, draws, log_sd_draws, statistics, settings.seed, acceptance)
-    if len(divergences) == 1:
-        return estimate
-    text = (
-        f"NUTS ran {len(divergences)} times, with ever shorter steps, because of divergences "
-        f"({', then '.join(map(str, divergences))}). The results are those of the last run, at a "
-        f"target acceptance of {acceptance}."
+    estimate = _summarise_chains(
+        design, mode, chains, settings.seed, acceptance, earlier_divergences=tuple(divergences[:-1])
     )
-    details = replace(
-        cast(ChainDetails, estimate.details), earlier_divergences=tuple(divergences[:-1])
-    )
-    return replace(estimate, details=details, notes=(*estimate.notes, unconverted(text, None)))
+    remarks = [_rerun_note(divergences, acceptance)] if len(divergences) > 1 else []
+    return replace(estimate, notes=(*estimate.notes, *remarks, *slow_path_notes(density)))
 
 
 def from_sample(
     design: Design, draws: Array, log_sd_draws: Array, statistics: dict[str, Array]
 ) -> Estimate:
-    """An estimate from another sampler's draws."""
+    """Return the estimate that another sampler's draws give. The arrays are as in `ChainDraws`."""
     prior = joint_prior(design.layout)
-    start = (draws.mean(axis=(0, 1)), np.median(log_sd_draws, axis=(0, 1)))
-    mode = (
-        Regression(design, prior).mode(start[1], start[0][-1]) if is_wide(design, prior) else None
-    )
-    mode = mode or marginal.first_mode(design, prior, start)
-    return _estimate(design, mode, draws, log_sd_draws, statistics, seed=0)
+    coefficients = draws.mean(axis=(0, 1))
+    log_sd = np.median(log_sd_draws, axis=(0, 1))
+    mode = None
+    if is_wide(design, prior):
+        log_sigma = coefficients[-1]
+        mode = Regression(design, prior).mode(log_sd, log_sigma)
+    mode = mode or marginal.first_mode(design, prior, (coefficients, log_sd))
+    return _summarise_chains(design, mode, ChainDraws(draws, log_sd_draws, statistics), seed=0)
 
 
-def _estimate(
+def _summarise_chains(
     design: Design,
-    near: Mode,
-    draws: Array,
-    log_sd_draws: Array,
-    statistics: dict[str, Array],
+    nearby_mode: Mode,
+    chains: ChainDraws,
     seed: int,
     acceptance: float | None = None,
+    earlier_divergences: tuple[int, ...] = (),
 ) -> Estimate:
-    """An estimate from MCMC draws of shape (chains, draws, size)."""
-    chains = len(draws)
-    details = chain_details(design.layout, draws, log_sd_draws, statistics)
-    notes, prior = convergence_notes(details), joint_prior(design.layout)
-    if notes and is_wide(design, prior):
-        text = 'With this many coefficients for the rows, use method="laplace": it is exact here.'
-        notes.append(unconverted(text))
-    draws, log_sd_draws = np.concatenate(draws), np.concatenate(log_sd_draws)
+    """Return the estimate from MCMC draws, with their convergence diagnostics and warnings.
+
+    Its covariance and effective degrees of freedom are those of the posterior mode at typical
+    prior sds, the search for which starts from `nearby_mode`.
+    """
+    prior = joint_prior(design.layout)
+    details = chain_details(design.layout, chains)
+    notes = convergence_notes(details)
+    draws = np.concatenate(chains.draws)
+    log_sd_draws = np.concatenate(chains.log_sd_draws)
     if is_wide(design, prior):
-        typical = exact.typical_mode(Regression(design, prior), draws, log_sd_draws) or near
+        typical = exact.typical_mode(Regression(design, prior), draws, log_sd_draws) or nearby_mode
+        if notes:
+            notes.append(_wide_model_note())
     else:
-        typical = typical_mode(design, prior, near, log_sd_draws)
+        typical = typical_mode(design, prior, nearby_mode, log_sd_draws)
     return Estimate(
         method=NUTS.name,
         seed=seed,
         point=draws.mean(axis=0),
         draws=draws,
-        chains=chains,
+        chains=len(chains.draws),
         log_sd=typical.log_sd,
         log_sd_draws=log_sd_draws,
         covariance=typical.covariance,
         edf=typical.edf,
-        details=replace(details, converged=not notes, target_acceptance=acceptance),
+        details=replace(
+            details,
+            converged=not notes,
+            target_acceptance=acceptance,
+            earlier_divergences=earlier_divergences,
+        ),
         notes=tuple(notes),
+    )
+
+
+def _wide_model_note() -> Note:
+    """Return the advice for a wide normal model whose chains have not converged."""
+    return Note(
+        "wide-model-for-nuts",
+        "With this many coefficients for the rows, NUTS converges slowly.",
+        remedy=compose("Use {}: it is exact here.", argument("method", "laplace")),
+    )
+
+
+def _rerun_note(divergences: list[int], acceptance: float) -> Note:
+    """Return the remark that NUTS ran more than once, given each run's number of divergences."""
+    return Note(
+        "nuts-rerun",
+        "NUTS ran {runs} times, with ever shorter steps, because of divergences ({divergences}). "
+        "The results are those of the last run, at a target acceptance of {acceptance}.",
+        {
+            "runs": len(divergences),
+            "divergences": ", then ".join(map(str, divergences)),
+            "acceptance": acceptance,
+        },
+        category=None,
     )
 
 

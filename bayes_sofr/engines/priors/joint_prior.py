@@ -1,65 +1,124 @@
-"""The joint prior as arrays, for the engines that do not go through PyTensor."""
+"""The prior of a model's coefficients and prior sds, as arrays with a log-density.
+
+All NumPy code takes the prior's density from here. The NUTS kernel and the PyMC model restate it
+in their own languages, and tests/engines/test_prior_density.py holds both against this one.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.design.structure import Layout
+from bayes_sofr.design.structure import Block, Layout
+from bayes_sofr.engines.priors.hyperprior import (
+    LOG_TWO_PI,
+    HyperpriorForm,
+    hyperprior_form,
+    log_sd_density,
+)
 from bayes_sofr.formula.priors import Prior
 
-_LOG_TWO_PI = math.log(2 * math.pi)
-# How far log t may go from the log of its predictor's scale. The LAML often peaks at t = 0.
+# How far a log prior sd may go from the log of its predictor's scale. It needs a bound because
+# the marginal likelihood often peaks at a prior sd of zero.
 _LOG_SD_REACH = 16.0
 
 
-def log_sd_density(log_sd: Any, form: Any) -> tuple[Any, Any, Any]:
-    """The log-density of log t, and its two derivatives, for a scalar or an array.
-
-    All hyperpriors have one form in x = log t - centre, whose numbers `_form` lists:
-    constant + slope x - tail softplus(2 x) - rate exp(power x) - precision x^2 / 2.
-    """
-    constant, centre, slope, tail = form[0], form[1], form[2], form[3]
-    rate, power, precision = form[4], form[5], form[6]
-    x = log_sd - centre
-    share = 0.5 + 0.5 * np.tanh(x)
-    growth = rate * np.exp(power * x)
-    return (
-        constant + slope * x - tail * np.logaddexp(0.0, 2 * x) - growth - precision * x * x / 2,
-        slope - 2 * tail * share - power * growth - precision * x,
-        -4 * tail * share * (1 - share) - power * power * growth - precision,
-    )
-
-
-def _form(prior: Prior) -> tuple[float, ...]:
-    a = prior.arguments
-    if prior.name in ("HalfCauchy", "HalfStudentT"):
-        nu, scale = a.get("nu", 1.0), a.get("sigma") or a["beta"]
-        constant = math.log(2) - special.betaln(0.5, nu / 2)
-        return constant, math.log(scale * math.sqrt(nu)), 1, (nu + 1) / 2, 0, 0, 0
-    if prior.name == "HalfNormal":
-        return math.log(2) - _LOG_TWO_PI / 2, math.log(a["sigma"]), 1, 0, 0.5, 2, 0
-    if prior.name == "Exponential":
-        return 0, -math.log(a["lam"]), 1, 0, 1, 1, 0
-    if prior.name == "LogNormal":
-        return -math.log(a["sigma"]) - _LOG_TWO_PI / 2, a["mu"], 0, 0, 0, 0, a["sigma"] ** -2
-    return (0,) * 7
-
-
 @dataclass(frozen=True, eq=False)
-class JointPrior:
-    """A linear coefficient is Student t with `location`, `linear_precision` (0 if flat) and
-    `tail_df` (infinite if normal). A penalised one is normal around zero with the precision
-    `t**-2 @ weights`. A fixed t has equal bounds."""
+class CoefficientPrior:
+    """The prior of coefficients given the prior sds, under which they are independent.
+
+    A linear term's coefficient is Student t, normal or flat. A penalised coefficient is normal
+    around zero, with the precision `sd**-2 @ weights`.
+
+    Attributes
+    ----------
+    location : array of shape (coefficients,)
+        The prior's centre.
+    linear_precision : array of shape (coefficients,)
+        1 / scale^2 for a linear term's coefficient, and 0 for a flat or penalised one.
+    tail_df : array of shape (coefficients,)
+        Student's degrees of freedom, which are infinite for a normal prior.
+    weights : array of shape (sds, coefficients)
+        The diagonal of the penalty that belongs to each prior sd.
+    """
 
     location: Array
     linear_precision: Array
     tail_df: Array
     weights: Array
+
+    @cached_property
+    def is_penalised(self) -> Array:
+        """For each coefficient, whether some penalty acts on it."""
+        return self.weights.any(axis=0)
+
+    @cached_property
+    def is_heavy(self) -> Array:
+        """For each coefficient, whether its prior is Student t."""
+        return np.isfinite(self.tail_df)
+
+    def penalty(self, log_sd: Array) -> Array:
+        """Return the prior precision that the penalties give each coefficient at these log sds."""
+        return np.exp(-2 * log_sd) @ self.weights
+
+    def kernel(self, coefficients: Array, penalty: Array) -> tuple[Array, Array]:
+        """Return the coefficients' unnormalised log prior, and their effective prior precisions.
+
+        The log prior's gradient is -precision (coefficients - location). Coefficients lie along
+        the last axis, and `penalty` is the result of the method of that name.
+        """
+        precision = self.linear_precision + penalty
+        squares = precision * (coefficients - self.location) ** 2
+        if self.is_heavy.any():
+            nu = self.tail_df[self.is_heavy]
+            heavy_squares = squares[..., self.is_heavy]
+            precision = precision + np.zeros_like(squares)
+            precision[..., self.is_heavy] *= (nu + 1) / (nu + heavy_squares)
+            squares[..., self.is_heavy] = (nu + 1) * np.log1p(heavy_squares / nu)
+        return -0.5 * squares.sum(axis=-1), precision
+
+    def log_density(self, coefficients: Array, log_sd: Array) -> Array:
+        """Return the coefficients' normalised log prior given the log sds, for one draw or many.
+
+        Coefficients with a flat prior add nothing.
+        """
+        penalty = self.penalty(log_sd)
+        unnormalised, _ = self.kernel(coefficients, penalty)
+        return unnormalised + self._half_log_determinant(penalty) + self._log_constant()
+
+    def _half_log_determinant(self, penalty: Array) -> Array:
+        """Return half the log pseudo-determinant of the diagonal penalty."""
+        return np.log(penalty[..., self.is_penalised]).sum(axis=-1) / 2
+
+    def _log_constant(self) -> float:
+        """Return the part of the log normalising constant that the prior sds do not change."""
+        is_linear = self.linear_precision > 0
+        is_normal = (is_linear | self.is_penalised) & ~self.is_heavy
+        nu = self.tail_df[self.is_heavy]
+        of_scales = np.log(self.linear_precision[is_linear]).sum() / 2
+        of_normals = -is_normal.sum() * LOG_TWO_PI / 2
+        of_students = -np.sum(special.betaln(0.5, nu / 2) + np.log(nu) / 2)
+        return float(of_scales + of_normals + of_students)
+
+
+@dataclass(frozen=True, eq=False)
+class JointPrior(CoefficientPrior):
+    """The prior of all of a model's coefficients, and the hyperpriors of its prior sds.
+
+    Attributes
+    ----------
+    forms : array of shape (7, sds)
+        Each column is the `HyperpriorForm` of a prior sd, for `log_sd_density`.
+    log_scales : array of shape (sds,)
+        The log of the size of a large effect on the predictor to which each sd belongs.
+    lower, upper : arrays of shape (sds,)
+        The bounds within which optimisers keep each log sd. They are equal for a fixed sd.
+    """
+
     forms: Array
     log_scales: Array
     lower: Array
@@ -67,71 +126,91 @@ class JointPrior:
 
     @cached_property
     def is_free(self) -> Array:
+        """For each prior sd, whether it is estimated rather than fixed."""
         return self.lower < self.upper
 
-    @cached_property
-    def is_penalised(self) -> Array:
-        return self.weights.any(axis=0)
-
-    @cached_property
-    def is_heavy(self) -> Array:
-        return np.isfinite(self.tail_df)
-
-    def penalty(self, log_sd: Array) -> Array:
-        return np.exp(-2 * log_sd) @ self.weights
-
-    def kernel(self, coefficients: Array, penalty: Array) -> tuple[Any, Array]:
-        """The log prior without its normalising term, and the precision p that makes its
-        gradient -p (coefficients - location). Coefficients lie along the last axis."""
-        precision = self.linear_precision + penalty
-        squares = precision * (coefficients - self.location) ** 2
-        if self.is_heavy.any():
-            nu, heavy_squares = self.tail_df[self.is_heavy], squares[..., self.is_heavy]
-            precision = precision + np.zeros_like(squares)
-            precision[..., self.is_heavy] *= (nu + 1) / (nu + heavy_squares)
-            squares[..., self.is_heavy] = (nu + 1) * np.log1p(heavy_squares / nu)
-        return -0.5 * squares.sum(axis=-1), precision
-
     def normaliser(self, log_sd: Array) -> float:
-        """Half the log pseudo-determinant of the penalties, plus the hyperpriors of log t."""
-        determinant = np.log(self.penalty(log_sd)[self.is_penalised]).sum()
-        return float(determinant / 2 + log_sd_density(log_sd, self.forms)[0].sum())
+        """Return the terms of the log prior that depend on the log sds alone.
+
+        They are half the log pseudo-determinant of the penalties, and the hyperpriors.
+        """
+        of_penalties = self._half_log_determinant(self.penalty(log_sd))
+        return float(of_penalties + log_sd_density(log_sd, self.forms).value.sum())
 
 
 def joint_prior(layout: Layout, flat: bool = False, shape_strength: float = 1.0) -> JointPrior:
-    """The model's prior. With `flat`, only fixed values of t remain, and the priors of shape
-    parameters' intercepts at `shape_strength` times their precision. A baseline hazard keeps its
-    own, which are its penalty."""
-    location, precision = np.zeros(layout.size), np.zeros(layout.size)
+    """Return the prior of a model's coefficients and prior sds.
+
+    With `flat`, the hyperpriors and the linear terms' priors are left out, as penalised likelihood
+    needs. Three things remain: fixed prior sds, the priors of a baseline hazard, which are its
+    penalty, and those of shape parameters' intercepts, at `shape_strength` times their precision.
+    """
+    location = np.zeros(layout.size)
+    precision = np.zeros(layout.size)
     tail_df = np.full(layout.size, np.inf)
-    forms, log_scales, bounds = [], [], []
-    for q, definition in enumerate(layout.family.definitions):
-        log_scale = math.log(layout.scales[q])
+    forms = []
+    log_scales = []
+    bounds = []
+    for definition, scale in zip(layout.family.definitions, layout.scales, strict=True):
+        log_scale = math.log(scale)
         for block in layout.blocks_of(definition.name):
             if block.is_penalised:
                 for prior in block.priors:
-                    forms.append((0,) * 7 if flat else _form(prior))
+                    forms.append(HyperpriorForm() if flat else hyperprior_form(prior))
                     log_scales.append(log_scale)
-                    bounds.append(_bounds(prior, log_scale, flat))
+                    bounds.append(_log_sd_bounds(prior, log_scale, flat))
                 continue
-            is_shape = definition.role == "shape" and block.label == "Intercept"
-            is_kept = not flat or (definition.role == "baseline" and not definition.stands_in)
-            strength = 1.0 if is_kept else shape_strength * is_shape
-            for j, prior in enumerate(block.priors, block.coefficients.start):
-                if prior.name != "Flat" and strength:
-                    location[j] = prior.arguments["mu"]
-                    precision[j] = strength / prior.arguments["sigma"] ** 2
-                    tail_df[j] = prior.arguments.get("nu", np.inf)
+            if not flat or (definition.role == "baseline" and not definition.stands_in):
+                strength = 1.0
+            elif definition.role == "shape" and block.label == "Intercept":
+                strength = shape_strength
+            else:
+                continue
+            linear = term_prior(block, strength)
+            location[block.coefficients] = linear.location
+            precision[block.coefficients] = linear.linear_precision
+            tail_df[block.coefficients] = linear.tail_df
     lower, upper = np.array(bounds).reshape(-1, 2).T
-    forms_by_number = np.array(forms, dtype=float).reshape(-1, 7).T
-    weights = layout.penalty_weights
     return JointPrior(
-        location, precision, tail_df, weights, forms_by_number, np.array(log_scales), lower, upper
+        location=location,
+        linear_precision=precision,
+        tail_df=tail_df,
+        weights=layout.penalty_weights,
+        forms=stack_forms(forms),
+        log_scales=np.array(log_scales),
+        lower=lower,
+        upper=upper,
     )
 
 
-def _bounds(prior: Prior, log_scale: float, flat: bool) -> tuple[float, float]:
+def term_prior(block: Block, strength: float = 1.0) -> CoefficientPrior:
+    """Return the prior of one term's coefficients, given that term's prior sds.
+
+    `strength` multiplies the precision of a linear term's priors, and 0 makes them flat.
+    """
+    size = block.term.size
+    location = np.zeros(size)
+    precision = np.zeros(size)
+    tail_df = np.full(size, np.inf)
+    if block.is_penalised:
+        return CoefficientPrior(location, precision, tail_df, block.term.penalties.weights)
+    for j, prior in enumerate(block.priors):
+        if prior.name != "Flat" and strength:
+            location[j] = prior.arguments["mu"]
+            precision[j] = strength / prior.arguments["sigma"] ** 2
+            tail_df[j] = prior.arguments.get("nu", np.inf)
+    return CoefficientPrior(location, precision, tail_df, np.zeros((0, size)))
+
+
+def stack_forms(forms: Sequence[HyperpriorForm]) -> Array:
+    """Return hyperpriors as the columns of one array, which `log_sd_density` takes."""
+    return np.array(forms, dtype=float).reshape(-1, len(HyperpriorForm._fields)).T
+
+
+def _log_sd_bounds(prior: Prior, log_scale: float, flat: bool) -> tuple[float, float]:
+    """Return the range of a log sd, which covers its predictor's scale and its hyperprior."""
     if prior.name == "Fixed":
-        return (math.log(prior.arguments["value"]),) * 2
-    centre = log_scale if flat else _form(prior)[1]
+        log_sd = math.log(prior.arguments["value"])
+        return log_sd, log_sd
+    centre = log_scale if flat else hyperprior_form(prior).centre
     return min(centre, log_scale) - _LOG_SD_REACH, max(centre, log_scale) + _LOG_SD_REACH

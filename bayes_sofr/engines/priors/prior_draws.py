@@ -1,84 +1,117 @@
-"""Draws from a model's prior, and its density at given draws."""
+"""Draws from a model's prior, and each term's log prior at given draws."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.families.base import scipy_stats
+from bayes_sofr.engines.priors.hyperprior import hyperprior_form, log_sd_density
+from bayes_sofr.engines.priors.joint_prior import stack_forms, term_prior
 from bayes_sofr.formula.priors import Prior
 
 
-def prior_draws(
-    design: Design, count: int, rng: np.random.Generator
-) -> tuple[Array, Array, list[Block]]:
-    """Coefficients and log sds, and the terms whose flat directions needed a stand-in: a normal
-    prior under which each moves the predictor as far as a linear term's default does."""
-    layout, widened = design.layout, []
-    draws, log_sds = np.empty((count, layout.size)), np.empty((count, len(layout.penalty_weights)))
+class PriorSample(NamedTuple):
+    """Draws from a model's prior.
+
+    Attributes
+    ----------
+    draws : array of shape (draws, coefficients)
+    log_sd_draws : array of shape (draws, sds)
+    widened : list of Block
+        The terms with flat directions, which were drawn from a wide normal distribution instead.
+    """
+
+    draws: Array
+    log_sd_draws: Array
+    widened: list[Block]
+
+
+def prior_draws(design: Design, count: int, rng: np.random.Generator) -> PriorSample:
+    """Draw `count` sets of coefficients and log prior sds from a model's prior."""
+    layout = design.layout
+    draws = np.empty((count, layout.size))
+    log_sd_draws = np.empty((count, len(layout.penalty_weights)))
+    widened = []
     for block in layout.blocks:
-        own = np.column_stack([_sample(prior, count, rng) for prior in block.priors])
+        sampled = np.column_stack([sample_prior(prior, count, rng) for prior in block.priors])
         if block.is_penalised:
-            log_sds[:, block.sds] = np.log(own)
-            precision = own**-2 @ block.term.penalties.weights
-            own = rng.standard_normal(precision.shape) / np.sqrt(
-                np.where(precision, precision, np.nan)
-            )
-        if (is_flat := np.isnan(own[0])).any():
-            q = design.family.parameters.index(block.parameter)
-            sizes = np.sqrt(np.mean(design.matrix_of(block)[:, is_flat] ** 2, axis=0))
-            width = design.family.definitions[q].prior_sd * layout.scales[q]
-            own[:, is_flat] = rng.normal(0, width / np.where(sizes, sizes, 1), (count, len(sizes)))
-            own += layout.starts[q] * (block.label == "Intercept")
+            log_sd_draws[:, block.sds] = np.log(sampled)
+            coefficients = _sample_penalised(block, sampled, rng)
+        else:
+            coefficients = sampled
+        is_flat = np.isnan(coefficients[0])
+        if is_flat.any():
+            _fill_flat_directions(design, block, coefficients, is_flat, rng)
             widened.append(block)
-        draws[:, block.coefficients] = own
-    return draws, log_sds, widened
+        draws[:, block.coefficients] = coefficients
+    return PriorSample(draws, log_sd_draws, widened)
+
+
+def _sample_penalised(block: Block, sds: Array, rng: np.random.Generator) -> Array:
+    """Draw a penalised term's coefficients for each row of `sds`. Unpenalised ones are NaN."""
+    precision = sds**-2 @ block.term.penalties.weights
+    return rng.standard_normal(precision.shape) / np.sqrt(np.where(precision, precision, np.nan))
+
+
+def _fill_flat_directions(
+    design: Design, block: Block, coefficients: Array, is_flat: Array, rng: np.random.Generator
+) -> None:
+    """Fill the columns of `coefficients` whose prior is flat with wide normal draws, in place.
+
+    Each then moves the predictor as far as a linear term does under its default prior.
+    """
+    parameter = design.family.parameters.index(block.parameter)
+    column_sizes = np.sqrt(np.mean(design.matrix_of(block)[:, is_flat] ** 2, axis=0))
+    width = design.family.definitions[parameter].prior_sd * design.layout.scales[parameter]
+    sds = width / np.where(column_sizes, column_sizes, 1)
+    coefficients[:, is_flat] = rng.normal(0, sds, (len(coefficients), len(sds)))
+    if block.label == "Intercept":
+        coefficients += design.layout.starts[parameter]
+
+
+def sample_prior(prior: Prior, count: int, rng: np.random.Generator) -> Array:
+    """Draw `count` values of one coefficient or prior sd. A flat prior gives NaN."""
+    arguments = prior.arguments
+    if prior.name in ("Flat", "Fixed"):
+        return np.full(count, arguments.get("value", np.nan))
+    from scipy import stats  # which takes a second to load
+
+    match prior.name.removeprefix("Half"):
+        case "Normal":
+            distribution = stats.norm(arguments.get("mu", 0), arguments["sigma"])
+        case "StudentT":
+            distribution = stats.t(arguments["nu"], arguments.get("mu", 0), arguments["sigma"])
+        case "Cauchy":
+            distribution = stats.cauchy(0, arguments["beta"])
+        case "Exponential":
+            distribution = stats.expon(0, 1 / arguments["lam"])
+        case "LogNormal":
+            distribution = stats.lognorm(arguments["sigma"], 0, np.exp(arguments["mu"]))
+        case _:
+            raise NotImplementedError(f"{prior.name} cannot be sampled.")
+    values = distribution.rvs(count, rng)
+    return np.abs(values) if prior.name.startswith("Half") else values
 
 
 def log_prior(block: Block, estimate: Estimate) -> Array:
-    """By draw, that of the term's coefficients given its standard deviations."""
-    own, penalties = estimate.draws[:, block.coefficients], block.term.penalties
+    """Return, for each draw, the log prior of a term's coefficients given its prior sds."""
+    coefficients = estimate.draws[:, block.coefficients]
+    log_density = term_prior(block).log_density(coefficients, estimate.log_sd_draws[:, block.sds])
     if not block.is_penalised:
-        return _log_density(block.priors, own)
-    precision = np.exp(-2 * estimate.log_sd_draws[:, block.sds]) @ penalties.weights
-    precision, own = precision[:, penalties.is_penalised], own[:, penalties.is_penalised]
-    terms = np.log(precision / (2 * np.pi)) - precision * own**2
-    return (terms.sum(axis=1) + penalties.log_determinant_offset()) / 2
+        return log_density
+    # ArviZ is given the term's basis coefficients, and not the engines' coordinates.
+    return log_density + block.term.penalties.log_determinant_offset() / 2
 
 
 def log_hyperprior(block: Block, estimate: Estimate) -> Array:
-    return _log_density(block.priors, np.exp(estimate.log_sd_draws[:, block.sds]))
+    """Return, for each draw, the log prior of those of a term's prior sds that are not fixed.
 
-
-def _log_density(priors: tuple[Prior, ...], values: Array) -> Array:
-    total = np.zeros(len(values))
-    for prior, own in zip(priors, values.T, strict=True):
-        if prior.name not in ("Flat", "Fixed"):
-            distribution, is_folded = _distribution(prior)
-            total += distribution.logpdf(own) + np.log(2) * is_folded
-    return total
-
-
-def _sample(prior: Prior, count: int, rng: np.random.Generator) -> Array:
-    if prior.name in ("Flat", "Fixed"):
-        return np.full(count, prior.arguments.get("value", np.nan))
-    distribution, is_folded = _distribution(prior)
-    values = distribution.rvs(count, rng)
-    return np.abs(values) if is_folded else values
-
-
-def _distribution(prior: Prior) -> tuple[Any, bool]:
-    """SciPy's, and whether the prior is that of its absolute value."""
-    stats, a, is_folded = scipy_stats(), prior.arguments, prior.name.startswith("Half")
-    match prior.name.removeprefix("Half"):
-        case "Normal":
-            return stats.norm(a.get("mu", 0), a["sigma"]), is_folded
-        case "StudentT":
-            return stats.t(a["nu"], a.get("mu", 0), a["sigma"]), is_folded
-        case "Cauchy":
-            return stats.cauchy(0, a["beta"]), is_folded
-        case "Exponential":
-            return stats.expon(0, 1 / a["lam"]), is_folded
-    return stats.lognorm(a["sigma"], 0, np.exp(a["mu"])), is_folded
+    It is the density of the sds, and not of their logarithms.
+    """
+    is_free = [prior.name != "Fixed" for prior in block.priors]
+    forms = stack_forms([hyperprior_form(prior) for prior in block.priors])
+    log_sds = estimate.log_sd_draws[:, block.sds]
+    log_densities = log_sd_density(log_sds, forms).value - log_sds
+    return log_densities[:, is_free].sum(axis=1)

@@ -1,1 +1,1 @@
-"""The model in PyMC."""
+"""The model written in PyMC, its variables' names, and the differences between ArviZ's releases."""

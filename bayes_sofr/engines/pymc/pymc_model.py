@@ -1,6 +1,11 @@
-"""The model as a PyMC user would write it."""
+"""The model as a PyMC user would write it, and the names of its response and rows.
 
-from typing import TYPE_CHECKING, Any
+PyMC and PyTensor take seconds to load, so they are imported where they are used.
+"""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,33 +20,43 @@ from bayes_sofr.engines.pymc.variables import (
     has_random_sd,
     sd_variable,
 )
-from bayes_sofr.engines.pymc.whitening import coefficients_of
+from bayes_sofr.engines.pymc.whitening import unwhiten
 from bayes_sofr.families.backends import symbolic
 from bayes_sofr.families.censoring import Censored
+from bayes_sofr.formula.priors import Prior
 from bayes_sofr.terms.penalties import Penalties
 
 if TYPE_CHECKING:
     import pymc
+    from pytensor.tensor import TensorVariable
 
 
 def response_name(design: Design, taken: tuple[str, ...] = ("chain", "draw")) -> str:
+    """Return the response's name as a variable of PyMC and ArviZ.
+
+    It gets the suffix "_response" if it is among the names `taken`, or is that of a term.
+    """
     name = design.layout.specification.response.strip("`").replace("/", "_over_")
     is_taken = name in taken or any(name == block.name for block in design.layout.blocks)
     return f"{name}_response" if is_taken else name
 
 
 def row_dim(design: Design) -> str:
+    """Return the name of the rows' dimension: "row", unless that is the response's name."""
     return "row" if response_name(design) != "row" else "row_index"
 
 
 def row_labels(index: pd.Index) -> Array:
-    """The rows' labels, or their positions where the labels cannot serve as coordinates."""
-    usable = index.nlevels == 1 and index.is_unique and index.dtype.kind in "iufOM"
-    return index.to_numpy() if usable else np.arange(len(index))
+    """Return the rows' labels, or their positions if the labels cannot serve as coordinates."""
+    is_usable = index.nlevels == 1 and index.is_unique and index.dtype.kind in "iufOM"
+    return index.to_numpy() if is_usable else np.arange(len(index))
 
 
 def storable_labels(index: pd.Index) -> Array:
-    """The same in a type that netCDF has: times in UTC, a period as its start, and else text."""
+    """Return `row_labels` in a type that netCDF can store.
+
+    Times are in UTC, a period becomes its start, and other objects become text.
+    """
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     elif index.inferred_type in ("date", "datetime") or getattr(index, "tz", None) is not None:
@@ -54,100 +69,72 @@ def storable_labels(index: pd.Index) -> Array:
 def build(
     design: Design, index: pd.Index, transport: Transport | None = None, likelihood: bool = True
 ) -> "pymc.Model":
-    """The centred form, or with a `transport` the whitened one."""
-    pm = compatibility.import_quietly("pymc")
-    import pytensor.tensor as pt
+    """Return the model in PyMC: in the centred form, or with a `transport` in the whitened one.
 
+    `index` labels the rows. Without the `likelihood`, the model ends at the predictors, which are
+    then variables named "eta_<parameter>", as they always are in the whitened form.
+    """
+    pm = _pymc()
     with pm.Model(coords={row_dim(design): storable_labels(index)}) as model:
         if transport is None:
-            by_block = {block: _coefficients(pm, model, block) for block in design.layout.blocks}
+            by_block = {block: _add_coefficients(model, block) for block in design.layout.blocks}
         else:
-            by_block = _whitened_coefficients(pm, model, design.layout, transport)
+            by_block = _add_whitened_coefficients(model, design.layout, transport)
         predictors = []
-        for matrix, offset, parameter in zip(
-            design.matrices, design.offsets, design.family.parameters, strict=True
-        ):
-            predictor, group_terms = pt.as_tensor(offset), 0
-            for block in design.layout.blocks_of(parameter):
-                coefficients = pt.atleast_1d(by_block[block])
-                if block.term.is_group:
-                    codes = matrix.codes[group_terms] - (block.columns.start - matrix.split)
-                    predictor = predictor + coefficients[codes] * matrix.values[group_terms]
-                    group_terms += 1
-                else:
-                    predictor = predictor + pt.dot(_own_matrix(design, block), coefficients)
+        for parameter in design.family.parameters:
+            predictor = _predictor(design, parameter, by_block)
             if transport is not None or not likelihood:
                 name = f"eta_{parameter}".replace("/", "_over_")
                 predictor = pm.Deterministic(name, predictor, dims=row_dim(design))
             predictors.append(predictor)
         if likelihood:
-            _observe(pm, design, design.family.from_predictors(symbolic(), predictors))
+            _add_likelihood(design, design.family.from_predictors(symbolic(), predictors))
     return model
 
 
-def _whitened_coefficients(
-    pm: Any, model: "pymc.Model", layout: Layout, transport: Transport
-) -> dict[Block, Any]:
-    """The sampler moves in `whitened`, whose posterior is nearly standard normal. A potential puts
-    the coefficients' prior and the Jacobian in the place of that variable's own density."""
+def _pymc() -> ModuleType:
+    """Import PyMC and return it."""
+    return compatibility.import_quietly("pymc")
+
+
+def _predictor(
+    design: Design, parameter: str, by_block: "dict[Block, TensorVariable]"
+) -> "TensorVariable":
+    """Return a parameter's linear predictor for each row, given each term's coefficients."""
     import pytensor.tensor as pt
 
-    sds = {b: pt.atleast_1d(_sds(pm, model, b, True)) for b in layout.blocks if b.is_penalised}
-    z = pm.Normal("whitened", shape=layout.size)
-    log_sd = pt.log(pt.concatenate(list(sds.values()))) if sds else None
-    coordinates, total = coefficients_of(transport, z, log_sd)
-    total -= pm.logp(pm.Normal.dist(), z).sum()
-    by_block = {}
-    for block in layout.blocks:
-        own, penalties = coordinates[block.coefficients], block.term.penalties
-        if block.is_penalised:
-            total += _log_penalty(penalties, sds[block], own)
-        elif block.priors[0].name != "Flat":
-            prior = getattr(pm, block.priors[0].name).dist(**_arguments(block.priors, -1))
-            total += pm.logp(prior, own).sum()
-        if penalties.transform is not None:
-            own = pt.dot(penalties.transform, own)
-            total += np.linalg.slogdet(penalties.transform)[1]
-        dims = _dims(model, coefficient_variable(block), True)
-        by_block[block] = pm.Deterministic(block.name, own if dims else own[0], dims=dims)
-    pm.Potential("whitened_prior", total)
-    return by_block
+    position = design.family.parameters.index(parameter)
+    matrix = design.matrices[position]
+    predictor = pt.as_tensor(design.offsets[position])
+    group_term = 0
+    for block in design.layout.blocks_of(parameter):
+        coefficients = pt.atleast_1d(by_block[block])
+        if block.term.is_group:
+            levels = matrix.codes[group_term] - (block.columns.start - matrix.split)
+            predictor = predictor + coefficients[levels] * matrix.values[group_term]
+            group_term += 1
+        else:
+            predictor = predictor + pt.dot(_basis_matrix(design, block), coefficients)
+    return predictor
 
 
-def _log_penalty(penalties: Penalties, sds: Any, coordinates: Any) -> Any:
-    """The log prior of a term's own coefficients: flat on the null space, and normalised on the
-    rest."""
-    import pytensor.tensor as pt
-
-    penalised = np.flatnonzero(penalties.is_penalised)
-    precision = pt.dot(sds**-2, penalties.weights[:, penalised])
-    constant = penalties.log_determinant_offset() - len(penalised) * np.log(2 * np.pi)
-    return (constant + pt.log(precision).sum() - pt.dot(precision, coordinates[penalised] ** 2)) / 2
-
-
-def _own_matrix(design: Design, block: Block) -> Array:
-    matrix, transform = design.matrix_of(block), block.term.penalties.transform
+def _basis_matrix(design: Design, block: Block) -> Array:
+    """Return a term's design matrix for its basis coefficients, not the engines' coordinates."""
+    matrix = design.matrix_of(block)
+    transform = block.term.penalties.transform
     return np.ascontiguousarray(matrix if transform is None else matrix @ np.linalg.inv(transform))
 
 
-def _dims(model: "pymc.Model", variable: Variable, whitened: bool) -> tuple[str, ...] | None:
-    if variable.labels is None:
-        return None
-    # nutpie splits a dimension's name at its commas. The centred form's names are promised.
-    dim = variable.dim.replace(",", ";") if whitened else variable.dim
-    model.add_coord(dim, variable.labels)
-    return (dim,)
-
-
-def _coefficients(pm: Any, model: "pymc.Model", block: Block) -> Any:
+def _add_coefficients(model: "pymc.Model", block: Block) -> "TensorVariable":
+    """Add a term's basis coefficients and prior sds in the centred form, and return the former."""
     import pytensor.tensor as pt
 
-    variable = coefficient_variable(block)
-    dims = _dims(model, variable, False)
+    pm = _pymc()
+    dims = _add_dims(model, coefficient_variable(block), is_whitened=False)
     if not block.is_penalised:
-        return _random(pm, block.name, block.priors, dims)
+        return _add_random_variable(block.name, block.priors, dims)
     penalties = block.term.penalties
-    sds = pt.atleast_1d(_sds(pm, model, block, False))
+    sds = pt.atleast_1d(_add_prior_sds(model, block, is_whitened=False))
     precision = pt.dot(sds**-2, penalties.weights)
     if penalties.transform is None:
         return pm.Normal(block.name, mu=0, sigma=precision**-0.5, dims=dims)
@@ -156,81 +143,173 @@ def _coefficients(pm: Any, model: "pymc.Model", block: Block) -> Any:
         return pm.MvNormal(block.name, mu=np.zeros(block.term.size), cov=covariance, dims=dims)
     coefficients = pm.Flat(block.name, dims=dims)  # an improper random walk
     coordinates = pt.dot(np.linalg.inv(penalties.transform), coefficients)
-    pm.Potential(f"{block.name}_prior", _log_penalty(penalties, sds, coordinates))
+    pm.Potential(f"{block.name}_prior", _penalised_log_prior(penalties, sds, coordinates))
     return coefficients
 
 
-def _sds(pm: Any, model: "pymc.Model", block: Block, whitened: bool) -> Any:
+def _add_whitened_coefficients(
+    model: "pymc.Model", layout: Layout, transport: Transport
+) -> "dict[Block, TensorVariable]":
+    """Add all coefficients and prior sds in the whitened form. Return each term's coefficients.
+
+    The sampler moves in the variable "whitened", whose posterior is nearly standard normal. A
+    potential replaces that variable's density by the coefficients' prior and the Jacobian.
+    """
+    import pytensor.tensor as pt
+
+    pm = _pymc()
+    sds = {
+        block: pt.atleast_1d(_add_prior_sds(model, block, is_whitened=True))
+        for block in layout.blocks
+        if block.is_penalised
+    }
+    z = pm.Normal("whitened", shape=layout.size)
+    log_sd = pt.log(pt.concatenate(list(sds.values()))) if sds else None
+    coordinates, potential = unwhiten(transport, z, log_sd)
+    potential -= pm.logp(pm.Normal.dist(), z).sum()
+    by_block = {}
+    for block in layout.blocks:
+        values = coordinates[block.coefficients]
+        penalties = block.term.penalties
+        if block.is_penalised:
+            potential += _penalised_log_prior(penalties, sds[block], values)
+        elif block.priors[0].name != "Flat":
+            distribution = getattr(pm, block.priors[0].name)
+            prior = distribution.dist(**_stack_arguments(block.priors, is_scalar=False))
+            potential += pm.logp(prior, values).sum()
+        if penalties.transform is not None:
+            values = pt.dot(penalties.transform, values)
+            potential += np.linalg.slogdet(penalties.transform).logabsdet
+        dims = _add_dims(model, coefficient_variable(block), is_whitened=True)
+        by_block[block] = pm.Deterministic(block.name, values if dims else values[0], dims=dims)
+    pm.Potential("whitened_prior", potential)
+    return by_block
+
+
+def _penalised_log_prior(
+    penalties: Penalties, sds: "TensorVariable", coordinates: "TensorVariable"
+) -> "TensorVariable":
+    """Return the log prior of a penalised term's basis coefficients, given its prior sds.
+
+    The coefficients are passed in the engines' `coordinates`. The prior is flat on the penalties'
+    null space, and normalised on the rest.
+    """
+    import pytensor.tensor as pt
+
+    penalised = np.flatnonzero(penalties.is_penalised)
+    precision = pt.dot(sds**-2, penalties.weights[:, penalised])
+    constant = penalties.log_determinant_offset() - len(penalised) * np.log(2 * np.pi)
+    return (constant + pt.log(precision).sum() - pt.dot(precision, coordinates[penalised] ** 2)) / 2
+
+
+def _add_dims(model: "pymc.Model", variable: Variable, is_whitened: bool) -> tuple[str] | None:
+    """Add a variable's dimension to the model, and return its `dims`: None for a scalar."""
+    if variable.labels is None:
+        return None
+    # nutpie splits a dimension's name at its commas. The centred form's names are promised.
+    dim = variable.dim.replace(",", ";") if is_whitened else variable.dim
+    model.add_coord(dim, variable.labels)
+    return (dim,)
+
+
+def _add_prior_sds(model: "pymc.Model", block: Block, is_whitened: bool) -> "TensorVariable":
+    """Add a penalised term's prior sds to the model, and return them. Fixed ones are constants."""
     import pytensor.tensor as pt
 
     if not has_random_sd(block):
         return pt.as_tensor(np.array([prior.arguments["value"] for prior in block.priors]))
     variable = sd_variable(block)
-    dims = _dims(model, variable, whitened)
+    dims = _add_dims(model, variable, is_whitened)
     if len({prior.name for prior in block.priors}) == 1:
-        return _random(pm, variable.name, block.priors, dims)
-    elements = [
-        np.float64(prior.arguments["value"])
-        if prior.name == "Fixed"
-        else _random(pm, f"{variable.name}_{j}", [prior], None)
-        for j, prior in enumerate(block.priors)
-    ]
-    return pm.Deterministic(variable.name, pt.stack(elements), dims=dims)
+        return _add_random_variable(variable.name, block.priors, dims)
+    elements: list[TensorVariable | np.float64] = []
+    for j, prior in enumerate(block.priors):
+        if prior.name == "Fixed":
+            elements.append(np.float64(prior.arguments["value"]))
+        else:
+            elements.append(_add_random_variable(f"{variable.name}_{j}", [prior], None))
+    return _pymc().Deterministic(variable.name, pt.stack(elements), dims=dims)
 
 
-def _random(pm: Any, name: str, priors: Any, dims: tuple[str, ...] | None) -> Any:
-    arguments = _arguments(priors, -1 if dims else ())
-    return getattr(pm, priors[0].name)(name, **arguments, dims=dims)
+def _add_random_variable(
+    name: str, priors: Sequence[Prior], dims: tuple[str] | None
+) -> "TensorVariable":
+    """Add a variable with an element for each of `priors`, all of one kind, and return it."""
+    distribution = getattr(_pymc(), priors[0].name)
+    return distribution(name, **_stack_arguments(priors, is_scalar=dims is None), dims=dims)
 
 
-def _arguments(priors: Any, shape: Any) -> dict[str, Array]:
+def _stack_arguments(priors: Sequence[Prior], is_scalar: bool) -> dict[str, Array]:
+    """Return each argument of priors of one kind as a vector, or of one prior as a scalar."""
+    shape = () if is_scalar else (len(priors),)
     return {
         key: np.array([prior.arguments[key] for prior in priors]).reshape(shape)
         for key in priors[0].arguments
     }
 
 
-def _observe(pm: Any, design: Design, parameters: dict[str, Any]) -> None:
+def _add_likelihood(design: Design, parameters: "dict[str, TensorVariable]") -> None:
+    """Add the observed response, given the family's parameters for each row.
+
+    It has PyMC's distribution if there is one and nothing is censored. Weights other than one
+    enter through a potential.
+    """
     import pytensor.tensor as pt
 
-    family, response = design.family, design.response
+    pm = _pymc()
+    family = design.family
+    response = design.response
     arguments = parameters | {name: pt.as_tensor(x) for name, x in response.known.items()}
-    is_whole = family.kind in ("discrete", "categorical")
-    observed = {"observed": response.y.astype(int) if is_whole else response.y}
-    name, dims = response_name(design), row_dim(design)
+    is_integer = family.kind in ("discrete", "categorical")
+    observed = response.y.astype(int) if is_integer else response.y
+    name = response_name(design)
 
-    def log_density(value: Any, *values: Any) -> Any:
+    def log_density(value: "TensorVariable", *values: "TensorVariable") -> "TensorVariable":
+        """Return each row's log-density at `value`, given the values of `arguments` in order."""
         named = dict(zip(arguments, values, strict=True))
+        if response.is_censored:
+            return _censored_log_density(design, value, {key: named[key] for key in parameters})
         return family.log_density_in(symbolic(), pt.cast(value, "float64"), **named)
 
-    def censored_log_density(value: Any, *values: Any) -> Any:
-        """The bounds stay those of the data, whatever `value` holds in their rows."""
-        total = pt.zeros(len(response.y))
-        for part, rows, own in Censored(family).parts(response):
-            named = zip(parameters, values, strict=False)
-            given = {name: pt.broadcast_to(x, total.shape)[rows] for name, x in named}
-            y = pt.cast(value[rows], "float64") if part is family else own.y
-            total = pt.set_subtensor(
-                total[rows], part.log_density_in(symbolic(), y, **given, **own.known)
-            )
-        return total
-
-    def random(*values: Array, rng: Any = None, size: Any = None) -> Array:
+    def random(
+        *values: Array, rng: np.random.Generator | None = None, size: tuple[int, ...] | None = None
+    ) -> Array:
+        """Draw responses, given the values of `arguments` in order."""
         return family.sample(size, seed=rng, **dict(zip(arguments, values, strict=True)))
 
-    logp = censored_log_density if response.is_censored else log_density
-    if not response.is_censored and (native := family.pymc_distribution(**arguments)):
-        getattr(pm, native[0])(name, **native[1], **observed, dims=dims)
+    native = None if response.is_censored else family.pymc_distribution(**arguments)
+    if native:
+        distribution_name, native_arguments = native
+        distribution = getattr(pm, distribution_name)
+        distribution(name, **native_arguments, observed=observed, dims=row_dim(design))
     else:
         pm.CustomDist(
             name,
             *arguments.values(),
-            logp=logp,
+            logp=log_density,
             random=random,
-            dtype="int64" if is_whole else "float64",
-            **observed,
-            dims=dims,
+            dtype="int64" if is_integer else "float64",
+            observed=observed,
+            dims=row_dim(design),
         )
     if (response.weights != 1).any():
-        copies = (response.weights - 1) * logp(pt.as_tensor(response.y), *arguments.values())
-        pm.Potential(f"{name}_weights", copies.sum())
+        by_row = log_density(pt.as_tensor(response.y), *arguments.values())
+        pm.Potential(f"{name}_weights", ((response.weights - 1) * by_row).sum())
+
+
+def _censored_log_density(
+    design: Design, value: "TensorVariable", parameters: "dict[str, TensorVariable]"
+) -> "TensorVariable":
+    """Return each row's log-density at `value`, or for a censored row its log-probability.
+
+    The censoring bounds stay those of the data, whatever `value` holds in their rows.
+    """
+    import pytensor.tensor as pt
+
+    by_row = pt.zeros(len(design.response.y))
+    for part, rows, response in Censored(design.family).parts(design.response):
+        at_rows = {name: pt.broadcast_to(x, by_row.shape)[rows] for name, x in parameters.items()}
+        y = pt.cast(value[rows], "float64") if part is design.family else response.y
+        log_density = part.log_density_in(symbolic(), y, **at_rows, **response.known)
+        by_row = pt.set_subtensor(by_row[rows], log_density)
+    return by_row

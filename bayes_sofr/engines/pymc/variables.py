@@ -1,7 +1,7 @@
 """The model's variables as PyMC and ArviZ name them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,21 +11,35 @@ from bayes_sofr.design.structure import Block, Layout
 
 @dataclass(frozen=True)
 class Variable:
-    """`labels` is None for a scalar, and otherwise the coordinates of its one dimension."""
+    """A scalar or vector in the posterior: a term's coefficients, or its prior sds.
+
+    Attributes
+    ----------
+    name : str
+    dim : str
+        The name of a vector's dimension.
+    labels : sequence or None
+        The coordinates of that dimension, or None for a scalar.
+    """
 
     name: str
     dim: str
-    labels: list[Any] | None
+    labels: Sequence[str | float] | None
 
     @property
     def dims(self) -> tuple[str, ...]:
+        """The names of its dimensions besides chain and draw, of which a scalar has none."""
         return () if self.labels is None else (self.dim,)
 
     def element_names(self) -> list[str]:
-        return [self.name] if self.labels is None else [f"{self.name}[{x}]" for x in self.labels]
+        """Return "name[label]" for each element of a vector, or the name alone for a scalar."""
+        if self.labels is None:
+            return [self.name]
+        return [f"{self.name}[{label}]" for label in self.labels]
 
 
 def coefficient_variable(block: Block) -> Variable:
+    """Return the variable of a term's coefficients. Labels of mixed types become text."""
     labels = block.term.coefficient_names()
     if len({type(label) for label in labels}) > 1:
         labels = [str(label) for label in labels]
@@ -34,22 +48,28 @@ def coefficient_variable(block: Block) -> Variable:
 
 
 def sd_variable(block: Block) -> Variable:
+    """Return the variable of a term's prior sds, which is a scalar if it has one penalty."""
     names = list(block.term.penalties.names)
     return Variable(f"{block.name}_sd", f"{block.name}_penalty", names if len(names) > 1 else None)
 
 
 def has_random_sd(block: Block) -> bool:
+    """Return whether a term has a prior sd that is not fixed."""
     return block.is_penalised and any(prior.name != "Fixed" for prior in block.priors)
 
 
 def variable_draws(
     layout: Layout, draws: Array, log_sd_draws: Array
 ) -> list[tuple[Variable, Array]]:
-    """Each variable with its draws, whose last axis runs over its elements."""
-    found = []
+    """Return each variable of the posterior with its draws, whose last axis is its elements.
+
+    `draws` and `log_sd_draws` are the engines', with any leading axes. The result holds each
+    term's basis coefficients, and its prior sds unless all are fixed.
+    """
+    variables = []
     for block in layout.blocks:
-        own = block.term.own_coefficients(draws[..., block.coefficients])
-        found.append((coefficient_variable(block), own))
+        coefficients = block.term.own_coefficients(draws[..., block.coefficients])
+        variables.append((coefficient_variable(block), coefficients))
         if has_random_sd(block):
-            found.append((sd_variable(block), np.exp(log_sd_draws[..., block.sds])))
-    return found
+            variables.append((sd_variable(block), np.exp(log_sd_draws[..., block.sds])))
+    return variables
