@@ -269,7 +269,7 @@ def _add_likelihood(design: Design, parameters: "dict[str, TensorVariable]") -> 
         named = dict(zip(arguments, values, strict=True))
         if response.is_censored:
             return _censored_log_density(design, value, {key: named[key] for key in parameters})
-        return family.log_density_in(symbolic(), pt.cast(value, "float64"), **named)
+        return pt.as_tensor(family.log_density_in(symbolic(), pt.cast(value, "float64"), **named))
 
     def random(
         *values: Array, rng: np.random.Generator | None = None, size: tuple[int, ...] | None = None
