@@ -42,9 +42,9 @@ RECORDS: dict[str, type] = {
     "Additive": af.Additive,
     "CurveState": CurveState,
     "Decomposition": Decomposition,
-    "Distances": gp.Distances,
+    "Distances": gp.AnchorDistances,
     "Ending": variable_domain.Ending,
-    "Kernel": gp.Kernel,
+    "Kernel": gp.GaussianProcessMargin,
     "Lags": margins.Lags,
     "Levels": margins.Levels,
     "Numbers": margins.Numbers,
@@ -82,7 +82,9 @@ RECORDS: dict[str, type] = {
 }
 
 # By a record's stored name: a field's stored name, and its name in the code.
-RENAMED_FIELDS: dict[str, dict[str, str]] = {}
+RENAMED_FIELDS: dict[str, dict[str, str]] = {
+    "CurveState": {"early": "steps_before_filling"},
+}
 
 _STORED_NAMES = {record: name for name, record in RECORDS.items()}
 

@@ -1,13 +1,14 @@
-"""How a curve is brought to its training grid, filled, and taken through its steps."""
+"""How a curve is brought to its training grid, has its gaps filled, and goes through its steps."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import unconverted, warn
+from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.curves import Curves, labelled
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.terms.fpca import Decomposition, is_sparse
@@ -15,17 +16,45 @@ from bayes_sofr.terms.grids import gaps_of, interpolate, removed_bands, trapezoi
 from bayes_sofr.terms.steps import Step
 from bayes_sofr.terms.steps.pointwise import Pointwise
 from bayes_sofr.terms.steps.ranges import Range
-from bayes_sofr.terms.steps.step import Sample
+from bayes_sofr.terms.steps.step import StepTrainingData
 
+# Random observation times fall a little outside the training times: by this share of their range.
+DOMAIN_SLACK = 0.02
 # Grid points in headers are rounded, so grids this close (as a share of a step) are the same.
-_SAME_POINT = 1e-3
+_SAME_POINT_TOLERANCE = 1e-3
+# An instrument's grid drifts a little, so an end may fall short by under half a step.
+_MAX_SHORTFALL_IN_STEPS = 0.49
+
+
+class PreparedCurves(NamedTuple):
+    """The training curves after their steps, and the state that prepares others in the same way."""
+
+    state: "CurveState"
+    values: Array
+    grid: Array
 
 
 @dataclass(frozen=True, eq=False)
 class CurveState:
-    """`grid` is that of the curves as they come, and `domain` that after the `steps`, with `cuts`
-    in the gaps that those leave or that the grid had. `takes_any_grid` marks sparse curves, whose
-    points need not lie on `grid`. The first `early` steps come before the `filler`."""
+    """All that was learned in training about how to prepare one curve for a term.
+
+    Attributes
+    ----------
+    grid : array
+        The training grid, after any leading crop() or omit(). New curves are aligned to it.
+    filler : Decomposition or None
+        The principal components by which missing values are filled, if they are to be.
+    takes_any_grid : bool
+        Marks sparse curves, whose points need not lie on `grid`.
+    steps : tuple of Step
+        The preprocessing steps, in the order in which they are applied.
+    domain : array
+        The grid after all the steps.
+    cuts : tuple of float
+        A point in each gap that the steps leave, or that the grid had.
+    steps_before_filling : int
+        How many of the steps are applied before missing values are filled.
+    """
 
     name: str
     grid: Array
@@ -34,41 +63,44 @@ class CurveState:
     steps: tuple[Step, ...]
     domain: Array
     cuts: tuple[float, ...] = ()
-    early: int = 0
+    steps_before_filling: int = 0
 
     @classmethod
     def learn(
         cls, name: str, curves: Curves, weights: Array, fill: bool, steps: tuple[Step, ...]
-    ) -> tuple["CurveState", Array, Array]:
-        """The state, and what `prepare` gives for these curves."""
-        # Ranges that come first go first, so that the points outside them may be missing.
-        leading = leading_ranges(steps)
-        cuts = () if is_sparse(curves.values) else removed_bands(curves.grid)
-        for part in leading:
-            part.learn(Sample(name, curves.values, curves.grid, cuts, weights))
-            curves, cuts = (
-                labelled(*part.apply(curves.values, curves.grid), curves.ids),
-                cuts + part.cuts,
-            )
-        observed = ~np.isnan(curves.values).all(axis=0)
-        is_long = curves.ids is not None or is_sparse(curves.values)
-        grid = curves.grid[observed] if is_long else curves.grid
+    ) -> PreparedCurves:
+        """Learn the state from the training curves, and return it with those curves prepared.
+
+        `weights` are those of the rows. With `fill`, missing values are imputed.
+        """
+        # Ranges that come first are applied first, so that the points outside them may be missing.
+        early_steps: tuple[Step, ...] = leading_ranges(steps)
+        curves, cuts = _apply_leading_ranges(name, curves, weights, steps)
+        is_observed = ~np.isnan(curves.values).all(axis=0)
+        are_sparse = is_sparse(curves.values)
+        takes_any_grid = curves.ids is not None or are_sparse
+        grid = curves.grid[is_observed] if takes_any_grid else curves.grid
         if len(grid) < 2:
             raise InputError(f"{name} has only {len(grid)} grid points. Supply more.")
-        # Sparse curves are modelled on the scale that the formula gives them, such as the log.
-        early = steps[: len(leading) + len(pointwise_after(steps)) * is_sparse(curves.values)]
-        state = cls(name, grid, None, is_long, early, grid, cuts, len(early))
+        if are_sparse:
+            # Sparse curves are modelled on the scale that the formula gives them, such as the log.
+            early_steps += pointwise_after_ranges(steps)
+        state = cls(name, grid, None, takes_any_grid, early_steps, grid, cuts, len(early_steps))
         if fill:
-            values = curves.values[:, observed] if is_long else curves.values
-            filler = Decomposition.learn(_through(early, values, grid)[0], grid, weights, cuts)
+            values = curves.values[:, is_observed] if takes_any_grid else curves.values
+            values, _ = _apply_steps(early_steps, values, grid)
+            filler = Decomposition.learn(values, grid, weights, cuts)
             state = replace(state, grid=filler.grid, domain=filler.grid, filler=filler)
         values, grid = state.prepare(curves)
-        for step in steps[len(early) :]:
-            step = step.learn(Sample(name, values, grid, cuts, weights))
+        for step in steps[len(early_steps) :]:
+            step = step.learn(StepTrainingData(name, values, grid, cuts, weights))
             values, grid = step.apply(values, grid)
-            cuts += step.cuts if isinstance(step, Range) else ()
+            if isinstance(step, Range):
+                cuts += step.cuts
             state = replace(state, steps=(*state.steps, step), cuts=cuts)
-        return replace(state, domain=grid) if steps else state, values, grid
+        if steps:
+            state = replace(state, domain=grid)
+        return PreparedCurves(state, values, grid)
 
     @cached_property
     def quadrature(self) -> Array:
@@ -76,97 +108,148 @@ class CurveState:
         return trapezoid_weights(self.domain, self.cuts)
 
     def prepare(self, curves: Curves) -> tuple[Array, Array]:
-        """Values and their grid, which is `domain` unless sparse curves stay as they came."""
+        """Align the curves, fill their gaps and apply the steps, and return the values and grid.
+
+        The grid is `domain`, except for sparse curves that are not filled, which keep theirs.
+        """
         values, grid = self.unfilled(curves)
         if self.filler is not None:
-            values, grid = self.filler.fill(values, grid), self.grid
-        return _through(self.steps[self.early :], values, grid)
+            values = self.filler.fill(values, grid)
+            grid = self.grid
+        return _apply_steps(self.steps[self.steps_before_filling :], values, grid)
 
     def unfilled(self, curves: Curves) -> tuple[Array, Array]:
-        """The curves as the filler gets them."""
-        return _through(self.steps[: self.early], *self._align(curves))
+        """Return the curves' values and grid, prepared up to the point where gaps are filled."""
+        values, grid = self._align(curves)
+        return _apply_steps(self.steps[: self.steps_before_filling], values, grid)
 
     def _align(self, curves: Curves) -> tuple[Array, Array]:
-        grid, ours, used = curves.grid, self.grid, used_points(curves, self.steps)
-        slack = _SAME_POINT * np.diff(ours).min()
-        if len(used.grid) == len(ours) and np.abs(used.grid - ours).max() <= slack:
-            return used.values, ours
+        """Return the curves' values and grid, interpolated to the training grid if they must be.
+
+        Sparse curves keep their points. Raise an error if other curves do not cover that grid.
+        """
+        used = used_points(curves, self.steps)
+        slack = _SAME_POINT_TOLERANCE * np.diff(self.grid).min()
+        if len(used.grid) == len(self.grid) and np.abs(used.grid - self.grid).max() <= slack:
+            return used.values, self.grid
         if self.takes_any_grid or (self.filler is not None and curves.ids is not None):
-            return self._within_domain(used)
-        # An instrument's grid drifts a little, so an end may fall short by under half a step.
-        early, late = 0.49 * (ours[1] - ours[0]), 0.49 * (ours[-1] - ours[-2])
-        uncovered = ours[(ours < grid[0] - early) | (ours > grid[-1] + late)]
+            return self._drop_points_outside_domain(used)
+        self._check_range_covered(curves.grid)
+        gaps = gaps_of(curves.grid, removed_bands(curves.grid))
+        self._check_gaps_unused(curves.grid, gaps)
+        note = Note(
+            "curves-interpolated",
+            "{name}: the new curves are on another grid ({points} points, against "
+            "{training_points} in training), and were interpolated linearly.",
+            {"name": self.name, "points": len(curves.grid), "training_points": len(self.grid)},
+            "Check that the instrument and the grid's units are the same.",
+            InputWarning,
+        )
+        warn(note)
+        points = self.grid.copy()
+        for start, end in gaps:  # the end of a piece must not draw on the next
+            is_inside = (self.grid > start) & (self.grid < end)
+            points[is_inside] = np.where(self.grid[is_inside] < (start + end) / 2, start, end)
+        return interpolate(curves.values, curves.grid, points), self.grid
+
+    def _check_range_covered(self, new_grid: Array) -> None:
+        """Raise an error if a new grid stops short of either end of the training grid."""
+        grid = self.grid
+        lowest = new_grid[0] - _MAX_SHORTFALL_IN_STEPS * (grid[1] - grid[0])
+        highest = new_grid[-1] + _MAX_SHORTFALL_IN_STEPS * (grid[-1] - grid[-2])
+        uncovered = grid[(grid < lowest) | (grid > highest)]
         if len(uncovered):
+            columns = listing(f"{self.name}_{point:g}" for point in uncovered)
+            verb = "are" if len(uncovered) > 1 else "is"
             raise InputError(
-                f"the new curves run from {grid[0]:g} to {grid[-1]:g}, and the fit needs "
-                f"{ours[0]:g} to {ours[-1]:g}: {listing(f'{self.name}_{s:g}' for s in uncovered)} "
-                f"{'are' if len(uncovered) > 1 else 'is'} missing. Supply the whole range, or "
-                "refit on the shorter one."
+                f"the new curves run from {new_grid[0]:g} to {new_grid[-1]:g}, and the fit needs "
+                f"{grid[0]:g} to {grid[-1]:g}: {columns} {verb} missing. Supply the whole range, "
+                "or refit on the shorter one."
             )
-        bands = gaps_of(grid, removed_bands(grid))
-        for start, end in bands:
-            reach = np.median(np.diff(grid))
-            if ((ours > start + reach) & (ours < end - reach)).any():
+
+    def _check_gaps_unused(self, new_grid: Array, gaps: list[tuple[float, float]]) -> None:
+        """Raise an error if the training grid has points well inside one of a new grid's `gaps`."""
+        for start, end in gaps:
+            step = np.median(np.diff(new_grid))
+            if ((self.grid > start + step) & (self.grid < end - step)).any():
                 raise InputError(
                     f"the new curves have no points between {start:g} and {end:g}, where the fit "
                     f"has. Supply them, or refit without that band: omit({self.name}, "
-                    f"{start + reach / 2:g}, {end - reach / 2:g})."
+                    f"{start + step / 2:g}, {end - step / 2:g})."
                 )
-        warn(
-            unconverted(
-                f"{self.name}: the new curves are on another grid ({len(grid)} points, against "
-                f"{len(ours)} in training), and were interpolated linearly.",
-                InputWarning,
-            )
-        )
-        points = ours.copy()
-        for start, end in bands:  # the end of a piece must not draw on the next
-            inside = (ours > start) & (ours < end)
-            points[inside] = np.where(ours[inside] < (start + end) / 2, start, end)
-        return interpolate(curves.values, grid, points), ours
 
-    def _within_domain(self, curves: Curves) -> tuple[Array, Array]:
-        # Random observation times fall a little outside the range of the training times.
-        slack = 0.02 * (self.grid[-1] - self.grid[0])
-        inside = (curves.grid >= self.grid[0] - slack) & (curves.grid <= self.grid[-1] + slack)
-        values = curves.values[:, inside]
+    def _drop_points_outside_domain(self, curves: Curves) -> tuple[Array, Array]:
+        """Return the values and grid of sparse curves within the training range.
+
+        Warn if that leaves out any value, and raise an error if it leaves a curve with none.
+        """
+        low, high = float(self.grid[0]), float(self.grid[-1])
+        slack = DOMAIN_SLACK * (high - low)
+        is_inside = (curves.grid >= low - slack) & (curves.grid <= high + slack)
+        values = curves.values[:, is_inside]
         if np.isnan(values).all(axis=1).any():
             raise InputError(
-                f"some curves have no point between {self.grid[0]:g} and {self.grid[-1]:g}, the "
-                f"domain of {self.name} in training. Check the grid's units, or remove those rows."
+                f"some curves have no point between {low:g} and {high:g}, the domain of "
+                f"{self.name} in training. Check the grid's units, or remove those rows."
             )
-        if not np.isnan(curves.values[:, ~inside]).all():
-            warn(
-                unconverted(
-                    f"{self.name}: points outside the training domain, {self.grid[0]:g} to "
-                    f"{self.grid[-1]:g}, were left out.",
-                    InputWarning,
-                )
+        if not np.isnan(curves.values[:, ~is_inside]).all():
+            note = Note(
+                "points-outside-domain",
+                "{name}: points outside the training domain, {low:g} to {high:g}, were left out.",
+                {"name": self.name, "low": low, "high": high},
+                "Check the grid's units.",
+                InputWarning,
             )
-        return values, curves.grid[inside]
+            warn(note)
+        return values, curves.grid[is_inside]
 
 
 def leading_ranges(steps: tuple[Step, ...]) -> tuple[Range, ...]:
-    return tuple(takewhile(lambda step: isinstance(step, Range), steps))  # type: ignore[arg-type]
+    """Return the crop() and omit() steps that come before any other step."""
+    ranges = []
+    for step in steps:
+        if not isinstance(step, Range):
+            break
+        ranges.append(step)
+    return tuple(ranges)
 
 
-def pointwise_after(steps: tuple[Step, ...]) -> tuple[Step, ...]:
-    """Those that follow the leading ranges."""
+def pointwise_after_ranges(steps: tuple[Step, ...]) -> tuple[Step, ...]:
+    """Return the pointwise steps, such as log(), that directly follow any leading ranges."""
     rest = steps[len(leading_ranges(steps)) :]
     return tuple(takewhile(lambda step: isinstance(step, Pointwise), rest))
 
 
-def _through(steps: tuple[Step, ...], values: Array, grid: Array) -> tuple[Array, Array]:
-    for step in steps:
-        values, grid = step.apply(values, grid)
-    return values, grid
+def needs_whole_curves(steps: tuple[Step, ...]) -> bool:
+    """Return whether the steps hold more than leading ranges followed by pointwise functions."""
+    return steps != leading_ranges(steps) + pointwise_after_ranges(steps)
 
 
 def used_points(curves: Curves, steps: tuple[Step, ...]) -> Curves:
-    """The curves without the points that the steps remove before they read any."""
-    kept = np.ones(len(curves.grid), dtype=bool)
+    """Return the curves without the grid points that a leading crop() or omit() removes."""
+    is_kept = np.ones(len(curves.grid), dtype=bool)
     for step in leading_ranges(steps):
-        kept &= step.kept(curves.grid)
-    if kept.all() or not kept.any():  # the latter is refused when the grids are aligned
+        is_kept &= step.is_kept(curves.grid)
+    if is_kept.all() or not is_kept.any():  # the latter is refused when the grids are aligned
         return curves
-    return labelled(curves.values[:, kept], curves.grid[kept], curves.ids)
+    return labelled(curves.values[:, is_kept], curves.grid[is_kept], curves.ids)
+
+
+def _apply_leading_ranges(
+    name: str, curves: Curves, weights: Array, steps: tuple[Step, ...]
+) -> tuple[Curves, tuple[float, ...]]:
+    """Check and apply any leading crop() and omit(), and return the curves and the cuts."""
+    cuts = () if is_sparse(curves.values) else removed_bands(curves.grid)
+    for step in leading_ranges(steps):
+        step.learn(StepTrainingData(name, curves.values, curves.grid, cuts, weights))
+        values, grid = step.apply(curves.values, curves.grid)
+        curves = labelled(values, grid, curves.ids)
+        cuts += step.cuts
+    return curves, cuts
+
+
+def _apply_steps(steps: tuple[Step, ...], values: Array, grid: Array) -> tuple[Array, Array]:
+    """Return the curves' values and grid after each of the steps in turn."""
+    for step in steps:
+        values, grid = step.apply(values, grid)
+    return values, grid

@@ -1,8 +1,9 @@
 """Penalties in diagonal form.
 
 Every engine works in coordinates b in which all of a term's penalties are diagonal, so that the
-prior precision of b_i is sum_j weights[j, i] / t_j^2. That keeps the algebra stable when some
-t_j is tiny, and makes the normalising term a sum of logarithms.
+prior precision of b_i is sum_j weights[j, i] / t_j^2, where t_j is the prior sd that goes with
+penalty j. That keeps the algebra stable when some t_j is tiny, and makes the normalising term a
+sum of logarithms.
 """
 
 from dataclasses import dataclass
@@ -11,15 +12,25 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError
-from bayes_sofr.terms.bases import signed
-from bayes_sofr.terms.margins import null_space
+from bayes_sofr.terms.bases import fix_signs
+from bayes_sofr.terms.null_spaces import RANK_TOLERANCE, null_space
+
+# A coordinate's weights sum to one over the whitened penalties, so smaller ones are rounding.
+_NEGLIGIBLE_WEIGHT = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """A term's coefficients are `transform @ b`; None stands for the identity.
+    """A term's penalties, in the coordinates b in which they are all diagonal.
 
-    Each penalty has a row of `weights`, and a name that tells it from the term's others.
+    Attributes
+    ----------
+    names : tuple of str
+        For each penalty, a name that tells it from the term's others.
+    weights : array of shape (penalties, coordinates)
+        The diagonal of each penalty.
+    transform : array of shape (coefficients, coordinates), or None
+        The term's coefficients are `transform @ b`. None stands for the identity.
     """
 
     names: tuple[str, ...]
@@ -32,50 +43,80 @@ class Penalties:
         return (self.weights > 0).any(axis=0)
 
     def matrices(self) -> Array:
-        """The scaled penalty matrices P_j of the term's coefficients."""
-        inverse = self._inverse()
+        """Return the scaled penalty matrices P_j of the term's coefficients, stacked on axis 0."""
+        inverse = self._inverse_transform()
         return np.array([(inverse.T * weights) @ inverse for weights in self.weights])
 
     def log_determinant_offset(self) -> float:
-        """log|sum_j P_j / t_j^2|+ less the sum of the log prior precisions of b."""
+        """Return the constant by which the change to the coordinates b alters the log determinant.
+
+        It is the log pseudo-determinant log|sum_j P_j / t_j^2|+, less the sum of the log prior
+        precisions of the penalised b_i.
+        """
         if self.transform is None:
             return 0.0
-        rows = self._inverse()[self.is_penalised]
+        rows = self._inverse_transform()[self.is_penalised]
         return float(2 * np.log(np.linalg.svd(rows, compute_uv=False)).sum())
 
-    def _inverse(self) -> Array:
+    def _inverse_transform(self) -> Array:
+        """Return the matrix that maps the term's coefficients to the coordinates b."""
         size = self.weights.shape[1]
         return np.eye(size) if self.transform is None else np.linalg.inv(self.transform)
 
 
 def diagonalise(roots: dict[str, Array], mean_square: Array, shrink: bool) -> Penalties:
-    """Scale the penalties D'D and bring them to diagonal form.
+    """Scale a term's penalties, and find coordinates in which they are all diagonal.
 
-    `mean_square` is B'B / n. Each penalty P is multiplied by the mean diagonal of B P+ B', so
-    that its t is the typical size of the part of the term that it acts on. `shrink` adds Marra
-    and Wood's (2011) penalty on the null space.
+    `roots` holds, by name, the matrix D of each penalty P = D'D. `mean_square` is B'B / n, for the
+    term's matrix B of n rows. Each P is multiplied by the mean diagonal of B P+ B', so that its
+    prior sd is the typical size of the part of the term that it acts on. `shrink` adds Marra and
+    Wood's (2011) penalty on the null space. The unpenalised coordinates come first.
     """
     roots = {name: root / np.abs(root).max() for name, root in roots.items()}
-    free = signed(null_space(np.vstack(list(roots.values()))))
-    if shrink and free.size:
-        roots["null space"], free = free.T, free[:, :0]
-    rank = len(mean_square) - free.shape[1]
-    _, singular_values, rows = np.linalg.svd(np.vstack(list(roots.values())), full_matrices=False)
-    whitening = signed(rows[:rank].T) / singular_values[:rank]
+    unpenalised = fix_signs(null_space(np.vstack(list(roots.values()))))
+    if shrink and unpenalised.size:
+        roots["null space"] = unpenalised.T
+        unpenalised = unpenalised[:, :0]
+    matrices = list(roots.values())
+    rank = len(mean_square) - unpenalised.shape[1]
+
+    penalised, _ = _whiten_sum(matrices, rank)
     weights = np.ones((1, rank))
-    if len(roots) > 1:
-        # The whitened penalties commute, so the eigenvectors of a generic sum serve them all.
-        whitened = [root @ whitening for root in roots.values()]
-        generic = sum(np.sqrt(2 + j) * root.T @ root for j, root in enumerate(whitened))
-        rotation = signed(np.linalg.eigh(generic)[1])
-        whitening = whitening @ rotation
-        weights = np.array([np.sum((root @ rotation) ** 2, axis=0) for root in whitened])
-        weights[weights < 1e-13] = 0
-    inverses = [np.linalg.pinv(root, rcond=1e-11) for root in roots.values()]
-    scales = np.array([np.sum(inverse * (mean_square @ inverse)) for inverse in inverses])
+    if len(matrices) > 1:
+        rotation, weights = _common_eigenvectors([root @ penalised for root in matrices])
+        penalised = penalised @ rotation
+    transform = np.hstack([unpenalised, penalised])
+    weights = np.pad(weights, ((0, 0), (unpenalised.shape[1], 0)))
+
+    scales = np.array([_mean_prior_variance(root, mean_square) for root in matrices])
     if not (scales > 0).all():
         raise InputError("the data do not vary along its penalised part. Remove the term.")
-    weights = np.pad(weights * scales[:, None], ((0, 0), (free.shape[1], 0)))
     # Coordinates of unit size in the predictor keep the engines clear of the inputs' units.
     size = np.sqrt(scales.max())
-    return Penalties(tuple(roots), weights / size**2, np.hstack([free, whitening]) / size)
+    return Penalties(tuple(roots), weights * scales[:, None] / size**2, transform / size)
+
+
+def _whiten_sum(roots: list[Array], rank: int) -> tuple[Array, float]:
+    """Return a matrix W of `rank` columns with W' (sum of D'D) W = I, and its condition number."""
+    _, singular_values, rows = np.linalg.svd(np.vstack(roots), full_matrices=False)
+    whitening = fix_signs(rows[:rank].T) / singular_values[:rank]
+    return whitening, float(singular_values[0] / singular_values[rank - 1])
+
+
+def _common_eigenvectors(roots: list[Array]) -> tuple[Array, Array]:
+    """Return the eigenvectors that commuting penalties D'D share, and each one's eigenvalues.
+
+    They are found as those of a weighted sum. Its weights are square roots, so that directions
+    which the penalties tell apart are unlikely to share an eigenvalue of the sum.
+    """
+    weighted_sum = sum(np.sqrt(2 + j) * root.T @ root for j, root in enumerate(roots))
+    eigenvectors = fix_signs(np.linalg.eigh(weighted_sum)[1])
+    eigenvalues = np.array([np.sum((root @ eigenvectors) ** 2, axis=0) for root in roots])
+    eigenvalues[eigenvalues < _NEGLIGIBLE_WEIGHT] = 0
+    return eigenvectors, eigenvalues
+
+
+def _mean_prior_variance(root: Array, mean_square: Array) -> float:
+    """Return the mean diagonal of B (D'D)+ B', given the root D and `mean_square` = B'B / n."""
+    inverse = np.linalg.pinv(root, rcond=RANK_TOLERANCE)
+    return float(np.sum(inverse * (mean_square @ inverse)))

@@ -1,70 +1,104 @@
-"""The versions of a term among which "auto" chooses, in a form whose evidence can be compared."""
+"""The candidate bases among which "auto" chooses, in a form whose evidence can be compared."""
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Final, TypeAlias
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.terms.grids import trapezoid_weights
+from bayes_sofr.terms.null_spaces import numerical_rank
 
-AUTO = "auto"
-# In log evidence. Always taking the best rung would widen the bands for nothing.
-_CHARGE_FOR_AN_ORDER, _CHARGE_FOR_A_DOUBLING = 2.0, 0.5
+AUTO: Final = "auto"
+# Values for a term's options by name, such as {"k": 40, "order": 1, "basis": "quantile"}.
+ChosenOptions: TypeAlias = dict[str, float | str]
+
+# In log evidence. Always taking the candidate with the most would widen the bands for nothing.
+_COST_OF_A_LOWER_ORDER = 2.0
+_COST_OF_DOUBLING_K = 0.5
 # How far, as a share of the domain, a grid may stray from even spacing and keep even knots.
-_MOST_UNEVEN = 0.25
+_MAX_UNEVENNESS = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Rung:
-    """Under the term's prior, `columns` have independent coefficients with the sd t."""
+    """One basis and penalty that "auto" may choose for a term's first margin.
 
-    options: dict[str, Any]
+    Attributes
+    ----------
+    options : dict
+        The term's options that give this candidate.
+    columns : array of shape (rows, coefficients)
+        Its matrix, scaled so that under the term's prior the coefficients are independent and
+        share one prior sd.
+    charge : float
+        What is subtracted from its log evidence, in order to favour simpler candidates.
+    """
+
+    options: ChosenOptions
     columns: Array
     charge: float
 
 
-def rung(options: dict[str, Any], columns: Array, root: Array, weights: Array) -> Rung:
-    """From a margin's columns and the root of its penalty."""
-    charge = _CHARGE_FOR_A_DOUBLING * np.log2(columns.shape[1])
-    charge += _CHARGE_FOR_AN_ORDER * (2 - options.get("order", 2))
-    return Rung(options, prior_columns(columns, root, weights), float(charge))
+def make_candidate(options: ChosenOptions, columns: Array, root: Array, weights: Array) -> Rung:
+    """Return the candidate with a margin's `columns` and the penalty D'D, where D is `root`.
+
+    `weights` are those of the rows. Its cost grows with its size, and as its penalty's order falls.
+    """
+    order = int(options.get("order", 2))
+    cost = _COST_OF_DOUBLING_K * np.log2(columns.shape[1])
+    cost += _COST_OF_A_LOWER_ORDER * (2 - order)
+    return Rung(options, prior_columns(columns, root, weights), float(cost))
 
 
 def prior_columns(columns: Array, root: Array, weights: Array) -> Array:
-    """Evidence needs a proper prior, so what the penalty leaves free gets one of the same size as
-    the penalised part. Without any penalty, all columns count the same."""
+    """Return a margin's columns, transformed so that its prior makes their coefficients iid.
+
+    The penalty is D'D, where D is `root`, and `weights` are those of the rows. Evidence needs a
+    proper prior, so the penalty's null space gets one of the same size as the penalised part: each
+    part is scaled to a mean square of one, or set to zero if it is zero but for rounding. Without
+    any penalty, all columns count the same.
+    """
     shares = weights / weights.sum()
     if len(root) == 0:
         return columns / np.sqrt(np.maximum(shares @ columns**2, 1e-300) * columns.shape[1])
-    if len(root) == root.shape[1] == np.count_nonzero(root) and root.diagonal().all():
+    is_diagonal = len(root) == root.shape[1] == np.count_nonzero(root) and root.diagonal().all()
+    if is_diagonal:
         parts = [columns / root.diagonal()]
     else:
-        parts = [columns @ directions for directions in _split(root.tobytes(), root.shape)]
-    sizes = [np.sqrt(np.sum(shares @ part**2)) for part in parts]
-    seen = 1e-9 * np.sqrt(np.sum(shares @ columns**2))
-    return np.hstack(
-        [part / (size if size > seen else np.inf) for part, size in zip(parts, sizes, strict=True)]
-    )
+        subspaces = _penalised_and_null_directions(root.tobytes(), root.shape)
+        parts = [columns @ directions for directions in subspaces]
+    negligible_size = 1e-9 * np.sqrt(np.sum(shares @ columns**2))
+    scaled_parts = []
+    for part in parts:
+        size = np.sqrt(np.sum(shares @ part**2))
+        scaled_parts.append(part / (size if size > negligible_size else np.inf))
+    return np.hstack(scaled_parts)
 
 
 @lru_cache(maxsize=32)
-def _split(root: bytes, shape: tuple[int, int]) -> tuple[Array, Array]:
-    """The penalised directions, each over its roughness, and the free ones."""
+def _penalised_and_null_directions(root: bytes, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Return a penalty's penalised directions, each scaled to a penalty of 1, and its null space.
+
+    Both are columns. The penalty's root comes as bytes and a shape, so that it can key the cache.
+    """
     _, singular_values, rows = np.linalg.svd(np.frombuffer(root).reshape(shape))
-    rank = int(np.sum(singular_values > 1e-11 * singular_values[0]))
+    rank = numerical_rank(singular_values)
     return rows[:rank].T / singular_values[:rank], rows[rank:].T
 
 
-def doublings(first: int, last: int, points: int) -> list[int]:
-    """Sizes of a basis from `first` to `last`, and no more than there are points."""
-    sizes = [first * 2**j for j in range(10) if first * 2**j <= min(last, points)]
-    return sizes or [max(points, 4)]
+def doubling_sizes(first: int, last: int, point_count: int) -> list[int]:
+    """Return the basis sizes `first`, 2 `first`, ... that exceed neither `last` nor `point_count`.
+
+    If even the first is too large, the only size is the number of points, but at least 4.
+    """
+    sizes = [first * 2**j for j in range(10) if first * 2**j <= min(last, point_count)]
+    return sizes or [max(point_count, 4)]
 
 
 def is_uneven(grid: Array, cuts: tuple[float, ...]) -> bool:
-    """Within its pieces."""
-    shares = np.cumsum(trapezoid_weights(grid, cuts))
-    shares = (shares - shares[0]) / (shares[-1] - shares[0])
-    return bool(np.abs(shares - np.linspace(0, 1, len(grid))).max() > _MOST_UNEVEN)
+    """Return whether a grid is too unevenly spaced for even knots, ignoring the gaps at `cuts`."""
+    positions = np.cumsum(trapezoid_weights(grid, cuts))
+    positions = (positions - positions[0]) / (positions[-1] - positions[0])
+    return bool(np.abs(positions - np.linspace(0, 1, len(grid))).max() > _MAX_UNEVENNESS)

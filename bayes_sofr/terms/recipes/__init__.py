@@ -6,16 +6,18 @@ from bayes_sofr.terms.recipes.recipe import Recipe
 _RECIPES = (
     linear.Linear(),
     linear.Offset(),
-    linear.Lagged(),
-    fpc.Components(),
-    smooths.Smooth(),
+    linear.LagsTerm(),
+    fpc.FpcTerm(),
+    smooths.SmoothTerm(),
     signal.SignalTerm(),
-    variable_domain.VariableDomain(),
-    smooths.Surface(),
+    variable_domain.VariableDomainTerm(),
+    smooths.SurfaceTerm(),
     af.AdditiveTerm(),
     gp.Process(),
-    smooths.Groups(),
+    smooths.GroupTerm(),
 )
 RECIPES: dict[str, Recipe] = {recipe.name: recipe for recipe in _RECIPES}
 # Those that a formula calls by name.
-TERM_FUNCTIONS = [recipe.name for recipe in _RECIPES if recipe.inputs and not recipe.called]
+TERM_FUNCTIONS: list[str] = [
+    recipe.name for recipe in _RECIPES if recipe.inputs and not recipe.variant_of
+]

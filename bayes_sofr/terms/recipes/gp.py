@@ -3,39 +3,46 @@
     exp(-d^2 / (length^2 median d^2))
 
 for the integrated squared difference d^2 between two curves. Its leading eigenvectors over the
-fitted rows are an ordinary basis with an identity penalty, and Nystroem's formula carries them to
-other curves (Williams and Seeger 2001).
+training rows are an ordinary basis with an identity penalty, and Nystroem's formula carries them to
+other curves (Williams and Seeger 2001). The training curves that this formula uses are the anchors.
 """
 
 import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.errors import InputError
-from bayes_sofr.terms.bases import signed
+from bayes_sofr.terms.bases import fix_signs
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.grids import interpolate
-from bayes_sofr.terms.margins import CurveMargin, within
-from bayes_sofr.terms.recipes.recipe import Input, Learned, Recipe, TermSpec, Training
-from bayes_sofr.terms.recipes.term_options import BASIS_SIZE, Option, or_auto
-from bayes_sofr.terms.rungs import AUTO, Rung, rung
+from bayes_sofr.terms.margins.margin import CurveMargin, check_in_domain
+from bayes_sofr.terms.recipes.recipe import Input, LearnedMargin, Recipe, TermSpec, Training
+from bayes_sofr.terms.recipes.term_options import Option, check_basis_size, or_auto
+from bayes_sofr.terms.rungs import AUTO, ChosenOptions, Rung, make_candidate
 
-_LENGTHS = (4.0, 1.0, 1.4, 2.0, 2.8, 5.6, 8.0, 16.0)
-_SIZES = (10, 20, 40, 60, 80, 120, 160, 240)
-_MOST_ANCHORS, _ROUGH_ANCHORS = 500, 50
+# The length scales and the numbers of eigenvectors that "auto" tries. It starts from the first.
+_AUTO_LENGTHS = (4.0, 1.0, 1.4, 2.0, 2.8, 5.6, 8.0, 16.0)
+_AUTO_SIZES = (10, 20, 40, 60, 80, 120, 160, 240)
+_MAX_ANCHORS = 500
+_ANCHORS_OF_A_SMALL_BASIS = 50
 # Smaller eigenvalues, as a share of the largest, are mostly rounding.
-_NEGLIGIBLE = 1e-12
+_NEGLIGIBLE_EIGENVALUE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Distances:
-    """Squared distances to the `anchors`, which are curves less `mean`, in units of `median`."""
+class AnchorDistances:
+    """Measures the integrated squared difference between any curve and each anchor curve.
+
+    `anchors`, of shape (anchors, grid points), are training curves less their `mean`. Squared
+    distances are in units of `median`, which is their median between the anchors.
+    """
 
     mean: Array
     anchors: Array
@@ -43,39 +50,63 @@ class Distances:
     median: float
 
     @classmethod
-    def learn(cls, prepared: Array, quadrature: Array, weights: Array, most: int) -> "Distances":
-        """The anchors are the distinct curves, or so many of them from the most usual to the least.
-        Neither depends on the order of the rows."""
+    def learn(
+        cls, prepared: Array, quadrature: Array, weights: Array, max_anchors: int
+    ) -> "AnchorDistances":
+        """Choose the anchors among the training curves, and find their median squared distance.
+
+        They are the distinct curves, or `max_anchors` of them spread from the most usual to the
+        least. Neither choice depends on the order of the rows.
+        """
         mean = weights @ prepared / weights.sum()
         fingerprints = np.sum(prepared * np.sin(np.arange(len(mean)) + 1.0), axis=1)
-        anchors = prepared[np.unique(fingerprints, return_index=True)[1]] - mean
+        _, distinct_rows = np.unique(fingerprints, return_index=True)
+        anchors = prepared[distinct_rows] - mean
         anchors = anchors[np.argsort(anchors**2 @ quadrature, kind="stable")]
-        anchors = anchors[evenly(len(anchors), most)]
-        distances = cls(mean, anchors, quadrature, 1.0)
-        between = distances.to(anchors + mean)[np.triu_indices(len(anchors), 1)]
-        return replace(distances, median=float(np.median(between)))
+        anchors = anchors[evenly(len(anchors), max_anchors)]
+        unscaled = cls(mean, anchors, quadrature, median=1.0)
+        between = unscaled.squared_distances(anchors + mean)[np.triu_indices(len(anchors), 1)]
+        return replace(unscaled, median=float(np.median(between)))
 
-    def to(self, prepared: Array) -> Array:
+    def squared_distances(self, prepared: Array) -> Array:
+        """Return the squared distances over `median`, with shape (curves, anchors)."""
         limits.check_memory(
             "its kernel", len(prepared) * len(self.anchors), "Use fewer rows at a time."
         )
-        centred, weighted = prepared - self.mean, self.anchors * self.quadrature
+        centred = prepared - self.mean
+        weighted = self.anchors * self.quadrature
         squares = (centred**2 @ self.quadrature)[:, None] + np.sum(self.anchors * weighted, axis=1)
         return np.maximum(squares - 2 * centred @ weighted.T, 0) / self.median
 
 
-@dataclass(frozen=True, eq=False)
-class Kernel(CurveMargin):
-    """A curve's columns are its covariances with the anchors, less `centre`, times `loadings`.
+def _covariances(squared_distances: Array, length: float) -> Array:
+    """Return the squared exponential covariances exp(-d^2 / length^2)."""
+    return np.exp(-squared_distances / length**2)
 
-    `gradients` are those of the columns, averaged over the fitted rows. The covariances times
-    `averaging` give that with the mean of the process over those rows. `left_out` is the most
-    variance that the columns miss in a fitted row, which the noise has absorbed.
+
+@dataclass(frozen=True, eq=False)
+class GaussianProcessMargin(CurveMargin):
+    """The margin of gp(): a curve's covariances with the anchors, less `centre`, times `loadings`.
+
+    Attributes
+    ----------
+    centre : array of shape (anchors,)
+        The mean of those covariances over the training rows.
+    loadings : array of shape (anchors, size)
+        Maps the centred covariances to the leading eigenvectors.
+    gradients : array of shape (size, grid points)
+        The gradient of each column with respect to the curve, averaged over the training rows.
+    averaging : array of shape (anchors,)
+        A curve's covariances times this give its covariance with the mean of the process over the
+        training rows.
+    left_out : float
+        The most prior variance that the columns miss in a training row, which the noise has
+        absorbed.
     """
 
     name: str
     curve: CurveState
-    distances: Distances
+    distances: AnchorDistances
     length: float
     centre: Array
     loadings: Array
@@ -85,30 +116,43 @@ class Kernel(CurveMargin):
 
     @property
     def size(self) -> int:
+        """The number of eigenvectors."""
         return self.loadings.shape[1]
 
     def covariances(self, curves: Curves) -> Array:
-        return np.exp(-self.distances.to(self.curve.prepare(curves)[0]) / self.length**2)
+        """Prepare the curves, and return the process's covariance between each and each anchor."""
+        prepared, _ = self.curve.prepare(curves)
+        return _covariances(self.distances.squared_distances(prepared), self.length)
 
     def columns(self, values: Curves) -> Array:
+        """Return the eigenvectors, extended to these curves, with shape (rows, size)."""
         return (self.covariances(values) - self.centre) @ self.loadings
 
     def penalty_root(self) -> Array:
+        """Return the identity, as the coefficients are independent under the prior."""
         return np.eye(self.size)
 
     def axis_values(self, points: Array) -> Array:
-        return interpolate(self.gradients, self.curve.domain, within(points, self.curve)).T
+        """Return each column's mean gradient at the grid `points`, which is the effect shown."""
+        points = check_in_domain(points, self.curve)
+        return interpolate(self.gradients, self.curve.domain, points).T
 
     def remainder(self, values: Curves) -> Array:
-        """Far from the fitted curves the columns vanish, and the process does not."""
-        return np.maximum(self.missed(self.covariances(values)) - self.left_out, 0)
+        """Return each curve's prior variance that the columns miss, beyond that of training rows.
 
-    def missed(self, covariances: Array) -> Array:
-        whole = 1 - (2 * covariances - self.centre) @ self.averaging
-        return whole - np.sum(((covariances - self.centre) @ self.loadings) ** 2, axis=1)
+        Far from the training curves the columns vanish, and the process does not.
+        """
+        return np.maximum(self.missed_variance(self.covariances(values)) - self.left_out, 0)
+
+    def missed_variance(self, covariances: Array) -> Array:
+        """Return the centred process's variance less the columns', by row of `covariances`."""
+        process_variance = 1 - (2 * covariances - self.centre) @ self.averaging
+        columns = (covariances - self.centre) @ self.loadings
+        return process_variance - np.sum(columns**2, axis=1)
 
 
-def _length(label: str, name: str, value: Any) -> float:
+def _check_length(label: str, name: str, value: object) -> float:
+    """Return the length scale as a float, or raise an error unless it is from 0.01 to 100."""
     if (
         not isinstance(value, numbers.Real)
         or isinstance(value, bool)
@@ -122,83 +166,116 @@ def _length(label: str, name: str, value: Any) -> float:
 
 
 class Process(Recipe):
-    name, example, inputs = "gp", "gp(x, k=10)", ("curve",)
-    options = {"length": Option(or_auto(_length), AUTO), "k": Option(or_auto(BASIS_SIZE), AUTO)}
-    letter, equation = "f", "{symbol}({curve})"
+    """The term gp(x): a Gaussian process whose argument is a whole curve."""
 
-    def margin(self, spec: TermSpec, position: int, training: Training) -> Learned:
-        x, k, weights = spec.inputs[0], spec.setting("k"), training.weights
-        state, prepared, _ = training.curve(x, training.imputes)
-        distances, squares = training.study(_distances, x)
-        length = spec.setting("length")
-        loadings, averaging = training.study(_eigenvectors, x, length)
+    name = "gp"
+    example = "gp(x, k=10)"
+    inputs = ("curve",)
+    options = {
+        "length": Option(or_auto(_check_length), AUTO),
+        "k": Option(or_auto(check_basis_size), AUTO),
+    }
+    letter = "f"
+    equation = "{symbol}({curve})"
+
+    def margin(self, spec: TermSpec, position: int, training: Training) -> LearnedMargin:
+        """Learn the basis of the process's k leading eigenvectors over the training curves."""
+        x, weights = spec.inputs[0], training.weights
+        k, length = spec.setting("k"), spec.setting("length")
+        state, prepared, _ = training.prepare_curves(x, training.imputes)
+        distances, squares = training.once_per_data(_training_distances, x)
+        loadings, averaging = training.once_per_data(_training_basis, x, length)
         if k > loadings.shape[1]:
-            training.note(
-                f"{spec.label}: the curves allow only k={loadings.shape[1]}, not k={k}.",
-                False,
+            remark = Note(
+                "gp-basis-reduced",
+                "{term}: the curves allow only k={available}, not k={k}.",
+                {"term": spec.label, "available": loadings.shape[1], "k": k},
+                category=None,
             )
-        covariances, loadings = np.exp(-squares / length**2), loadings[:, :k].copy()
+            training.notes.append(remark)
+        loadings = loadings[:, :k].copy()
+        covariances = _covariances(squares, length)
         weighted = covariances * (weights / weights.sum())[:, None]
         centre = weighted.sum(axis=0)
-        pulls = centre[:, None] * distances.anchors - weighted.T @ (prepared - distances.mean)
-        gradients = loadings.T @ pulls * 2 / (length**2 * distances.median)
-        kernel = Kernel(x.name, state, distances, length, centre, loadings, gradients, averaging)
-        left_out = max(float(kernel.missed(covariances).max()), 0) * 1.001 + 1e-9
-        return replace(kernel, left_out=left_out), (covariances - centre) @ loadings
+        # For each anchor, the mean over the rows of covariance * (anchor - curve).
+        offsets = centre[:, None] * distances.anchors - weighted.T @ (prepared - distances.mean)
+        gradients = loadings.T @ offsets * 2 / (length**2 * distances.median)
+        margin = GaussianProcessMargin(
+            x.name, state, distances, length, centre, loadings, gradients, averaging
+        )
+        # A little above the largest, so that rounding leaves no training row any more.
+        left_out = max(float(margin.missed_variance(covariances).max()), 0) * 1.001 + 1e-9
+        return LearnedMargin(replace(margin, left_out=left_out), (covariances - centre) @ loadings)
 
     def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
+        """Yield a basis for each length scale and k that "auto" tries, or that is given."""
         x, weights = spec.inputs[0], training.weights
-        given = {name: spec.setting(name) for name in self.options if spec.setting(name) != AUTO}
-        for length in [given["length"]] if "length" in given else _LENGTHS:
-            covariances = np.exp(-training.study(_distances, x)[1] / length**2)
+        automatic = [name for name in self.options if spec.setting(name) == AUTO]
+        lengths = _AUTO_LENGTHS if "length" in automatic else (spec.setting("length"),)
+        sizes = _AUTO_SIZES if "k" in automatic else (spec.setting("k"),)
+        _, squares = training.once_per_data(_training_distances, x)
+        for length in lengths:
+            covariances = _covariances(squares, length)
             covariances -= weights @ covariances / weights.sum()
-            columns = covariances @ training.study(_eigenvectors, x, length)[0]
-            for k in sorted(
-                {min(k, columns.shape[1]) for k in ([given["k"]] if "k" in given else _SIZES)}
-            ):
-                options = {
-                    name: x for name, x in {"length": length, "k": k}.items() if name not in given
-                }
-                yield rung(options, columns[:, :k], np.eye(k), weights)
+            columns = covariances @ training.once_per_data(_training_basis, x, length).loadings
+            for k in sorted({min(size, columns.shape[1]) for size in sizes}):
+                settings: ChosenOptions = {"length": length, "k": k}
+                options = {name: settings[name] for name in automatic}
+                yield make_candidate(options, columns[:, :k], np.eye(k), weights)
 
 
 def rough_columns(prepared: Array, quadrature: Array) -> Array | None:
-    """A small basis of the process, to test a linear term against. None for curves with gaps."""
+    """Return a small Gaussian process basis at these curves, to test a linear term against.
+
+    Return None if the curves have gaps, or if those taken for anchors are all the same.
+    """
     weights = np.ones(len(prepared))
-    few = prepared[
-        np.linspace(0, len(prepared) - 1, min(len(prepared), _ROUGH_ANCHORS)).astype(int)
-    ]
-    if np.isnan(prepared).any() or not np.ptp(few, axis=0).any():
+    count = min(len(prepared), _ANCHORS_OF_A_SMALL_BASIS)
+    subset = prepared[np.linspace(0, len(prepared) - 1, count).astype(int)]
+    if np.isnan(prepared).any() or not np.ptp(subset, axis=0).any():
         return None
-    distances = Distances.learn(few, quadrature, weights[: len(few)], _ROUGH_ANCHORS)
-    covariances = np.exp(-distances.to(prepared) / _LENGTHS[0] ** 2)
-    loadings = eigenvectors(distances, covariances, _LENGTHS[0], weights)[0]
+    length = _AUTO_LENGTHS[0]
+    distances = AnchorDistances.learn(subset, quadrature, weights[:count], count)
+    covariances = _covariances(distances.squared_distances(prepared), length)
+    loadings = _nystroem_basis(distances, covariances, length, weights).loadings
     return (covariances - covariances.mean(axis=0)) @ loadings
 
 
-def _distances(training: Training, x: Input) -> tuple[Distances, Array]:
-    state, prepared, _ = training.curve(x, training.imputes)
-    distances = Distances.learn(prepared, state.quadrature, training.weights, _MOST_ANCHORS)
-    return distances, distances.to(prepared)
+class _NystroemBasis(NamedTuple):
+    """The fields of these names of a `GaussianProcessMargin`, with all eigenvectors kept."""
+
+    loadings: Array
+    averaging: Array
 
 
-def _eigenvectors(training: Training, x: Input, length: float) -> tuple[Array, Array]:
-    distances, squares = training.study(_distances, x)
-    return eigenvectors(distances, np.exp(-squares / length**2), length, training.weights)
+def _training_distances(training: Training, x: Input) -> tuple[AnchorDistances, Array]:
+    """Return the anchors of the curve `x`, and each training curve's squared distances to them."""
+    state, prepared, _ = training.prepare_curves(x, training.imputes)
+    distances = AnchorDistances.learn(prepared, state.quadrature, training.weights, _MAX_ANCHORS)
+    return distances, distances.squared_distances(prepared)
 
 
-def eigenvectors(
-    distances: Distances, covariances: Array, length: float, weights: Array
-) -> tuple[Array, Array]:
-    """The `loadings` and `averaging` of a `Kernel`, from the fitted rows' covariances."""
-    among = np.exp(-distances.to(distances.anchors + distances.mean) / length**2)
-    variances, vectors = np.linalg.eigh(among)
-    kept = variances > _NEGLIGIBLE * variances[-1]
-    whitening = vectors[:, kept] / np.sqrt(variances[kept])
+def _training_basis(training: Training, x: Input, length: float) -> _NystroemBasis:
+    """Return the process's eigenvector basis over the training curves, at this length scale."""
+    distances, squares = training.once_per_data(_training_distances, x)
+    return _nystroem_basis(distances, _covariances(squares, length), length, training.weights)
+
+
+def _nystroem_basis(
+    distances: AnchorDistances, covariances: Array, length: float, weights: Array
+) -> _NystroemBasis:
+    """Return the eigenvector basis of the centred process over some rows, the leading one first.
+
+    `covariances` are those between the rows and the anchors, and `weights` are the rows'.
+    """
+    between_anchors = distances.squared_distances(distances.anchors + distances.mean)
+    variances, vectors = np.linalg.eigh(_covariances(between_anchors, length))
+    is_kept = variances > _NEGLIGIBLE_EIGENVALUE * variances[-1]
+    whitening = vectors[:, is_kept] / np.sqrt(variances[is_kept])
     shares = weights / weights.sum()
     features = covariances @ whitening
     mean = shares @ features
     features -= mean
     variances, vectors = np.linalg.eigh((features.T * shares) @ features)
-    leading = vectors[:, variances > _NEGLIGIBLE * variances[-1]][:, ::-1]
-    return signed(whitening @ leading), whitening @ mean
+    leading = vectors[:, variances > _NEGLIGIBLE_EIGENVALUE * variances[-1]][:, ::-1]
+    return _NystroemBasis(fix_signs(whitening @ leading), whitening @ mean)

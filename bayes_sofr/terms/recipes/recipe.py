@@ -1,52 +1,57 @@
 """A term as a formula asks for it, and the recipe by which it is learned."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note, unconverted
+from bayes_sofr.base.notes import Note
+from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Factor
-from bayes_sofr.errors import FitWarning, InputError
-from bayes_sofr.terms.curve_state import CurveState
+from bayes_sofr.errors import InputError
+from bayes_sofr.terms.curve_state import CurveState, PreparedCurves
 from bayes_sofr.terms.identifiability import CurveCheck
-from bayes_sofr.terms.margins import Levels, Margin, Numbers, Spline
+from bayes_sofr.terms.kinds import InputKind, Modifier, TermKind
+from bayes_sofr.terms.margins import Levels, Margin, Numbers
 from bayes_sofr.terms.names import quoted
 from bayes_sofr.terms.recipes.term_options import Option
-from bayes_sofr.terms.rungs import AUTO, Rung
+from bayes_sofr.terms.rungs import AUTO, ChosenOptions, Rung
 from bayes_sofr.terms.steps import Step
 
-# Numbers of seasons, weekdays, months, hours, weeks, days and their usual parts.
-_CALENDAR_COUNTS = (4, 6, 7, 8, 12, 24, 36, 48, 52, 60, 72, 96, 144, 168, 288, 360, 365, 366, 1440)
-# A margin, and its columns in the fitted rows if learning it gave them.
-Learned = tuple[Margin, Array | None]
-# A spline's basis, k, order and period.
-Settings = tuple[str, int, int, float | None]
+Value = TypeVar("Value")
+Arguments = TypeVarTuple("Arguments")
+
+
+class LearnedMargin(NamedTuple):
+    """A margin, and its columns in the training rows if learning it has computed them."""
+
+    margin: Margin
+    columns: Array | None = None
 
 
 @dataclass(frozen=True)
 class Input:
     """Something that a term reads from the data.
 
-    `kind` is "number", "factor", "either" (the data decide) or "curve". `expression` is a
-    column expression, or the name of a curve, whose `steps` come innermost first. `lags`
-    are taken within the levels of `by`.
+    `expression` is a column expression, or the name of a curve, whose `steps` come innermost first.
+    If `lags` is not 0, the input is that many lags, taken within the levels of `by`.
     """
 
     expression: str
-    kind: str
+    kind: InputKind
     lags: int = 0
     steps: tuple[Step, ...] = ()
     by: str = ""
 
     @property
     def name(self) -> str:
-        """As it stands in a label."""
+        """The input as it is written in a term's label, such as "deriv(x, 1)"."""
         return self.spell(with_tuning=False)
 
     def spell(self, with_tuning: bool) -> str:
+        """Return the input as formula text, with its steps' tuning options only `with_tuning`."""
         text = quoted(self.expression) if self.kind == "curve" else self.expression
         for step in self.steps:
             text = step.spell(text, with_tuning)
@@ -55,129 +60,175 @@ class Input:
 
 @dataclass(frozen=True)
 class TermSpec:
-    """`options` are those that were given. With a `modifier`, the last input is its variable."""
+    """A term as the formula asks for it, before it has seen any data.
+
+    `options` are only those that were given. With a `modifier`, the last input is its variable.
+    """
 
     recipe: "Recipe"
     label: str
     inputs: tuple[Input, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
-    modifier: str = ""
+    modifier: Modifier = ""
 
     def setting(self, name: str, direction: int = 0) -> Any:
-        """An option's value, or else its default."""
+        """Return an option's value, or else its default, for the term's direction 0 or 1."""
         option = self.recipe.options[name]
         value = self.options.get(name, option.default)
         return value[min(direction, len(value) - 1)] if option.by_direction else value
 
     @property
     def is_automatic(self) -> bool:
+        """Whether any option is "auto", and so is to be chosen from the data."""
         return AUTO in map(self.setting, self.recipe.options)
 
-    def with_choice(self, chosen: dict[str, Any]) -> "TermSpec":
-        """With these options in its first direction."""
+    def with_choice(self, chosen: ChosenOptions) -> "TermSpec":
+        """Return the term with the `chosen` options set in its first direction.
+
+        A second direction keeps the value that was given for it alone, or else takes its default.
+        """
         options = dict(self.options)
         for name, value in chosen.items():
-            option, given = self.recipe.options[name], options.get(name, ())
+            option = self.recipe.options[name]
             if option.by_direction:
+                given = options.get(name, ())
                 second = given[1] if len(given) > 1 else option.default[-1]
-                value = (value, second)[: self.recipe.directions(self.modifier)]
-            options[name] = value
+                options[name] = (value, second)[: self.recipe.directions(self.modifier)]
+            else:
+                options[name] = value
         return replace(self, options=options)
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The fitted rows, as a recipe sees them. `neighbours` are the terms of the same predictor,
-    which `has_constant` if those learned so far span one. `learned` holds the margins of one
-    design, and `studied` what the rows say whatever the options."""
+    """The training rows as a recipe sees them, with caches of what was learned from them.
+
+    Attributes
+    ----------
+    values : dict
+        Each input's values: an array, a Factor or Curves, according to its kind.
+    imputes : bool
+        Whether missing points of curves are to be filled.
+    notes : list of Note
+        Recipes append their warnings and remarks here.
+    learned : dict
+        The cache of `once_per_design`, which holds the margins of one design.
+    data_cache : dict
+        The cache of `once_per_data`, which holds what the rows say whatever the options.
+    neighbours : tuple of TermSpec
+        All the terms of the predictor that is being learned.
+    has_constant : bool
+        Whether those of them that have been learned so far span a constant.
+    """
 
     values: dict[Input, Any]
     weights: Array
     imputes: bool
     notes: list[Note] = field(default_factory=list)
-    learned: dict[Any, Any] = field(default_factory=dict)
-    studied: dict[Any, Any] = field(default_factory=dict)
+    learned: dict[Hashable, LearnedMargin] = field(default_factory=dict)
+    data_cache: dict[Hashable, Any] = field(default_factory=dict)
     neighbours: tuple[TermSpec, ...] = ()
     has_constant: bool = False
 
-    def note(self, text: str, is_warning: bool = True) -> None:
-        self.notes.append(unconverted(text, FitWarning if is_warning else None))
+    def once_per_design(
+        self,
+        learn: Callable[["Training", str, *Arguments], LearnedMargin],
+        label: str,
+        *arguments: *Arguments,
+    ) -> LearnedMargin:
+        """Return `learn(self, label, *arguments)`, cached for all terms whatever their `label`."""
+        key = learn, arguments
+        if key not in self.learned:
+            self.learned[key] = learn(self, label, *arguments)
+        return self.learned[key]
 
-    def once(self, learn: Callable[..., Any], label: str, *key: Any) -> Any:
-        """`learn(self, label, *key)`, for the first of the terms that share it."""
-        if (learn, key) not in self.learned:
-            self.learned[learn, key] = learn(self, label, *key)
-        return self.learned[learn, key]
+    def once_per_data(
+        self, compute: Callable[["Training", *Arguments], Value], *arguments: *Arguments
+    ) -> Value:
+        """Return `compute(self, *arguments)`, cached for all designs of these rows."""
+        key = compute, arguments
+        if key not in self.data_cache:
+            self.data_cache[key] = compute(self, *arguments)
+        return self.data_cache[key]
 
-    def study(self, work: Callable[..., Any], *key: Any) -> Any:
-        """`work(self, *key)`, once for all designs."""
-        if (work, key) not in self.studied:
-            self.studied[work, key] = work(self, *key)
-        return self.studied[work, key]
-
-    def curve(self, x: Input, fill: bool) -> tuple[CurveState, Array, Array]:
-        """How to prepare a curve, and the prepared values with their grid."""
-        return self.study(_prepared, x, fill)
+    def prepare_curves(self, x: Input, fill: bool) -> PreparedCurves:
+        """Return the curves of `x` after their steps, and their state. `fill` imputes gaps."""
+        return self.once_per_data(_prepare_curves, x, fill)
 
 
-def _prepared(training: Training, x: Input, fill: bool) -> tuple[CurveState, Array, Array]:
-    curves = training.values[x]
-    state, values, grid = CurveState.learn(x.expression, curves, training.weights, fill, x.steps)
+def _prepare_curves(training: Training, x: Input, fill: bool) -> PreparedCurves:
+    """Learn how to prepare the curves of `x`, and raise an error if they are then all the same."""
+    prepared = CurveState.learn(x.expression, training.values[x], training.weights, fill, x.steps)
+    values = prepared.values
     spread = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)
-    sparse = np.isnan(values[0]).any()
-    if not sparse and not np.nanmax(spread) > 1e-12 * np.abs(values[0]).max():
+    has_gaps = np.isnan(values[0]).any()
+    if not has_gaps and not np.nanmax(spread) > 1e-12 * np.abs(values[0]).max():
         raise InputError(f"{x.name} is the same curve in every row. Remove the term.")
-    return state, values, grid
+    return prepared
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """All the rules of one kind of term.
+    """All the rules of one kind of term: its call in a formula, its margins and its constraints.
 
-    A call takes `inputs` (their kinds), then `options` and `modifiers` (with the kinds of their
-    variables) in this order. `example` is one for the contract tests, on the curves x and e (which
-    ends early), the numbers a and z and the factor g.
-    `variants` name the recipes that take over when an option has some value,
-    and those are `called` by this one's name.
-
-    `equation` is HTML with the fields `symbol` (the `letter`, numbered and indexed), `effect` (that
-    with its arguments), `factors`, `curve` and `lags`.
+    A call takes the `inputs`, then the `options`, then the `modifiers`, in this order.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[TermKind]
+    # A call for the contract tests. It may use the curves x and e (which ends early), the numbers
+    # a and z, and the factor g.
     example: ClassVar[str]
-    inputs: ClassVar[tuple[str, ...]] = ()
+    inputs: ClassVar[tuple[InputKind, ...]] = ()
     options: ClassVar[dict[str, Option]] = {}
-    modifiers: ClassVar[dict[str, str]] = {}
-    variants: ClassVar[dict[tuple[str, str], str]] = {}
-    called = ""
-    letter, equation = "β", "{effect} {factors}"
-    # Constraints: to be orthogonal to the unpenalised functions that it repeats, and to a constant.
-    avoids_repeats = sums_to_zero = False
-    is_group = is_offset = allows_gaps = False
-    # What is missing after a curve's last value is no gap, and nothing fills it.
-    has_own_ends = False
-    # Its effect is a coefficient function, and not a summary of something more flexible.
-    is_linear_in_curve = False
-    too_coarse = "has too coarse a basis"
+    # The modifiers that it allows, each with the kind of its variable.
+    modifiers: ClassVar[dict[Modifier, InputKind]] = {}
+    # By an option and its value, the recipe that takes over. A formula calls that one by this one's
+    # name, which is its `variant_of`.
+    variants: ClassVar[dict[tuple[str, str], TermKind]] = {}
+    variant_of: ClassVar[TermKind | None] = None
 
-    def directions(self, modifier: str) -> int:
+    # The effect's letter, and HTML with the fields `symbol` (that letter, numbered and indexed),
+    # `effect` (the symbol with its arguments), `factors`, `curve` and `lags`.
+    letter: ClassVar[str] = "β"
+    equation: ClassVar[str] = "{effect} {factors}"
+    # What a warning says of the term when a finer version fits better.
+    too_coarse: ClassVar[str] = "has too coarse a basis"
+
+    # Constraints: to be orthogonal to the unpenalised functions that it repeats, and to a constant.
+    avoids_repeats: ClassVar[bool] = False
+    sums_to_zero: ClassVar[bool] = False
+    is_group: ClassVar[bool] = False
+    is_offset: ClassVar[bool] = False
+    # It can use curves that have missing points.
+    allows_gaps: ClassVar[bool] = False
+    # Each curve ends at its last value. What is missing after that is no gap, and is not filled.
+    has_own_ends: ClassVar[bool] = False
+    # Its effect is a coefficient function, and not a summary of something more flexible.
+    is_linear_in_curve: ClassVar[bool] = False
+
+    def directions(self, modifier: Modifier) -> int:
+        """Return the number of directions, such as 2 for a surface, that options can be set for."""
         return len(self.inputs) + (modifier == "over")
 
     def completed(self, spec: TermSpec) -> TermSpec:
-        """The term, after any checks that involve more than one option."""
+        """Check the options against each other, and return the term with any that they imply.
+
+        By default, a period implies a cyclic basis and is an error with any other.
+        """
         if "period" not in spec.options:
             return spec
-        count = self.directions(spec.modifier)
-        periods = [spec.setting("period", j) for j in range(count)]
-        if "basis" not in spec.options and len(spec.options["period"]) == count:
+        directions = range(self.directions(spec.modifier))
+        periods = [spec.setting("period", j) for j in directions]
+        is_by_direction = len(spec.options["period"]) == len(directions)
+        if "basis" not in spec.options and is_by_direction:
             bases = tuple("cyclic" if period else spec.setting("basis") for period in periods)
             spec = replace(spec, options=spec.options | {"basis": bases})
-        is_cyclic = [spec.setting("basis", j) == "cyclic" for j in range(count)]
-        is_shared = len(spec.options["period"]) < count
-        if not (
-            any(is_cyclic) if is_shared else all(is_cyclic[j] for j in range(count) if periods[j])
-        ):
+        is_cyclic = [spec.setting("basis", j) == "cyclic" for j in directions]
+        if is_by_direction:
+            is_consistent = all(is_cyclic[j] for j in directions if periods[j])
+        else:
+            is_consistent = any(is_cyclic)
+        if not is_consistent:
             raise InputError(
                 f'{spec.label}: period goes with basis="cyclic". With two directions, say which, '
                 "as in period=(24, None)."
@@ -185,32 +236,41 @@ class Recipe:
         return spec
 
     def spell(self, spec: TermSpec) -> str:
-        """The label, with the options that it leaves out."""
-        parts = [x.spell(with_tuning=True) for x in spec.inputs]
-        parts[-1] = f"{spec.modifier}=" * bool(spec.modifier) + parts[-1]
+        """Return the term as formula text: its label, with the options that a label leaves out."""
+        arguments = [x.spell(with_tuning=True) for x in spec.inputs]
+        if spec.modifier:
+            arguments[-1] = f"{spec.modifier}={arguments[-1]}"
         for name, value in spec.options.items():
-            parts.append(f"{name}={value[0] if np.shape(value) == (1,) else value!r}")
-        return f"{self.called or self.name}({', '.join(parts)})"
+            shown = value[0] if np.shape(value) == (1,) else value
+            arguments.append(f"{name}={shown!r}")
+        return f"{self.variant_of or self.name}({', '.join(arguments)})"
 
-    def margin(self, spec: TermSpec, position: int, training: Training) -> Learned:
-        """The margin of one input. This serves factors, and numbers that multiply the term."""
+    def margin(self, spec: TermSpec, position: int, training: Training) -> LearnedMargin:
+        """Learn the margin of the term's input at `position`.
+
+        This default gives indicators for a factor, and the values themselves for a number.
+        """
         x = spec.inputs[position]
-        if not isinstance(values := training.values[x], Factor):
-            return Numbers(x.name), None
+        values = training.values[x]
+        if not isinstance(values, Factor):
+            return LearnedMargin(Numbers(x.name))
         # As in R, a factor loses its reference level if the term without it is there too.
-        is_alone = len(spec.inputs) == 1
-        covered = (
-            training.has_constant if is_alone else self.has_main_effect(spec, position, training)
-        )
+        if len(spec.inputs) == 1:
+            has_reference = training.has_constant
+        else:
+            has_reference = self.has_main_effect(spec, position, training)
         levels = values.present_levels()
-        if covered and len(levels) < 2:
+        if has_reference and len(levels) < 2:
             raise InputError(f"{x.name} has only the level {levels[0]!r}. Remove the term.")
-        return Levels(x.name, levels, covered), None
+        return LearnedMargin(Levels(x.name, levels, has_reference))
 
     def has_main_effect(
-        self, spec: TermSpec, position: int, training: Training, kind: str = ""
+        self, spec: TermSpec, position: int, training: Training, kind: TermKind | None = None
     ) -> bool:
-        """Whether the predictor has a term of this or another `kind` without that input."""
+        """Return whether the predictor also has this term without its input at `position`.
+
+        That other term must be of this `kind`, which is by default the recipe's.
+        """
         rest = {x.name for x in spec.inputs} - {spec.inputs[position].name}
         return any(
             other.recipe.name == (kind or self.name) and {x.name for x in other.inputs} == rest
@@ -218,45 +278,17 @@ class Recipe:
         )
 
     def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
-        """The versions of the first margin that "auto" allows, the simplest first."""
+        """Yield the bases among which "auto" chooses for the first margin, the simplest first."""
         raise NotImplementedError
 
     def finer(self, margin: Any, values: Any, weights: Array) -> Iterator[Rung]:
-        """A few versions of a fitted margin with more detail, by which to check it."""
+        """Yield a few bases with more detail than a fitted margin, to test if it is too coarse.
+
+        `margin` is a first margin that this recipe made, and `values` are its input's. A
+        candidate's options are those to advise, such as k="auto".
+        """
         return iter(())
 
-    def check(self, margin: Any, curves: Any, weights: Array) -> CurveCheck | None:
-        """How well the fitted curves determine the term, where that can be asked."""
+    def check(self, margin: Any, curves: Curves, weights: Array) -> CurveCheck | None:
+        """Return how well the training curves identify `margin`, or None if that has no test."""
         return None
-
-
-def spline_margin(x: Input, training: Training, centre: bool, *settings: Any) -> Learned:
-    """`settings` are the basis, k, order and period."""
-    values = training.values[x]
-    if settings[0] == "cyclic" and settings[3] is None:
-        check_cycle(x.name, np.unique(values), training)
-    spline = Spline.learn(x.name, values, *settings)
-    return spline.centred(values, training.weights) if centre else spline, None
-
-
-def spline_orders(spec: TermSpec, orders: tuple[int, ...]) -> list[dict[str, int]]:
-    """The choices of order that are open to "auto"."""
-    least = int(spec.setting("basis") == "thinplate")
-    return [{}] if "order" in spec.options else [{"order": x} for x in orders if x >= least]
-
-
-def spline_settings(spec: TermSpec, direction: int) -> Settings:
-    basis, k, order = (spec.setting(name, direction) for name in ("basis", "k", "order"))
-    has_period = basis == "cyclic" and "period" in spec.options
-    return basis, k, order, spec.setting("period", direction) if has_period else None
-
-
-def check_cycle(name: str, points: Array, training: Training) -> None:
-    """Without a period, the first and the last point are one, which is wrong for whole months."""
-    steps = np.diff(points)
-    if len(points) in _CALENDAR_COUNTS and np.ptp(steps) < 0.02 * steps.mean():
-        training.note(
-            f"A cyclic basis without a period makes {name} = {points[0]:g} and {points[-1]:g} the "
-            f"same point. If they are neighbours, give period={len(points) * steps.mean():.6g}; if "
-            f"they are the same, period={points[-1] - points[0]:g}."
-        )

@@ -3,159 +3,216 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.notes import Note
+from bayes_sofr.data.curves import Curves
 from bayes_sofr.terms.identifiability import (
     CurveCheck,
     check_curves,
-    hidden_level,
     hides_null_space,
-    visible_directions,
+    removed_trends,
+    term_rank,
 )
+from bayes_sofr.terms.kinds import BasisName, Modifier
 from bayes_sofr.terms.margins import Signal, Spline
-from bayes_sofr.terms.recipes.recipe import (
-    Input,
-    Learned,
-    Recipe,
-    Settings,
-    TermSpec,
-    Training,
-    check_cycle,
+from bayes_sofr.terms.recipes.recipe import Input, LearnedMargin, Recipe, TermSpec, Training
+from bayes_sofr.terms.recipes.spline_terms import (
+    SplineSettings,
+    note_missing_period,
+    order_choices,
     spline_margin,
-    spline_orders,
     spline_settings,
 )
 from bayes_sofr.terms.recipes.term_options import DOMAIN, PERIOD, spline_options
-from bayes_sofr.terms.rungs import AUTO, Rung, doublings, is_uneven, rung
+from bayes_sofr.terms.rungs import (
+    AUTO,
+    ChosenOptions,
+    Rung,
+    doubling_sizes,
+    is_uneven,
+    make_candidate,
+)
 
 INTEGRAL = '{factors} <span class="operator">∫</span> {curve}(<i>s</i>) {effect} d<i>s</i>'
-_K_IN_A_SURFACE = 10
+_DEFAULT_K_IN_A_SURFACE = 10
 # The first and the largest k of "auto", which shrinks as the term has more coefficients for each.
-_SIZES = {"": (20, 320), "by": (20, 160), "over": (10, 40)}
-_FINE_K = 120
+_AUTO_K_RANGES: dict[Modifier, tuple[int, int]] = {
+    "": (20, 320),
+    "by": (20, 160),
+    "over": (10, 40),
+}
+# The size of the finer basis against which a fitted one is tested.
+_MIN_FINER_K = 120
+_MAX_FINER_K = 320
 
 
 class SignalTerm(Recipe):
-    name, example, inputs = "signal", "signal(x, over=a, k=4)", ("curve",)
+    """The term signal(x): the integral of x(s) beta(s) over s, with a penalised spline for beta."""
+
+    name = "signal"
+    example = "signal(x, over=a, k=4)"
+    inputs = ("curve",)
     options = spline_options(k=(20, 5), order=(1, 2), auto=True) | PERIOD | DOMAIN
     variants = {("domain", "variable"): "variable_domain"}
     modifiers = {"by": "either", "over": "number"}
-    equation, is_linear_in_curve = INTEGRAL, True
+    equation = INTEGRAL
+    is_linear_in_curve = True
 
-    def margin(self, spec: TermSpec, position: int, training: Training) -> Learned:
-        x, (basis, k, order, period) = spec.inputs[position], spline_settings(spec, position)
+    def margin(self, spec: TermSpec, position: int, training: Training) -> LearnedMargin:
+        """Learn the curve's margin at position 0, or that of `by` or `over` at position 1."""
+        x = spec.inputs[position]
+        settings = spline_settings(spec, position)
         if position == 0:
-            k = _K_IN_A_SURFACE if spec.modifier == "over" and "k" not in spec.options else k
-            settings = basis, k, order, period
-            learned = training.once(_signal, spec.label, x, "k" in spec.options, settings)
+            is_k_given = "k" in spec.options
+            if spec.modifier == "over" and not is_k_given:
+                settings = settings._replace(k=_DEFAULT_K_IN_A_SURFACE)
+            learned = training.once_per_design(_learn_signal, spec.label, x, is_k_given, settings)
             if "basis" not in spec.options:
-                _check_crowding(spec.label, learned[0], training)
+                assert isinstance(learned.margin, Signal)
+                _note_crowded_knots(spec.label, learned.margin, training)
             return learned
         if spec.modifier == "by":
             return super().margin(spec, position, training)
         centre = self.has_main_effect(spec, position, training)
-        return spline_margin(x, training, centre, basis, k, order, period)
+        return spline_margin(x, training, centre, settings)
 
     def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
+        """Yield the splines that "auto" tries: doublings of k, with penalties of order 2, 1 and 0.
+
+        On a very uneven grid their knots follow the points, unless the formula names a basis.
+        """
         x, weights = spec.inputs[0], training.weights
-        state, prepared, grid = training.curve(x, training.imputes)
+        state, prepared, grid = training.prepare_curves(x, training.imputes)
         mean = weights @ prepared / weights.sum()
-        bases: list[dict[str, str]] = [{}]
+        bases: list[ChosenOptions] = [{}]
         if "basis" not in spec.options and is_uneven(grid, state.cuts):
             bases = [{"basis": "quantile"}, {"basis": "per_point"}]
-        for k in doublings(*_SIZES[spec.modifier], len(grid)):
-            for order, basis in product(spline_orders(spec, (2, 1, 0)), bases):
-                options: dict[str, Any] = {"k": k, **order, **basis}
-                settings = spline_settings(spec.with_choice(options), 0)
-                spline = Spline.learn(x.name, grid, *settings, state.cuts)
-                columns = Signal(x.name, state, mean, spline).integrals(prepared)
-                yield rung(options, columns, spline.penalty_root(), weights)
+        sizes = doubling_sizes(*_AUTO_K_RANGES[spec.modifier], len(grid))
+        for k, order, basis in product(sizes, order_choices(spec, (2, 1, 0)), bases):
+            options: ChosenOptions = {"k": k, **order, **basis}
+            settings = spline_settings(spec.with_choice(options), 0)
+            spline = Spline.learn(x.name, grid, *settings, state.cuts)
+            columns = Signal(x.name, state, mean, spline).integrals(prepared)
+            yield make_candidate(options, columns, spline.penalty_root(), weights)
 
-    def finer(self, margin: Any, values: Any, weights: Array) -> Iterator[Rung]:
+    def finer(self, margin: Signal, values: Curves, weights: Array) -> Iterator[Rung]:
+        """Yield one much larger spline basis with a ridge penalty, if the grid has room for it."""
         grid, cuts = margin.curve.domain, margin.curve.cuts
-        if (k := min(max(_FINE_K, 2 * margin.size), len(grid), 320)) >= 1.5 * margin.size:
-            spline = Spline.learn(
-                margin.name,
-                grid,
-                "quantile" if is_uneven(grid, cuts) else "pspline",
-                k,
-                0,
-                None,
-                cuts,
-            )
-            yield rung(
-                {"k": AUTO}, replace(margin, spline=spline).columns(values), np.eye(k), weights
-            )
+        k = min(max(_MIN_FINER_K, 2 * margin.size), len(grid), _MAX_FINER_K)
+        if k >= 1.5 * margin.size:
+            basis: BasisName = "quantile" if is_uneven(grid, cuts) else "pspline"
+            spline = Spline.learn(margin.name, grid, basis, k, order=0, cuts=cuts)
+            columns = replace(margin, spline=spline).columns(values)
+            yield make_candidate({"k": AUTO}, columns, np.eye(k), weights)
 
-    def check(self, margin: Any, curves: Any, weights: Array) -> CurveCheck:
-        prepared = margin.curve.prepare(curves)[0]
+    def check(self, margin: Signal, curves: Curves, weights: Array) -> CurveCheck:
+        """Return the measures of how well the training curves identify beta(s)."""
+        prepared, _ = margin.curve.prepare(curves)
         return check_curves(margin, prepared, margin.integrals(prepared), weights)
 
 
-def _signal(training: Training, label: str, x: Input, has_k: bool, settings: Settings) -> Learned:
-    name, (state, prepared, grid) = x.name, training.curve(x, training.imputes)
+def _learn_signal(
+    training: Training, label: str, x: Input, is_k_given: bool, settings: SplineSettings
+) -> LearnedMargin:
+    """Learn the margin of the curve `x`, and add notes on what its curves cannot determine."""
+    state, prepared, grid = training.prepare_curves(x, training.imputes)
     mean = training.weights @ prepared / training.weights.sum()
-    margin = Signal(name, state, mean, Spline.learn(name, grid, *settings, state.cuts))
-    if settings[0] == "cyclic" and settings[3] is None and not np.allclose(*prepared[:, [0, -1]].T):
-        check_cycle(f"{name}'s s", grid, training)
+    margin = Signal(x.name, state, mean, Spline.learn(x.name, grid, *settings, state.cuts))
+    if settings.lacks_period and not np.allclose(prepared[:, 0], prepared[:, -1]):
+        note_missing_period(f"{x.name}'s s", grid, training)
     integrals = margin.integrals(prepared)
     if margin.size > len(grid):
-        size = f"k={margin.size} is" if has_k else f"its {margin.size} basis functions are"
-        remedy = (
-            f"Use k={max(len(grid), 4)} or less." if has_k else "The fit is sound at the points."
+        training.notes.append(_basis_exceeds_grid_note(label, margin, is_k_given))
+    margin = _handle_unidentified_level(training, label, x, margin, prepared, integrals)
+    rank = term_rank(integrals, training.weights)
+    if rank <= settings.order + 1 and rank < margin.size:
+        note = Note(
+            "low-rank-curves",
+            "{term}: the curves have rank {rank}, so the data identify only {rank} feature(s) of "
+            "the coefficient function and the prior supplies the rest. Its posterior has no "
+            "finite variance.",
+            {"term": label, "rank": rank},
+            f"Read quantiles, not mean and sd, or use fpc({x.name}).",
         )
-        training.note(
-            f"{label}: {size} more than the {len(grid)} grid points of {name}, so the prior alone "
-            f"sets the detail between them. {remedy}",
-            is_warning=has_k and len(grid) >= 4,
-        )
-    margin = _with_level_judged(training, label, x, margin, prepared, integrals)
-    visible = visible_directions(integrals, training.weights)
-    if visible <= settings[2] + 1 and visible < margin.size:
-        training.note(
-            f"{label}: the curves have rank {visible}, so the data identify only {visible} "
-            "feature(s) of the coefficient function and the prior supplies the rest. Its "
-            f"posterior has no variance: read quantiles, not mean and sd, or use fpc({name})."
-        )
-    return margin, integrals
+        training.notes.append(note)
+    return LearnedMargin(margin, integrals)
 
 
-def _check_crowding(label: str, margin: Signal, training: Training) -> None:
-    """On a logarithmic grid, even knots leave most of the points to a single interval."""
+def _basis_exceeds_grid_note(label: str, margin: Signal, is_k_given: bool) -> Note:
+    """Return the note that a term has more basis functions than its curves have grid points.
+
+    It is a warning only if the user gave k and can lower it to the number of points.
+    """
+    points = len(margin.curve.domain)
+    if is_k_given:
+        subject = "{term}: k={k} is"
+        remedy = f"Use k={max(points, 4)} or less."
+    else:
+        subject = "{term}: its {k} basis functions are"
+        remedy = "The fit is sound at the points."
+    note = Note(
+        "basis-exceeds-grid",
+        subject + " more than the {points} grid points of {curve}, so the prior alone sets the "
+        "detail between them.",
+        {"term": label, "k": margin.size, "points": points, "curve": margin.name},
+        remedy,
+    )
+    return note if is_k_given and points >= 4 else note.as_remark()
+
+
+def _note_crowded_knots(label: str, margin: Signal, training: Training) -> None:
+    """Add a warning if many grid points share one knot interval, as on a logarithmic grid."""
     grid = margin.curve.domain
-    counts = np.histogram(margin.spline.shares(grid), max(margin.size - 3, 1), (0, 1))[0]
-    if counts.max() >= max(10, len(grid) / 3, 4 * len(grid) / len(counts)):
-        training.note(
-            f"{label}: {counts.max()} of the {len(grid)} grid points lie between two neighbouring "
-            "knots, so the coefficient function can have no detail there and its bands may miss. "
-            'Use k="auto", which places the knots by the points; basis="pspline" keeps these.'
+    intervals = max(margin.size - 3, 1)
+    counts, _ = np.histogram(margin.spline.to_unit_interval(grid), intervals, (0, 1))
+    if counts.max() >= max(10, len(grid) / 3, 4 * len(grid) / intervals):
+        note = Note(
+            "crowded-knot-interval",
+            "{term}: {count} of the {points} grid points lie between two neighbouring knots, so "
+            "the coefficient function can have no detail there and its bands may miss.",
+            {"term": label, "count": int(counts.max()), "points": len(grid)},
+            'Use k="auto", which places the knots by the points; basis="pspline" keeps these.',
         )
+        training.notes.append(note)
 
 
-def _with_level_judged(
+def _handle_unidentified_level(
     training: Training, label: str, x: Input, margin: Signal, prepared: Array, integrals: Array
 ) -> Signal:
-    """The prior follows from the prepared curves alone, so that a step in the formula gives the
-    same fit as that step done beforehand."""
+    """Return the margin, adjusted for any level or trend of beta that the curves do not identify.
+
+    Such a part is shrunk, or left out of the effect that is shown, and a note says so. The prior
+    follows from the prepared curves alone, so that a step in the formula gives the same fit as that
+    step done beforehand.
+    """
     shrinks = hides_null_space(margin, prepared, integrals, training.weights)
     margin = replace(margin, shrinks_null_space=shrinks)
-    if (hidden := hidden_level(x.steps, margin.curve, prepared, margin.mean, shrinks)) is not None:
-        what = "level" if len(hidden) == 1 else f"polynomial trend of degree {len(hidden) - 1}"
-        training.note(
-            f"{label}: every curve has lost its {what}, so nothing determines that of the "
-            "coefficient function. It is shown with that removed: read its shape.",
-            is_warning=False,
+    trends = removed_trends(x.steps, margin.curve, prepared, margin.mean, shrinks)
+    if trends is not None:
+        lost = "level" if len(trends) == 1 else f"polynomial trend of degree {len(trends) - 1}"
+        remark = Note(
+            "level-removed-from-effect",
+            "{term}: every curve has lost its {lost}, so nothing determines that of the "
+            "coefficient function.",
+            {"term": label, "lost": lost},
+            "It is shown with that removed: read its shape.",
+            category=None,
         )
-        return replace(margin, hidden=hidden)
+        training.notes.append(remark)
+        return replace(margin, hidden=trends)
     if shrinks:
-        training.note(
-            f"{label}: the curves cannot see the part of the coefficient function that the "
-            "penalty leaves free (spectra normalised to one area hide a constant), so it is "
-            "not identifiable and was shrunk towards zero. Read the shape, not the level.",
-            # Derivatives are taken in order to lose the level, so that is no surprise.
-            is_warning=not any(step.hides_level for step in x.steps),
+        note = Note(
+            "level-not-identifiable",
+            "{term}: the curves cannot see the part of the coefficient function that the penalty "
+            "leaves free (spectra normalised to one area hide a constant), so it is not "
+            "identifiable and was shrunk towards zero.",
+            {"term": label},
+            "Read the shape, not the level.",
         )
+        # Derivatives are taken in order to lose the level, so that is no surprise.
+        is_intended = any(step.hides_level for step in x.steps)
+        training.notes.append(note.as_remark() if is_intended else note)
     return margin

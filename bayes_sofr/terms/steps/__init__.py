@@ -13,4 +13,5 @@ _STEPS: tuple[type[Step], ...] = (
     pointwise.Pointwise,
 )
 STEPS = {step.name: step for step in _STEPS}
+# Those that a formula calls by name.
 STEP_FUNCTIONS = [name for name in STEPS if name]

@@ -24,6 +24,7 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     "sqrt": np.sqrt,
     "tanh": np.tanh,
 }
+# By the name of the operator's node in Python's syntax tree.
 _OPERATORS: dict[str, Callable[..., Array]] = {
     "Add": np.add,
     "Sub": np.subtract,
@@ -37,23 +38,32 @@ _OPERATORS: dict[str, Callable[..., Array]] = {
 
 @dataclass(frozen=True)
 class Pointwise(Step):
-    """`text` has {} for the curve. The `operations` come innermost first, each as its name and
-    its arguments, with None for the curve."""
+    """A step that applies an expression, such as log(x + 1), to every value of a curve.
+
+    `text` is the expression, with {} for the curve. The `operations` come innermost first, each as
+    its name and its arguments, with None for the result so far.
+    """
 
     text: str
     operations: tuple[tuple[str, tuple[float | None, ...]], ...]
 
-    # It is written as an expression, and so has no name of its own.
-    name, example = "", "-log10(1/(x + 1))"
+    # It is written as an expression, and so has no name.
+    name = ""
+    example = "-log10(1/(x + 1))"
 
     def apply(self, values: Array, grid: Array) -> tuple[Array, Array]:
+        """Return the transformed values and the same grid, or raise if a result is not finite.
+
+        Missing values stay missing.
+        """
+        functions = FUNCTIONS | _OPERATORS
         result = values
         with np.errstate(all="ignore"):  # what would warn is refused below
             for name, arguments in self.operations:
-                result = (FUNCTIONS | _OPERATORS)[name](
-                    *(result if x is None else x for x in arguments)
-                )
-        if (undefined := ~np.isfinite(result) & ~np.isnan(values)).any():
+                operands = [result if x is None else x for x in arguments]
+                result = functions[name](*operands)
+        undefined = ~np.isfinite(result) & ~np.isnan(values)
+        if undefined.any():
             row, column = np.argwhere(undefined)[0]
             raise InputError(
                 f"{self.text.format('x')} is infinite or undefined in "
@@ -64,4 +74,5 @@ class Pointwise(Step):
         return result, grid
 
     def spell(self, curve: str, with_tuning: bool) -> str:
+        """Return the expression with the text `curve` in the curve's place."""
         return self.text.format(curve)

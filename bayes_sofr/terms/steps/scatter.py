@@ -1,88 +1,114 @@
-"""Corrections for the scatter and the baseline of spectra. As in chemometrics, every grid point
-counts the same."""
+"""Corrections for the scatter and the baseline of spectra.
+
+As in chemometrics, every grid point counts the same.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError, check_count
 from bayes_sofr.terms.grids import polynomials
-from bayes_sofr.terms.steps.step import Sample, Step
+from bayes_sofr.terms.steps.step import Step, StepTrainingData
 
 
 @dataclass(frozen=True)
 class StandardNormalVariate(Step):
-    """Each curve less its mean, over its standard deviation (Barnes, Dhanoa and Lister 1989)."""
+    """The step snv(): each curve less its mean, over its sd (Barnes, Dhanoa and Lister 1989)."""
 
-    name, example, hides_level = "snv", "snv(x)", True
+    name = "snv"
+    example = "snv(x)"
+    hides_level = True
 
     def apply(self, values: Array, grid: Array) -> tuple[Array, Array]:
+        """Return each curve standardised to mean 0 and sd 1, and the same grid."""
         centred = values - values.mean(axis=1, keepdims=True)
-        return _divided(
-            centred, centred.std(axis=1, ddof=1), values, "snv() met a flat curve"
-        ), grid
+        sds = centred.std(axis=1, ddof=1)
+        return _divide_rows(centred, sds, values, "snv() met a flat curve"), grid
 
 
 @dataclass(frozen=True)
 class ScatterCorrection(Step):
-    """(x - a) / b, for the least-squares fit x = a + b `reference`, which is the mean training
-    curve (Geladi, MacDougall and Martens 1985)."""
+    """The step msc(): multiplicative scatter correction (Geladi, MacDougall and Martens 1985).
+
+    A curve x becomes (x - a) / b, for the least-squares fit x = a + b `reference`. The reference is
+    the mean training curve.
+    """
 
     reference: Array | None = None
 
-    name, example, hides_level = "msc", "msc(x)", True
+    name = "msc"
+    example = "msc(x)"
+    hides_level = True
 
-    def learn(self, sample: Sample) -> Self:
-        reference = sample.weights @ sample.values / sample.weights.sum()
-        if not reference.std() > 1e-6 * sample.values.std():
+    def learn(self, training: StepTrainingData) -> Self:
+        """Return the step with the mean curve as its reference, or raise if that is flat."""
+        reference = training.weights @ training.values / training.weights.sum()
+        if not reference.std() > 1e-6 * training.values.std():
             raise InputError(
-                f"msc() scales each curve to the mean of {sample.name}, which is flat, as it is "
+                f"msc() scales each curve to the mean of {training.name}, which is flat, as it is "
                 "for centred curves. Supply them uncentred, or use snv()."
             )
         return replace(self, reference=reference)
 
     def apply(self, values: Array, grid: Array) -> tuple[Array, Array]:
+        """Return each curve shifted and scaled to match the reference, and the same grid."""
         reference = np.asarray(self.reference)
-        centred, shape = values - values.mean(axis=1, keepdims=True), reference - reference.mean()
+        shape = reference - reference.mean()
+        centred = values - values.mean(axis=1, keepdims=True)
         amplitudes = centred @ shape / (len(grid) * shape.std())
         fault = "msc() met a curve that is flat, or unlike the mean training curve,"
-        return reference.mean() + shape.std() * _divided(centred, amplitudes, values, fault), grid
+        standardised = _divide_rows(centred, amplitudes, values, fault)
+        return reference.mean() + shape.std() * standardised, grid
 
 
 @dataclass(frozen=True)
 class Detrend(Step):
-    """Each curve less its least-squares polynomial."""
+    """The step detrend(): each curve less its least-squares polynomial of `degree`."""
 
     degree: int
 
-    name, signature, example, hides_level = "detrend", ("degree",), "detrend(x, 2)", True
+    name = "detrend"
+    signature = ("degree",)
+    example = "detrend(x, 2)"
+    hides_level = True
 
     @classmethod
-    def checked(cls, where: str, degree: Any = 2, **_: Any) -> Self:
+    def checked(cls, where: str, degree: object = 2, **_: object) -> Self:
+        """Return the step, or raise unless its degree is a whole number from 0 to 10."""
         return cls(check_count(f"{where}: degree", degree, 0, 10))
 
-    def learn(self, sample: Sample) -> Self:
-        if len(sample.grid) < self.degree + 2:
+    def learn(self, training: StepTrainingData) -> Self:
+        """Return the step unchanged, or raise if its polynomial would pass through every point."""
+        if len(training.grid) < self.degree + 2:
             raise InputError(
-                f"a baseline of degree {self.degree} leaves nothing of the {len(sample.grid)} "
-                f"points of {sample.name}. Lower the degree."
+                f"a baseline of degree {self.degree} leaves nothing of the {len(training.grid)} "
+                f"points of {training.name}. Lower the degree."
             )
         return self
 
     def apply(self, values: Array, grid: Array) -> tuple[Array, Array]:
+        """Return each curve's residuals from its polynomial, and the same grid."""
         basis = polynomials(grid, self.degree + 1)
         return values - values @ basis @ basis.T, grid
 
     def spell(self, curve: str, with_tuning: bool) -> str:
+        """Return text such as "detrend(x, 2)"."""
         return f"detrend({curve}, {self.degree})"
 
 
-def _divided(centred: Array, sizes: Array, values: Array, fault: str) -> Array:
-    if (is_void := sizes <= 1e-12 * np.abs(values).max(axis=1)).any():
+def _divide_rows(centred: Array, divisors: Array, values: Array, fault: str) -> Array:
+    """Return each row of `centred` over its divisor.
+
+    Raise an error that starts with `fault` if a divisor is negative, or is negligible beside that
+    row of the original `values`.
+    """
+    is_unusable = divisors <= 1e-12 * np.abs(values).max(axis=1)
+    if is_unusable.any():
         raise InputError(
-            f"{fault} in {is_void.sum()} of {len(values)} rows, and cannot scale it. Remove such "
-            "rows, or leave out this step."
+            f"{fault} in {is_unusable.sum()} of {len(values)} rows, and cannot scale it. Remove "
+            "such rows, or leave out this step."
         )
-    return centred / sizes[:, None]
+    return centred / divisors[:, None]

@@ -1,14 +1,18 @@
-"""What every step in the preparation of a curve provides."""
+"""What every step in the preprocessing of a curve provides."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 from bayes_sofr.base.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """The training curves, as they reach a step. `cuts` lie in the gaps that earlier steps made."""
+class StepTrainingData:
+    """The training curves, as they reach a step.
+
+    `values` has shape (rows, grid points), and `weights` are those of the rows. `cuts` has a point
+    in each gap that the grid has by now.
+    """
 
     name: str
     values: Array
@@ -18,30 +22,44 @@ class Sample:
 
 
 class Step:
-    """A subclass is a frozen dataclass of its options and of what it learns, and is saved as such.
+    """One preprocessing step of a curve in a formula, such as deriv() or snv().
 
-    `signature` names the options in positional order, and `example` is a call on the curve x.
+    A subclass is a frozen dataclass of its options and of what it learns, and is saved as such.
+
+    Attributes
+    ----------
+    name : str
+        The function's name in a formula.
+    signature : tuple of str
+        The names of its options, in positional order.
+    example : str
+        A call on the curve x, for the contract tests.
+    hides_level : bool
+        Whether its purpose is to remove each curve's level, after which the curves say nothing of
+        the level of beta(s).
     """
 
     name: ClassVar[str]
     signature: ClassVar[tuple[str, ...]] = ()
     example: ClassVar[str]
-    # Prepared curves say nothing on the level of beta(s), and that is the step's purpose.
-    hides_level = False
+    hides_level: ClassVar[bool] = False
 
     @classmethod
-    def checked(cls, where: str, **options: Any) -> Self:
-        """The step that a formula asks for."""
+    def checked(cls, where: str, **options: object) -> Self:
+        """Check the options that a formula gives, and return the step. `where` starts any error."""
         return cls(**options)
 
-    def learn(self, sample: Sample) -> Self:
-        """The step, with all that it needs from the training curves."""
+    def learn(self, training: StepTrainingData) -> Self:
+        """Return the step with all that it needs from the training curves."""
         return self
 
     def apply(self, values: Array, grid: Array) -> tuple[Array, Array]:
-        """New values and their grid. A row's result depends on that row alone."""
+        """Return the transformed values and their grid. Each row is transformed alone."""
         raise NotImplementedError
 
     def spell(self, curve: str, with_tuning: bool) -> str:
-        """The call on `curve`. A label leaves out the tuning options."""
+        """Return the step as a formula writes it around the text `curve`.
+
+        Tuning options, such as a window, are written only `with_tuning`. A label leaves them out.
+        """
         return f"{self.name}({curve})"
