@@ -15,6 +15,9 @@ from bayes_sofr.errors import InputError
 from bayes_sofr.terms.bases import fix_signs
 from bayes_sofr.terms.null_spaces import RANK_TOLERANCE, null_space
 
+_HALF_PRECISION = float(np.finfo(float).eps) ** 0.5
+# An error of this share of the summed penalties is a different prior, even if rounding caused it.
+_MAX_DIAGONAL_ERROR = 0.01
 # A coordinate's weights sum to one over the whitened penalties, so smaller ones are rounding.
 _NEGLIGIBLE_WEIGHT = 1e-13
 
@@ -71,6 +74,9 @@ def diagonalise(roots: dict[str, Array], mean_square: Array, shrink: bool) -> Pe
     term's matrix B of n rows. Each P is multiplied by the mean diagonal of B P+ B', so that its
     prior sd is the typical size of the part of the term that it acts on. `shrink` adds Marra and
     Wood's (2011) penalty on the null space. The unpenalised coordinates come first.
+
+    Two penalties can always be made diagonal together, but three or more only if they commute once
+    their sum is whitened. So the result is checked, and an `InputError` is raised if it is wrong.
     """
     roots = {name: root / np.abs(root).max() for name, root in roots.items()}
     unpenalised = fix_signs(null_space(np.vstack(list(roots.values()))))
@@ -80,13 +86,14 @@ def diagonalise(roots: dict[str, Array], mean_square: Array, shrink: bool) -> Pe
     matrices = list(roots.values())
     rank = len(mean_square) - unpenalised.shape[1]
 
-    penalised, _ = _whiten_sum(matrices, rank)
+    penalised, condition = _whiten_sum(matrices, rank)
     weights = np.ones((1, rank))
     if len(matrices) > 1:
         rotation, weights = _common_eigenvectors([root @ penalised for root in matrices])
         penalised = penalised @ rotation
     transform = np.hstack([unpenalised, penalised])
     weights = np.pad(weights, ((0, 0), (unpenalised.shape[1], 0)))
+    _check_diagonal(roots, transform, weights, _diagonal_tolerance(condition))
 
     scales = np.array([_mean_prior_variance(root, mean_square) for root in matrices])
     if not (scales > 0).all():
@@ -114,6 +121,34 @@ def _common_eigenvectors(roots: list[Array]) -> tuple[Array, Array]:
     eigenvalues = np.array([np.sum((root @ eigenvectors) ** 2, axis=0) for root in roots])
     eigenvalues[eigenvalues < _NEGLIGIBLE_WEIGHT] = 0
     return eigenvectors, eigenvalues
+
+
+def _diagonal_tolerance(condition: float) -> float:
+    """Return the largest error that is accepted in an entry of a whitened penalty.
+
+    Whitened penalties sum to the identity, so their entries are at most 1. The roots are known only
+    up to `RANK_TOLERANCE`, the share of their size that counts as zero, and whitening magnifies
+    that by its `condition` number. An error in the second half of a float's digits is always
+    accepted, and one above `_MAX_DIAGONAL_ERROR` never is.
+    """
+    return min(_HALF_PRECISION + RANK_TOLERANCE * condition, _MAX_DIAGONAL_ERROR)
+
+
+def _check_diagonal(
+    roots: dict[str, Array], transform: Array, weights: Array, tolerance: float
+) -> None:
+    """Raise an error unless T'D'DT = diag(weights) for each root D, within `tolerance`."""
+    for (name, root), diagonal in zip(roots.items(), weights, strict=True):
+        transformed = root @ transform
+        errors = transformed.T @ transformed
+        errors[np.diag_indices_from(errors)] -= diagonal
+        largest = np.abs(errors, out=errors).max()
+        if not largest <= tolerance:
+            raise InputError(
+                "its penalties cannot be made diagonal together, so the fit would use a wrong "
+                f"prior: the penalty {name!r} is off by {largest:.1e}, and the limit is "
+                f"{tolerance:.1e}. Lower k or order, or write it as separate terms."
+            )
 
 
 def _mean_prior_variance(root: Array, mean_square: Array) -> float:
