@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import io
 import json
 import pydoc
 import re
@@ -10,6 +11,7 @@ import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 
 import bayes_sofr as bs
@@ -36,22 +38,46 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-def test_the_commands_of_getting_started_give_the_numbers_on_its_page(
-    tmp_path, monkeypatch, capsys
-):
+def numbers_in(text):
+    """The numbers with a decimal point, as written."""
+    return re.findall(r"(?<![\w.])-?\d+\.\d+", text)
+
+
+def assert_shown_as(shown, values):
+    """Each value rounds to the page's digits, give or take one for other versions of LAPACK."""
+    assert len(values) == len(shown) > 0
+    for text, value in zip(shown, values, strict=True):
+        assert value == pytest.approx(float(text), abs=1.5 * 10 ** -len(text.partition(".")[2]))
+
+
+@pytest.mark.filterwarnings("ignore:1 of 43 rows have novel curves")  # as the page says
+def test_getting_started_gives_every_number_on_its_page(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     page = ROOT / "docs" / "getting-started.md"
+    text = page.read_text("utf-8")
+    _, shown_scores, shown_predictions = re.findall(r"^```text\n(.*?)^```", text, re.S | re.M)
+
     exec(examples(page)[0], {})
-    commands = re.findall(r"^bayes-sofr (.+?)(?: > .+)?$", page.read_text("utf-8"), re.MULTILINE)
-    assert [main(shlex.split(command)) for command in commands] == [0] * 4
-    shown, printed = (
-        float(re.search(r"^rmse +(\S+)", text, re.MULTILINE)[1])
-        for text in (page.read_text("utf-8"), capsys.readouterr().out)
-    )
-    assert printed == pytest.approx(shown, abs=0.03)
+    outputs = {}
+    for command in re.findall(r"^bayes-sofr (.+?)(?: > .+)?$", text, re.MULTILINE):
+        assert main(shlex.split(command)) == 0
+        outputs[command.split()[0]] = capsys.readouterr().out
+    scores = dict(line.split() for line in outputs["validate"].splitlines()[1:])
+    names = [line.split()[0] for line in shown_scores.splitlines()]
+    assert_shown_as(numbers_in(shown_scores), [float(scores[name]) for name in names])
+    predictions = pd.read_csv(io.StringIO(outputs["predict"]), index_col="sample")
+    assert list(predictions.index) == re.findall(r"M\d+", shown_predictions)
+    columns = shown_predictions.splitlines()[0].split()
+    assert_shown_as(numbers_in(shown_predictions), predictions[columns].to_numpy().ravel())
     # The page explains this warning, whose flag is one of `fit` and not of `search`.
     report = Path("report.html").read_text("utf-8")
-    assert "Use --method nuts. To follow that, fit it alone: give its formula to" in report
+    assert re.search("--method nuts.* fit it alone: give its formula to", report)
+
+    namespace = {}
+    for example in examples(page)[1:-1]:  # the last samples a model, and the page quotes no number
+        exec(example, namespace)
+    printed = numbers_in(capsys.readouterr().out)
+    assert_shown_as(numbers_in(shown_scores + shown_predictions), [float(x) for x in printed])
 
 
 def test_every_link_leads_to_a_file_and_both_lists_have_every_page():
@@ -81,11 +107,28 @@ def test_the_reference_has_every_public_name_with_a_docstring():
             assert f"bayes_sofr.{name}" in paths or listed[member].__doc__, name
 
 
-def test_each_entry_among_the_warnings_quotes_a_message_and_comes_once():
-    sources = (ast.parse(path.read_text("utf-8")) for path in (ROOT / "bayes_sofr").rglob("*.py"))
-    nodes = (node for tree in sources for node in ast.walk(tree) if isinstance(node, ast.Constant))
-    messages = "\n".join(node.value for node in nodes if isinstance(node.value, str))
-    cells = re.findall(r'^\| (".+?") \|', (ROOT / "docs" / "warnings.md").read_text("utf-8"), re.M)
-    quoted = re.findall(r'"(.+?)"', " ".join(cells))
-    assert len(set(quoted)) == len(quoted) > 0
-    assert [words for words in quoted if words not in messages] == []
+def warning_codes():
+    """The code of each `Note(...)` in the package, unless its category of None makes it a remark."""
+    codes = set()
+    for path in (ROOT / "bayes_sofr").rglob("*.py"):
+        for call in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "Note"):
+                continue
+            names = ("code", "finding", "facts", "remedy", "category")
+            given = dict(zip(names, call.args, strict=False)) | {
+                x.arg: x.value for x in call.keywords
+            }
+            code = ast.unparse(given["code"])
+            if code == "NO_CODE" or (
+                "category" in given and ast.unparse(given["category"]) == "None"
+            ):
+                continue
+            assert isinstance(given["code"], ast.Constant), f"{path.name} computes the code {code}"
+            codes.add(given["code"].value)
+    return codes
+
+
+def test_each_warnings_code_has_one_entry_and_each_entry_a_warning():
+    page = (ROOT / "docs" / "warnings.md").read_text("utf-8")
+    entries = re.findall(r"^\| `([a-z0-9-]+)` \|", page, re.MULTILINE)
+    assert sorted(entries) == sorted(warning_codes())
