@@ -1,1 +1,5 @@
-"""Figures. `draw_*` functions put a table on axes, and `plot_*` functions return a whole figure."""
+"""Figures of a fit.
+
+A `draw_*` function puts a table on given axes. A `*_panel` function returns a `Panel`: a plot with
+its title and caption, not yet drawn. A `plot_*` function returns a whole figure.
+"""

@@ -1,7 +1,6 @@
-"""The predictive distribution along one scalar, with the rest held typical."""
+"""The predictive distribution along one scalar, with other covariates held at typical values."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,14 @@ from matplotlib.figure import Figure
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Factor
 from bayes_sofr.design.applying.typical_rows import along
+from bayes_sofr.design.structure import Design
 from bayes_sofr.effects import questions
+from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.plots import style
 from bayes_sofr.plots.data import draw_observed
-from bayes_sofr.plots.style import Panel
+from bayes_sofr.plots.style import AxesArgument, Panel
 from bayes_sofr.plots.subsets import representative_rows, response_label
 from bayes_sofr.prediction.posterior import PosteriorPredictive
 from bayes_sofr.terms.names import quoted
@@ -25,63 +26,111 @@ _MOST_POINTS = 2000
 
 
 def plot_conditional(
-    result: Result, variable: str, probabilities: Sequence[float], ax: Any
+    result: Result, variable: str, probabilities: Sequence[float], ax: AxesArgument
 ) -> Figure:
+    """Return a figure of the predictive centiles along one scalar, over the observed responses.
+
+    For a response with classes it shows their probabilities instead.
+    """
     design, points, observed = along(result.design, result.table, variable)
-    family, estimate = result.family, result.estimate
-    levels: tuple[Any, ...] = ()
+    levels: Sequence[Hashable] = ()
     if isinstance(points, Factor) and isinstance(observed, Factor):
         levels = points.present_levels()
-        x, seen = np.arange(len(points)), np.searchsorted(points.codes, observed.codes)
+        x = np.arange(len(points))
+        observed_x = np.searchsorted(points.codes, observed.codes)
     else:
-        x, seen = np.asarray(points), np.asarray(observed)
-    inputs = [x.expression for _, x in result.layout.specification.inputs()]
-    others = any(
-        columns_of(quoted(x) if x in result.table.curves else x) != [variable] for x in inputs
-    )
-    title = f"{response_label(design)} by {variable}" + ", the rest held typical" * others
-    if family.levels:
-        tables = {
-            name: pd.DataFrame(questions.parameter_table(design, estimate, f"p_{name}", 0.95), x)
-            for name in family.levels[len(family.levels) == 2 :]
-        }
+        x = np.asarray(points)
+        observed_x = np.asarray(observed)
+    response = response_label(design)
+    title = f"{response} by {variable}"
+    if _has_other_covariates(result, variable):
+        title += ", the rest held typical"
+    if result.family.levels:
+        tables = _class_probabilities(design, result.estimate, x)
         panel = Panel.of(title, draw_probabilities, tables, levels, x=variable, y="probability")
     else:
-        chosen = sorted(probabilities)
-        centiles = pd.DataFrame(
-            PosteriorPredictive(design, estimate).quantiles(chosen).T, x, chosen
-        )
-        rows = representative_rows(result.design.response.weights, _MOST_POINTS)
-        data = np.array([seen, result.design.response.y, result.design.response.kinds])[:, rows]
-        panel = Panel.of(
-            title, draw_centiles, centiles, data, levels, x=variable, y=response_label(design)
-        )
-    return style.figure_of([panel], ax=ax, size=(5.6, 3.8))
+        ascending = sorted(probabilities)
+        quantiles = PosteriorPredictive(design, result.estimate).quantiles(ascending)
+        centiles = pd.DataFrame(quantiles.T, x, ascending)
+        sample = _observed_sample(result, observed_x)
+        panel = Panel.of(title, draw_centiles, centiles, sample, levels, x=variable, y=response)
+    return style.figure_of([panel], ax=ax, size=style.LARGE_PANEL_SIZE)
 
 
-def draw_centiles(ax: Axes, centiles: pd.DataFrame, data: Array, levels: tuple[Any, ...]) -> Axes:
-    """`data` has the fitted rows' values of the variable, their responses and their kinds."""
-    jitter = 0.2 * np.sin(7.0 * np.arange(data.shape[1])) * bool(levels)
-    for position, (probability, values) in enumerate(centiles.items()):
-        look: dict[str, Any] = {"color": style.BLUE, "linewidth": 2.2 - 3 * abs(probability - 0.5)}
+def _has_other_covariates(result: Result, variable: str) -> bool:
+    """Return whether any term reads a column or curve other than `variable`."""
+    for _, term_input in result.layout.specification.inputs():
+        expression = term_input.expression
+        if expression in result.table.curves:
+            expression = quoted(expression)
+        if columns_of(expression) != [variable]:
+            return True
+    return False
+
+
+def _class_probabilities(design: Design, estimate: Estimate, x: Array) -> dict[str, pd.DataFrame]:
+    """Return each class's probability with its 95% band, indexed by `x`. Of two, the second's."""
+    classes = design.family.levels
+    if len(classes) == 2:
+        classes = classes[1:]
+    return {
+        str(name): pd.DataFrame(questions.parameter_table(design, estimate, f"p_{name}", 0.95), x)
+        for name in classes
+    }
+
+
+def _observed_sample(result: Result, x: Array) -> pd.DataFrame:
+    """Return `x`, the response `y` and its `kind` of censoring, for a sample of training rows."""
+    response = result.design.response
+    rows = representative_rows(response.weights, _MOST_POINTS)
+    columns = {"x": x[rows], "y": response.y[rows], "kind": response.kinds[rows]}
+    return pd.DataFrame(columns, dtype=float)
+
+
+def draw_centiles(
+    ax: Axes, centiles: pd.DataFrame, observed: pd.DataFrame, levels: Sequence[Hashable]
+) -> Axes:
+    """Draw a labelled line for each centile, over the observed points.
+
+    `centiles` has a column for each probability, and `observed` the columns `x`, `y` and `kind`.
+    If the variable is a factor with these `levels`, each level has short horizontal lines.
+    """
+    half_width = 0.35 if levels else 0.0
+    previous_end = None
+    for probability in centiles.columns.to_numpy():
+        values = centiles[probability]
+        width = 2.2 - 3 * abs(probability - 0.5)
         if levels:
-            ax.hlines(values, centiles.index - 0.35, centiles.index + 0.35, **look)
+            left, right = centiles.index - half_width, centiles.index + half_width
+            ax.hlines(values, left, right, color=style.BLUE, linewidth=width)
         else:
-            ax.plot(values, **look)
-        end = values.index[-1] + 0.35 * bool(levels), values.iloc[-1]
-        if position == 0 or end[1] != centiles.iloc[-1, position - 1]:
+            ax.plot(values, color=style.BLUE, linewidth=width)
+        end = values.iloc[-1]
+        if end != previous_end:  # centiles of counts may coincide
             name = f"{100 * probability:g}%"
-            ax.annotate(name, end, (3, 0), textcoords="offset points", va="center", fontsize=7.5)
-    points = draw_observed(ax, data[0] + jitter, data[1], data[2], style.LIGHT_GREY, zorder=0)
-    style.key(ax, {"observed": points})
-    return _with_levels(ax, levels)
+            place = values.index[-1] + half_width, end
+            ax.annotate(name, place, (3, 0), textcoords="offset points", va="center", fontsize=7.5)
+        previous_end = end
+    x, y, kinds = observed[["x", "y", "kind"]].to_numpy().T
+    if levels:
+        x = x + 0.2 * np.sin(7.0 * np.arange(len(x)))  # jitter
+    points = draw_observed(ax, x, y, kinds, style.LIGHT_GREY, zorder=0)
+    style.add_top_legend(ax, {"observed": points})
+    _label_levels(ax, levels)
+    return ax
 
 
-def draw_probabilities(ax: Axes, tables: dict[Any, pd.DataFrame], levels: tuple[Any, ...]) -> Axes:
-    """Each class's probability, with its pointwise 95% interval."""
+def draw_probabilities(
+    ax: Axes, tables: Mapping[str, pd.DataFrame], levels: Sequence[Hashable]
+) -> Axes:
+    """Draw each class's probability with its pointwise 95% interval.
+
+    If the variable is a factor with these `levels`, they are points with bars, and otherwise lines.
+    """
     entries = {}
     for position, (name, table) in enumerate(tables.items()):
-        colour, x = style.colour(position), table.index.to_numpy(float)
+        colour = style.colour(position)
+        x = table.index.to_numpy(float)
         if levels:
             x = x + 0.5 * ((position + 0.5) / len(tables) - 0.5)
             ax.vlines(x, table["lower"], table["upper"], color=colour)
@@ -91,13 +140,15 @@ def draw_probabilities(ax: Axes, tables: dict[Any, pd.DataFrame], levels: tuple[
             )
         entries[name] = ax.plot(x, table["mean"], "o" if levels else "-", color=colour)[0]
     ax.set_ylim(0, 1)
-    style.legend(ax, entries, "class")
-    return _with_levels(ax, levels)
-
-
-def _with_levels(ax: Axes, levels: tuple[Any, ...]) -> Axes:
-    if levels:
-        ax.set_xticks(
-            range(len(levels)), [style.plain(x, max(64 // len(levels), 4)) for x in levels]
-        )
+    style.add_legend(ax, entries, "class")
+    _label_levels(ax, levels)
     return ax
+
+
+def _label_levels(ax: Axes, levels: Sequence[Hashable]) -> None:
+    """Label the x axis by the levels of a factor, if there are any."""
+    if levels:
+        max_length = max(64 // len(levels), 4)
+        ax.set_xticks(
+            range(len(levels)), [style.literal_text(level, max_length) for level in levels]
+        )

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayes_sofr.base.arrays import evenly
+from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.messages import Message, join_messages
 from bayes_sofr.design.structure import Block, same_label, sharing_a_gradient
 from bayes_sofr.effects.term_effects import (
     bootstrapped,
@@ -19,7 +19,7 @@ from bayes_sofr.effects.term_effects import (
 from bayes_sofr.errors import InputError, check_choice, unknown
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import drawing, style
-from bayes_sofr.plots.style import Panel
+from bayes_sofr.plots.style import AxesArgument, Panel
 from bayes_sofr.plots.surfaces import surface_panels
 from bayes_sofr.plots.terms import (
     axis_labels,
@@ -36,23 +36,28 @@ _MOST_GROUPS = 500
 
 
 def plot_effects(
-    result: Result, label: str | None = None, parameter: str | None = None, ax: Any = None
+    result: Result, label: str | None = None, parameter: str | None = None, ax: AxesArgument = None
 ) -> Figure:
+    """Return a figure of a fit's effects: all of them, or one term's, or one parameter's."""
     blocks = find_blocks(result, label, parameter)
     remark = ""
     if label is None:
-        blocks, remark = worth_drawing(result, blocks)
+        blocks, remark = overview_blocks(result, blocks)
     panels = effect_panels(result, blocks)
-    # On its own, a surface goes without its slices.
-    is_lone = ax is not None and np.size(ax) == 1 and [b.term.shape for b in blocks] == ["surface"]
-    figure = style.figure_of(panels[:1] if is_lone else panels, ax=ax)
+    is_one_surface = [block.term.shape for block in blocks] == ["surface"]
+    if is_one_surface and ax is not None and np.asarray(ax).size == 1:
+        panels = panels[:1]  # the heat map, without its slices
+    figure = style.figure_of(panels, ax=ax)
     if remark and ax is None:
         figure.supxlabel(remark, fontsize=9, color=style.GREY, wrap=True)
     return figure
 
 
 def find_blocks(result: Result, label: str | None, parameter: str | None) -> list[Block]:
-    """A label without a parameter means that term in every parameter that has it."""
+    """Return the blocks that match a term's label and a parameter, or raise if there are none.
+
+    None matches all, so a label without a parameter means that term in every parameter that has it.
+    """
     layout = result.layout
     if parameter is not None:
         check_choice("parameter", parameter, layout.family.parameters)
@@ -61,63 +66,74 @@ def find_blocks(result: Result, label: str | None, parameter: str | None) -> lis
         if not layout.blocks_of(parameter):
             raise InputError(f"{parameter} has no terms to plot.")
         return layout.blocks_of(parameter)
-    found = [b for b in layout.blocks if label is None or same_label(b.label, label)]
+    found = [block for block in layout.blocks if label is None or same_label(block.label, label)]
     if not found:
         raise unknown("term", label, [block.label for block in layout.blocks])
     return found
 
 
-def worth_drawing(result: Result, blocks: Sequence[Block]) -> tuple[list[Block], str]:
-    """The blocks for an overview, and a remark on any that it leaves out."""
+def overview_blocks(result: Result, blocks: Sequence[Block]) -> tuple[list[Block], str]:
+    """Return the blocks that an overview draws, and a remark on any that it leaves out.
+
+    It leaves out intercepts, terms that boosting never selected, and the weakest of too many terms.
+    """
     terms = [block for block in blocks if block.label != "Intercept"]
     point = result.estimate.point
     active = [block for block in terms if point[block.coefficients].any()] or terms
     remarks = []
     if len(active) < len(terms):
         remarks.append(f"Left out: {len(terms) - len(active)} term(s) that were never selected.")
-    large = [block for block in active if not _is_single(block)]
+    large = [block for block in active if not _is_single_coefficient(block)]
     if len(large) > MOST_TERMS:
-        kept = by_strength(result, large)[:MOST_TERMS]
-        active = [block for block in active if block in kept or _is_single(block)]
+        kept = strongest_first(result, large)[:MOST_TERMS]
+        active = [block for block in active if block in kept or _is_single_coefficient(block)]
         remarks.append(
-            f"Of {len(large)} terms, the {MOST_TERMS} that move their predictor most are drawn; "
-            "fit.plot(label) draws any other."
+            f"Of {len(large)} terms, the {MOST_TERMS} that move their predictor most are drawn"
+            + Message("; fit.plot(label) draws any other.", ".")
         )
-    return active or list(blocks), " ".join(remarks)
+    return active or list(blocks), join_messages(remarks)
 
 
-def by_strength(result: Result, blocks: Sequence[Block]) -> list[Block]:
-    """Those that move their predictor most come first."""
-    return sorted(blocks, key=partial(_strength, result), reverse=True)
+def strongest_first(result: Result, blocks: Sequence[Block]) -> list[Block]:
+    """Return the blocks sorted so that those that move their predictor most come first."""
+    return sorted(blocks, key=partial(_relative_spread, result), reverse=True)
 
 
 def effect_panels(result: Result, blocks: Sequence[Block]) -> list[Panel]:
-    """In the order of the parameters, whose single coefficients share a panel."""
+    """Return the panels of these blocks, by parameter. Single coefficients share a panel."""
     panels = []
     for parameter in dict.fromkeys(block.parameter for block in blocks):
-        own = [block for block in blocks if block.parameter == parameter]
-        singles = [block for block in own if _is_single(block)]
+        of_parameter = [block for block in blocks if block.parameter == parameter]
+        singles = [block for block in of_parameter if _is_single_coefficient(block)]
         for start in range(0, len(singles), drawing.MOST_NAMED_ROWS):
-            panels.append(_singles_panel(result, singles[start : start + drawing.MOST_NAMED_ROWS]))
+            batch = singles[start : start + drawing.MOST_NAMED_ROWS]
+            panels.append(_single_coefficients_panel(result, batch))
         if "draws" in result.engine.gives:
-            panels += [_sum_panel(result, shared) for shared in sharing_a_gradient(own)]
-        for block in own:
+            panels += [
+                _summed_gradient_panel(result, shared)
+                for shared in sharing_a_gradient(of_parameter)
+            ]
+        for block in of_parameter:
             if block not in singles:
-                panels += _PANELS[block.term.shape](result, block)
+                panels += _PANELS_BY_SHAPE[block.term.shape](result, block)
     return panels
 
 
-def _is_single(block: Block) -> bool:
+def _is_single_coefficient(block: Block) -> bool:
+    """Return whether the term is one coefficient, such as a slope or an intercept."""
     return block.term.shape == "coefficients" and not block.term.axes
 
 
-def _strength(result: Result, block: Block) -> float:
+def _relative_spread(result: Result, block: Block) -> float:
+    """Return the sd of a term's fitted values over the rows, divided by its predictor's scale."""
     design = result.design
     values = design.matrix_of(block) @ result.estimate.point[block.coefficients]
-    return np.std(values) / design.layout.scales[design.family.parameters.index(block.parameter)]
+    scale = design.layout.scales[design.family.parameters.index(block.parameter)]
+    return np.std(values) / scale
 
 
-def _interval_reading(result: Result) -> str:
+def _interval_caption(result: Result) -> str:
+    """Return the caption that says what kind of estimates and intervals the fit has."""
     if result.engine.bands != "bootstrap":
         return "Estimates with 95% intervals."
     if bootstrapped(result.estimate) is None:
@@ -125,25 +141,29 @@ def _interval_reading(result: Result) -> str:
     return "Boosted estimates, with the 2.5 and 97.5% quantiles of a bootstrap."
 
 
-def _singles_panel(result: Result, blocks: Sequence[Block]) -> Panel:
+def _single_coefficients_panel(result: Result, blocks: Sequence[Block]) -> Panel:
+    """Return one panel of intervals for several one-coefficient terms of the same parameter."""
     parameter = blocks[0].parameter
     return Panel.of(
         title_of(blocks[0]) if len(blocks) == 1 else f"{parameter}: linear terms",
         drawing.draw_intervals,
         pd.concat([band_table(result, block) for block in blocks]),
         x=_coefficient_label(result, parameter),
-        reading=f"{_interval_reading(result)} Each is per unit of its own covariate.",
+        caption=f"{_interval_caption(result)} Each is per unit of its own covariate.",
     )
 
 
 def _coefficient_label(result: Result, parameter: str) -> str:
+    """Return the axis label for the coefficients of a parameter, such as "effect on log sigma"."""
     bootstrap = " (bootstrap intervals)" if bootstrapped(result.estimate) is not None else ""
     return f"effect on {result.family.predictor_name(parameter)}{bootstrap}"
 
 
 def _coefficient_panels(result: Result, block: Block) -> list[Panel]:
+    """Return the one panel of intervals for a term with several coefficients or group effects."""
     names = ":".join(axis.name for axis in block.term.axes)
-    reading, count = _interval_reading(result), len(effect_index(block))
+    caption = _interval_caption(result)
+    count = len(effect_index(block))
     if block.term.is_group and count > _MOST_GROUPS:
         order = np.argsort(result.estimate.point[block.coefficients])
         at = effect_index(block)[order[evenly(count, _MOST_GROUPS)]]
@@ -154,77 +174,103 @@ def _coefficient_panels(result: Result, block: Block) -> list[Panel]:
         if count > drawing.MOST_NAMED_ROWS:
             names += f" ({count} values, by size)"
     if "outer_lower" in table:
-        reading += " The grey, simultaneous ones hold all the values at once."
+        caption += " The grey, simultaneous ones hold all the values at once."
     if block.term.is_group:
-        reading += " Each group's deviation is shrunk towards zero."
+        caption += " Each group's deviation is shrunk towards zero."
     x = _coefficient_label(result, block.parameter)
-    return [Panel.of(title_of(block), drawing.draw_intervals, table, x=x, y=names, reading=reading)]
+    return [Panel.of(title_of(block), drawing.draw_intervals, table, x=x, y=names, caption=caption)]
 
 
 def _function_panels(result: Result, block: Block) -> list[Panel]:
+    """Return the panels of a function: one, or one for each level of its `by` factor.
+
+    If there are many levels they share one panel, without bands.
+    """
     table = band_table(result, block, function_points(block))
     x, y = axis_labels(result, block)
-    parts = {"": np.arange(len(table))}
     points = table.index.get_level_values(-1)
-    if table.index.nlevels > 1:
-        levels = table.index.get_level_values(0)
-        parts = {str(level): np.flatnonzero(levels == level) for level in levels.unique()}
-    tables = {
-        name: drawing.parted(table.iloc[rows].set_axis(points[rows]), cuts_of(block))
-        for name, rows in parts.items()
+    rows_by_level = _rows_by_level(table.index)
+    functions = {
+        level: drawing.table_with_gaps(table.iloc[rows].set_axis(points[rows]), cuts_of(block))
+        for level, rows in rows_by_level.items()
     }
-    if len(tables) > _MOST_LEVEL_PANELS:
-        reading = f"One line for each of the {len(tables)} levels; fit.effect() has their bands."
+    if len(functions) > _MOST_LEVEL_PANELS:
+        caption = f"One line for each of the {len(functions)} levels"
+        caption += Message("; fit.effect() has their bands.", ".")
         return [
-            Panel.of(title_of(block), drawing.draw_functions, tables, x=x, y=y, reading=reading)
+            Panel.of(title_of(block), drawing.draw_functions, functions, x=x, y=y, caption=caption)
         ]
+    bootstrap = bootstrapped(result.estimate)
+    stretches = unmeasured(result, block)
     panels = []
-    resampled, blind = bootstrapped(result.estimate), unmeasured(result, block)
-    for name, part in tables.items():
-        title = title_of(block) + (f" [{name}]" if table.index.nlevels > 1 else "")
-        reading = _function_reading(result, block, part)
-        if resampled is None:
-            panel = Panel.of(title, drawing.draw_function, part, blind, x=x, y=y, reading=reading)
-        else:
-            columns = effect_columns(block, table.index[parts[name]])
-            curves = resampled.draws[:, block.coefficients] @ columns.T
-            curves = drawing.with_gaps(curves, points[parts[name]].to_numpy(float), cuts_of(block))[
-                0
-            ]
+    for level, function in functions.items():
+        title = title_of(block)
+        if table.index.nlevels > 1:
+            title += f" [{level}]"
+        caption = _function_caption(result, block, function)
+        if bootstrap is None:
             panel = Panel.of(
-                title, drawing.draw_resampled, part["mean"], curves, x=x, y=y, reading=reading
+                title, drawing.draw_function, function, stretches, x=x, y=y, caption=caption
+            )
+        else:
+            curves = _function_draws(block, bootstrap.draws, table.index[rows_by_level[level]])
+            panel = Panel.of(
+                title, drawing.draw_resampled, function["mean"], curves, x=x, y=y, caption=caption
             )
         panels.append(panel)
     return panels
 
 
-def _sum_panel(result: Result, blocks: list[Block]) -> Panel:
+def _rows_by_level(index: pd.Index) -> dict[str, Array]:
+    """Return the positions of each `by` level in an effect's index, or all of them under ""."""
+    if index.nlevels == 1:
+        return {"": np.arange(len(index))}
+    levels = index.get_level_values(0)
+    return {str(level): np.flatnonzero(levels == level) for level in levels.unique()}
+
+
+def _function_draws(block: Block, draws: Array, index: pd.Index) -> Array:
+    """Return a term's function at the points of `index`, a row for each draw of the coefficients.
+
+    A column of NaN separates the pieces of the grid.
+    """
+    curves = draws[:, block.coefficients] @ effect_columns(block, index).T
+    points = index.get_level_values(-1).to_numpy(float)
+    curves_with_gaps, _ = drawing.with_gaps(curves, points, cuts_of(block))
+    return curves_with_gaps
+
+
+def _summed_gradient_panel(result: Result, blocks: list[Block]) -> Panel:
+    """Return the panel of the summed mean gradient of several terms that read the same curve."""
     first = blocks[0]
     index = effect_index(first, function_points(first))
     bands = summed_bands(blocks, result.estimate, index)
     outer = bands.table(0.95, simultaneous=True)
     table = pd.DataFrame(bands.table(0.95, simultaneous=False), index)
     table = table.assign(outer_lower=outer["lower"], outer_upper=outer["upper"])
-    target = result.family.predictor_name(first.parameter)
+    predictor = result.family.predictor_name(first.parameter)
+    kinds = " + ".join(block.recipe.name for block in blocks)
     return Panel.of(
-        f"{first.parameter}: {' + '.join(b.recipe.name for b in blocks)} of {first.inputs[0].name}",
+        f"{first.parameter}: {kinds} of {first.inputs[0].name}",
         drawing.draw_function,
-        drawing.parted(table, cuts_of(first)),
+        drawing.table_with_gaps(table, cuts_of(first)),
         x=axis_labels(result, first)[0],
-        y=f"mean gradient, on {target}",
-        reading=f"How {target} answers a higher curve at s, on average over the rows. Read this "
+        y=f"mean gradient, on {predictor}",
+        caption=f"How {predictor} answers a higher curve at s, on average over the rows. Read this "
         "sum: the data hardly tell how it is split between the terms that follow.",
     )
 
 
-def _function_reading(result: Result, block: Block, table: pd.DataFrame) -> str:
-    target = result.family.predictor_name(block.parameter)
-    text = f"What the term adds to {target}."
+def _function_caption(result: Result, block: Block, table: pd.DataFrame) -> str:
+    """Return a function's caption: what it means, and at how many points its band excludes zero."""
+    predictor = result.family.predictor_name(block.parameter)
+    text = f"What the term adds to {predictor}."
     if block.recipe.is_linear_in_curve:
-        text = f"Where β(s) is above zero, a higher curve at s goes with a higher {target}."
+        text = f"Where β(s) is above zero, a higher curve at s goes with a higher {predictor}."
     elif block.term.curve_margin is not None:
         text = (
-            f"How {target} answers a higher curve at s through this term, on average over the rows."
+            f"How {predictor} answers a higher curve at s through this term, on average over the "
+            "rows."
         )
     if "outer_lower" not in table:
         return text
@@ -238,7 +284,7 @@ def _function_reading(result: Result, block: Block, table: pd.DataFrame) -> str:
     return f"{text} The simultaneous band excludes zero at {clear.sum()} of {count} points."
 
 
-_PANELS = {
+_PANELS_BY_SHAPE = {
     "coefficients": _coefficient_panels,
     "groups": _coefficient_panels,
     "function": _function_panels,

@@ -1,4 +1,4 @@
-"""Which rows and draws a picture uses, so that its cost does not grow with the data."""
+"""The rows, draws and fitted values that a picture uses, limited so that large data stay cheap."""
 
 import numpy as np
 
@@ -9,33 +9,47 @@ from bayes_sofr.families.base import Family
 from bayes_sofr.prediction.parameter_draws import with_draws
 
 
-def representative_rows(weights: Array, most: int) -> Array:
-    """Positions of rows, each repeated as often as its frequency weight says, and sampled if
-    that gives more than `most`."""
+def representative_rows(weights: Array, max_count: int) -> Array:
+    """Return row positions, each repeated as often as its frequency weight says.
+
+    If that gives more than `max_count` positions, a fixed random sample of them is returned.
+    """
     total = weights.sum()
     count = max(round(total), len(weights))
     units = np.arange(count)
-    if count > most:
+    if count > max_count:
         # Not every kth row, which could fall in step with the order of the table.
-        units = np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+        units = np.sort(np.random.default_rng(0).choice(count, max_count, replace=False))
     return np.searchsorted(np.cumsum(weights), (units + 0.5) * total / count)
 
 
-def sample_of(design: Design, most: int) -> tuple[Design, str]:
-    """Representative rows, and a sentence that says so if they are not all."""
+def sample_design(design: Design, max_rows: int) -> tuple[Design, str]:
+    """Return the design of at most `max_rows` representative rows, and a remark for a caption.
+
+    The remark says that the rows are a sample, and is empty if they are all there.
+    """
     weights = design.response.weights
-    is_sample = max(weights.sum(), len(design)) > most
-    remark = f" Drawn from a sample of {most:,} rows." if is_sample else ""
-    return design.take(representative_rows(weights, most)), remark
+    is_sample = max(weights.sum(), len(design)) > max_rows
+    remark = f" Drawn from a sample of {max_rows:,} rows." if is_sample else ""
+    return design.take(representative_rows(weights, max_rows)), remark
 
 
-def with_count(estimate: Estimate, count: int) -> Estimate:
-    """Exactly `count` draws: a thinned posterior, or copies of a lone estimate."""
+def with_draw_count(estimate: Estimate, count: int) -> Estimate:
+    """Return the estimate with exactly `count` draws: thinned, or repeated if it has too few."""
     return with_draws(estimate, np.resize(evenly(len(estimate.draws), count), count))
 
 
+def with_at_most_draws(estimate: Estimate, max_count: int) -> Estimate:
+    """Return the estimate with its draws thinned evenly to at most `max_count`."""
+    return with_draw_count(estimate, min(len(estimate.draws), max_count))
+
+
 def fitted_values(family: Family, parameters: dict[str, Array]) -> tuple[Array, str]:
-    """The centre of each row's distribution, and what kind of centre it is."""
+    """Return the centre of each row's distribution, and an axis label that says which centre.
+
+    That is the mean, or the median if the mean does not exist. For classes, and for a family with
+    parameters that are not shown, it is the first parameter.
+    """
     if family.kind == "categorical" or family.shown != family.parameters:
         return parameters[family.parameters[0]], f"fitted {family.parameters[0]}"
     with np.errstate(all="ignore"):  # the mean may not exist
@@ -46,4 +60,5 @@ def fitted_values(family: Family, parameters: dict[str, Array]) -> tuple[Array, 
 
 
 def response_label(design: Design) -> str:
+    """Return the name of the response, without backticks."""
     return design.layout.specification.response.strip("`")

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.messages import Message
 from bayes_sofr.design.structure import Block
-from bayes_sofr.effects.term_effects import (
-    effect_index,
-)
+from bayes_sofr.effects.term_effects import effect_index
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import drawing
 from bayes_sofr.plots.style import Panel
@@ -26,28 +25,38 @@ from bayes_sofr.terms.margins import Axis, CurveMargin
 from bayes_sofr.terms.recipes.af import Additive
 from bayes_sofr.terms.recipes.variable_domain import Ending, ends_of
 
-_SURFACE_POINTS, _ADDITIVE_POINTS = (41, 21), (61, 61)
+# How many points a heat map has along its first and second axes.
+_SURFACE_POINTS = (41, 21)
+_ADDITIVE_POINTS = (61, 61)
+_TRIANGLE_POINTS = 81
 _SLICES = 3
-_TRIANGLE_POINTS, _ENDS_SHOWN = 81, 0.95
+_SHARE_OF_ENDS_SHOWN = 0.95
 
 
 def surface_panels(result: Result, block: Block) -> list[Panel]:
-    if isinstance(margin := block.term.curve_margin, Additive):
+    """Return two panels for an effect with two axes: its heat map, and slices through it."""
+    margin = block.term.curve_margin
+    if isinstance(margin, Additive):
         return _additive_panels(result, block, margin)
     if isinstance(margin, Ending):
-        return _ending_panels(result, block, margin)
-    table = _parted_surface(band_table(result, block, _surface_points(block)), cuts_of(block))
+        return _variable_domain_panels(result, block, margin)
+    return _rectangular_surface_panels(result, block)
+
+
+def _rectangular_surface_panels(result: Result, block: Block) -> list[Panel]:
+    """Return the heat map and slices of a surface that is shown over the whole of both ranges."""
+    table = _surface_with_gaps(band_table(result, block, _surface_points(block)), cuts_of(block))
     x, y = axis_labels(result, block)
-    across = block.term.axes[1].name
-    reading = f"Red raises {result.family.predictor_name(block.parameter)}, and blue lowers it."
+    second_axis = block.term.axes[1].name
+    caption = f"Red raises {result.family.predictor_name(block.parameter)}, and blue lowers it."
     if "outer_lower" in table:
-        reading += (
+        caption += (
             " The pointwise band excludes zero inside the outline, and the simultaneous one where "
             "the map is hatched. Corners without data are extrapolated."
         )
     sliced = result.effect(block, at=slice_points(block))
     slices = {
-        f"{z:.12g}": drawing.parted(part.droplevel(1), cuts_of(block))
+        f"{z:.12g}": drawing.table_with_gaps(part.droplevel(1), cuts_of(block))
         for z, part in sliced.groupby(level=1)
     }
     return [
@@ -57,89 +66,97 @@ def surface_panels(result: Result, block: Block) -> list[Panel]:
             table,
             unmeasured(result, block),
             x=x,
-            y=across,
-            reading=reading,
+            y=second_axis,
+            caption=caption,
         ),
         Panel.of(
             f"{title_of(block)}, slices",
-            partial(drawing.draw_functions, title=across, ordered=True),
+            partial(drawing.draw_functions, legend_title=second_axis, ordered=True),
             slices,
             x=x,
             y=y,
-            reading=f"The same surface at {_SLICES} values of {across}.",
+            caption=f"The same surface at {_SLICES} values of {second_axis}.",
         ),
     ]
 
 
 def slice_points(block: Block) -> dict[str, Array]:
-    """A fine grid along a surface's first axis, at a few values of its second."""
-    (along, x), (across, z) = _surface_points(block).items()
-    if isinstance(block.term.axes[1], CurveMargin):  # whose slices must lie on its pieces
-        return {along: x, across: z[((np.arange(_SLICES) + 0.5) / _SLICES * len(z)).astype(int)]}
+    """Return, by axis name, a fine grid on a surface's first axis and a few values on the other."""
+    (first_name, x), (second_name, z) = _surface_points(block).items()
     shares = (np.arange(_SLICES) + 0.5) / _SLICES
+    if isinstance(block.term.axes[1], CurveMargin):  # whose slices must lie on its pieces
+        return {first_name: x, second_name: z[(shares * len(z)).astype(int)]}
     digits = 1 - int(np.floor(np.log10((z[-1] - z[0]) / 2)))
     values = np.round(z[0] + shares * (z[-1] - z[0]), digits)
-    return {along: _spread_points(block.term.axes[0], 100), across: values}
+    return {first_name: _points_on_axis(block.term.axes[0], 100), second_name: values}
 
 
 def _additive_panels(result: Result, block: Block, margin: Additive) -> list[Panel]:
-    """F is shown only where curves pass, as the rest is extrapolation."""
-
-    def seen(table: pd.DataFrame) -> pd.DataFrame:
-        x, s = (table.index.get_level_values(j).to_numpy() for j in (0, 1))
-        low, high = interpolate(margin.envelope, margin.curve.domain, s)
-        slack = (margin.height.high - margin.height.low) / (_ADDITIVE_POINTS[0] - 1)
-        return table.where(pd.Series((x > low - slack) & (x < high + slack), table.index), axis=0)
-
-    table = seen(band_table(result, block, _surface_points(block))).swaplevel().sort_index()
-    sliced = seen(result.effect(block, at=slice_points(block)))
+    """Return the heat map and slices of an additive term's F(x, s), where the curves pass."""
+    table = _mask_extrapolation(band_table(result, block, _surface_points(block)), margin)
+    table = table.swaplevel().sort_index()
+    sliced = _mask_extrapolation(result.effect(block, at=slice_points(block)), margin)
     slices = {f"{s:.4g}": part.droplevel(1) for s, part in sliced.groupby(level=1)}
-    target, along = (
-        result.family.predictor_name(block.parameter),
-        grid_label(result, margin.curve.name),
-    )
-    reading = (
-        f"A curve adds up the colours along its path: red raises {target}, and blue lowers it."
+    predictor = result.family.predictor_name(block.parameter)
+    caption = (
+        f"A curve adds up the colours along its path: red raises {predictor}, and blue lowers it."
     )
     return [
         Panel.of(
             title_of(block),
             drawing.draw_surface,
-            _parted_surface(table, cuts_of(block)),
-            x=along,
+            _surface_with_gaps(table, cuts_of(block)),
+            x=grid_label(result, margin.curve.name),
             y=margin.name,
-            reading=reading,
+            caption=caption,
         ),
         Panel.of(
             f"{title_of(block)}, slices",
-            partial(drawing.draw_functions, title="s", ordered=True),
+            partial(drawing.draw_functions, legend_title="s", ordered=True),
             slices,
             x=margin.name,
-            y=f"F(x, s), on {target}",
-            reading="Straight lines mean that a signal term would do as well.",
+            y=f"F(x, s), on {predictor}",
+            caption="Straight lines mean that a signal term would do as well.",
         ),
     ]
 
 
-def _ending_panels(result: Result, block: Block, margin: Ending) -> list[Panel]:
-    """The few longest curves would take up most of the picture, and say little."""
+def _mask_extrapolation(table: pd.DataFrame, margin: Additive) -> pd.DataFrame:
+    """Return a table of F(x, s) with NaN where x is outside the range of the curves at s."""
+    x = table.index.get_level_values(0).to_numpy()
+    s = table.index.get_level_values(1).to_numpy()
+    low, high = interpolate(margin.envelope, margin.curve.domain, s)
+    grid_step = (margin.height.high - margin.height.low) / (_ADDITIVE_POINTS[0] - 1)
+    is_inside = (x > low - grid_step) & (x < high + grid_step)
+    return table.where(pd.Series(is_inside, table.index), axis=0)
+
+
+def _variable_domain_panels(result: Result, block: Block, margin: Ending) -> list[Panel]:
+    """Return the heat map and slices of β(s, T), for curves that end at different points T.
+
+    The few longest curves are left out: they would take up most of the picture and say little.
+    """
     curves = result.table.curves[margin.curve.name][result.design.rows]
     ends = ends_of(*margin.curve.prepare(curves))
-    longest = np.quantile(ends, _ENDS_SHOWN, method="higher")
-    longest = longest if longest > ends.min() else ends.max()
+    longest = np.quantile(ends, _SHARE_OF_ENDS_SHOWN, method="higher")
+    if longest <= ends.min():
+        longest = ends.max()
     s = np.linspace(margin.along.low, longest, _TRIANGLE_POINTS)
     table = band_table(result, block, [s, s[s >= ends.min()]])
-    chosen = np.unique(np.quantile(ends, [0.25, 0.5, 0.9], method="higher"))
-    slices = {
-        f"{end:.4g}": result.effect(block, at=[np.linspace(s[0], end, 60), [end]]).droplevel(1)
-        for end in chosen
-    }
-    x, target = grid_label(result, margin.curve.name), result.family.predictor_name(block.parameter)
-    reading = (
-        f"A curve that ends at T is read along that row: red raises {target}, and blue lowers it."
+    slice_ends = np.unique(np.quantile(ends, [0.25, 0.5, 0.9], method="higher"))
+    slices = {}
+    for end in slice_ends:
+        points = [np.linspace(s[0], end, 60), np.array([end])]
+        slices[f"{end:.4g}"] = result.effect(block, at=points).droplevel(1)
+    x = grid_label(result, margin.curve.name)
+    predictor = result.family.predictor_name(block.parameter)
+    caption = (
+        f"A curve that ends at T is read along that row: red raises {predictor}, and blue "
+        "lowers it."
     )
     if longer := np.sum(ends > longest):
-        reading += f" {longer} curves end later, up to {ends.max():g}; fit.effect() has those rows."
+        caption += f" {longer} curves end later, up to {ends.max():g}"
+        caption += Message("; fit.effect() has those rows.", ".")
     return [
         Panel.of(
             title_of(block),
@@ -147,34 +164,39 @@ def _ending_panels(result: Result, block: Block, margin: Ending) -> list[Panel]:
             table,
             x=x,
             y="T, where the curve ends",
-            reading=reading,
+            caption=caption,
         ),
         Panel.of(
             f"{title_of(block)}, slices",
-            partial(drawing.draw_functions, title="T", ordered=True),
+            partial(drawing.draw_functions, legend_title="T", ordered=True),
             slices,
             x=x,
-            y=f"β(s, T), on {target}",
-            reading="For short, middling and long curves.",
+            y=f"β(s, T), on {predictor}",
+            caption="For short, middling and long curves.",
         ),
     ]
 
 
 def _surface_points(block: Block) -> dict[str, Array]:
+    """Return the grid of a surface's heat map along each of its two axes, by the axis's name."""
     counts = _ADDITIVE_POINTS if isinstance(block.term.axes[1], CurveMargin) else _SURFACE_POINTS
     triples = zip(effect_index(block).names, block.term.axes, counts, strict=True)
-    return {str(name): _spread_points(axis, count) for name, axis, count in triples}
+    return {str(name): _points_on_axis(axis, count) for name, axis, count in triples}
 
 
-def _spread_points(axis: Axis, count: int) -> Array:
+def _points_on_axis(axis: Axis, count: int) -> Array:
+    """Return `count` evenly spaced points on an axis, or at most that many of a grid in pieces."""
     grid = axis.default_points()
     if isinstance(axis, CurveMargin) and axis.curve.cuts:
         return grid[evenly(len(grid), count)]
     return np.linspace(grid[0], grid[-1], count)
 
 
-def _parted_surface(table: pd.DataFrame, cuts: tuple[float, ...]) -> pd.DataFrame:
-    """With no values between the pieces of its first axis."""
-    along, across = (table.index.unique(level).to_numpy(float) for level in (0, 1))
-    along = drawing.with_gaps(along, along, cuts)[1]
-    return table.reindex(pd.MultiIndex.from_product([along, across])) if cuts else table
+def _surface_with_gaps(table: pd.DataFrame, cuts: tuple[float, ...]) -> pd.DataFrame:
+    """Return a surface's table with rows of NaN between the pieces of its first axis."""
+    if not cuts:
+        return table
+    first = table.index.unique(0).to_numpy(float)
+    second = table.index.unique(1).to_numpy(float)
+    _, first_with_gaps = drawing.with_gaps(first, first, cuts)
+    return table.reindex(pd.MultiIndex.from_product([first_with_gaps, second]))

@@ -1,19 +1,22 @@
 """What every picture of a term needs: its points, its bands and its labels."""
 
-from typing import Any
-
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array, evenly
 from bayes_sofr.design.structure import Block
+from bayes_sofr.effects.term_effects import EffectPoints
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.terms.margins import CurveMargin, Levels
 
 _MOST_POINTS = 500
 
 
-def band_table(result: Result, block: Block, at: Any = None) -> pd.DataFrame:
-    """The effect with both bands, or for a boosted fit with its bootstrap quantiles."""
+def band_table(result: Result, block: Block, at: EffectPoints = None) -> pd.DataFrame:
+    """Return a term's effect with its pointwise and simultaneous 95% bands.
+
+    The pointwise band is `lower` and `upper`, and the simultaneous one `outer_lower` and
+    `outer_upper`. A single value has only the first, and a boosted fit only bootstrap quantiles.
+    """
     table = result.effect(block, at=at)
     if result.engine.bands == "bootstrap" or len(table) == 1:
         return table
@@ -22,31 +25,37 @@ def band_table(result: Result, block: Block, at: Any = None) -> pd.DataFrame:
 
 
 def function_points(block: Block) -> Array | None:
-    """None, for the default points, unless a curve's grid is finer than a picture can show."""
+    """Return a thinned grid for a curve too fine to draw, or None for the term's default points."""
     margin = block.term.curve_margin
-    if margin is None or len(grid := margin.default_points()) <= _MOST_POINTS:
+    if margin is None:
         return None
-    return grid[evenly(len(grid), _MOST_POINTS)]
+    grid = margin.default_points()
+    return grid[evenly(len(grid), _MOST_POINTS)] if len(grid) > _MOST_POINTS else None
 
 
 def axis_labels(result: Result, block: Block) -> tuple[str, str]:
-    """For a function, or for the slices of a surface."""
-    axis = next(a for a in block.term.axes if not isinstance(a, Levels))
-    target = result.family.predictor_name(block.parameter)
-    if isinstance(axis, CurveMargin):
-        what = "β(s)" if block.recipe.is_linear_in_curve else "mean gradient"
-        what += " less its level" * (getattr(axis, "hidden", None) is not None)
-        return grid_label(result, axis.curve.name), f"{what}, on {target}"
-    return axis.name, f"effect on {target}"
+    """Return the x and y labels for a term's function, or for the slices of its surface."""
+    axis = next(axis for axis in block.term.axes if not isinstance(axis, Levels))
+    predictor = result.family.predictor_name(block.parameter)
+    if not isinstance(axis, CurveMargin):
+        return axis.name, f"effect on {predictor}"
+    quantity = "β(s)" if block.recipe.is_linear_in_curve else "mean gradient"
+    if getattr(axis, "hidden", None) is not None:
+        quantity += " less its level"
+    return grid_label(result, axis.curve.name), f"{quantity}, on {predictor}"
 
 
 def grid_label(result: Result, curve: str) -> str:
+    """Return the axis label of a curve's grid: the name or unit that the data gave, if any."""
     return result.table.grids.get(curve, f"s (grid of {curve})")
 
 
 def title_of(block: Block) -> str:
+    """Return the title of a term's panel, such as "mu: signal(x)"."""
     return f"{block.parameter}: {block.label}"
 
 
 def cuts_of(block: Block) -> tuple[float, ...]:
-    return () if (margin := block.term.curve_margin) is None else margin.curve.cuts
+    """Return the points at which the grid of the term's curve splits into separate pieces."""
+    margin = block.term.curve_margin
+    return () if margin is None else margin.curve.cuts

@@ -13,7 +13,10 @@ _MOST_TERMS = 40
 
 @dataclass(frozen=True)
 class Equation:
-    """`terms` are summed, and a line may break between them."""
+    """One line of a model: `left`, a `relation` such as "=", and the `terms` that are summed.
+
+    The page may break the line between terms.
+    """
 
     left: Markup
     relation: str
@@ -21,60 +24,84 @@ class Equation:
 
 
 def equations(layout: Layout) -> list[Equation]:
-    """The response's distribution, then each parameter's predictor."""
+    """Return the model as HTML equations: the response's distribution, then each predictor."""
+    predictors = [_predictor_equation(layout, name) for name in layout.family.shown]
+    return [_response_equation(layout), *predictors]
+
+
+def _response_equation(layout: Layout) -> Equation:
+    """Return the line that gives the response's distribution, or the family's special equation."""
     family, specification = layout.family, layout.specification
-    arguments = [_parameter(name) for name in family.shown]
-    arguments += [_variable(expression) for expression in specification.known.values()]
-    distribution = Markup("{}({})").format(family.name, Markup(", ").join(arguments))
-    lines = [Equation(_variable(specification.response), "\u223c", [distribution])]
+    arguments = [_parameter_html(name) for name in family.shown]
+    arguments += [_variable_html(expression) for expression in specification.known.values()]
     if family.equation:
         left, right = map(Markup, family.equation)
-        lines = [Equation(left, "=", [right.format(*arguments)])]
-    specs = specification.terms_by_parameter(family)
-    for name in family.shown:
-        link = family.links[name]
-        terms = [_term(block, layout.blocks.index(block) + 1) for block in layout.blocks_of(name)]
-        terms += [_variable(t.inputs[0].expression) for t in specs[name] if t.recipe.is_offset]
-        if len(terms) > _MOST_TERMS:
-            terms[_MOST_TERMS:] = [escape(f"{len(terms) - _MOST_TERMS} more terms")]
-        left = _parameter(name)
-        if link != "identity":
-            left = Markup("{}({})").format(link, left)
-        lines.append(Equation(left, "=", terms or [Markup("0")]))
-    return lines
+        return Equation(left, "=", [right.format(*arguments)])
+    distribution = Markup("{}({})").format(family.name, Markup(", ").join(arguments))
+    return Equation(_variable_html(specification.response), "\u223c", [distribution])
 
 
-def _parameter(name: str) -> Markup:
+def _predictor_equation(layout: Layout, parameter: str) -> Equation:
+    """Return the line that equates a parameter's link to the sum of its terms and offsets."""
+    terms = [
+        _term_html(block, layout.blocks.index(block) + 1) for block in layout.blocks_of(parameter)
+    ]
+    for term in layout.specification.terms_by_parameter(layout.family)[parameter]:
+        if term.recipe.is_offset:
+            terms.append(_variable_html(term.inputs[0].expression))
+    if len(terms) > _MOST_TERMS:
+        terms[_MOST_TERMS:] = [escape(f"{len(terms) - _MOST_TERMS} more terms")]
+    left = _parameter_html(parameter)
+    link = layout.family.links[parameter]
+    if link != "identity":
+        left = Markup("{}({})").format(link, left)
+    return Equation(left, "=", terms or [Markup("0")])
+
+
+def _parameter_html(name: str) -> Markup:
+    """Return a parameter's name, as a Greek letter if it has one, with the subscript i."""
     return Markup("<i>{}<sub>i</sub></i>").format(_GREEK.get(name, name))
 
 
-def _variable(name: str, index: str = "i") -> Markup:
+def _variable_html(name: str, index: str = "i") -> Markup:
+    """Return a column's name or an expression with a subscript. A sum is put in brackets."""
     name = name.replace("`", "")
     is_sum = any(sign in name for sign in (" + ", " - ")) and not name.endswith(")")
     return Markup("{}<sub><i>{}</i></sub>").format(f"({name})" if is_sum else name, index)
 
 
-def _term(block: Block, number: int) -> Markup:
-    """The recipe's equation, filled from the term's margins."""
-    factors, levels, arguments, curve, lags = [], [], [], Markup(), 0
+def _term_html(block: Block, number: int) -> Markup:
+    """Return a term in mathematical form, with `number` as the subscript of its coefficient.
+
+    The template is the recipe's equation. In f[g](a) z, g is a level, a an argument and z a factor.
+    """
+    factors: list[Markup] = []
+    levels: list[Markup] = []
+    arguments: list[Markup] = []
+    curve = Markup()
+    lags = 0
     for margin, source in zip(block.term.margins, block.inputs, strict=True):
         if isinstance(margin, CurveMargin):
             arguments.append(Markup("<i>s</i>"))
-            curve = _variable(margin.name)
-        elif lags := source.lags:
+            curve = _variable_html(margin.name)
+            continue
+        lags = source.lags
+        if lags:
             levels.append(Markup("<i>l</i>"))
-            factors.append(_variable(source.expression, "i\u2212l"))
+            factors.append(_variable_html(source.expression, "i\u2212l"))
+        elif isinstance(margin, SmoothAxis):
+            arguments.append(_variable_html(margin.name))
+        elif isinstance(margin, Axis):
+            levels.append(_variable_html(margin.name))
         else:
-            role = (
-                arguments
-                if isinstance(margin, SmoothAxis)
-                else levels
-                if isinstance(margin, Axis)
-                else factors
-            )
-            role.append(_variable(margin.name))
+            factors.append(_variable_html(margin.name))
     symbol = Markup("<i>{}</i><sub>{}</sub>").format(block.recipe.letter, number)
-    symbol += Markup("[{}]").format(Markup(", ").join(levels)) if levels else ""
-    effect = symbol + (Markup("({})").format(Markup(", ").join(arguments)) if arguments else "")
-    fields = {"symbol": symbol, "effect": effect, "curve": curve, "lags": lags}
-    return Markup(block.recipe.equation).format(factors=Markup(" ").join(factors), **fields).strip()
+    if levels:
+        symbol += Markup("[{}]").format(Markup(", ").join(levels))
+    effect = symbol
+    if arguments:
+        effect += Markup("({})").format(Markup(", ").join(arguments))
+    html = Markup(block.recipe.equation).format(
+        factors=Markup(" ").join(factors), symbol=symbol, effect=effect, curve=curve, lags=lags
+    )
+    return html.strip()

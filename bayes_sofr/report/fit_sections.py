@@ -1,9 +1,12 @@
 """The sections of the report on one fit."""
 
+from typing import NamedTuple
+
 import pandas as pd
 
 from bayes_sofr.base.attempts import attempt
 from bayes_sofr.base.display import Summary
+from bayes_sofr.base.messages import Message, compose, join_messages
 from bayes_sofr.design.structure import Block
 from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.nuts.convergence import LARGEST_R_HAT, LEAST_ESS
@@ -22,10 +25,10 @@ from bayes_sofr.plots import (
 from bayes_sofr.plots.components import component_panels
 from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.report.assessment_sections import (
-    on_warnings,
     outliers_section,
     scores_section,
-    verdict,
+    verdict_sentences,
+    warning_count_sentence,
 )
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
@@ -35,7 +38,12 @@ from bayes_sofr.validation.assessment import Assessment, assess_fit
 
 _MOST_CURVE_PANELS = 6
 _DATA_FACTS = ("Data", "Curves")
-_TABLE_READINGS = {
+_VALIDATE_COMMAND = "bayes-sofr validate FIT --folds 10"
+_CROSS_VALIDATE = Message("bs.cross_validate(model)", _VALIDATE_COMMAND)
+_COMPUTE_LOO = Message("fit.loo() computes it.", f"Use {_VALIDATE_COMMAND}.")
+_COMPARE = Message("bs.compare", "bayes-sofr compare")
+# By the first word of a table's title.
+_TABLE_CAPTIONS = {
     "Coefficients": "The change in the predictor for one unit of a covariate, or for a level "
     "against the reference.",
     "Hazard": "The factor by which one unit of a covariate, or a level, multiplies the hazard.",
@@ -43,94 +51,141 @@ _TABLE_READINGS = {
     "positive, and fades if z is negative.",
     "Constant": "Parameters that are the same in every row, on their own scale.",
     "Selected": "The terms that boosting updated, the most important first in each parameter.",
-    "Standard": "How freely each penalised term varies; for re, the spread between the groups.",
+    "Standard": "A term's prior sd says how freely it varies; for re, it is the spread between the "
+    "groups.",
     "Smooth": "edf is the number of coefficients that a term uses in effect, and prior_sd the "
     "typical size of its penalised part, in the predictor's units.",
 }
 
 
+class ModelSections(NamedTuple):
+    """The sections on a fit that an ensemble's report also has, for its best member."""
+
+    model: Section
+    data: Section
+    effects: Section
+
+
 def fit_page(result: Result, refitted: Loo | None = None) -> Page:
-    summary, loo = summarise(result), refitted or predictive_checks.affordable_loo(result)
-    on_priors, response = prior_notes(result), response_label(result.design)
+    """Return the report on one fit. `refitted`, a LOO with refits, replaces the plain LOO."""
+    summary = summarise(result)
+    loo = refitted or predictive_checks.affordable_loo(result)
+    notes_on_priors = prior_notes(result)
+    other_notes = [note for note in summary.notes if note not in notes_on_priors]
+    described = model_sections(result, summary)
+    opening, sentences = _opening(result, loo, described.effects)
     is_boosted = isinstance(result.estimate.details, History)
-    warnings = [*summary.warnings, *(loo.warnings if loo else ())]
-    if result.reading.warning:
-        warnings.insert(0, result.reading.warning.text)
-    model, read, effects = model_sections(result, summary)
-    opening = [effects]
-    sentences = ["The predictions have not been judged.", "bs.cross_validate(model) does that."]
-    if loo and isinstance(found := attempt(assess_fit, result, loo), Assessment):
-        influence = result.smoothed.fitted - found.rows["log_density"].to_numpy()
-        opening = [scores_section(found, response), effects, outliers_section(found, influence)]
-        sentences = verdict(found, response)
     sections = [
         *opening,
-        read,
-        _estimates(summary, [note for note in summary.notes if note not in on_priors]),
-        _checks(result, loo),
-        model,
-        _identifiability(result, on_priors),
-        _boosting(result) if is_boosted else _convergence(result, summary),
-        _loo(result, loo),
+        described.data,
+        _estimates_section(summary, other_notes),
+        _checks_section(result, loo),
+        described.model,
+        _identifiability_section(result, notes_on_priors),
+        _boosting_section(result) if is_boosted else _convergence_section(result, summary),
+        _loo_section(result, loo),
     ]
-    warnings = list(dict.fromkeys(warnings))
-    sentences += [*_clear_effects(summary), on_warnings(len(warnings))]
+    warnings = _all_warnings(result, summary, loo)
+    sentences += [*_clear_effect_sentences(summary), warning_count_sentence(len(warnings))]
     return Page([section for section in sections if section], warnings, sentences)
 
 
-def _clear_effects(summary: Summary) -> list[str]:
+def _opening(result: Result, loo: Loo | None, effects: Section) -> tuple[list[Section], list[str]]:
+    """Return the report's first sections, and the verdict on the predictions.
+
+    The sections are the scores, `effects` and the outliers, or `effects` alone if the rows cannot
+    be predicted by LOO.
+    """
+    assessment = attempt(assess_fit, result, loo) if loo else None
+    if not isinstance(assessment, Assessment):
+        return [effects], ["The predictions have not been judged.", _CROSS_VALIDATE + " does that."]
+    response = response_label(result.design)
+    influence = result.smoothed.fitted - assessment.rows["log_density"].to_numpy()
+    sections = [
+        scores_section(assessment, response),
+        effects,
+        outliers_section(assessment, influence),
+    ]
+    return sections, verdict_sentences(assessment, response)
+
+
+def _all_warnings(result: Result, summary: Summary, loo: Loo | None) -> list[str]:
+    """Return the warnings about the data, the fit and its LOO, in that order and each once."""
+    warnings = []
+    if result.reading.warning:
+        warnings.append(result.reading.warning.text)
+    warnings += summary.warnings
+    if loo:
+        warnings += loo.warnings
+    return list(dict.fromkeys(warnings))
+
+
+def _clear_effect_sentences(summary: Summary) -> list[str]:
+    """Return sentences that name each parameter's terms with p_zero < 0.05, or say there are none.
+
+    The list is empty for a fit that has no p_zero.
+    """
     tables = [table for table in summary.tables.values() if "p_zero" in table]
+    if not tables:
+        return []
     clear: dict[str, list[str]] = {}
     for table in tables:
         for parameter, term in table.index[table["p_zero"] < 0.05]:
             if term != "Intercept":
                 clear.setdefault(parameter, []).append(term)
-    sentences = [f"Clear effects on {name}: {listing(terms)}." for name, terms in clear.items()]
-    return sentences or ["No single effect is clearly apart from zero."] * bool(tables)
+    if not clear:
+        return ["No single effect is clearly apart from zero."]
+    return [f"Clear effects on {name}: {listing(terms)}." for name, terms in clear.items()]
 
 
-def model_sections(result: Result, summary: Summary | None = None) -> list[Section]:
-    """The model, what was read, and the effects."""
+def model_sections(result: Result, summary: Summary | None = None) -> ModelSections:
+    """Return the sections on the model, on the data that were read, and on the effects."""
     summary = summary or summarise(result)
-    blocks, remark = effect_plots.worth_drawing(result, result.layout.blocks)
-    return [
-        _model(result, summary),
-        _data(result, summary, blocks),
-        _effects(result, blocks, remark),
-    ]
+    blocks, remark = effect_plots.overview_blocks(result, result.layout.blocks)
+    return ModelSections(
+        _model_section(result, summary),
+        _data_section(result, summary, blocks),
+        _effects_section(result, blocks, remark),
+    )
 
 
-def _model(result: Result, summary: Summary) -> Section:
+def _model_section(result: Result, summary: Summary) -> Section:
+    """Return the section with the model's equations, method, seed and priors."""
     layout = result.layout
-    facts = {k: v for k, v in summary.facts.items() if k not in (*_DATA_FACTS, "Convergence")}
+    shown_elsewhere = (*_DATA_FACTS, "Convergence")
+    facts = {label: lines for label, lines in summary.facts.items() if label not in shown_elsewhere}
     facts["Seed"] = [str(result.estimate.seed)]
     text = "Each parameter of the distribution has its own predictor, and i counts the rows."
     if any(block.term.curve_margin for block in layout.blocks):
         text += " Curves are centred by their mean, and integrated over their own grid."
     if result.engine.uses_priors:
-        facts["Priors"] = _priors(layout.blocks)
+        facts["Priors"] = _prior_lines(layout.blocks)
         if any(block.is_penalised for block in layout.blocks):
             text += (
-                " A penalised term has a Gaussian prior, whose standard deviation (_sd) sets how "
-                "freely it varies."
+                " A penalised term has a Gaussian prior, whose standard deviation (the prior sd, "
+                "with _sd in its name) sets how freely it varies."
             )
     return Section("Model", equations(layout), text, facts)
 
 
-def _priors(blocks: tuple[Block, ...]) -> list[str]:
-    """Variables with the same prior share a line."""
-    names: dict[str, list[str]] = {}
-    for name, text in (prior_text(block, "…") for block in blocks):
-        names.setdefault(text, []).append(name)
-    return [f"{', '.join(own)} ~ {text}" for text, own in names.items()]
+def _prior_lines(blocks: tuple[Block, ...]) -> list[str]:
+    """Return a line "variables ~ prior" for each distinct prior of the blocks."""
+    variables_by_prior: dict[str, list[str]] = {}
+    for block in blocks:
+        variable, prior = prior_text(block, "…")
+        variables_by_prior.setdefault(prior, []).append(variable)
+    return [f"{', '.join(names)} ~ {prior}" for prior, names in variables_by_prior.items()]
 
 
-def _data(result: Result, summary: Summary, blocks: list[Block]) -> Section:
-    ranked = [
-        (m, b) for b in effect_plots.by_strength(result, blocks) if (m := b.term.curve_margin)
-    ]
-    names = list(dict.fromkeys(margin.curve.name for margin, _ in ranked))[:_MOST_CURVE_PANELS]
-    drawn = [block for margin, block in ranked if margin.curve.name in names]
+def _data_section(result: Result, summary: Summary, blocks: list[Block]) -> Section:
+    """Return the section on the data that were read, with the curves of the strongest blocks."""
+    curve_of_block = {
+        block: block.term.curve_margin.curve.name
+        for block in effect_plots.strongest_first(result, blocks)
+        if block.term.curve_margin
+    }
+    names = list(dict.fromkeys(curve_of_block.values()))[:_MOST_CURVE_PANELS]
+    drawn = [block for block, curve in curve_of_block.items() if curve in names]
     text = "Check that this is what you meant to supply."
     if len(names) < len(result.table.curves):
         text += " Only the curves with the largest effects are drawn."
@@ -142,7 +197,8 @@ def _data(result: Result, summary: Summary, blocks: list[Block]) -> Section:
     )
 
 
-def _effects(result: Result, blocks: list[Block], remark: str) -> Section:
+def _effects_section(result: Result, blocks: list[Block], remark: str) -> Section:
+    """Return the section that plots the blocks' effects. `remark` says what was left out."""
     text = (
         "Effects are on the scale of each parameter's link. A pointwise band holds the effect at "
         "any one point with probability 0.95, and the wider, simultaneous band holds all of it at "
@@ -154,55 +210,54 @@ def _effects(result: Result, blocks: list[Block], remark: str) -> Section:
             "towards zero. A bootstrap, where one was run, shows how they vary between resamples. "
             "Its quantiles are not credible or confidence bands."
         )
-    panels = (
-        effect_plots.effect_panels(result, blocks)
-        + component_panels(result, blocks)[:_MOST_CURVE_PANELS]
-    )
-    return Section("Effects", text=f"{text} {remark}", pictures=pictures(panels))
+    panels = effect_plots.effect_panels(result, blocks)
+    panels += component_panels(result, blocks)[:_MOST_CURVE_PANELS]
+    return Section("Effects", text=join_messages([text, remark]), pictures=pictures(panels))
 
 
-def _estimates(summary: Summary, notes: list[str]) -> Section:
-    tables = [
-        text_table(title, table, _TABLE_READINGS.get(title.split()[0].rstrip(","), ""))
-        for title, table in summary.titled.items()
-    ]
+def _estimates_section(summary: Summary, notes: list[str]) -> Section:
+    """Return the section with the summary's tables, each with its caption."""
+    tables = []
+    for title, table in summary.titled.items():
+        first_word = title.split()[0].rstrip(",")
+        tables.append(text_table(title, table, _TABLE_CAPTIONS.get(first_word, "")))
     return Section("Estimates", tables=tables, notes=notes)
 
 
-def _checks(result: Result, loo: Loo | None) -> Section:
+def _checks_section(result: Result, loo: Loo | None) -> Section:
+    """Return the section of residual plots and predictive checks that apply to the family."""
     panels = [data.prediction_panel(result)] if result.family.has_fitted_values else []
     text = "This family has no cdf, and so no quantile residuals."
     if result.family.has_cdf:
         text = "Quantile residuals are standard normal if the model is right, in any family."
-        text += (
-            " That of a censored row is drawn from beyond its bound."
-            * result.design.response.is_censored
-        )
+        if result.design.response.is_censored:
+            text += " That of a censored row is drawn from beyond its bound."
         panels += residuals.distribution_panels(result)
         has_lags = result.layout.specification.lags
         if has_lags or isinstance(result.index, pd.DatetimeIndex | pd.PeriodIndex):
             panels += residuals.autocorrelation_panels(result)
-    panels += predictive_checks.check_panels(result, loo) + survival_panels.proportionality_panels(
-        result
-    )
+    panels += predictive_checks.check_panels(result, loo)
+    panels += survival_panels.proportionality_panels(result)
     return Section("Residuals and checks", text=text, pictures=pictures(panels))
 
 
-def _identifiability(result: Result, notes: list[str]) -> Section | None:
+def _identifiability_section(result: Result, notes: list[str]) -> Section | None:
+    """Return the section on how well the curves determine each term, or None if it has no rows."""
     table = identifiability_table(result.design, result.table)
     if table.empty:
         return None
-    reading = (
+    caption = (
         "rank counts the components that hold 99.5% of the curves' variance. A low rank and a "
         "large condition number are usual for spectra. A term is not identified only if, besides, "
         "the shapes that the curves cannot see overlap those that the penalty leaves free."
     )
     text = "The data determine a coefficient function only in directions in which the curves vary."
-    tables = [text_table("How well the curves determine each term", table, reading)]
+    tables = [text_table("How well the curves determine each term", table, caption)]
     return Section("Identifiability", text=text, tables=tables, notes=notes)
 
 
-def _convergence(result: Result, summary: Summary) -> Section:
+def _convergence_section(result: Result, summary: Summary) -> Section:
+    """Return the section on the fit's convergence, with a trace plot if it was sampled by NUTS."""
     text = "This method optimises instead of sampling; a failure would be a warning at the top."
     if panels := reliability.trace_panels(result):
         text = (
@@ -213,10 +268,12 @@ def _convergence(result: Result, summary: Summary) -> Section:
     return Section("Convergence", text=text, facts=facts, pictures=pictures(panels))
 
 
-def _boosting(result: Result) -> Section:
+def _boosting_section(result: Result) -> Section:
+    """Return the section with the paths of the terms, and the held-out risk if it was searched."""
     text = "Terms enter as they lower the loss. One that enters early and grows large matters most."
     figures = [picture(boosting_panels.plot_paths(result), "Paths of the selected terms", text)]
-    if (search := history_of(result.estimate).search) and search.axes:
+    search = history_of(result.estimate).search
+    if search and search.axes:
         text = (
             "The star marks the stopping iterations with the least risk. Fewer underfit and more "
             "overfit; a star on the edge means that the search was too short."
@@ -225,18 +282,23 @@ def _boosting(result: Result) -> Section:
     return Section("Boosting", pictures=figures)
 
 
-def _loo(result: Result, loo: Loo | None) -> Section:
+def _loo_section(result: Result, loo: Loo | None) -> Section:
+    """Return the section with LOO's elpd and Pareto k, or with the reason why there is no LOO."""
     title = "Leave-one-out cross-validation"
     if "LOO" not in result.engine.gives:
-        text = "A boosted fit has no posterior, and so no LOO. Use bs.cross_validate(model)."
+        text = compose("A boosted fit has no posterior, and so no LOO. Use {}.", _CROSS_VALIDATE)
         return Section(title, text=text)
     if loo is None:
         text = f"A report leaves LOO out above {MOST_LOO_ROWS:,} rows, as it is slow."
-        return Section(title, text=f"{text} fit.loo() computes it.")
+        return Section(title, text=join_messages([text, _COMPUTE_LOO]))
+    text = compose(
+        "LOO estimates how well the model predicts rows that it has not seen. A higher elpd "
+        "is better, and has meaning only beside another model of the same rows ({}).",
+        _COMPARE,
+    )
     return Section(
         title,
-        text="LOO estimates how well the model predicts rows that it has not seen. A higher elpd "
-        "is better, and has meaning only beside another model of the same rows (bs.compare).",
+        text=text,
         facts=loo_facts(loo),
         pictures=pictures([reliability.pareto_panel(loo)]),
         notes=loo.notes,

@@ -1,23 +1,24 @@
 """Writing a report: one HTML file that holds its images, with no scripts and no network."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from importlib.resources import files
+from typing import TypeAlias
 
 import jinja2
 import pandas as pd
 
 from bayes_sofr.base.runtime import one_blas_thread
+from bayes_sofr.base.types import FilePath
 from bayes_sofr.base.version import __version__
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.loo import Loo
 from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.report.assessment_sections import (
-    on_warnings,
     outliers_section,
     scores_section,
-    verdict,
+    verdict_sentences,
+    warning_count_sentence,
 )
 from bayes_sofr.report.comparison_sections import comparison_page
 from bayes_sofr.report.fit_sections import fit_page
@@ -26,54 +27,74 @@ from bayes_sofr.report.stack_sections import stack_page
 from bayes_sofr.storage.atomic_writing import replacing
 from bayes_sofr.validation.assessment import Assessment
 
-# Turns advice into the words of the way that the report was made.
-Wording = Callable[[str], str]
-Path = str | os.PathLike[str]
+# Chooses the spelling of a `Message`: `str` for Python's, and `for_command` for the command's.
+Wording: TypeAlias = Callable[[str], str]
 
 
 def write_fit_report(
-    result: Result, path: Path, refitted: Loo | None = None, wording: Wording = str
+    result: Result, path: FilePath, refitted: Loo | None = None, wording: Wording = str
 ) -> None:
+    """Write the HTML report on one fit. `refitted`, a LOO with refits, replaces the plain LOO."""
     title = f"Regression of {response_label(result.design)}"
-    _write(path, title, lambda: fit_page(result, refitted), wording)
+    _write_page(path, title, lambda: fit_page(result, refitted), wording)
 
 
 def write_comparison_report(
-    results: Mapping[str, Result | Stack], table: pd.DataFrame, path: Path, wording: Wording = str
+    results: Mapping[str, Result | Stack],
+    table: pd.DataFrame,
+    path: FilePath,
+    wording: Wording = str,
 ) -> None:
-    """`table` is what `bs.compare(fits)` returned."""
+    """Write the HTML report that compares fits. `table` is what `bs.compare(fits)` returned."""
     first = next(iter(results.values()))
     design = first.design if isinstance(first, Result) else first.best_result.design
     title = f"Comparison of models for {response_label(design)}"
-    _write(path, title, lambda: comparison_page(results, table), wording)
+    _write_page(path, title, lambda: comparison_page(results, table), wording)
 
 
-def write_stack_report(stack: Stack, path: Path, wording: Wording = str) -> None:
+def write_stack_report(stack: Stack, path: FilePath, wording: Wording = str) -> None:
+    """Write the HTML report on an ensemble."""
     title = f"Ensemble for {response_label(stack.best_result.design)}"
-    _write(path, title, lambda: stack_page(stack), wording)
+    _write_page(path, title, lambda: stack_page(stack), wording)
 
 
 def write_validation_report(
-    found: Assessment, result: Result, warnings: Sequence[str], path: Path, wording: Wording
+    assessment: Assessment,
+    result: Result,
+    warnings: Sequence[str],
+    path: FilePath,
+    wording: Wording,
 ) -> None:
-    """`result` is the fit that was judged, or an ensemble's best member."""
+    """Write the HTML report on how well a test set or cross-validation folds were predicted.
+
+    `result` is the fit that was judged, or an ensemble's best member.
+    """
     response = response_label(result.design)
 
     def page() -> Page:
-        sections = [scores_section(found, response), outliers_section(found)]
-        return Page(sections, warnings, [*verdict(found, response), on_warnings(len(warnings))])
+        """Return the verdict, the scores and the outlying samples."""
+        sections = [scores_section(assessment, response), outliers_section(assessment)]
+        sentences = [
+            *verdict_sentences(assessment, response),
+            warning_count_sentence(len(warnings)),
+        ]
+        return Page(sections, warnings, sentences)
 
-    _write(path, f"Validation of the model for {response}", page, wording)
+    _write_page(path, f"Validation of the model for {response}", page, wording)
 
 
-def _write(path: Path, title: str, page: Callable[[], Page], wording: Wording) -> None:
+def _write_page(
+    path: FilePath, title: str, build_page: Callable[[], Page], wording: Wording
+) -> None:
+    """Build a page and write it atomically. A bad path fails before the slow work of building."""
     with replacing(path) as temporary, one_blas_thread():
-        temporary.write_bytes(_rendered(title, page(), wording))
+        temporary.write_bytes(_render_html(title, build_page(), wording))
 
 
-def _rendered(title: str, page: Page, wording: Wording) -> bytes:
+def _render_html(title: str, page: Page, wording: Wording) -> bytes:
+    """Return the page as HTML, encoded in UTF-8."""
     environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(_template),
+        loader=jinja2.FunctionLoader(_read_template),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -86,5 +107,6 @@ def _rendered(title: str, page: Page, wording: Wording) -> bytes:
     return text.encode("utf-8", errors="replace")
 
 
-def _template(name: str) -> str:
+def _read_template(name: str) -> str:
+    """Return the text of a template file of this package, such as page.html."""
     return (files("bayes_sofr.report") / name).read_text(encoding="utf-8")

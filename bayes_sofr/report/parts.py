@@ -13,7 +13,11 @@ from bayes_sofr.report.equations import Equation
 
 _DPI = 150
 _MOST_TABLE_ROWS = 300
-_FORMATS = dict.fromkeys(("elpd", "se", "elpd_diff", "diff_se"), "{:.1f}") | {
+_FORMATS = {
+    "elpd": "{:.1f}",
+    "se": "{:.1f}",
+    "elpd_diff": "{:.1f}",
+    "diff_se": "{:.1f}",
     "edf": "{:.2f}",
     "weight": "{:.2f}",
     "overlap": "{:.2f}",
@@ -23,18 +27,20 @@ _FORMATS = dict.fromkeys(("elpd", "se", "elpd_diff", "diff_se"), "{:.1f}") | {
 
 @dataclass(frozen=True)
 class Picture:
+    """An image with its title and caption. `png` is in base64. A wide image takes a whole row."""
+
     title: str
-    reading: str
+    caption: str
     png: str
     is_wide: bool
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """`numeric` says which columns align to the right."""
+    """A table with its cells formatted as text. `numeric` says which columns align right."""
 
     title: str
-    reading: str
+    caption: str
     header: list[str]
     numeric: list[bool]
     rows: list[list[str]]
@@ -42,7 +48,7 @@ class TextTable:
 
 @dataclass(frozen=True)
 class Section:
-    """Its parts appear in the order of these fields."""
+    """A titled section of a page. Its parts appear in the order of these fields."""
 
     title: str
     equations: Sequence[Equation] = ()
@@ -55,7 +61,7 @@ class Section:
 
 @dataclass(frozen=True)
 class Page:
-    """The `verdict` is a headline and further sentences. It and the warnings go on top."""
+    """The contents of a report. The `verdict`, a headline and more sentences, and warnings lead."""
 
     sections: Sequence[Section]
     warnings: Sequence[str]
@@ -63,30 +69,39 @@ class Page:
 
 
 def pictures(panels: Iterable[style.Panel]) -> list[Picture]:
-    """One image a panel, so that they can stand side by side or below each other."""
-    return [picture(style.figure_of([panel]), panel.title, panel.reading) for panel in panels]
+    """Render each panel as an image by itself, so that the page can arrange them to its width."""
+    return [picture(style.figure_of([panel]), panel.title, panel.caption) for panel in panels]
 
 
-def picture(figure: Figure, title: str, reading: str) -> Picture:
+def picture(figure: Figure, title: str, caption: str) -> Picture:
+    """Render a figure as a PNG image for the page."""
     encoded = base64.b64encode(style.png(figure, _DPI)).decode("ascii")
-    return Picture(title, reading, encoded, figure.get_figwidth() > 1.5 * style.PANEL_SIZE[0])
+    is_wide = figure.get_figwidth() > 1.5 * style.PANEL_SIZE[0]
+    return Picture(title, caption, encoded, is_wide)
 
 
-def text_table(title: str, table: pd.DataFrame, reading: str = "", digits: int = 4) -> TextTable:
+def text_table(title: str, table: pd.DataFrame, caption: str = "", digits: int = 4) -> TextTable:
+    """Return a DataFrame's first rows as text, with numbers to `digits` significant digits.
+
+    An index that has names becomes the first columns.
+    """
     if len(table) > _MOST_TABLE_ROWS:
-        reading += f" These are the first {_MOST_TABLE_ROWS} of {len(table):,} rows."
+        caption += f" These are the first {_MOST_TABLE_ROWS} of {len(table):,} rows."
     table = table.head(_MOST_TABLE_ROWS)
     if any(name is not None for name in table.index.names):
         table = table.reset_index()
     header = [str(name) for name in table.columns]
-    rows = [
-        [_cell(name, value, digits) for name, value in zip(header, row, strict=True)]
-        for row in table.itertuples(index=False)
-    ]
-    return TextTable(title, reading, header, [t.kind in "fiu" for t in table.dtypes], rows)
+    numeric = [dtype.kind in "fiu" for dtype in table.dtypes]
+    rows = []
+    for row in table.itertuples(index=False):
+        rows.append(
+            [_format_cell(name, value, digits) for name, value in zip(header, row, strict=True)]
+        )
+    return TextTable(title, caption, header, numeric, rows)
 
 
-def _cell(column: str, value: object, digits: int) -> str:
+def _format_cell(column: str, value: object, digits: int) -> str:
+    """Return a cell's text, in its column's format or to `digits` significant digits."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if not isinstance(value, float):

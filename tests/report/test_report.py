@@ -1,4 +1,5 @@
 import base64
+import re
 import tracemalloc
 from html.parser import HTMLParser
 
@@ -10,10 +11,12 @@ from matplotlib import pyplot
 
 import bayes_sofr as bs
 from bayes_sofr.api.comparison import results_of
+from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import design_of
-from bayes_sofr.plots import effect_plots, style
+from bayes_sofr.base.messages import for_command
+from bayes_sofr.plots import effect_plots, predictive_checks, style
 from bayes_sofr.report.equations import equations
-from bayes_sofr.report.pages import write_comparison_report
+from bayes_sofr.report.pages import write_comparison_report, write_fit_report
 
 
 class Page(HTMLParser):
@@ -213,3 +216,53 @@ def test_each_kind_of_response_gets_the_checks_that_apply(report, family, respon
     images = report(fit).images
     assert {"Curves: x", "Observed against predicted", "Posterior predictive check"} <= set(images)
     assert ("Worm plot" in images) == ("LOO-PIT" in images) == (family != "multinomial")
+
+
+PYTHON_CALL = re.compile(r"\b(?:bs|fit|model|ensemble)\.\w+")
+
+
+@pytest.fixture
+def both_spellings(tmp_path, unrendered):
+    """Give the text of a fit's report as Python writes it, and as the command does."""
+
+    def write(fit):
+        texts = []
+        for wording in (str, for_command):
+            write_fit_report(result_of(fit), tmp_path / "report.html", None, wording)
+            texts.append(Page(tmp_path / "report.html").text)
+        return texts
+
+    return write
+
+
+def test_the_commands_report_names_commands_and_no_python_calls(both_spellings, monkeypatch):
+    monkeypatch.setattr(effect_plots, "MOST_TERMS", 1)
+    monkeypatch.setattr(predictive_checks, "MOST_LOO_ROWS", 10)
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"a": rng.uniform(size=270), "b": rng.uniform(size=270)})
+    data["g"] = list("abcdefghi") * 30
+    data["y"] = 5 * data["a"] + rng.normal(size=270)
+    fit = bs.Model("y ~ s(a, by=g, k=4) + s(b, k=4)", data).fit("laml", seed=1, draws=100)
+    python, command = both_spellings(fit)
+    assert set(PYTHON_CALL.findall(python)) == {
+        "bs.cross_validate",
+        "fit.plot",
+        "fit.effect",
+        "fit.loo",
+    }
+    assert not PYTHON_CALL.findall(command)
+    assert "bayes-sofr validate FIT --folds 10 does that." in command
+    assert "move their predictor most are drawn." in command
+
+
+def test_the_commands_report_points_from_loo_to_its_compare(both_spellings, laml_fit):
+    python, command = both_spellings(laml_fit)
+    assert "(bs.compare)" in python
+    assert "(bayes-sofr compare)" in command
+    assert not PYTHON_CALL.findall(command)
+
+
+def test_the_commands_report_on_boosting_points_to_its_validate(both_spellings, example_model):
+    python, command = both_spellings(bs.boost(example_model, mstop=10))
+    assert "no LOO. Use bs.cross_validate(" in python
+    assert "no LOO. Use bayes-sofr validate FIT --folds 10." in command
