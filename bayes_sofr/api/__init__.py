@@ -1,1 +1,1 @@
-"""The facades: the classes and functions that users hold."""
+"""The public classes and functions, which check arguments and call the layers below."""

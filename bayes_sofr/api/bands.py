@@ -1,31 +1,60 @@
-"""The facade for summarising any draws."""
+"""`bs.bands`, which summarises any posterior draws."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from bayes_sofr.base.types import BandKind
 from bayes_sofr.effects.credible_bands import check_draws_for_band
 from bayes_sofr.effects.questions import flattened, table_of
 from bayes_sofr.errors import check_choice, check_share
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def bands(draws: Any, *, level: float = 0.95, band: str = "pointwise") -> pd.DataFrame:
-    """The `mean, median, sd, lower, upper, p_positive` of draws, with a row for each point.
+
+def bands(
+    draws: "xr.DataArray | pd.DataFrame | ArrayLike",
+    *,
+    level: float = 0.95,
+    band: BandKind = "pointwise",
+) -> pd.DataFrame:
+    """Summarise posterior draws of any quantity by their mean and a credible band.
+
+    Use it for what you compute from `Fit.effect_draws`, such as an odds ratio or the difference
+    between two groups' curves.
 
     Parameters
     ----------
-    draws : DataArray or array
-        With the dimensions `chain` and `draw`, or `draw` alone, and any others. A plain array has
-        one draw a row.
-    band : {"pointwise", "simultaneous"}
-        A simultaneous band holds all points at once with probability `level`.
+    draws : DataArray, DataFrame or array-like
+        A DataArray has the dimensions `chain` and `draw`, or `draw` alone, and any others. A
+        DataFrame or a plain array has one draw a row.
+    level : float, default 0.95
+        The probability of the interval from `lower` to `upper`.
+    band : {"pointwise", "simultaneous"}, default "pointwise"
+        A pointwise band holds each point with probability `level`. A simultaneous band holds all
+        points at once with that probability.
+
+    Returns
+    -------
+    DataFrame
+        One row for each point, with its `mean`, `median`, `sd`, `lower` and `upper`, and
+        `p_positive`, the share of the draws that are above zero.
 
     Examples
     --------
-    >>> odds_ratio = bs.bands(np.exp(fit.effect_draws("age")))
+    >>> import bayes_sofr as bs
+    >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+    >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+    >>> slope = fit.effect_draws("z")
+    >>> change_per_tenth = bs.bands(0.1 * slope)
+    >>> list(change_per_tenth)
+    ['mean', 'median', 'sd', 'lower', 'upper', 'p_positive']
     """
     simultaneous = check_choice("band", band, ("pointwise", "simultaneous")) == "simultaneous"
-    level, (values, index) = check_share("level", level), flattened(draws)
+    level = check_share("level", level)
+    values, index = flattened(draws)
     if simultaneous and len(index) > 1:
         check_draws_for_band(len(values), level)
     return pd.DataFrame(table_of(values, level, simultaneous), index)

@@ -1,4 +1,4 @@
-"""The facades for stacking fits, and for searching among models."""
+"""`Ensemble`, and the two ways to make one: stacking fits, and searching among models."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +12,7 @@ from bayes_sofr.api.facade import Facade
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.display import Summary
+from bayes_sofr.base.messages import Message
 from bayes_sofr.base.notes import remark_texts, warn, warning_texts
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import resolve_seed
@@ -36,7 +37,23 @@ from bayes_sofr.terms.names import quoted
 class Ensemble(Facade):
     """A weighted mixture of fits, from `bs.stack`, `bs.search` or `bs.load`.
 
-    Its methods take `new` as those of a `Fit` do, and use the fitted rows without it.
+    It predicts, and is scored, compared, cross-validated and saved, as a `Fit` is. Its methods take
+    `new` as those of a `Fit` do, and use the training rows without it. For effects and plots, use
+    its `best` member.
+
+    Examples
+    --------
+    >>> import bayes_sofr as bs
+    >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+    >>> constant = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+    >>> formulas = ["y ~ z + signal(x)", "sigma ~ z + signal(x)"]
+    >>> varying = bs.Model(formulas, data).fit("laplace", seed=1)
+    >>> ensemble = bs.stack({"constant": constant, "varying": varying})
+    >>> list(ensemble.fits)
+    ['varying', 'constant']
+    >>> list(ensemble.predict(data.head()))
+    ['mean', 'median', 'lower', 'upper']
+    >>> beta = ensemble.best.effect("signal(x)")
     """
 
     def __init__(self, stack: Stack) -> None:
@@ -51,8 +68,11 @@ class Ensemble(Facade):
 
     @property
     def table(self) -> pd.DataFrame:
-        """The members, best first: the columns of `bs.compare`, then each one's held-out scores
-        and its formulas. `.attrs` has the `warnings` and `notes`."""
+        """The members with their weights and held-out scores, as a DataFrame, best first.
+
+        It has the columns of `bs.compare`, then each member's main held-out scores and its
+        `formulas`. `.attrs` has the `warnings` and `notes`.
+        """
         table = self._stack.table.copy()
         table.attrs["warnings"] = warning_texts(self._stack.notes)
         table.attrs["notes"] = remark_texts(self._stack.notes)
@@ -74,11 +94,43 @@ class Ensemble(Facade):
         return fit_of(self._stack.best_result)
 
     def summary(self) -> Summary:
-        """What was read, the members with their weights and held-out scores, and any warnings."""
+        """Summarise the data, the members' weights and held-out scores, and any warnings.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and shows as tables in a notebook.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> constant = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> formulas = ["y ~ z + signal(x)", "sigma ~ z + signal(x)"]
+        >>> varying = bs.Model(formulas, data).fit("laplace", seed=1)
+        >>> ensemble = bs.stack({"constant": constant, "varying": varying})
+        >>> print(ensemble.summary())
+        Data: 200 of 200 rows used
+        ...
+        """
         return summarise_stack(self._stack)
 
     def report(self, path: FilePath) -> None:
-        """Write one self-contained HTML page: the members, and the best one's effects."""
+        """Write one self-contained HTML page on the members and the best one's effects.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> scalar = bs.Model("y ~ z", data).fit("laplace", seed=1)
+        >>> curve = bs.Model("y ~ signal(x)", data).fit("laplace", seed=1)
+        >>> bs.stack({"scalar": scalar, "curve": curve}).report("ensemble.html")
+        """
         from bayes_sofr.report.pages import write_stack_report
 
         write_stack_report(self._stack, path)
@@ -100,7 +152,9 @@ def facade_of(predictor: Predictor) -> Facade:
     """Return the object that shows a predictor to the user."""
     if isinstance(predictor, Result):
         return fit_of(predictor)
-    return Ensemble(predictor) if isinstance(predictor, Stack) else Facade(predictor)
+    if isinstance(predictor, Stack):
+        return Ensemble(predictor)
+    return Facade(predictor)
 
 
 def checked_fits(fits: Mapping[str, Facade]) -> dict[Hashable, Facade]:
@@ -118,22 +172,53 @@ def checked_fits(fits: Mapping[str, Facade]) -> dict[Hashable, Facade]:
 def stack(fits: Mapping[str, Facade], *, groups: GroupLabels | None = None) -> Ensemble:
     """Mix fits of the same rows, with the weights that best predict held-out rows.
 
+    This is the stacking of predictive distributions (Yao et al. 2018).
+
     Parameters
     ----------
     fits : dict
-        Fits or ensembles by name. They may differ in terms, family and method, but need a posterior.
-    groups : str, Series or array, optional
-        As in `bs.cross_validate`. A group is left out whole, as duplicated rows always are.
+        Fits or ensembles by name. They may differ in terms, family and method, but need a
+        posterior, which a boosted fit lacks.
+    groups : str, Series or array-like, optional
+        Which rows belong together, such as the scans of one sample: the name of a column, or a
+        label for each row. A Series is matched by its index. A group is held out whole, as
+        duplicated rows always are.
+
+    Returns
+    -------
+    Ensemble
+        The weighted mixture. Its `table` has the weights.
+
+    Raises
+    ------
+    InputError
+        If the fits are of different responses, rows or classes, or one is boosted.
+
+    Warns
+    -----
+    FitWarning
+        If rows look like replicates and no `groups` are given, if a model has lags, or if the
+        mixture's intervals are too narrow for the held-out rows.
 
     Examples
     --------
-    >>> bs.stack({"linear": linear.fit(seed=1), "flexible": flexible.fit(seed=1)}).predict(new)
+    >>> import bayes_sofr as bs
+    >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+    >>> constant = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+    >>> formulas = ["y ~ z + signal(x)", "sigma ~ z + signal(x)"]
+    >>> varying = bs.Model(formulas, data).fit("laplace", seed=1)
+    >>> ensemble = bs.stack({"constant": constant, "varying": varying})
+    >>> ensemble.table["weight"].idxmax()
+    'varying'
+    >>> predictions = ensemble.predict(data.head())
     """
     members = checked_fits(fits)
-    codes = next(iter(members.values()))._group_codes(groups)
-    stacked = stack_predictors({name: x._predictor for name, x in members.items()}, codes)
+    first = next(iter(members.values()))
+    predictors = {name: member._predictor for name, member in members.items()}
+    stacked = stack_predictors(predictors, first._group_codes(groups))
     warn(*stacked.notes)
-    return _with_scalars(stacked, members[stacked.table.index[0]]._scalars)
+    best = members[stacked.table.index[0]]
+    return _ensemble_with_scalars(stacked, best._scalars)
 
 
 def search(
@@ -149,29 +234,57 @@ def search(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Ensemble:
-    """Try preprocessings, resolutions, non-linear terms and a varying sigma, and stack them.
+    """Fit a range of models of a response on curves, and stack them into an ensemble.
+
+    The models differ in the curves' preprocessing and resolution, in having non-linear terms, and
+    in whether sigma varies.
 
     Parameters
     ----------
-    data, family, missing
-        As for `bs.Model`.
+    data : DataFrame, xarray.Dataset or dict
+        The training data, as for `Model`.
     response : str
         A column, or the left side of a formula, such as "log(y)" or "hits | trials(n)".
     curves : str or list of str, optional
-        By default every curve in the data.
+        The curves to use. By default every curve in the data.
     covariates : str or list of str, optional
-        Columns or terms that every member includes. By default none.
-    groups : str, Series or array, optional
-        As in `bs.cross_validate`: for replicate scans, patients or batches.
+        Columns or terms that every model includes. By default none.
+    family : str or Family, default "normal"
+        The distribution of the response; `bs.families.names()` lists them.
+    groups : str, Series or array-like, optional
+        Which rows belong together, such as the scans of one sample: the name of a column, or a
+        label for each row. A Series is matched by its index. A group, such as a patient or a batch,
+        is held out whole.
+    missing : {"drop", "impute", "error"}, default "drop"
+        Drop incomplete rows with a warning, fill gaps in curves, or raise an error.
     seed : int, optional
         The same seed, or none, repeats a result for any `n_jobs`.
-    n_jobs, progress
-        As in `bs.cross_validate`.
+    n_jobs : int, optional
+        The number of worker processes; -1 uses all cores. By default one, or as
+        `joblib.parallel_config` says.
+    progress : bool, optional
+        Whether to show a progress bar. By default, long work shows one in a terminal or notebook.
+
+    Returns
+    -------
+    Ensemble
+        The weighted mixture of the models. Its held-out scores are optimistic, since the same rows
+        chose the weights, so judge it on test rows or by `cross_validate`.
+
+    Raises
+    ------
+    InputError
+        If the data have no curve, or lack a column that is named.
 
     Examples
     --------
-    >>> ensemble = bs.search(training, "fat")
-    >>> ensemble.table, ensemble.scores(test), ensemble.best.plot()
+    >>> import bayes_sofr as bs
+    >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+    >>> training, test = data.iloc[:150], data.iloc[150:]
+    >>> ensemble = bs.search(training, "y", covariates="z", seed=1)
+    >>> weights = ensemble.table["weight"]
+    >>> rmse = ensemble.scores(test)["rmse"]
+    >>> figure = ensemble.best.plot()
     """
     source = Source(data)
     n_jobs = check_jobs(n_jobs)
@@ -181,7 +294,7 @@ def search(
     if not names:
         raise InputError(
             "A search needs a curve, and has none. A curve is four or more columns named like "
-            "nir_900, nir_902, ..., or a bs.Curves."
+            "nir_900, nir_902, ..." + Message(", or a bs.Curves.", "")
         )
     covariates = [] if covariates is None else _checked_names("covariates", covariates)
     left, *terms = (quoted(x) if source.has_column(x) else x for x in [response, *covariates])
@@ -200,10 +313,10 @@ def search(
     found = searching.search(task, n_jobs, progress)
     warn(*found.notes)
     found = replace(found, stacking_notes=(*builder.reading.doubts, *found.notes))
-    return _with_scalars(found, source.scalars())
+    return _ensemble_with_scalars(found, source.scalars())
 
 
-def _with_scalars(stacked: Stack, scalars: pd.DataFrame | None) -> Ensemble:
+def _ensemble_with_scalars(stacked: Stack, scalars: pd.DataFrame | None) -> Ensemble:
     """Return the ensemble that knows the data's other columns, so that `groups=` can name one."""
     ensemble = Ensemble(stacked)
     ensemble._scalars = scalars

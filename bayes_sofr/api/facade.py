@@ -12,10 +12,12 @@ from bayes_sofr.base.notes import warn
 from bayes_sofr.base.runtime import resolve_seed, stream
 from bayes_sofr.base.types import Data, FilePath, GroupLabels
 from bayes_sofr.design.resampling.row_groups import read_groups
+from bayes_sofr.design.structure import Design
 from bayes_sofr.diagnostics.novelty import novelty_table, warn_of_novel_curves
 from bayes_sofr.engines.pymc.pymc_model import row_labels
 from bayes_sofr.errors import InputError, check_share
 from bayes_sofr.prediction.distribution import Columns, class_labels
+from bayes_sofr.prediction.posterior import PosteriorPredictive
 from bayes_sofr.prediction.predictor import Prediction, Predictor, Request
 from bayes_sofr.survival import survival_curves
 from bayes_sofr.validation.assessment import assess_new_rows, require_complete_rows
@@ -53,10 +55,50 @@ class Facade:
         continues: bool = False,
         labels: bool = False,
     ) -> pd.DataFrame:
-        """The `mean, median, lower, upper` of the predictive distribution, and for classes their
-        probabilities `p_<class>`. A fit puts its distribution parameters at the point estimate
-        first. An ensemble of more than two classes gives the probabilities alone, unless the
-        classes are ordered and `labels` is true."""
+        """Predict the response of each row, with a predictive interval.
+
+        The interval is for a new observation: it allows for the noise as well as for the
+        uncertainty of the model.
+
+        Parameters
+        ----------
+        new : DataFrame, xarray.Dataset or dict, optional
+            Rows with the covariates and curves of the training data. By default the training rows.
+        level : float, default 0.95
+            The probability of the interval from `lower` to `upper`.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+        labels : bool, default False
+            Give classes by their labels, and not by their positions counted from 0.
+
+        Returns
+        -------
+        DataFrame
+            For each row, the `mean`, `median`, `lower` and `upper` of the predictive distribution,
+            and for classes their probabilities `p_<class>`. A row that lacks a covariate or the
+            past of its lags has NaN.
+
+            A fit puts its distribution parameters at the point estimate first. An ensemble of more
+            than two classes gives the probabilities alone, unless the classes are ordered and
+            `labels` is true.
+
+        Warns
+        -----
+        InputWarning
+            If curves in `new` are unlike those of training; see `novelty`.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> predictions = fit.predict(data.head(3), level=0.9)
+        >>> list(predictions)
+        ['mu', 'sigma', 'mean', 'median', 'lower', 'upper']
+        >>> predictions["mean"].round(1).tolist()
+        [2.9, 2.5, 2.9]
+        """
         level = check_share("level", level)
         prediction = self._predict_and_warn(Request(new, continues))
         distribution = prediction.distribution
@@ -78,7 +120,45 @@ class Facade:
         continues: bool = False,
         labels: bool = False,
     ) -> pd.DataFrame:
-        """Quantiles of the predictive distribution, one column for each probability."""
+        """Compute quantiles of each row's predictive distribution.
+
+        Parameters
+        ----------
+        new : DataFrame, xarray.Dataset or dict, optional
+            Rows with the covariates and curves of the training data. By default the training rows.
+        probabilities : float or sequence of float, default (0.025, 0.5, 0.975)
+            The probabilities of the quantiles, each between 0 and 1.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+        labels : bool, default False
+            Give classes by their labels, and not by their positions counted from 0.
+
+        Returns
+        -------
+        DataFrame
+            One row for each row of `new`, and one column for each probability.
+
+        Raises
+        ------
+        InputError
+            If the family has no cumulative distribution function, as for unordered classes.
+
+        Warns
+        -----
+        InputWarning
+            If curves in `new` are unlike those of training; see `novelty`.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> fit.predict_quantiles(data.head(2), [0.1, 0.9]).round()
+           0.1  0.9
+        0  1.0  4.0
+        1  1.0  4.0
+        """
         chosen = checked_probabilities(probabilities)
         prediction = self._predict_and_warn(Request(new, continues))
         quantiles = prediction.padded(prediction.distribution.quantiles(chosen))
@@ -94,19 +174,56 @@ class Facade:
         continues: bool = False,
         labels: bool = False,
     ) -> "xr.Dataset":
-        """Draws of the response, by draw and row. A fit also gives those of each distribution
-        parameter. Each draw of an ensemble takes all its rows from one member."""
+        """Simulate responses from the predictive distribution, jointly for all rows.
+
+        Use the draws for a quantity that involves several rows, such as their total. Each draw of
+        an ensemble takes all its rows from one member.
+
+        Parameters
+        ----------
+        new : DataFrame, xarray.Dataset or dict, optional
+            Rows with the covariates and curves of the training data. By default the training rows.
+        seed : int, optional
+            The same seed gives the same draws.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+        labels : bool, default False
+            Give classes by their labels, and not by their positions counted from 0.
+
+        Returns
+        -------
+        xarray.Dataset
+            The draws of the response, by `draw` and `row`. A fit also gives those of each
+            distribution parameter.
+
+        Warns
+        -----
+        InputWarning
+            If curves in `new` are unlike those of training; see `novelty`.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> draws = fit.predict_draws(data.head(3), seed=1)
+        >>> draws["y"].shape
+        (4000, 3)
+        >>> total = bs.bands(draws["y"].sum("row"))
+        """
         import xarray as xr
 
         prediction = self._predict_and_warn(Request(new, continues))
         family = prediction.distribution.family
         simulated = prediction.distribution.simulate(stream(resolve_seed(seed), "replicates"))
         parameters = simulated.parameters
-        draws = {x: prediction.padded(parameters[x]) for x in family.shown if x in parameters}
+        shown = [name for name in family.shown if name in parameters]
+        draws = {name: prediction.padded(parameters[name]) for name in shown}
         response = prediction.padded(simulated.response)
-        name = self._predictor.response_variable(("draw", *parameters))
-        draws[name] = class_labels(family, response) if labels else response
-        row_dim = "row_index" if name == "row" else "row"
+        response_name = self._predictor.response_variable(("draw", *parameters))
+        draws[response_name] = class_labels(family, response) if labels else response
+        row_dim = "row_index" if response_name == "row" else "row"
         variables = {key: (("draw", row_dim), values) for key, values in draws.items()}
         return xr.Dataset(variables, {row_dim: row_labels(prediction.index)})
 
@@ -119,19 +236,55 @@ class Facade:
         level: float = 0.95,
         continues: bool = False,
     ) -> pd.DataFrame:
-        """By row and time, the posterior `mean, median, sd, lower, upper` of S(t), the chance that
-        the response exceeds t. For the family cox and the positive ones. An ensemble pools its
+        """Estimate the survival function S(t), the chance that the response exceeds t.
+
+        This is for the family "cox" and for families of positive responses. An ensemble pools its
         members' posteriors by their weights.
 
         Parameters
         ----------
-        times : list of numbers
-        groups : bool
-            If false, `re` terms are zero, and `new` needs none of their columns.
+        new : DataFrame, xarray.Dataset or dict, optional
+            Rows with the covariates and curves of the training data. By default the training rows.
+        times : array-like
+            The times t, each at least 0. They must be given.
+        groups : bool, default True
+            If false, the group effects of `re` terms are zero, and `new` needs none of their
+            columns.
+        level : float, default 0.95
+            The probability of the interval from `lower` to `upper`.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+
+        Returns
+        -------
+        DataFrame
+            By row and time, the posterior `mean`, `median`, `sd`, `lower` and `upper` of S(t).
+
+        Raises
+        ------
+        InputError
+            If the family is not one for times, or `times` is missing.
+
+        Warns
+        -----
+        InputWarning
+            If curves in `new` are unlike those of training, or a Cox model is asked about a time
+            beyond the end of follow-up.
 
         Examples
         --------
-        >>> fit.predict_survival(patients, [1, 5, 10])["mean"].unstack()
+        >>> import bayes_sofr as bs
+        >>> import numpy as np
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> data["years"] = np.exp(data["y"])
+        >>> fit = bs.Model("years ~ z + signal(x)", data, "lognormal").fit("laplace", seed=1)
+        >>> survival = fit.predict_survival(data.head(2), [1, 5, 10])
+        >>> survival["mean"].unstack().round(1)
+        time  1.0   5.0   10.0
+        row
+        0      1.0   0.9   0.7
+        1      1.0   0.8   0.6
         """
         times = survival_curves.checked_times(self._predictor, times)
         level = check_share("level", level)
@@ -142,14 +295,69 @@ class Facade:
         return pd.DataFrame(table, survival_curves.by_time(prediction.index, times))
 
     def log_density(self, new: Data | None = None, *, continues: bool = False) -> pd.Series:
-        """For each row, the log of the predictive density of its response."""
+        """Compute the log predictive density of each row's observed response.
+
+        Higher is better. Training rows are not held out here, so their values are optimistic;
+        `scores` holds them out.
+
+        Parameters
+        ----------
+        new : DataFrame, xarray.Dataset or dict, optional
+            Rows with the response, covariates and curves of the training data. By default the
+            training rows.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+
+        Returns
+        -------
+        Series
+            One value for each row, and NaN where the row is incomplete.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> training, test = data.iloc[:150], data.iloc[150:]
+        >>> fit = bs.Model("y ~ z + signal(x)", training).fit("laplace", seed=1)
+        >>> least_expected = fit.log_density(test).nsmallest(3)
+        """
         prediction = self._predictor.predict(Request(new, continues, needs_response=True))
         values = prediction.padded(prediction.distribution.log_density())
         return pd.Series(values, index=prediction.index, name="log_density")
 
     def global_deviance(self, new: Data | None = None, *, continues: bool = False) -> float:
-        """-2 times the log-likelihood at the point estimate, over the rows that have one. An
-        ensemble mixes its members at their point estimates."""
+        """Compute -2 times the log-likelihood at the point estimate.
+
+        An ensemble mixes its members at their point estimates.
+
+        Parameters
+        ----------
+        new : DataFrame, xarray.Dataset or dict, optional
+            Rows with the response, covariates and curves of the training data. By default the
+            training rows.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+
+        Returns
+        -------
+        float
+            The sum over the complete rows, with their weights. Lower is better.
+
+        Warns
+        -----
+        FitWarning
+            If `new` has groups that an `re` term has not seen, which makes the deviance too high.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> round(fit.global_deviance())
+        631
+        """
         prediction = self._predictor.predict(Request(new, continues, needs_response=True))
         require_complete_rows(prediction)
         distribution = prediction.distribution
@@ -159,22 +367,98 @@ class Facade:
     def residuals(
         self, new: Data | None = None, seed: int | None = None, *, continues: bool = False
     ) -> pd.Series:
-        """Quantile residuals: standard normal if the model is right. Those of a discrete
-        or censored response are randomised, by default with the fit's seed."""
+        """Compute quantile residuals, which are standard normal if the model is right.
+
+        Those of a discrete or censored response are randomised (Dunn and Smyth 1996).
+
+        Parameters
+        ----------
+        new : DataFrame, xarray.Dataset or dict, optional
+            Rows with the response, covariates and curves of the training data. By default the
+            training rows.
+        seed : int, optional
+            The seed of the randomisation. By default that of the fit, or of an ensemble's best
+            member.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+
+        Returns
+        -------
+        Series
+            One residual for each row, and NaN where the row is incomplete.
+
+        Raises
+        ------
+        InputError
+            If the family has no cumulative distribution function, as for unordered classes.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> residuals = fit.residuals()
+        >>> print(residuals.std().round(1))
+        1.0
+        >>> outliers = data[residuals.abs() > 3]
+        """
         prediction = self._predictor.predict(Request(new, continues, needs_response=True))
         seed = self._predictor.seed if seed is None else resolve_seed(seed)
         residuals = prediction.distribution.quantile_residuals(stream(seed, "residuals"))
         return pd.Series(prediction.padded(residuals), index=prediction.index, name="residual")
 
     def scores(self, new: Data | None = None, *, continues: bool = False) -> pd.Series:
-        """How well it predicts the rows of `new`; without it, the fitted rows when held out.
+        """Score the predictions of new rows, or of the training rows when held out.
 
-        A fit's are then by LOO, and its `log_density` is the mean of `loo().pointwise`. An
-        ensemble's are those that gave the weights. `.attrs["note"]` has any caveat.
+        Without `new`, a fit is scored by leave-one-out cross-validation, and its `log_density` is
+        the mean of `loo().pointwise`. An ensemble then gives the held-out scores that chose its
+        weights, which are optimistic.
 
-        Numbers get `rmse, mae, bias` (predicted less observed), `slope` (of observed on predicted),
-        `r2, rpd, coverage` (at 95%), `crps, log_density`. Classes get `accuracy, auc, brier,
-        log_density`, and a censored response `concordance, log_density`.
+        Parameters
+        ----------
+        new : DataFrame, xarray.Dataset or dict, optional
+            Test rows, with the response, covariates and curves of the training data.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+
+        Returns
+        -------
+        Series
+            The scores that suit the response, as listed below. `.attrs["note"]` has any caveat.
+
+        Raises
+        ------
+        InputError
+            If a boosted fit is given no `new`. Use `bs.cross_validate` for it.
+
+        Notes
+        -----
+        Every response gets `log_density`, the mean log predictive density, where higher is better.
+        A numeric response also gets:
+
+        - `rmse` and `mae`: the root mean squared error and the mean absolute error;
+        - `bias`: the mean of predicted less observed;
+        - `slope`: that of the regression of observed on predicted;
+        - `r2`: the share of the response's variance that is explained;
+        - `rpd`: the response's standard deviation over the `rmse`;
+        - `coverage`: the share of the responses within their 95% intervals;
+        - `crps`: the continuous ranked probability score, where lower is better.
+
+        Classes get `accuracy`, `auc` (the area under the ROC curve) and the `brier` score. A
+        censored response gets `concordance`, the share of comparable pairs of rows that are
+        predicted in the right order.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> fit.scores()[["rmse", "r2"]].round(1)
+        rmse    1.2
+        r2      0.4
+        dtype: float64
         """
         if new is None:
             return self._predictor.held_out_scores()
@@ -182,18 +466,55 @@ class Facade:
         return assess_new_rows(prediction).scores
 
     def novelty(self, new: Data | None = None, *, continues: bool = False) -> pd.DataFrame:
-        """Whether each row's curves are unlike those of training, so that no prediction is safe.
+        """Flag the rows whose curves are unlike those of training, and so unsafe to predict.
 
-        `t2` is the distance within the training curves' principal components, and `q` that outside
-        them, each over its limit; with several curves, the largest. `is_novel` is true if either
-        passes 1. Training rows are scored by cross-validation. An ensemble gives the largest over
-        its members, scaled down for those of under 10% weight.
+        Training rows are scored by cross-validation. An ensemble gives the largest values over its
+        members, scaled down for those of under 10% weight.
+
+        Parameters
+        ----------
+        new : DataFrame, xarray.Dataset or dict, optional
+            Rows with the covariates and curves of the training data. By default the training rows.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+
+        Returns
+        -------
+        DataFrame
+            For each row, `t2` is the distance within the training curves' principal components, and
+            `q` is the distance outside them. Each is divided by its limit, and is the largest over
+            the curves if there are several. `is_novel` is true if either passes 1.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> new = data.head(2).copy()
+        >>> new.loc[1, "x_0"] += 10  # a spike in the second curve
+        >>> fit.novelty(new)["is_novel"].tolist()
+        [False, True]
         """
         prediction = self._predictor.predict(Request(new, continues))
         return novelty_table(prediction.padded(prediction.novelty), prediction.index)
 
     def save(self, path: FilePath) -> None:
-        """Write it whole, with the data that it used, to one netCDF file."""
+        """Write the fit or ensemble, with the data that it used, to one netCDF file.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write, which `bs.load` opens.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> fit.save("fit.nc")
+        >>> predictions = bs.load("fit.nc").predict(data.head())
+        """
         from bayes_sofr.storage.fits import save_predictor
 
         save_predictor(path, self._predictor)
@@ -214,6 +535,12 @@ class Facade:
 def predictor_of(facade: Facade) -> Predictor:
     """Return the predictor behind a fit or an ensemble."""
     return facade._predictor
+
+
+def design_in(prediction: Prediction) -> Design:
+    """Return the design of the rows that a single fit has predicted."""
+    assert isinstance(prediction.distribution, PosteriorPredictive)
+    return prediction.distribution.design
 
 
 def padded_table(prediction: Prediction, columns: Columns) -> pd.DataFrame:

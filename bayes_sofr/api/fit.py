@@ -1,54 +1,64 @@
-"""The facade for a fitted model."""
+"""`Fit`, the fitted model that users hold.
 
-from collections.abc import Sequence
+It inherits its predictions from facade.py, its effects from fit_effects.py and its figures from
+fit_plots.py.
+"""
+
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, NotRequired, TypedDict, cast
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from bayes_sofr.api.facade import (
-    Facade,
-    checked_groups_flag,
-    checked_probabilities,
-    figure_or_axes,
-    padded_table,
+    design_in,
 )
+from bayes_sofr.api.fit_effects import FitEffects
+from bayes_sofr.api.fit_plots import FitPlots
 from bayes_sofr.base.display import Summary
 from bayes_sofr.base.notes import warn, warning_texts
 from bayes_sofr.base.runtime import resolve_seed
-from bayes_sofr.base.types import BandKind, Data, FilePath
-from bayes_sofr.design.applying.new_data import paired_rows
+from bayes_sofr.base.types import Data, FilePath
 from bayes_sofr.design.structure import Design
-from bayes_sofr.effects import questions
-from bayes_sofr.effects.credible_bands import check_draws_for_band
-from bayes_sofr.effects.term_effects import EffectPoints
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
-from bayes_sofr.errors import InputError, check_choice, check_share
+from bayes_sofr.engines.interface import Method
+from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.refitted_loo import refitted_loo
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.loo import Loo, notes_of
 from bayes_sofr.idata.containers import build_idata
-from bayes_sofr.prediction.posterior import PosteriorPredictive
-from bayes_sofr.prediction.predictor import Prediction, Request, pad_rows
+from bayes_sofr.prediction.predictor import Request
 from bayes_sofr.summaries.summary import summarise
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bayes_sofr.api.facade import FigureOrAxes
     from bayes_sofr.api.model import Model
 
 
-class Fit(Facade):
+class FitDiagnostics(TypedDict):
+    """The keys of `Fit.diagnostics`. Which optional ones are present depends on the method."""
+
+    converged: bool
+    warnings: list[str]
+    divergences: NotRequired[int]
+    max_r_hat: NotRequired[float]
+    min_ess_bulk: NotRequired[float]
+    min_ess_tail: NotRequired[float]
+    reruns: NotRequired[int]
+    at_max_tree_depth: NotRequired[int]
+    min_bfmi: NotRequired[float]
+    effective_points: NotRequired[float]
+    iterations: NotRequired[int]
+
+
+class Fit(FitEffects, FitPlots):
     """A fitted model, from `Model.fit`, `Model.from_idata` or `bs.load`.
 
-    Methods that take `new` use the fitted rows without it. With it they return one row for each
-    row of `new`, and NaN where a covariate is missing or lags have no past; `continues=True`
-    finds that past at the end of the training data. Classes are given by their positions, counted
-    from 0, unless `labels=True`.
+    Methods that take `new` use the training rows without it. With it they return one row for each
+    row of `new`, and NaN where a covariate is missing or lags have no past; `continues=True` finds
+    that past at the end of the training data. Classes are given by their positions, counted from 0,
+    unless `labels=True`.
 
     Plots return a Matplotlib figure. With `ax=`, one axes for each panel, they draw there and
     return that.
@@ -56,7 +66,17 @@ class Fit(Facade):
     Attributes
     ----------
     model : Model
-        To fit again, or to cross-validate.
+        The model that was fitted, to fit again or to cross-validate.
+
+    Examples
+    --------
+    >>> import bayes_sofr as bs
+    >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+    >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+    >>> fit
+    <Fit by laplace: y ~ z + signal(x) (normal); see .summary()>
+    >>> beta = fit.effect("signal(x)")
+    >>> predictions = fit.predict(data.head())
     """
 
     def __init__(self, model: "Model", estimate: Estimate) -> None:
@@ -70,9 +90,9 @@ class Fit(Facade):
         super().__init__(self._result, model._scalars)
 
     @property
-    def method(self) -> str:
-        """The engine that made it, such as "nuts"."""
-        return self._estimate.method
+    def method(self) -> Method:
+        """The name of the method that fitted the model, such as "nuts"."""
+        return self._result.engine.name
 
     def __repr__(self) -> str:
         formulas = "; ".join(self.model.formulas)
@@ -81,112 +101,106 @@ class Fit(Facade):
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
-    # What the model says
-
     def summary(self) -> Summary:
-        """What was read, the coefficients and smooth terms, convergence, and any doubts."""
-        return summarise(self._result)
-
-    def effect(
-        self,
-        label: str,
-        parameter: str | None = None,
-        *,
-        at: EffectPoints = None,
-        level: float = 0.95,
-        band: BandKind = "pointwise",
-    ) -> pd.DataFrame:
-        """A term's effect on the link scale: `mean, median, sd, lower, upper`.
-
-        For a boosted fit, `median, sd, lower, upper` describe the fits to its bootstrap samples,
-        as `.attrs["band"]` says. They are no confidence bands, and NaN without a bootstrap.
-
-        Parameters
-        ----------
-        label : str
-            Such as "signal(x)"; `model.terms` lists them.
-        parameter : str, optional
-            By default the family's first.
-        at : array, dict of arrays or DataFrame, optional
-            Where to evaluate it; by default a curve's own grid. For an effect with two axes, a
-            dict by axis gives all combinations, and a DataFrame gives one point a row.
-        band : {"pointwise", "simultaneous"}
-            A simultaneous band holds the whole effect with probability `level`.
-        """
-        table = self._result.effect(self._design.layout.find(label, parameter), at, level, band)
-        if band == "simultaneous" and "draws" in self._result.engine.gives and len(table) > 1:
-            check_draws_for_band(len(self._estimate.draws), level)
-        return table
-
-    def effect_draws(
-        self, label: str, parameter: str | None = None, *, at: EffectPoints = None
-    ) -> "xr.DataArray":
-        """Draws of `effect`, by `chain`, `draw` and its axes, for `bs.bands` or any other use.
-
-        Those of a boosted fit are its bootstrap's.
-
-        Examples
-        --------
-        >>> beta = fit.effect_draws("signal(x, by=g)")
-        >>> bs.bands(beta.sel(g="treated") - beta.sel(g="control"), band="simultaneous")
-        """
-        return questions.effect_draws(
-            self._design.layout.find(label, parameter), self._estimate, at
-        )
-
-    def window_effect(
-        self,
-        label: str,
-        windows: ArrayLike,
-        parameter: str | None = None,
-        *,
-        at: EffectPoints = None,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """The integral of beta(s) over each window: the effect of raising the curve by 1 there.
-
-        That is the curve as the term takes it, after any steps, and the effect is on the link
-        scale.
-
-        Parameters
-        ----------
-        windows : list of (from, to)
-            In the grid's units. With a period, (22, 2) runs through midnight.
-        at : array, optional
-            The values of a `by=` factor or an `over=` variable.
+        """Summarise the data, the coefficients and smooth terms, convergence and any warnings.
 
         Returns
         -------
-        DataFrame
-            `mean, median, sd, lower, upper, p_positive`.
+        Summary
+            It prints as text, and shows as tables in a notebook.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> print(fit.summary())
+        Data:        200 of 200 rows used
+        Curves:      x: 120 evenly spaced points from 0 to 1
+        Model:       y ~ z + signal(x)
+        ...
         """
-        block, level = self._design.layout.find(label, parameter), check_share("level", level)
-        return questions.window_table(block, self._estimate, windows, at, level)
+        return summarise(self._result)
 
     @property
     def edf(self) -> float:
-        """The total effective degrees of freedom, trace((H + P)^-1 H)."""
+        """The total effective degrees of freedom: the number of coefficients, less shrinkage.
+
+        It is trace((H + P)^-1 H), for the information H in the data and the penalty P. A boosted
+        fit has none.
+        """
         return float(self._result.edf.sum())
 
     def aic(self, k: float = 2.0) -> float:
-        """The corrected AIC of Wood, Pya and Saefken (2016): the global deviance plus `k` for
-        each degree of freedom, counting the uncertainty of the smoothing parameters."""
+        """Compute the corrected AIC of Wood, Pya and Saefken (2016).
+
+        It is the global deviance plus `k` for each effective degree of freedom, counting the
+        uncertainty of the smoothing parameters.
+
+        Parameters
+        ----------
+        k : float, default 2.0
+            The penalty for each degree of freedom, at least 0. With log(n) for n rows, the result
+            is a BIC.
+
+        Returns
+        -------
+        float
+            The criterion. Among models of the same rows, lower is better.
+
+        Raises
+        ------
+        InputError
+            If the fit is boosted.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> without_curve = bs.Model("y ~ z", data).fit("laplace", seed=1)
+        >>> fit.aic() < without_curve.aic()
+        True
+        """
         self._result.engine.require("AIC")
         if not isinstance(k, int | float | np.number) or not 0 <= k < np.inf:
             raise InputError(f"k must be a number of at least 0, such as 2 or log(n), not {k!r}.")
         return self.global_deviance() + float(k) * corrected_edf(self._design, self._estimate)
 
     @property
-    def diagnostics(self) -> dict[str, Any]:
-        """`converged` and `warnings`; for NUTS also `divergences`, `max_r_hat`, `min_ess_bulk`,
-        `min_ess_tail`, `reruns`, `at_max_tree_depth` and `min_bfmi`."""
-        details, warnings = self._estimate.details, list(warning_texts(self._estimate.notes))
-        return {"converged": bool(details.converged), **details.diagnostics(), "warnings": warnings}
+    def diagnostics(self) -> FitDiagnostics:
+        """A dict that says whether the fit can be trusted.
+
+        Every fit has `converged`, and `warnings`, the text of each warning that it gave. A fit by
+        "nuts" also has:
+
+        - `divergences`: the number of divergent draws;
+        - `max_r_hat`: the largest R-hat, which is near 1 if the chains agree;
+        - `min_ess_bulk` and `min_ess_tail`: the smallest effective sample sizes;
+        - `reruns`: how often the sampling was repeated;
+        - `at_max_tree_depth`: the number of draws that reached the limit on the tree depth;
+        - `min_bfmi`: the smallest Bayesian fraction of missing information of a chain.
+
+        A fit by "laplace" has `effective_points`, the effective number of values of the smoothing
+        parameters that it averages over. One by "laml" or "backfit" has `iterations`.
+        """
+        details = self._estimate.details
+        diagnostics = {
+            "converged": bool(details.converged),
+            **details.diagnostics(),
+            "warnings": list(warning_texts(self._estimate.notes)),
+        }
+        return cast(FitDiagnostics, diagnostics)
 
     @cached_property
-    def idata(self) -> Any:
-        """The draws in the installed ArviZ's own container, with the groups `log_likelihood`,
-        `posterior_predictive` and `log_prior`. Those are computed when they are first read."""
+    def idata(self) -> "xr.DataTree":
+        """The posterior draws, in the installed ArviZ's own container.
+
+        That is an `xarray.DataTree` with ArviZ 1, and an `InferenceData` with earlier versions.
+        Beside `posterior` and `observed_data`, it has the groups `log_likelihood`,
+        `posterior_predictive` and `log_prior`, which are computed when they are first read. A
+        boosted fit has no posterior, and raises an `InputError`.
+        """
         self._result.engine.require("draws")
         return build_idata(self._design, self._estimate, self._result.index)
 
@@ -198,16 +212,49 @@ class Fit(Facade):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Loo:
-        """Leave-one-out cross-validation by Pareto-smoothed importance sampling.
+        """Estimate how well the model predicts each row, had that row been left out.
+
+        This is leave-one-out cross-validation by Pareto-smoothed importance sampling, which needs
+        no refits. A row's Pareto k says whether its estimate is reliable.
 
         Parameters
         ----------
-        refit : bool
+        refit : bool, default False
             Refit the model, by the same method, once for each row whose Pareto k is too high.
         seed : int, optional
-            For the refits; by default the fit's own.
-        n_jobs, progress
-            As in `bs.cross_validate`.
+            The seed of the refits. By default the fit's own.
+        n_jobs : int, optional
+            The number of worker processes; -1 uses all cores. By default one, or as
+            `joblib.parallel_config` says.
+        progress : bool, optional
+            Whether to show a progress bar. By default, long work shows one in a terminal or
+            notebook.
+
+        Returns
+        -------
+        Loo
+            The sum of the held-out log densities, `elpd`, with its standard error and each row's
+            value and Pareto k.
+
+        Raises
+        ------
+        InputError
+            If the fit is boosted. Use `bs.cross_validate` for it.
+
+        Warns
+        -----
+        FitWarning
+            If some rows' estimates are unreliable, or if replicates or lags make the result
+            optimistic.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> loo = fit.loo()
+        >>> print(f"{loo.elpd / len(data):.1f}")
+        -1.6
         """
         loo = self._loo(refit, seed, n_jobs, progress)
         warn(*notes_of(loo))
@@ -223,146 +270,23 @@ class Fit(Facade):
         self._latest_refitted_loo = self._refitted_loos_by_seed[seed]
         return self._latest_refitted_loo
 
-    # The distribution parameters
+    def report(self, path: FilePath) -> None:
+        """Write one self-contained HTML page on the fit, with its effects and checks.
 
-    def predict_parameter(
-        self,
-        new: Data | None = None,
-        parameter: str | None = None,
-        *,
-        groups: bool = True,
-        level: float = 0.95,
-        continues: bool = False,
-    ) -> pd.DataFrame:
-        """By row, the posterior `mean, median, sd, lower, upper` of one parameter, such as a risk.
+        The page uses the refits of `loo(refit=True)`, if that has been called.
 
         Parameters
         ----------
-        parameter : str, optional
-            By default the family's first. For classes it may be a probability, "p_<class>".
-        groups : bool
-            If false, `re` terms are zero, and `new` needs none of their columns.
-        """
-        name = questions.quantity_named(self._design.family, parameter)
-        level = check_share("level", level)
-        request = Request(new, continues, with_groups=checked_groups_flag(groups))
-        prediction = self._predict_and_warn(request)
-        columns = questions.parameter_table(_design_in(prediction), self._estimate, name, level)
-        return padded_table(prediction, columns)
-
-    def contrast(
-        self,
-        a: Data,
-        b: Data,
-        parameter: str | None = None,
-        *,
-        scale: Literal["link", "response"] = "link",
-        groups: bool = True,
-        level: float = 0.95,
-        continues: bool = False,
-    ) -> pd.DataFrame:
-        """Row by row, a parameter under the table `a` less that under `b`.
-
-        Parameters
-        ----------
-        a, b : data
-            With the same rows; or one has a single row, which goes with every row of the other.
-        scale : {"link", "response"}
-            Such as a log odds ratio, or a difference of risks.
-        parameter, groups
-            As in `predict_parameter`.
-
-        Returns
-        -------
-        DataFrame
-            `mean, median, sd, lower, upper, p_positive`.
+        path : str or path-like
+            The file to write.
 
         Examples
         --------
-        >>> fit.contrast(patients.assign(dose=2), patients.assign(dose=1), scale="response")
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> fit.report("fit.html")
         """
-        check_choice("scale", scale, ("link", "response"))
-        level = check_share("level", level)
-        name = questions.quantity_named(self._design.family, parameter, scale)
-        groups = checked_groups_flag(groups)
-        under_a = self._result.predict(Request(a, continues, with_groups=groups))
-        under_b = self._result.predict(Request(b, continues, with_groups=groups))
-        first, second, index = paired_rows(
-            _design_in(under_a), under_a.index, _design_in(under_b), under_b.index
-        )
-        columns = questions.contrast_table(first, second, self._estimate, name, scale, level)
-        padded = {key: pad_rows(x, first.rows, len(index)) for key, x in columns.items()}
-        return pd.DataFrame(padded, index)
-
-    # Figures and files
-
-    def plot(
-        self,
-        label: str | None = None,
-        parameter: str | None = None,
-        *,
-        ax: "FigureOrAxes | None" = None,
-    ) -> "FigureOrAxes":
-        """The effects with their bands: all of them, or one term's, or one parameter's."""
-        from bayes_sofr.plots.effect_plots import plot_effects
-
-        return figure_or_axes(plot_effects(self._result, label, parameter, ax), ax)
-
-    def plot_conditional(
-        self,
-        variable: str,
-        *,
-        probabilities: Sequence[float] = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97),
-        ax: "FigureOrAxes | None" = None,
-    ) -> "FigureOrAxes":
-        """The predictive centiles along one scalar, as in a growth chart; for classes, their
-        probabilities. Other numbers are held at their median, factors at their commonest level,
-        curves at their mean and group effects at zero."""
-        from bayes_sofr.plots.conditional import plot_conditional
-
-        chosen = checked_probabilities(probabilities)
-        return figure_or_axes(plot_conditional(self._result, variable, chosen, ax), ax)
-
-    def plot_survival(
-        self, new: Data | None = None, *, groups: bool = True, ax: "FigureOrAxes | None" = None
-    ) -> "FigureOrAxes":
-        """The survival curves of a few rows of `new`, with their 95% bands. Without `new`, the
-        model's curves by risk group, beside those of Kaplan and Meier."""
-        from bayes_sofr.plots.survival_panels import plot_survival
-
-        rows = None
-        if new is not None:
-            request = Request(new, with_groups=checked_groups_flag(groups))
-            prediction = self._predict_and_warn(request)
-            rows = (_design_in(prediction), prediction.index)
-        return figure_or_axes(plot_survival(self._result, rows, ax), ax)
-
-    def plot_components(
-        self,
-        label: str | None = None,
-        parameter: str | None = None,
-        *,
-        ax: "FigureOrAxes | None" = None,
-    ) -> "FigureOrAxes":
-        """The eigenfunctions and the variance explained, for the `fpc` terms."""
-        from bayes_sofr.plots.components import plot_components
-
-        return figure_or_axes(plot_components(self._result, label, parameter, ax), ax)
-
-    def plot_residuals(self, *, ax: "FigureOrAxes | None" = None) -> "FigureOrAxes":
-        """Quantile residuals: QQ and worm plots, against fitted values, and autocorrelation."""
-        from bayes_sofr.plots.residuals import plot_residuals
-
-        return figure_or_axes(plot_residuals(self._result, ax), ax)
-
-    def plot_checks(self, *, ax: "FigureOrAxes | None" = None) -> "FigureOrAxes":
-        """A posterior predictive check, and LOO-PIT where there is a posterior."""
-        from bayes_sofr.plots.predictive_checks import plot_checks
-
-        return figure_or_axes(plot_checks(self._result, ax), ax)
-
-    def report(self, path: FilePath) -> None:
-        """Write one self-contained HTML page. It uses the refits of `loo(refit=True)`, if any."""
         from bayes_sofr.report.pages import write_fit_report
 
         write_fit_report(self._result, path, self._latest_refitted_loo)
@@ -375,10 +299,4 @@ def result_of(fit: Fit) -> Result:
 
 def predicted_design(fit: Fit, new: Data) -> Design:
     """Return the design of the complete rows of `new`, warning of any with novel curves."""
-    return _design_in(fit._predict_and_warn(Request(new)))
-
-
-def _design_in(prediction: Prediction) -> Design:
-    """Return the design of the rows that a single fit has predicted."""
-    assert isinstance(prediction.distribution, PosteriorPredictive)
-    return prediction.distribution.design
+    return design_in(fit._predict_and_warn(Request(new)))

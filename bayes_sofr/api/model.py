@@ -1,8 +1,8 @@
-"""The facade for specifying and fitting a model."""
+"""`Model`, with which users specify a regression and fit it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol
 
 import pandas as pd
 
@@ -18,9 +18,10 @@ from bayes_sofr.design.checks.fittable import check_fittable
 from bayes_sofr.design.resampling.row_groups import read_groups
 from bayes_sofr.design.specification import Specification, specify
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.interface import Sampling, Settings
+from bayes_sofr.engines.gaussian.backfit import BackfitAlgorithm
+from bayes_sofr.engines.interface import Method, Sampling, Settings
 from bayes_sofr.engines.nuts.nuts_engine import from_sample, whitening
-from bayes_sofr.engines.pymc import pymc_model as pymc_model
+from bayes_sofr.engines.pymc import pymc_model
 from bayes_sofr.engines.pymc.read_posterior import read_draws
 from bayes_sofr.engines.registry import engine_named, settings_for
 from bayes_sofr.errors import InputError, check_choice, check_count
@@ -38,34 +39,64 @@ from bayes_sofr.summaries.summary import data_facts, model_facts, prior_text
 
 if TYPE_CHECKING:
     import pymc
+    import xarray as xr
+
+
+class HasPosterior(Protocol):
+    """What `pm.sample` returns: a DataTree with PyMC 6, and an InferenceData with PyMC 5."""
+
+    @property
+    def posterior(self) -> "xr.Dataset | xr.DataTree":
+        """The draws of the model's variables."""
 
 
 class Model:
-    """A regression of a scalar on curves, with a predictor for each distribution parameter.
+    """A regression of a scalar on curves, with a formula for each distribution parameter.
+
+    Making a model reads and checks the data. Print it to see what was read and the priors, and call
+    `fit` to estimate it.
 
     Parameters
     ----------
     formulas : str or list of str
-        The first names the response and models the family's first parameter; the others name a
-        parameter. A parameter with no formula is constant.
+        The first names the response and models the family's first parameter, as in
+        "y ~ age + signal(nir)". The others name a parameter, as in "sigma ~ age". A parameter with
+        no formula is constant.
     data : DataFrame, xarray.Dataset or dict
-        Columns `name_<number>` form the curve `name`. A dict holds arrays and `Curves`.
-    family : str or family
-        The response distribution; see `bs.families.names()`.
+        One row for each sample. Columns `name_<number>`, such as nir_900, nir_902, ..., form the
+        curve `name`. A dict holds arrays and `Curves`.
+    family : str or Family, default "normal"
+        The distribution of the response; `bs.families.names()` lists them.
     links : dict, optional
-        Links by parameter, such as `{"sigma": "identity"}`.
+        Link functions by parameter, such as `{"sigma": "identity"}`.
     priors : dict, optional
-        By parameter and term, such as `{"sigma": {"signal(x)": "HalfNormal(0.5)"}}`.
+        Priors by parameter and term, such as `{"sigma": {"signal(x)": "HalfNormal(0.5)"}}`.
     weights : str, optional
         A column of frequency weights: a weight of 2 acts as two copies of the row.
-    missing : {"drop", "impute", "error"}
-        Drop incomplete rows with a warning, fill gaps in curves, or refuse.
+    missing : {"drop", "impute", "error"}, default "drop"
+        Drop incomplete rows with a warning, fill gaps in curves, or raise an error.
+
+    Raises
+    ------
+    InputError
+        If a formula or an option is wrong, or the data do not suit it.
+
+    Warns
+    -----
+    InputWarning
+        If the data are not used exactly as given, as when incomplete rows are dropped.
 
     Examples
     --------
-    >>> meat = bs.datasets.load("tecator")
-    >>> model = bs.Model(["fat ~ signal(absorbance)", "sigma ~ signal(absorbance)"], meat)
-    >>> model.fit(seed=1).effect("signal(absorbance)", "sigma")
+    The curve `x` acts on both the mean and the standard deviation of `y`.
+
+    >>> import bayes_sofr as bs
+    >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+    >>> model = bs.Model(["y ~ z + signal(x)", "sigma ~ signal(x)"], data)
+    >>> model.terms
+    {'mu': ['Intercept', 'z', 'signal(x)'], 'sigma': ['Intercept', 'signal(x)']}
+    >>> fit = model.fit("laplace", seed=1)
+    >>> effect_on_log_sigma = fit.effect("signal(x)", "sigma")
     """
 
     def __init__(
@@ -75,7 +106,7 @@ class Model:
         family: str | Family = "normal",
         *,
         links: Mapping[str, str] | None = None,
-        priors: Mapping[str, Mapping[str, Any]] | None = None,
+        priors: Mapping[str, Mapping[str, str | float]] | None = None,
         weights: str | None = None,
         missing: MissingPolicy = "drop",
     ) -> None:
@@ -102,10 +133,12 @@ class Model:
 
     @property
     def _design(self) -> Design:
+        """The learned terms, evaluated on the usable rows."""
         return self._prepared.design
 
     @property
     def _table(self) -> Table:
+        """The columns that the formulas use, in all rows of the data."""
         return self._prepared.table
 
     def _group_codes(self, groups: GroupLabels | None, allows_gaps: bool = False) -> Array | None:
@@ -114,17 +147,17 @@ class Model:
 
     @property
     def formulas(self) -> list[str]:
-        """As they were given, with that of the response first."""
+        """The list of formulas as they were given, with that of the response first."""
         return list(self._design.layout.specification.formulas)
 
     @property
     def family(self) -> Family:
-        """The response distribution, with its links and any classes."""
+        """The distribution of the response, with its links and any classes."""
         return self._design.family
 
     @property
     def terms(self) -> dict[str, list[str]]:
-        """The terms' labels, by parameter."""
+        """The terms' labels, as a dict of lists by parameter. `Fit.effect` takes these labels."""
         blocks_of = self._design.layout.blocks_of
         return {name: [block.label for block in blocks_of(name)] for name in self.family.shown}
 
@@ -140,92 +173,210 @@ class Model:
 
     def fit(
         self,
-        method: str = "nuts",
+        method: Method = "nuts",
         *,
         seed: int | None = None,
         draws: int = Sampling.draws,
         tune: int = Sampling.tune,
         chains: int = Sampling.chains,
         progress: bool | None = None,
-        algorithm: str | None = None,
-        **options: Any,
+        algorithm: BackfitAlgorithm | None = None,
+        **options: object,
     ) -> Fit:
-        """Fit the model. A doubtful fit gives a `FitWarning`, and a failed one a `FitError`.
+        """Fit the model to its data.
 
         Parameters
         ----------
-        method : {"nuts", "laplace", "laml", "backfit"}
-            The exact posterior; a fast approximation to it; or the paper's mgcv and gamlss
-            routes, which have flat priors and condition on the smoothing parameters.
+        method : {"nuts", "laplace", "laml", "backfit"}, default "nuts"
+            "nuts" samples the exact posterior, and "laplace" is a fast approximation to it. "laml"
+            and "backfit" are the methods of R's mgcv and gamlss, as used by Brockhaus, Fuest, Mayr
+            and Greven; they have flat priors and condition on the smoothing parameters. For
+            boosting, use `bs.boost`.
         seed : int, optional
             The same seed repeats a result.
-        draws, tune, chains : int
-            Draws kept and tuning steps, for each chain. The approximations make
-            `draws * chains` independent draws.
+        draws : int, default 1000
+            The number of draws kept from each chain. The approximations make `draws * chains`
+            independent draws.
+        tune : int, default 400
+            The number of tuning steps of each chain, for "nuts".
+        chains : int, default 4
+            The number of chains.
         progress : bool, optional
-            By default, long work shows a bar in a terminal or notebook.
+            Whether to show a progress bar. By default, long work shows one in a terminal or
+            notebook.
         algorithm : {"rs", "cg"}, optional
-            For "backfit".
+            For "backfit": the algorithm of Rigby and Stasinopoulos, which is the default, or that
+            of Cole and Green.
+        **options
+            Any further options of the method. An unknown name raises an error that lists the valid
+            ones.
+
+        Returns
+        -------
+        Fit
+            The fitted model.
+
+        Raises
+        ------
+        InputError
+            If an option is wrong, or the data cannot determine the model.
+        FitError
+            If the fit fails.
+
+        Warns
+        -----
+        FitWarning
+            If the result may be unreliable. The text is kept in `fit.diagnostics["warnings"]`.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> model = bs.Model("y ~ z + signal(x)", data)
+        >>> fit = model.fit("laplace", seed=1)
+        >>> fit.diagnostics["converged"]
+        True
         """
         engine = engine_named(method)
         if "draws" not in engine.gives:
             raise InputError("Boosting has a function of its own: bs.boost(model).")
         given = {"draws": draws, "tune": tune, "chains": chains, "algorithm": algorithm}
+        valid_names = ["method", "seed", *given, "progress", *engine.options]
         for name in options:
-            check_choice(
-                "option", name, ["method", "seed", *given, "progress", *engine.options], "fit()"
-            )
+            check_choice("option", name, valid_names, "fit()")
         settings = settings_for(engine, seed, given | options, progress=progress)
-        return Fit(self, check_and_warn(fit_model(self._prepared, engine, settings)).estimate)
+        result = check_and_warn(fit_model(self._prepared, engine, settings))
+        return Fit(self, result.estimate)
 
     def to_pymc(self, whitened: bool = False, *, likelihood: bool = True) -> "pymc.Model":
-        """The same model as an ordinary PyMC model, to sample or extend.
+        """Build the same model as an ordinary PyMC model, to sample or extend.
 
-        A term's coefficients are named like `mu_signal(x)`, and its standard deviation
+        A term's coefficients are named like `mu_signal(x)`, and its prior sd like
         `mu_signal(x)_sd`.
 
         Parameters
         ----------
-        whitened : bool
+        whitened : bool, default False
             Use the change of variables that makes the posterior easy for `pm.sample`. The
-            coefficients are then deterministics, as are the predictors `eta_mu`, `eta_sigma`, ....
-            For draws from the prior, use `prior_predictive`.
-        likelihood : bool
+            coefficients are then deterministics, as are the predictors `eta_mu`, `eta_sigma` and so
+            on. For draws from the prior, use `prior_predictive`.
+        likelihood : bool, default True
             If false, the response is left for you to observe, given those predictors.
+
+        Returns
+        -------
+        pymc.Model
+            The model. `from_idata` turns its draws into a `Fit`.
 
         Examples
         --------
-        >>> with model.to_pymc(whitened=True):
-        ...     fit = model.from_idata(pm.sample())
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> model = bs.Model("y ~ z + signal(x)", data)
+        >>> pymc_model = model.to_pymc()
+        >>> "mu_signal(x)_sd" in pymc_model.named_vars
+        True
         """
         check_fittable(self._design)
         with one_blas_thread():
             transport = whitening(self._design, Settings(progress=False))[1] if whitened else None
         return pymc_model.build(self._design, self._index, transport, likelihood)
 
-    def prior_predictive(self, seed: int | None = None, *, draws: int = 500) -> Any:
-        """An ArviZ container with the groups `prior`, `prior_predictive` and `observed_data`.
+    def prior_predictive(self, seed: int | None = None, *, draws: int = 500) -> "xr.DataTree":
+        """Simulate coefficients and responses from the priors, to see what those imply.
 
-        What the prior leaves flat, such as a constant beta(s), gets a wide normal one for this
-        purpose. `.prior.attrs["note"]` names those terms.
+        What the prior leaves flat, such as a constant coefficient function, gets a wide normal
+        prior for this purpose. `.prior.attrs["note"]` names those terms.
+
+        Parameters
+        ----------
+        seed : int, optional
+            The same seed gives the same draws.
+        draws : int, default 500
+            The number of draws.
+
+        Returns
+        -------
+        xarray.DataTree
+            ArviZ's container, with the groups `prior`, `prior_predictive` and `observed_data`.
+            Before ArviZ 1 it is an `InferenceData`.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> model = bs.Model("y ~ z + signal(x)", data)
+        >>> simulated = model.prior_predictive(seed=1, draws=100)
+        >>> simulated.prior_predictive["y"].shape  # chains, draws, rows
+        (1, 100, 200)
         """
-        return build_prior(
-            self._design, self._index, check_count("draws", draws), resolve_seed(seed)
-        )
+        draws = check_count("draws", draws)
+        return build_prior(self._design, self._index, draws, resolve_seed(seed))
 
-    def from_idata(self, idata: Any) -> Fit:
-        """A fit from draws of the model that `to_pymc()` returned."""
+    def from_idata(self, idata: HasPosterior) -> Fit:
+        """Make a `Fit` from draws of the PyMC model that `to_pymc` returned.
+
+        Parameters
+        ----------
+        idata : xarray.DataTree or InferenceData
+            What `pm.sample` returned, with all the model's variables in its `posterior`.
+
+        Returns
+        -------
+        Fit
+            The fitted model, as `fit` would return it.
+
+        Raises
+        ------
+        InputError
+            If the posterior lacks one of the model's variables.
+
+        Warns
+        -----
+        FitWarning
+            If the draws may be unreliable, as when the chains disagree.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> import pymc as pm
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> model = bs.Model("y ~ z", data)
+        >>> with model.to_pymc(whitened=True):
+        ...     idata = pm.sample(chains=2, cores=1, random_seed=1, progressbar=False)
+        >>> model.from_idata(idata)
+        <Fit by nuts: y ~ z (normal); see .summary()>
+        """
         with one_blas_thread():
             estimate = from_sample(self._design, *read_draws(self._design, idata))
         estimate = replace(estimate, notes=(*self._design.notes, *estimate.notes))
-        return Fit(self, check_and_warn(result_from(self._prepared, estimate)).estimate)
+        result = check_and_warn(result_from(self._prepared, estimate))
+        return Fit(self, result.estimate)
 
     def identifiability(self) -> pd.DataFrame:
-        """How well the curves determine each coefficient function (Scheipl and Greven 2016).
+        """Tabulate how well the curves determine each coefficient function.
 
-        `rank` counts the components that hold 99.5% of the curves' variance; `condition_number`
-        is that of B'B; `overlap` is that of the curves' kernel with the penalty's null space. A
-        term is not `identified` when those reach 1e6 and 0.95, and its null space is then shrunk.
+        Curves that vary in few ways leave parts of a coefficient function to the penalty. Where
+        that does not determine them either, the term is not identified (Scheipl and Greven 2016),
+        and the penalty's null space is then shrunk.
+
+        Returns
+        -------
+        DataFrame
+            By parameter and term. `coefficients` is the term's size. `rank` counts the principal
+            components that hold 99.5% of the curves' variance. `condition_number` is that of B'B,
+            for the term's design matrix B. `overlap` is that of the curves' kernel (the functions
+            that they cannot detect) with the penalty's null space. A term is not `identified` when
+            those two reach 1e6 and 0.95.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> model = bs.Model("y ~ z + signal(x)", data)
+        >>> table = model.identifiability()
+        >>> table["rank"].tolist(), table["identified"].tolist()
+        ([5], [True])
         """
         return identifiability_table(self._design, self._table)
 

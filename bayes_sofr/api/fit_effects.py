@@ -1,0 +1,310 @@
+"""The methods of `Fit` that estimate effects and distribution parameters."""
+
+from typing import TYPE_CHECKING, Literal
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayes_sofr.api.facade import (
+    Facade,
+    checked_groups_flag,
+    design_in,
+    padded_table,
+)
+from bayes_sofr.base.types import BandKind, Data
+from bayes_sofr.design.applying.new_data import paired_rows
+from bayes_sofr.design.structure import Design
+from bayes_sofr.effects import questions
+from bayes_sofr.effects.credible_bands import check_draws_for_band
+from bayes_sofr.effects.term_effects import EffectPoints
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.errors import check_choice, check_share
+from bayes_sofr.fitting.result import Result
+from bayes_sofr.prediction.predictor import Request, pad_rows
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class FitEffects(Facade):
+    """The part of `Fit` that estimates effects and parameters. `Fit` sets the attributes."""
+
+    _result: Result
+    _design: Design
+    _estimate: Estimate
+
+    def effect(
+        self,
+        label: str,
+        parameter: str | None = None,
+        *,
+        at: EffectPoints = None,
+        level: float = 0.95,
+        band: BandKind = "pointwise",
+    ) -> pd.DataFrame:
+        """Estimate a term's effect, such as a curve's coefficient function, with its band.
+
+        The effect is on the link scale. For sigma with its log link, say, it adds to log sigma.
+
+        Parameters
+        ----------
+        label : str
+            The term, such as "signal(x)". `model.terms` lists the labels.
+        parameter : str, optional
+            The distribution parameter whose formula has the term, such as "sigma". By default the
+            family's first.
+        at : array-like, dict of arrays or DataFrame, optional
+            Where to evaluate the effect; by default a curve's own grid. For an effect with two
+            axes, a dict by axis gives all combinations, and a DataFrame gives one point a row.
+        level : float, default 0.95
+            The probability of the interval from `lower` to `upper`.
+        band : {"pointwise", "simultaneous"}, default "pointwise"
+            A pointwise band holds each point with probability `level`. A simultaneous band holds
+            the whole effect with that probability.
+
+        Returns
+        -------
+        DataFrame
+            For each point or coefficient, the `mean`, `median`, `sd`, `lower` and `upper`.
+
+            For a boosted fit, the last four describe the fits to its bootstrap samples, as
+            `.attrs["band"]` says. They are not confidence bands, and are NaN without a bootstrap.
+
+        Raises
+        ------
+        InputError
+            If the parameter's formula has no such term.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> beta = fit.effect("signal(x)", at=[0.25, 0.5, 0.75])
+        >>> list(beta)
+        ['mean', 'median', 'sd', 'lower', 'upper']
+        >>> beta["mean"].round().tolist()
+        [4.0, 5.0, 3.0]
+        """
+        block = self._design.layout.find(label, parameter)
+        table = self._result.effect(block, at, level, band)
+        if band == "simultaneous" and "draws" in self._result.engine.gives and len(table) > 1:
+            check_draws_for_band(len(self._estimate.draws), level)
+        return table
+
+    def effect_draws(
+        self, label: str, parameter: str | None = None, *, at: EffectPoints = None
+    ) -> "xr.DataArray":
+        """Return the posterior draws of a term's effect, for `bs.bands` or any other use.
+
+        Those of a boosted fit are the fits to its bootstrap samples.
+
+        Parameters
+        ----------
+        label : str
+            The term, such as "signal(x)". `model.terms` lists the labels.
+        parameter : str, optional
+            The distribution parameter whose formula has the term, such as "sigma". By default the
+            family's first.
+        at : array-like, dict of arrays or DataFrame, optional
+            Where to evaluate the effect; by default a curve's own grid. For an effect with two
+            axes, a dict by axis gives all combinations, and a DataFrame gives one point a row.
+
+        Returns
+        -------
+        xarray.DataArray
+            The effect on the link scale, by `chain`, `draw` and the effect's axes.
+
+        Raises
+        ------
+        InputError
+            If there is no such term, or the fit is boosted and has no bootstrap.
+
+        Examples
+        --------
+        The difference between two groups' coefficient functions, with a simultaneous band:
+
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> data["g"] = ["control", "treated"] * 100
+        >>> fit = bs.Model("y ~ g + signal(x, by=g)", data).fit("laplace", seed=1)
+        >>> beta = fit.effect_draws("signal(x, by=g)")
+        >>> difference = beta.sel(g="treated") - beta.sel(g="control")
+        >>> bs.bands(difference, band="simultaneous").shape
+        (120, 6)
+        """
+        block = self._design.layout.find(label, parameter)
+        return questions.effect_draws(block, self._estimate, at)
+
+    def window_effect(
+        self,
+        label: str,
+        windows: ArrayLike,
+        parameter: str | None = None,
+        *,
+        at: EffectPoints = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate the effect of raising a curve by 1 throughout a window of its grid.
+
+        This is the integral of the coefficient function beta(s) over the window, on the link scale.
+        The curve is that which the term takes, after any preprocessing steps.
+
+        Parameters
+        ----------
+        label : str
+            The term, such as "signal(x)". `model.terms` lists the labels.
+        windows : list of (float, float)
+            The two ends of each window, in the grid's units. If the term has a period of 24 hours,
+            (22, 2) runs through midnight.
+        parameter : str, optional
+            The distribution parameter whose formula has the term, such as "sigma". By default the
+            family's first.
+        at : array-like, optional
+            The values of the term's `by=` factor or `over=` variable, if it has one.
+        level : float, default 0.95
+            The probability of the interval from `lower` to `upper`.
+
+        Returns
+        -------
+        DataFrame
+            For each window, the `mean`, `median`, `sd`, `lower` and `upper`, and `p_positive`, the
+            posterior probability that the effect is above zero.
+
+        Raises
+        ------
+        InputError
+            If the term has no coefficient function to integrate. Use `contrast` for it.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> halves = fit.window_effect("signal(x)", [(0, 0.5), (0.5, 1)])
+        >>> halves["mean"].round(1).tolist()
+        [1.8, 1.8]
+        """
+        block = self._design.layout.find(label, parameter)
+        level = check_share("level", level)
+        return questions.window_table(block, self._estimate, windows, at, level)
+
+    def predict_parameter(
+        self,
+        new: Data | None = None,
+        parameter: str | None = None,
+        *,
+        groups: bool = True,
+        level: float = 0.95,
+        continues: bool = False,
+    ) -> pd.DataFrame:
+        """Estimate one distribution parameter, such as a mean or a risk, for each row.
+
+        The interval is that of the parameter. For the interval of a new observation, which includes
+        the noise, use `predict`.
+
+        Parameters
+        ----------
+        new : DataFrame, xarray.Dataset or dict, optional
+            Rows with the covariates and curves of the training data. By default the training rows.
+        parameter : str, optional
+            By default the family's first. For classes it may be a probability, "p_<class>".
+        groups : bool, default True
+            If false, the group effects of `re` terms are zero, and `new` needs none of their
+            columns.
+        level : float, default 0.95
+            The probability of the interval from `lower` to `upper`.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+
+        Returns
+        -------
+        DataFrame
+            For each row, the posterior `mean`, `median`, `sd`, `lower` and `upper`, in the
+            parameter's own units.
+
+        Warns
+        -----
+        InputWarning
+            If curves in `new` are unlike those of training; see `novelty`.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> mu = fit.predict_parameter(data.head(3), "mu")
+        >>> mu["mean"].round(1).tolist()
+        [2.9, 2.5, 2.9]
+        """
+        name = questions.quantity_named(self._design.family, parameter)
+        level = check_share("level", level)
+        request = Request(new, continues, with_groups=checked_groups_flag(groups))
+        prediction = self._predict_and_warn(request)
+        columns = questions.parameter_table(design_in(prediction), self._estimate, name, level)
+        return padded_table(prediction, columns)
+
+    def contrast(
+        self,
+        a: Data,
+        b: Data,
+        parameter: str | None = None,
+        *,
+        scale: Literal["link", "response"] = "link",
+        groups: bool = True,
+        level: float = 0.95,
+        continues: bool = False,
+    ) -> pd.DataFrame:
+        """Estimate, row by row, a parameter under the table `a` less that under `b`.
+
+        Parameters
+        ----------
+        a, b : DataFrame, xarray.Dataset or dict
+            Two versions of the same rows. Or one has a single row, which goes with every row of the
+            other.
+        parameter : str, optional
+            By default the family's first. For classes on the response scale it may be a
+            probability, "p_<class>".
+        scale : {"link", "response"}, default "link"
+            The scale of the difference. For a yes-or-no response, "link" gives a log odds ratio and
+            "response" a difference of risks.
+        groups : bool, default True
+            If false, the group effects of `re` terms are zero, and the tables need none of their
+            columns.
+        level : float, default 0.95
+            The probability of the interval from `lower` to `upper`.
+        continues : bool, default False
+            Whether the tables directly follow the training rows in time, so that their first lags
+            come from them.
+
+        Returns
+        -------
+        DataFrame
+            For each row, the `mean`, `median`, `sd`, `lower` and `upper` of the difference, and
+            `p_positive`, the posterior probability that it is above zero.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> fit = bs.Model("y ~ z + signal(x)", data).fit("laplace", seed=1)
+        >>> rows = data.head(2)
+        >>> change = fit.contrast(rows.assign(z=0.25), rows.assign(z=-0.25))
+        >>> change["mean"].round(1).tolist()
+        [0.4, 0.4]
+        """
+        check_choice("scale", scale, ("link", "response"))
+        level = check_share("level", level)
+        name = questions.quantity_named(self._design.family, parameter, scale)
+        groups = checked_groups_flag(groups)
+        under_a = self._result.predict(Request(a, continues, with_groups=groups))
+        under_b = self._result.predict(Request(b, continues, with_groups=groups))
+        design_a, design_b, index = paired_rows(
+            design_in(under_a), under_a.index, design_in(under_b), under_b.index
+        )
+        columns = questions.contrast_table(design_a, design_b, self._estimate, name, scale, level)
+        padded = {
+            key: pad_rows(values, design_a.rows, len(index)) for key, values in columns.items()
+        }
+        return pd.DataFrame(padded, index)
