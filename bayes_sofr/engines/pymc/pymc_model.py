@@ -5,7 +5,7 @@ PyMC and PyTensor take seconds to load, so they are imported where they are used
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -269,7 +269,8 @@ def _add_likelihood(design: Design, parameters: "dict[str, TensorVariable]") -> 
         named = dict(zip(arguments, values, strict=True))
         if response.is_censored:
             return _censored_log_density(design, value, {key: named[key] for key in parameters})
-        return pt.as_tensor(family.log_density_in(symbolic(), pt.cast(value, "float64"), **named))
+        by_row = family.log_density_in(symbolic(), pt.cast(value, "float64"), **named)
+        return cast("TensorVariable", by_row)
 
     def random(
         *values: Array, rng: np.random.Generator | None = None, size: tuple[int, ...] | None = None
