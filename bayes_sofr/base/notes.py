@@ -49,6 +49,7 @@ class Note:
 
     @property
     def is_warning(self) -> bool:
+        """Whether the note is issued as a warning, and is not only a remark."""
         return self.category is not None
 
     @property

@@ -17,6 +17,11 @@ _MIN_GROUPS = 3
 _MAX_COLUMNS_SEARCHED = 50
 
 
+def is_id_name(name: str) -> bool:
+    """Return whether a column's name, such as "sample" or "patient_id", suggests sample ids."""
+    return bool(_ID_NAME.fullmatch(name))
+
+
 def id_column(scalars: pd.DataFrame) -> Hashable | None:
     """Return the name of the column that holds the sample ids, or None if there is none.
 
@@ -54,7 +59,7 @@ def sample_names(table: Table) -> pd.Index:
 
 def _best_id_column(columns: dict[Hashable, pd.Series]) -> Hashable | None:
     """Return the id-like name whose column has the most distinct values, or None."""
-    names = [name for name in columns if _ID_NAME.fullmatch(str(name))]
+    names = [name for name in columns if is_id_name(str(name))]
     return max(names, key=lambda name: columns[name].nunique(), default=None)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Final, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.arrays import Array, RowSelector
 
 if TYPE_CHECKING:
     from collections.abc import Hashable
@@ -62,7 +62,7 @@ class Response:
     known: dict[str, Array]
     bounds: Array | None = None
 
-    def take(self, rows: Array | slice) -> "Response":
+    def take(self, rows: RowSelector) -> "Response":
         """Return the response of the rows that these positions, this mask or this slice select."""
         known = {name: values[rows] for name, values in self.known.items()}
         bounds = None if self.bounds is None else self.bounds[:, rows]

@@ -7,6 +7,7 @@ from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError, listing, unknown
 from bayes_sofr.formula.expressions import checked_text
 from bayes_sofr.formula.syntax import finite_number, literal, unparse
+from bayes_sofr.terms.kinds import InputKind
 from bayes_sofr.terms.recipes import RECIPES, TERM_FUNCTIONS
 from bayes_sofr.terms.recipes.recipe import Input, Recipe, TermSpec
 from bayes_sofr.terms.steps import STEP_FUNCTIONS, STEPS
@@ -113,7 +114,7 @@ def _options_by_name(
     }
 
 
-def _read_input(node: ast.expr, kind: str) -> Input:
+def _read_input(node: ast.expr, kind: InputKind) -> Input:
     """Read one variable of a term: a curve with its steps, or an expression on columns."""
     return _read_curve(node) if kind == "curve" else Input(checked_text(node), kind)
 

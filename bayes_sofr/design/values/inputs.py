@@ -13,6 +13,7 @@ from bayes_sofr.design.values import timing
 from bayes_sofr.design.values.row_naming import naming_rows
 from bayes_sofr.formula.expressions import columns_of, evaluate
 from bayes_sofr.terms.curve_state import used_points
+from bayes_sofr.terms.kinds import InputKind
 from bayes_sofr.terms.recipes.recipe import Input
 
 # An array has a number for each row, or for lags the shape (rows, lags).
@@ -20,7 +21,9 @@ InputValues: TypeAlias = Array | Factor | Curves
 Values = TypeVar("Values", bound=InputValues)
 
 
-def read(term_input: Input, table: Table, past: Table | None = None, kind: str = "") -> InputValues:
+def read(
+    term_input: Input, table: Table, past: Table | None = None, kind: InputKind | None = None
+) -> InputValues:
     """Return an input's values in every row: numbers, a matrix of lags, a Factor or Curves.
 
     `kind` overrides the input's kind, so that a column is read in new data as it was in training.

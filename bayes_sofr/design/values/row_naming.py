@@ -1,6 +1,5 @@
 """Naming rows by their sample ids in messages, at little cost when there is no message."""
 
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
@@ -8,17 +7,12 @@ from typing import TypeVar
 
 import pandas as pd
 
-from bayes_sofr.data.labels import labels_of
+from bayes_sofr.data.labels import is_id_name, labels_of
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.errors import InputError
 
 Returned = TypeVar("Returned")
-
-_ID_NAME = re.compile(
-    r"(sample|probe|specimen|file|id)([ _.-]?(id|name|no|nr|number|code))?\.?|.*[ _.-]id",
-    re.IGNORECASE,
-)
 
 
 def id_labels(source: Source) -> dict[str, Factor]:
@@ -30,7 +24,7 @@ def id_labels(source: Source) -> dict[str, Factor]:
 @lru_cache(maxsize=8)
 def _id_like_positions(names: tuple[str, ...]) -> tuple[int, ...]:
     """Return the positions of the names that suggest an id. Cached, as curves have many columns."""
-    return tuple(position for position, name in enumerate(names) if _ID_NAME.fullmatch(name))
+    return tuple(position for position, name in enumerate(names) if is_id_name(name))
 
 
 def naming_rows(table: Table, check: Callable[[pd.Index], Returned]) -> Returned:

@@ -26,7 +26,7 @@ _MIN_SHARE = 0.01
 _MAX_SHARE = 0.5
 
 
-class _Proposal(NamedTuple):
+class _CandidateUpdate(NamedTuple):
     """An update of one parameter in every run, before it is applied."""
 
     learner: Array  # the position of the chosen base-learner, (folds, paths)
@@ -82,7 +82,7 @@ class BoostingState:
         learners = np.array([proposal.learner for proposal in proposals])
         return np.array(parameters)[best], np.take_along_axis(learners, best[None], axis=0)[0]
 
-    def _propose(self, parameter: int, allowed: Array | None) -> _Proposal:
+    def _propose(self, parameter: int, allowed: Array | None) -> _CandidateUpdate:
         """Fit every base-learner to the negative gradient u, and propose a step along the best."""
         learners = self.problem.learners[parameter]
         products = learners.transposed_times(self.loss.descent(parameter))  # B'Wu
@@ -105,7 +105,7 @@ class BoostingState:
         loss = self._loss_after(parameter, change)
         if self.problem.is_standardised:
             loss = self._backtrack(parameter, change, products, loss)
-        return _Proposal(best, change, loss)
+        return _CandidateUpdate(best, change, loss)
 
     def _backtrack(self, parameter: int, change: Array, products: Array, loss: Loss) -> Loss:
         """Shorten `change` in place in the runs where it raises the loss, and return the new loss.

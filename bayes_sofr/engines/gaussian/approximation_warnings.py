@@ -140,7 +140,7 @@ def narrowing_factor(design: Design, mode: Mode) -> float:
 
 
 def narrowing_warning(width: float) -> Note:
-    """Return the warning that nearly separated classes made us narrow the draws by `width`."""
+    """Return the warning that nearly separated classes needed the draws narrowed to `width`."""
     return Note(
         "nearly-separated",
         "The classes are all but separated, so the posterior is far from Gaussian and the bands "

@@ -6,7 +6,7 @@ graph as a column. A comparison gives 1 for true and 0 for false.
 
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import TypeAlias, final
+from typing import TypeAlias, cast, final
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _MAX_NODES = 12_000
 # What a log-density computes with while it is traced.
 Traced: TypeAlias = "Node | Array | float"
 # An argument of a node. An array has become a column node.
-Operand: TypeAlias = "Node | float"
+GraphValue: TypeAlias = "Node | float"
 
 
 class UntraceableError(Exception):
@@ -47,7 +47,7 @@ class Node:
     __slots__ = ("arguments", "graph", "is_uniform", "name", "number")
 
     def __init__(
-        self, graph: "Graph", name: str, arguments: tuple[Operand, ...], is_uniform: bool
+        self, graph: "Graph", name: str, arguments: tuple[GraphValue, ...], is_uniform: bool
     ) -> None:
         self.graph = graph
         self.name = name
@@ -147,7 +147,7 @@ class Graph:
         is_uniform = all(argument.is_uniform for argument in arguments if type(argument) is Node)
         return self._find_or_add(key, name, arguments, is_uniform)
 
-    def as_operand(self, value: Traced) -> Operand:
+    def as_operand(self, value: Traced) -> GraphValue:
         """Return a scalar as a float, an array as a column node, and a node unchanged."""
         if type(value) is Node:
             return value
@@ -160,7 +160,7 @@ class Graph:
         return self._find_or_add(key, "column", (len(self.columns) - 1,), is_uniform=False)
 
     def _find_or_add(
-        self, key: Hashable, name: str, arguments: tuple[Operand, ...], is_uniform: bool
+        self, key: Hashable, name: str, arguments: tuple[GraphValue, ...], is_uniform: bool
     ) -> Node:
         """Return the node with this key, and create it if the graph does not have it yet."""
         if len(self.nodes) > _MAX_NODES:
@@ -170,7 +170,7 @@ class Graph:
         return self.nodes[key]
 
 
-def _key_of(operand: Operand) -> int | str:
+def _key_of(operand: GraphValue) -> int | str:
     """Return a key that identifies an operand. A number's text tells 0.0 from -0.0."""
     return operand.number if type(operand) is Node else repr(operand)
 
@@ -196,7 +196,7 @@ def _total(term: Callable[..., Traced], *points: Array) -> Traced:
 
 def _stirling_error(x: Traced) -> Traced:
     """Return log Gamma(x) minus Stirling's formula, as a single operation if x is a node."""
-    return call("stirling_error", x) if type(x) is Node else stirling_error(NUMPY, x)
+    return call("stirling_error", x) if type(x) is Node else cast(Traced, stirling_error(NUMPY, x))
 
 
 # The backend that records a log-density in a graph.
@@ -206,7 +206,7 @@ TRACED = Math(
 )
 
 
-def _simplify(name: str, arguments: tuple[Operand, ...]) -> "Traced | None":
+def _simplify(name: str, arguments: tuple[GraphValue, ...]) -> "Traced | None":
     """Return an equivalent of the operation that is cheaper or more accurate, or None."""
     match name, arguments:
         # Arithmetic with 0 and 1.
@@ -260,6 +260,6 @@ def _simplify(name: str, arguments: tuple[Operand, ...]) -> "Traced | None":
     return None
 
 
-def _is_inverse_link(operand: Operand) -> bool:
+def _is_inverse_link(operand: GraphValue) -> bool:
     """Return whether the operand is an exp or an expit, whose log simplifies."""
     return type(operand) is Node and operand.name in ("exp", "expit")

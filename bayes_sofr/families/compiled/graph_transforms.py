@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from bayes_sofr.families.backends import SLOPES
-from bayes_sofr.families.compiled.graph import Graph, Node, Operand, Traced, call, where
+from bayes_sofr.families.compiled.graph import Graph, GraphValue, Node, Traced, call, where
 
 # The derivative in each argument, given the arguments and then the operation's value f.
 _PARTIALS: dict[str, tuple[Callable[..., Traced], ...]] = {
@@ -61,7 +61,7 @@ def _chain_rule(node: Node, argument_slopes: Sequence["Traced | None"]) -> Trace
     )
 
 
-def copy_into(graph: Graph, outputs: Sequence[Traced]) -> list[Operand]:
+def copy_into(graph: Graph, outputs: Sequence[Traced]) -> list[GraphValue]:
     """Rebuild the outputs in another graph, which applies its expansions, and return them."""
     copies: dict[int, Traced] = {}
 

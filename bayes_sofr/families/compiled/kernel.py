@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -129,12 +129,15 @@ def _trace_outputs(family: Family, response: Response, task: KernelTask) -> list
     eta = [graph.input(index, is_constant) for index, is_constant in enumerate(task.constant)]
     parameters = family.from_predictors(TRACED, eta)
     y = np.asarray(response.y, dtype=float)
-    log_density = family.log_density_in(TRACED, y, **parameters, **response.known)
+    log_density = cast(Traced, family.log_density_in(TRACED, y, **parameters, **response.known))
     slopes = [derivative(log_density, eta[index]) for index in task.slopes]
     if 0 in task.slopes:
-        slopes[0] = slopes[0] * family.damping_in(TRACED, y, **parameters)
+        slopes[0] = slopes[0] * cast(Traced, family.damping_in(TRACED, y, **parameters))
     if not family.has_default_links:
-        log_density = where(family.accepts(parameters), log_density, -np.inf)
+        # Its comparisons work on nodes as they do on arrays.
+        log_density = where(
+            family.accepts(cast(dict[str, Array], parameters)), log_density, -np.inf
+        )
     outputs = [log_density, *slopes]
     if not task.is_weighted:
         return outputs

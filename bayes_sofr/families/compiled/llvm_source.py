@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from bayes_sofr.families.compiled.functions import ROUNDER
-from bayes_sofr.families.compiled.graph import Node, Operand
+from bayes_sofr.families.compiled.graph import GraphValue, Node
 from bayes_sofr.families.compiled.graph_transforms import required_nodes
 from bayes_sofr.families.compiled.machine import scipy_address
 
@@ -42,7 +42,7 @@ _DECLARATIONS = (
 )
 
 
-def loop_source(outputs: Sequence[Operand], are_summed: Sequence[bool], input_count: int) -> str:
+def loop_source(outputs: Sequence[GraphValue], are_summed: Sequence[bool], input_count: int) -> str:
     """Return the LLVM source of a loop that computes the outputs in every fold, path and row.
 
     The loop's table has the inputs, the outputs, and then the graph's columns. An output that is
@@ -169,13 +169,13 @@ class _LoopWriter:
             register = self._emit(f"call {_DOUBLES} {_LOAD}({arguments})")
         self._doubles[node.number] = register
 
-    def store(self, output: Operand, address: str) -> None:
+    def store(self, output: GraphValue, address: str) -> None:
         """Write the code that stores an output's current rows in the array at `address`."""
         pointer = self._row_address(address)
         arguments = f"{_DOUBLES} {self._value_of(output)}, ptr {pointer}, i32 8, {_BOOLEANS} %mask"
         self.lines.append(f"call void {_STORE}({arguments})")
 
-    def accumulate(self, output: Operand, index: int) -> None:
+    def accumulate(self, output: GraphValue, index: int) -> None:
         """Write the code that adds an output's current rows to the running sum `index`."""
         masked = self._select("%mask", self._value_of(output), "zeroinitializer")
         self.lines.append(f"%new{index} = fadd {_DOUBLES} %sum{index}, {masked}")
@@ -192,7 +192,7 @@ class _LoopWriter:
         self.lines.append(f"{register} = {instruction}")
         return register
 
-    def _value_of(self, operand: Operand) -> str:
+    def _value_of(self, operand: GraphValue) -> str:
         """Return the register of a node that is already defined, or the literal for a number."""
         if type(operand) is Node:
             return self._doubles[operand.number]
@@ -239,7 +239,7 @@ class _LoopWriter:
             return self._exponent(a)
         return self._call_scipy(node, [a, b, c][: len(node.arguments)])
 
-    def _as_booleans(self, condition: Operand) -> str:
+    def _as_booleans(self, condition: GraphValue) -> str:
         """Return a vector of booleans that is true where the condition is not zero."""
         if type(condition) is Node and condition.number in self._booleans:
             return self._booleans[condition.number]
