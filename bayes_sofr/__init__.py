@@ -1,7 +1,7 @@
 """Bayesian regression of a scalar on curves, for the outcome's location, scale and shape."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bayes_sofr.base.version import __version__ as __version__
 from bayes_sofr.errors import FitError, FitWarning, InputError, InputWarning
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that importing the package and `--help` take no time.
 _SUBMODULES = ("datasets", "families", "simulate")
-_HOMES = {
+_MODULE_BY_NAME = {
     "BlockBootstrap": "design.resampling.splitters",
     "BoostedFit": "api.boosting",
     "Bootstrap": "design.resampling.splitters",
@@ -78,13 +78,15 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
+    """Import a public name or submodule on its first use, and return it."""
     if name in _SUBMODULES:
         return import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _MODULE_BY_NAME:
+        return getattr(import_module(f"{__name__}.{_MODULE_BY_NAME[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
+    """List the public names, including those that have not been imported yet."""
     return [*__all__, "__version__"]

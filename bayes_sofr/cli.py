@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from bayes_sofr.base.messages import for_command
-from bayes_sofr.command import console
+from bayes_sofr.command import actions, console
 from bayes_sofr.command.arguments import parse
 from bayes_sofr.errors import FitError, InputError, message_of
 
@@ -16,7 +16,33 @@ _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command. The status is 2 for bad input, 1 for a failed fit and 130 for Ctrl-C."""
+    """Run the `bayes-sofr` command, and return its exit status.
+
+    Results go to stdout. Warnings and errors go to stderr, as plain text.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The words after `bayes-sofr`. By default, those with which the program was started.
+
+    Returns
+    -------
+    int
+        0 for success, 1 for a failed fit, 2 for bad input and 130 for Ctrl-C.
+
+    Examples
+    --------
+    >>> import bayes_sofr as bs
+    >>> from bayes_sofr.cli import main
+    >>> bs.simulate.appendix_example(n=200, seed=1).data.to_csv("data.csv", index=False)
+    >>> status = main(["fit", "data.csv", "-f", "y ~ z", "--method", "laml", "--no-report"])
+    Data:        200 of 200 rows used
+    ...
+    >>> status
+    0
+    >>> bs.load("fit.nc").method
+    'laml'
+    """
     if argv is None:
         # The libraries load a million objects. Searching them for cycles, again and again and once
         # more at the exit, would take a fifth of the time of a small fit.
@@ -24,17 +50,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     try:
         name, arguments = parse(sys.argv[1:] if argv is None else argv)
-        from bayes_sofr.command import actions
-
+        action = actions.import_action(name)
         with console.plain_warnings():
-            getattr(actions, name)(**arguments)
+            action(**arguments)
     except (InputError, FitError) as error:
-        console.say(f"error: {for_command(message_of(error))}")
+        console.print_message(f"error: {for_command(message_of(error))}")
         return 2 if isinstance(error, InputError) else 1
     except MemoryError:
-        console.say("error: out of memory. Use fewer draws, smaller bases or fewer rows.")
+        console.print_message("error: out of memory. Use fewer draws, smaller bases or fewer rows.")
         return 1
     except KeyboardInterrupt:
-        console.say("Stopped.")
+        console.print_message("Stopped.")
         return 130
     return 0

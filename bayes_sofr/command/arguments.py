@@ -18,21 +18,37 @@ _EXAMPLES = """examples:
   bayes-sofr predict varying/fit.nc new.csv > predictions.csv
   bayes-sofr compare varying/fit.nc constant/fit.nc"""
 
+# These flags are repeated for each item, and so are in the singular.
+_SINGULAR_FLAGS = {
+    "curves": "--curve",
+    "reference_options": "--reference-option",
+    "text_columns": "--text-column",
+}
+
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that omits flags that are not given, and raises `InputError` in place of exiting."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
 
     @property
     def flags(self) -> list[str]:
+        """Every flag that the parser accepts, such as "-f" and "--formula"."""
         return list(self._option_string_actions)
 
     def error(self, message: str) -> NoReturn:
+        """Raise an `InputError` with argparse's message and a pointer to the help."""
         raise InputError(f"{message}. See {self.prog} --help.")
 
 
-def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
-    """The name of the command, and its arguments."""
+def flag_of(setting: str) -> str:
+    """Return the flag of an option for reading or fitting, such as "--na-values" for na_values."""
+    return _SINGULAR_FLAGS.get(setting, f"--{setting.replace('_', '-')}")
+
+
+def parse(argv: Sequence[str]) -> tuple[str, dict[str, object]]:
+    """Return the name of the command, and the arguments that were given, by their Python names."""
     parser = _Parser(
         prog="bayes-sofr",
         description="Bayesian regression of a scalar on curves, for location, scale and shape.",
@@ -42,16 +58,28 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     parser.add_argument("--version", action="version", version=f"bayes-sofr {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add, purpose in (
-        ("inspect", _add_inspect, "show how a file or folder is read, and suggest a command"),
-        ("fit", _add_fit, "fit a model, print its summary, and write fit.nc and report.html"),
-        ("search", _add_search, "try many models, stack them, and write fit.nc and report.html"),
+        (
+            "inspect",
+            _add_inspect_arguments,
+            "show how a file or folder is read, and suggest a command",
+        ),
+        (
+            "fit",
+            _add_fit_arguments,
+            "fit a model, print its summary, and write fit.nc and report.html",
+        ),
+        (
+            "search",
+            _add_search_arguments,
+            "try many models, stack them, and write fit.nc and report.html",
+        ),
         (
             "validate",
-            _add_validate,
+            _add_validate_arguments,
             "score a saved fit on test data or folds; write validation.html",
         ),
-        ("predict", _add_predict, "print a saved fit's predictions for new data, as CSV"),
-        ("compare", _add_compare, "compare saved fits by LOO, and write comparison.html"),
+        ("predict", _add_predict_arguments, "print a saved fit's predictions for new data, as CSV"),
+        ("compare", _add_compare_arguments, "compare saved fits by LOO, and write comparison.html"),
     ):
         add(commands.add_parser(name, help=purpose, description=purpose))
     if argv and not argv[0].startswith("-") and argv[0] not in commands.choices:
@@ -60,25 +88,47 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, Any]]:
     arguments = vars(namespace)
     name = arguments.pop("command")
     if extra:
-        _refuse(extra, commands.choices[name])
+        _refuse_extra_words(extra, commands.choices[name])
+    # Repeated flags take the form that they have in a model file.
+    for key in ("links", "curves", "reference_options"):
+        if key in arguments:
+            arguments[key] = dict(arguments[key])
+    if "priors" in arguments:
+        arguments["priors"] = _nest_priors(arguments["priors"])
     return name, arguments
 
 
-def _refuse(extra: list[str], parser: _Parser) -> NoReturn:
+def _nest_priors(triples: list[list[str]]) -> dict[str, dict[str, str | float]]:
+    """Return the (parameter, term, prior) of each --prior as a dict by parameter and then term.
+
+    A prior that is written as a number becomes a float.
+    """
+    priors: dict[str, dict[str, str | float]] = {}
+    for parameter, term, prior in triples:
+        by_term = priors.setdefault(parameter, {})
+        try:
+            by_term[term] = float(prior)
+        except ValueError:
+            by_term[term] = prior
+    return priors
+
+
+def _refuse_extra_words(extra: list[str], parser: _Parser) -> NoReturn:
+    """Raise an error for words that the parser left over, suggesting the nearest flag."""
     for word in extra:
         if word.startswith("-"):
             flag = word.partition("=")[0]
             nearest = difflib.get_close_matches(flag, parser.flags, n=1)
-            parser.error(
-                f"unknown option {flag}" + "".join(f"; the nearest is {x}" for x in nearest)
-            )
+            hint = f"; the nearest is {nearest[0]}" if nearest else ""
+            parser.error(f"unknown option {flag}{hint}")
     parser.error(f"unexpected {' '.join(extra)!r}; put quotes around anything with spaces")
 
 
-def _add_fit(parser: argparse.ArgumentParser) -> None:
+def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `bayes-sofr fit` to its parser."""
     add = parser.add_argument
     add("source", metavar="FILE", help="a model file (.toml), or a data file together with -f")
-    _add_output(parser, "report.html")
+    _add_output_flags(parser, "report.html")
 
     add = parser.add_argument_group("the model (flags override a model file)").add_argument
     add(
@@ -121,15 +171,21 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--progress", action=switch, help="show a bar (default: in a terminal)")
 
     add = parser.add_argument_group("boosting").add_argument
-    add("--mstop", type=_mstop, metavar="N", help="100, or mu=100,sigma=20 (default: resampling)")
+    add(
+        "--mstop",
+        type=_parse_mstop,
+        metavar="N",
+        help="100, or mu=100,sigma=20 (default: resampling)",
+    )
     add("--step", type=float, help="the step length")
     add("--df", type=float, help="degrees of freedom of a penalised term (default: 2)")
     add("--max-iterations", type=int, metavar="N", help="how far resampling looks")
     add("--cyclic", action=switch, help="update the parameters in turn (the default)")
-    _add_reading(parser)
+    _add_reading_flags(parser)
 
 
-def _add_search(parser: argparse.ArgumentParser) -> None:
+def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `bayes-sofr search` to its parser."""
     add = parser.add_argument
     add("data", metavar="DATA", help="a data file, or a folder of spectra")
     add("--response", required=True, metavar="COLUMN", help="what to predict")
@@ -147,17 +203,19 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, metavar="N", help="the same seed, or none, repeats a result")
     add("--jobs", dest="n_jobs", type=int, metavar="N", help="processes; -1 for all cores")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a bar")
-    _add_output(parser, "report.html")
-    _add_reading(parser)
+    _add_output_flags(parser, "report.html")
+    _add_reading_flags(parser)
 
 
-def _add_output(parser: argparse.ArgumentParser, page: str) -> None:
+def _add_output_flags(parser: argparse.ArgumentParser, page: str) -> None:
+    """Add --out and --no-report. `page` is the name of the command's HTML report."""
     add = parser.add_argument
     add("--out", metavar="DIR", help="the folder to write to (default: the current one)")
     add("--no-report", dest="report", action="store_false", help=f"skip {page}")
 
 
-def _add_predict(parser: argparse.ArgumentParser) -> None:
+def _add_predict_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `bayes-sofr predict` to its parser."""
     add = parser.add_argument
     add("saved", metavar="FIT", help="a saved fit, such as fit.nc")
     add("data", metavar="DATA", help="the new data, which need no response")
@@ -176,15 +234,17 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
     )
     add("--novelty", action="store_true", help="add t2, q and is_novel: how unusual each curve is")
     add("--model-file", metavar="FILE", help="read the data with this model file's options")
-    _add_reading(parser)
+    _add_reading_flags(parser)
 
 
-def _add_inspect(parser: argparse.ArgumentParser) -> None:
+def _add_inspect_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `bayes-sofr inspect` to its parser."""
     parser.add_argument("data", metavar="DATA", help="a data file, or a folder of spectra")
-    _add_reading(parser)
+    _add_reading_flags(parser)
 
 
-def _add_validate(parser: argparse.ArgumentParser) -> None:
+def _add_validate_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `bayes-sofr validate` to its parser."""
     add = parser.add_argument
     add("saved", metavar="FIT", help="a saved fit, such as fit.nc")
     add("data", metavar="DATA", nargs="?", help="test data; with --folds, data to cross-validate")
@@ -195,17 +255,19 @@ def _add_validate(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, metavar="N", help="the same seed, or none, repeats a result")
     add("--jobs", dest="n_jobs", type=int, metavar="N", help="processes; -1 for all cores")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a bar")
-    _add_output(parser, "validation.html")
-    _add_reading(parser)
+    _add_output_flags(parser, "validation.html")
+    _add_reading_flags(parser)
 
 
-def _add_compare(parser: argparse.ArgumentParser) -> None:
+def _add_compare_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `bayes-sofr compare` to its parser."""
     add = parser.add_argument
     add("saved", metavar="FIT", nargs="+", help="two or more saved fits of the same rows")
-    _add_output(parser, "comparison.html")
+    _add_output_flags(parser, "comparison.html")
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
+def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how to read a data file."""
     add = parser.add_argument_group("reading the data (default: as the file shows)").add_argument
     add("--encoding", metavar="NAME", help="such as cp1252 or cp1251")
     add("--sep", metavar="MARK", help='between columns, such as ";", tab or space')
@@ -227,7 +289,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--curve",
         dest="curves",
-        type=_curve,
+        type=_parse_curve,
         action="append",
         metavar="NAME=FIRST:LAST[@FROM:TO]",
         help="a curve's columns and even grid, such as nir=V1:V401@900:1700; repeatable",
@@ -245,24 +307,28 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--reference-option",
         dest="reference_options",
-        type=_reference_option,
+        type=_parse_reference_option,
         action="append",
         metavar="NAME=VALUE",
         help="how to read that table, such as decimal=,; repeatable",
     )
 
 
-def _reference_option(text: str) -> tuple[str, Any]:
+def _parse_reference_option(text: str) -> tuple[str, str | int | bool]:
+    """Return the name and the value of a --reference-option, such as "skiprows=2"."""
     name, sign, value = text.partition("=")
     if not sign:
         raise argparse.ArgumentTypeError(f"write skiprows=2 or decimal=, and not {text!r}")
     name = name.strip().replace("-", "_")
     if name == "transpose":
         return name, value.lower() == "true"
-    return name, int(value) if name == "skiprows" and value.isdigit() else value
+    if name == "skiprows" and value.isdigit():
+        return name, int(value)
+    return name, value
 
 
-def _mstop(text: str) -> int | dict[str, int]:
+def _parse_mstop(text: str) -> int | dict[str, int]:
+    """Return the iterations of --mstop: one count for "100", or a dict for "mu=100,sigma=20"."""
     try:
         if "=" not in text:
             return int(text)
@@ -272,8 +338,13 @@ def _mstop(text: str) -> int | dict[str, int]:
         raise argparse.ArgumentTypeError(f"write 100 or mu=100,sigma=20, not {text!r}") from None
 
 
-def _curve(text: str) -> tuple[str, dict[str, str]]:
+def _parse_curve(text: str) -> tuple[str, dict[str, str]]:
+    """Return the name of a --curve such as "nir=V1:V401@900:1700", and its columns and any grid."""
     match = re.fullmatch(r"([^=]+)=([^@]+)(?:@(.+))?", text)
     if not match:
         raise argparse.ArgumentTypeError(f"write nir=V1:V401@900:1700, not {text!r}")
-    return match[1].strip(), {"columns": match[2]} | ({"grid": match[3]} if match[3] else {})
+    name, columns, grid = match.groups()
+    parts = {"columns": columns}
+    if grid:
+        parts["grid"] = grid
+    return name.strip(), parts

@@ -1,4 +1,4 @@
-"""The two ways in which `bayes-sofr validate` judges a saved fit: a test file, and folds."""
+"""The two ways in which `bayes-sofr validate` scores a saved fit: on a test file, and by folds."""
 
 from dataclasses import replace
 from functools import reduce
@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.base.notes import warn, warning_texts
+from bayes_sofr.base.notes import warn
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import resolve_seed
 from bayes_sofr.data.labels import labels_of, sample_names
@@ -32,7 +32,10 @@ from bayes_sofr.validation.learners import Learner, learner_of, refit_settings
 def assess_on_test_file(
     predictor: Predictor, data: pd.DataFrame, labels: pd.Index, continues: bool
 ) -> Assessment:
-    """Score the predictions of a file's rows, named by their sample ids or else by `labels`."""
+    """Score the predictions for a test file's rows, named by their sample ids or else by `labels`.
+
+    With `continues`, lags reach back into the training data.
+    """
     prediction = predictor.predict(Request(data, continues, needs_response=True))
     assessment = assess_new_rows(prediction, "a test file")
     named = Table(labels, {}, {}, labels=labels_of(Source(data).scalars()))
@@ -51,7 +54,11 @@ def assess_by_folds(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Assessment:
-    """Cross-validate a fit or an ensemble on `data`, or else on the rows that it was fitted to."""
+    """Cross-validate a fit or an ensemble on `data`, or else on the rows that it was fitted to.
+
+    `groups` names a column whose rows are left out together. `method` is that of the refits, and
+    by default follows the fit's. Raise a `FitError` if a fold cannot be fitted.
+    """
     scheme = f"{folds}-fold cross-validation"
     if groups:
         scheme += f", with each {groups} left out whole"
@@ -72,25 +79,30 @@ def assess_by_folds(
     scalars = None
     if data is not None:
         source = Source(data)
-        learner, best = _on_other_data(learner, best, source)
+        learner, best = _move_to_other_data(learner, best, source)
         scalars = source.scalars()
-    codes = read_groups(groups, best.table, best.design.rows, scalars)
-    if codes is None:
+    group_codes = read_groups(groups, best.table, best.design.rows, scalars)
+    if group_codes is None:
         warn(*replicates_warning(best.replicates))
 
-    rows = RowsToSplit(best.design, best.table, codes, best.duplicates)
+    rows = RowsToSplit(best.design, best.table, group_codes, best.duplicates)
     results = cross_validate_learner(
         learner, rows, KFold(folds), SCORED_LEVEL, seed, check_jobs(n_jobs), progress
     )
     if results.failures:
-        raise FitError(warning_texts(x for x in results.notes if x.code == "folds-failed")[0])
+        failure = next(note for note in results.notes if note.code == "folds-failed")
+        raise FitError(failure.text)
     columns = {str(name): column.to_numpy() for name, column in results.rows.items()}
-    novelty = novelty_table(best.training_novelty(), sample_names(best.table)[best.design.rows])
+    row_names = sample_names(best.table)[best.design.rows]
+    novelty = novelty_table(best.training_novelty(), row_names)
     return Assessment.of(best.family, best.design.response, columns, scheme, novelty)
 
 
-def _on_other_data(learner: Learner, best: Result, source: Source) -> tuple[Learner, Result]:
-    """Move a learner, and the result that describes its rows, to the usable rows of other data."""
+def _move_to_other_data(learner: Learner, best: Result, source: Source) -> tuple[Learner, Result]:
+    """Return the learner and its best fit with `source` in place of their training data.
+
+    Only the rows that all of the learner's models can use are kept. Nothing is fitted.
+    """
     specifications = [model.specification for model in learner.models()]
     usable = (Builder(spec, spec.table(source)).rows for spec in specifications)
     rows = reduce(np.intersect1d, usable)

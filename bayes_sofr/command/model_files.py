@@ -1,20 +1,31 @@
-"""Model files: TOML, as editors on any system save it."""
+"""Reading and checking model files: TOML, as editors on any system save it."""
 
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, cast
 
-from bayes_sofr.errors import InputError, unknown
+from bayes_sofr.base.types import FilePath
+from bayes_sofr.command.settings import FitSettings
+from bayes_sofr.errors import InputError, naming, unknown
 from bayes_sofr.io.decoding import read_bytes, to_utf8, unicode_form, unix_line_ends
 
-_TEXT = (str,), "text in quotes"
-_TEXTS = (str, list), "text in quotes, or a list of such"
-_COUNT = (int,), "a whole number"
-_NUMBER = (int, float), "a number"
-_SWITCH = (bool,), "true or false"
-_TABLE = (dict,), "a table"
+
+class _ValueKind(NamedTuple):
+    """The types that a key's value may have, and how an error describes them."""
+
+    types: tuple[type, ...]
+    description: str
+
+
+_TEXT = _ValueKind((str,), "text in quotes")
+_TEXTS = _ValueKind((str, list), "text in quotes, or a list of such")
+_COUNT = _ValueKind((int,), "a whole number")
+_NUMBER = _ValueKind((int, float), "a number")
+_SWITCH = _ValueKind((bool,), "true or false")
+_TABLE = _ValueKind((dict,), "a table")
 
 MODEL_KEYS = {
     "formulas": _TEXTS,
@@ -24,9 +35,13 @@ MODEL_KEYS = {
     "weights": _TEXT,
     "missing": _TEXT,
 }
-FIT_KEYS = {"draws": _COUNT, "tune": _COUNT, "chains": _COUNT, "algorithm": _TEXT}
-BOOST_KEYS = {
-    "mstop": ((int, dict), "a whole number, or a table of them by parameter"),
+# The options that only some methods have.
+METHOD_KEYS = {
+    "draws": _COUNT,
+    "tune": _COUNT,
+    "chains": _COUNT,
+    "algorithm": _TEXT,
+    "mstop": _ValueKind((int, dict), "a whole number, or a table of them by parameter"),
     "step": _NUMBER,
     "df": _NUMBER,
     "cyclic": _SWITCH,
@@ -37,7 +52,7 @@ READING_KEYS = {
     "sep": _TEXT,
     "decimal": _TEXT,
     "skiprows": _COUNT,
-    "na_values": ((str, int, float, list), "text, a number, or a list of such"),
+    "na_values": _ValueKind((str, int, float, list), "text, a number, or a list of such"),
     "text_columns": _TEXTS,
     "curves": _TABLE,
     "transpose": _SWITCH,
@@ -47,83 +62,108 @@ READING_KEYS = {
     "on": _TEXTS,
     "reference_options": _TABLE,
 }
-_KEYS: dict[str, tuple[tuple[type, ...], str]] = {
+_KEYS = {
     "data": _TEXT,
     "dataset": _TEXT,
     "method": _TEXT,
     "seed": _COUNT,
     **MODEL_KEYS,
-    **FIT_KEYS,
-    **BOOST_KEYS,
+    **METHOD_KEYS,
     **READING_KEYS,
 }
 
-_DATA_LINE = re.compile(
+# A line that gives a path: its start up to the opening quote, and then the path.
+_PATH_LINE = re.compile(
     r"""^([ \t]*["']?(?:data|reference)["']?[ \t]*=[ \t]*")([^"\n]*)""", re.MULTILINE
 )
-_TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0", '"""\'\' ')
+_TO_PLAIN_QUOTES = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0", '"""\'\' ')
 
 
-def read_model_file(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The checked settings, with `data` and `reference` as paths from the current folder."""
-    try:
-        raw = read_bytes(path)
-        if unicode_form(raw) is None:
-            # The code page of a comment does not matter.
-            raw = re.sub(rb"(?m)^[ \t]*#[^\r\n]*", b"", raw)
-        settings = _parse(unix_line_ends(to_utf8(raw, None, "Save the file as UTF-8.")).decode())
-        _check(settings)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    for key in {"data", "reference"} & set(settings):
-        own = os.path.expanduser(settings[key].strip().replace("\\", "/"))
-        settings[key] = Path(path).expanduser().parent / own
+def read_model_file(path: FilePath) -> FitSettings:
+    """Return a model file's checked settings.
+
+    The file gives `data` and `reference` from its folder. They are returned as paths from the
+    current folder.
+    """
+    with naming(str(path)):
+        settings = _check_settings(_parse_toml(_read_text(path)))
+    folder = Path(path).expanduser().parent
+    if "data" in settings:
+        settings["data"] = folder / _normalise_path(settings["data"])
+    if "reference" in settings:
+        settings["reference"] = folder / _normalise_path(settings["reference"])
     return settings
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _normalise_path(written: FilePath) -> str:
+    """Return a path without outer spaces, with slashes for backslashes and with ~ expanded."""
+    return os.path.expanduser(str(written).strip().replace("\\", "/"))
+
+
+def _read_text(path: FilePath) -> str:
+    """Return a model file's text with Unix line ends, whatever its encoding."""
+    raw = read_bytes(path)
+    if unicode_form(raw) is None:
+        # The code page of a comment does not matter.
+        raw = re.sub(rb"(?m)^[ \t]*#[^\r\n]*", b"", raw)
+    utf8 = to_utf8(raw, None, "Save the file as UTF-8.")
+    return unix_line_ends(utf8).decode()
+
+
+def _parse_toml(text: str) -> dict[str, object]:
+    """Parse TOML, tolerating curly quotes and the backslashes of Windows paths."""
     try:
-        return tomllib.loads(_DATA_LINE.sub(_literal_backslashes, text))
+        return tomllib.loads(_PATH_LINE.sub(_backslashes_to_slashes, text))
     except RecursionError:
         raise InputError("its lists are nested too deeply for a model file.") from None
     except ValueError as error:
         # Word processors and mail programs curl the quotes.
-        if (plain := text.translate(_TYPOGRAPHY)) != text:
-            return _parse(plain)
+        plain = text.translate(_TO_PLAIN_QUOTES)
+        if plain != text:
+            return _parse_toml(plain)
         raise InputError(
             f"this is not valid TOML: {error}. Write one key = value a line, with text in "
             'quotes, such as formulas = ["y ~ signal(x)"].'
         ) from error
 
 
-def _literal_backslashes(line: re.Match[str]) -> str:
-    r"""In "C:\new\table.csv" nobody means a line break and a tab."""
-    if re.fullmatch(r"(?:[^\\]|\\\\|\\u[0-9a-fA-F]{4})*", line[2]):
+def _backslashes_to_slashes(line: re.Match[str]) -> str:
+    r"""Return a matched path line with slashes for backslashes, unless those are TOML's escapes.
+
+    Only \\ and \uXXXX count as escapes. In "C:\new\table.csv" nobody means a line break and a tab.
+    """
+    start, path = line.groups()
+    if re.fullmatch(r"(?:[^\\]|\\\\|\\u[0-9a-fA-F]{4})*", path):
         return line[0]
-    return line[1] + line[2].replace("\\", "/")
+    return start + path.replace("\\", "/")
 
 
-def _check(settings: dict[str, Any]) -> None:
+def _check_settings(settings: dict[str, object]) -> FitSettings:
+    """Return the settings, or raise if a key is unknown, misplaced or has the wrong type."""
     for key, value in settings.items():
         if key not in _KEYS:
             raise unknown("key", key, _KEYS)
-        types, description = _KEYS[key]
-        if type(value) not in types:
-            raise InputError(f"{key} must be {description}, not {value!r}.")
+        if type(value) not in _KEYS[key].types:
+            raise InputError(f"{key} must be {_KEYS[key].description}, not {value!r}.")
         if isinstance(value, dict) and key not in ("curves", "reference_options"):
-            _check_not_swallowed(key, value)
+            _check_no_misplaced_key(key, value)
     if "data" in settings and "dataset" in settings:
         raise InputError("it gives both data and dataset. Keep one.")
+    return cast(FitSettings, settings)
 
 
-def _check_not_swallowed(header: str, table: dict[str, Any]) -> None:
+def _check_no_misplaced_key(header: str, table: Mapping[str, object]) -> None:
+    """Raise if a top-level key stands below `[header]`, where TOML makes it part of that table."""
     for key, value in table.items():
         if isinstance(value, dict):
-            _check_not_swallowed(f"{header}.{key}", value)
+            _check_no_misplaced_key(f"{header}.{key}", value)
         elif key in _KEYS and not _may_be_a_prior(header, value):
             raise InputError(f"{key} stands below [{header}], and so belongs to it. Move it up.")
 
 
-def _may_be_a_prior(header: str, value: Any) -> bool:
-    """A column may be called `step` or `family`, and have a prior."""
+def _may_be_a_prior(header: str, value: object) -> bool:
+    """Return whether a value stands in a table of priors and is written like a distribution.
+
+    A column may be called `step` or `family`, and have a prior.
+    """
     return header.startswith("priors.") and bool(re.fullmatch(r"\w+\(.*\)|Flat", str(value)))

@@ -1,88 +1,137 @@
 """Reading new data as the training data were read."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
-from bayes_sofr.base.notes import recorded_warnings, warn
+from bayes_sofr.base.notes import Note, recorded_warnings, warn
 from bayes_sofr.command import console
+from bayes_sofr.command.model_files import READING_KEYS
+from bayes_sofr.command.settings import ReadingSettings, select
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
+from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import InputError
+from bayes_sofr.fitting.result import Result
 from bayes_sofr.io.cell_tables import Located
 from bayes_sofr.io.files import File
 from bayes_sofr.io.folders import is_many
 from bayes_sofr.io.reading import read_located
 
 # A new file may be laid out in another way, but its cells mean what they did in training.
-_LAYOUT = ("sheet", "skiprows", "sep", "transpose")
-_OF_THE_JOIN = ("on", "reference_options")
+_LAYOUT_OPTIONS = ("sheet", "skiprows", "sep", "transpose")
+_JOIN_OPTIONS = ("on", "reference_options")
 
 
-def read_like(training: list[Table], path: str, flags: dict[str, Any]) -> Located:
-    """With the flags, and as many of the fit's own options as give a table with its curves."""
+class _ReadTable(NamedTuple):
+    """A table that was read, the training options that were used, and the unissued warnings."""
+
+    located: Located
+    training_options: Mapping[str, object]
+    warnings: list[Note]
+
+
+def read_as_in_training(predictor: Result | Stack, path: str, settings: ReadingSettings) -> Located:
+    """Read a file or folder of new data, with the options that were used for the training data.
+
+    `settings` always apply. Of the training options, as many apply as give a table that has the
+    model's curves. Those that were used are printed.
+    """
+    results = [predictor] if isinstance(predictor, Result) else predictor.results()
+    training = [result.table for result in results]
+    given = select(settings, READING_KEYS)
     source = path if is_many(path) else File.of(path)
-    remembered = {
-        name: value
-        for name, value in training[0].options.items()
-        if name not in flags and ("reference" in flags or name not in _OF_THE_JOIN)
-    }
-    if (
-        isinstance(source, File)
-        and source.raw.decode(errors="ignore").encode() == source.raw
-        and b"\0" not in source.raw
-    ):
-        remembered.pop("encoding", None)  # no code page passes for UTF-8 by chance
-    outcomes: list[Any] = []
-    # A lone scan needs reading as a folder's files were.
-    for own in [source, [source]] if isinstance(source, File) else [source]:
-        for options in _choices(remembered):
-            with recorded_warnings() as doubts:
-                try:
-                    located = read_located(own, **options, **flags)
-                except InputError as error:
-                    outcomes.append(error)
-                    continue
-            outcomes.append((located, options, doubts))
-            if _has_curves(located, training):
-                return _accepted(*outcomes[-1])
-    # What is lacking is best said by the fit, or else by the reading with all the options.
-    plain = outcomes[: len(list(_choices(remembered)))]
-    found = next((x for x in reversed(plain) if not isinstance(x, InputError)), None)
-    if found is None:
-        raise plain[-1]
-    return _accepted(*found)
+    subsets = _subsets_to_try(_inherited_options(training[0], source, given))
+    outcome = _try_subsets(source, subsets, given, training)
+    if isinstance(source, File) and not _has_inputs(outcome, training):
+        # A single scan must be read as the files of the training folder were.
+        as_folder = _try_subsets([source], subsets, given, training)
+        if _has_inputs(as_folder, training):
+            outcome = as_folder
+    if isinstance(outcome, InputError):
+        raise outcome
+    # If the table lacks something, the prediction says best what it is.
+    if outcome.training_options:
+        used = ", ".join(f"{name} {value}" for name, value in outcome.training_options.items())
+        console.print_message(f"Read as in training: {used}")
+    warn(*outcome.warnings)
+    return outcome.located
 
 
-def _choices(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """The decimal mark serves only where the file leaves it in doubt."""
-    seen = []
-    for dropped in (
-        (),
-        *([name] for name in (*_LAYOUT, "on")),
-        _LAYOUT,
-        ["curves"],
-        ["text_columns"],
+def _inherited_options(
+    training: Table, source: str | File, given: Mapping[str, object]
+) -> dict[str, object]:
+    """Return the training table's reading options that may apply to `source` and are not given."""
+    excluded = set(given)
+    if "reference" not in given:
+        excluded.update(_JOIN_OPTIONS)
+    if isinstance(source, File) and _is_utf8_text(source.raw):
+        excluded.add("encoding")  # no code page passes for UTF-8 by chance
+    return {name: value for name, value in training.options.items() if name not in excluded}
+
+
+def _is_utf8_text(raw: bytes) -> bool:
+    """Return whether the bytes are valid UTF-8 without a zero byte."""
+    return raw.decode(errors="ignore").encode() == raw and b"\0" not in raw
+
+
+def _subsets_to_try(options: Mapping[str, object]) -> list[dict[str, object]]:
+    """Return distinct subsets of the reading options, from all of them to `na_values` alone.
+
+    Each comes first without the decimal mark, which serves only if the file is ambiguous.
+    """
+    omissions = [
+        set(),
+        *({name} for name in (*_LAYOUT_OPTIONS, "on")),
+        set(_LAYOUT_OPTIONS),
+        {"curves"},
+        {"text_columns"},
         set(options) - {"na_values"},
-    ):
-        for without in ({*dropped, "decimal"}, dropped):
-            if (own := {key: x for key, x in options.items() if key not in without}) not in seen:
-                seen.append(own)
-                yield own
+    ]
+    subsets = []
+    for omission in omissions:
+        for omitted in (omission | {"decimal"}, omission):
+            subset = {name: value for name, value in options.items() if name not in omitted}
+            if subset not in subsets:
+                subsets.append(subset)
+    return subsets
 
 
-def _has_curves(located: Located, training: list[Table]) -> bool:
-    source = Source(located.table)
+def _try_subsets(
+    source: str | File | list[File],
+    subsets: list[dict[str, object]],
+    given: Mapping[str, object],
+    training: list[Table],
+) -> _ReadTable | InputError:
+    """Read with `given` and each subset of options in turn, until a table has the model's inputs.
+
+    If none has, return the last table that could be read, or failing that the last error.
+    """
+    tables = []
+    errors = []
+    for subset in subsets:
+        try:
+            with recorded_warnings() as warnings:
+                located = read_located(source, **select({**subset, **given}, READING_KEYS))
+        except InputError as error:
+            errors.append(error)
+            continue
+        tables.append(_ReadTable(located, subset, warnings))
+        if _has_inputs(tables[-1], training):
+            break
+    return tables[-1] if tables else errors[-1]
+
+
+def _has_inputs(outcome: _ReadTable | InputError, training: list[Table]) -> bool:
+    """Return whether a table was read and has every training curve, or without curves a column."""
+    if isinstance(outcome, InputError):
+        return False
+    source = Source(outcome.located.table)
+    curves = {name for table in training for name in table.curves}
+    if not curves:
+        return any(source.has_column(name) for table in training for name in table.columns)
     try:
-        for name in {name for table in training for name in table.curves}:
+        for name in curves:
             source.curve(name)
     except InputError:
         return False
-    columns = [name for table in training for name in table.columns]
-    return any(table.curves for table in training) or any(map(source.has_column, columns))
-
-
-def _accepted(located: Located, options: dict[str, Any], doubts: list[Any]) -> Located:
-    if options:
-        console.say(f"Read as in training: {', '.join(f'{key} {x}' for key, x in options.items())}")
-    warn(*doubts)
-    return located
+    return True

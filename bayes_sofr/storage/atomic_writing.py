@@ -6,12 +6,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from bayes_sofr.base.types import FilePath
 from bayes_sofr.errors import InputError
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` once the block has run to its end."""
+def replacing(path: FilePath) -> Iterator[Path]:
+    """Yield a temporary path to write to, and move that file to `path` when the block ends.
+
+    If the block raises, the temporary file is deleted and any file at `path` is untouched. An
+    error of the file system is raised as an `InputError`.
+    """
     target = Path(path).expanduser().resolve()
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:

@@ -1,8 +1,14 @@
-"""Plain data as JSON plus two flat arrays. Only the listed record types can be rebuilt."""
+"""Converting values to JSON plus two flat arrays, and back.
+
+Every JSON object is a node whose "type" says how to rebuild it. The numbers of all arrays lie end
+to end in two pools, one of floats and one of integers, and an array's node gives its place there.
+Only the record types in `stored_names.RECORDS` can be rebuilt.
+"""
 
 import datetime
 import math
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,16 +20,29 @@ from bayes_sofr.errors import FitWarning, InputWarning
 from bayes_sofr.storage.migrations import migrate
 from bayes_sofr.storage.stored_names import build_record, stored_fields, stored_name_of
 
+Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
+
+_POOL_BY_DTYPE_KIND = {"f": "floats", "i": "integers", "u": "integers", "b": "integers"}
+
 
 class Encoder:
-    """Collects arrays in `pools` while it turns a value into JSON."""
+    """Converts values to JSON, and collects the numbers of their arrays.
+
+    Attributes
+    ----------
+    pools : dict
+        Under "floats" and "integers", the flattened arrays in the order in which they were met.
+    """
 
     def __init__(self) -> None:
         self.pools: dict[str, list[Array]] = {"floats": [], "integers": []}
-        self._sizes = dict.fromkeys(self.pools, 0)
-        self._seen: dict[int, tuple[Array, dict[str, Any]]] = {}
+        self._pool_sizes = dict.fromkeys(self.pools, 0)
+        self._nodes_by_array_id: dict[int, Json] = {}
+        # Python could give the id of an array that has been freed to another.
+        self._kept_alive: list[Array] = []
 
-    def encode(self, value: Any) -> Any:
+    def encode(self, value: object) -> Json:
+        """Return the JSON form of a value, and add the arrays within it to `pools`."""
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):
@@ -37,9 +56,9 @@ class Encoder:
         if isinstance(value, list):
             return [self.encode(item) for item in value]
         if isinstance(value, np.ndarray):
-            return self._array(value)
+            return self._encode_array(value)
         if isinstance(value, pd.Index):
-            return self._index(value)
+            return self._encode_index(value)
         if isinstance(value, tuple):
             return self._node("tuple", items=list(value))
         if isinstance(value, dict):
@@ -50,26 +69,33 @@ class Encoder:
         fields = {stored: getattr(value, name) for stored, name in stored_fields(tag).items()}
         return self._node(tag, **fields)
 
-    def _node(self, tag: str, /, **fields: Any) -> dict[str, Any]:
-        return {"type": tag} | {name: self.encode(value) for name, value in fields.items()}
+    def _node(self, tag: str, /, **fields: object) -> Json:
+        """Return a JSON object whose "type" is `tag`, with each of the fields encoded."""
+        encoded = {name: self.encode(value) for name, value in fields.items()}
+        return {"type": tag, **encoded}
 
-    def _array(self, array: Array) -> dict[str, Any]:
-        if id(array) not in self._seen:
-            pool = {"f": "floats", "i": "integers", "u": "integers", "b": "integers"}[
-                array.dtype.kind
-            ]
-            node = {"type": "array", "pool": pool, "start": self._sizes[pool]}
-            node |= {"shape": list(array.shape), "boolean": array.dtype.kind == "b"}
+    def _encode_array(self, array: Array) -> Json:
+        """Add an array to its pool, unless it is there, and return the node that locates it."""
+        if id(array) not in self._nodes_by_array_id:
+            pool = _POOL_BY_DTYPE_KIND[array.dtype.kind]
+            self._nodes_by_array_id[id(array)] = self._node(
+                "array",
+                pool=pool,
+                start=self._pool_sizes[pool],
+                shape=list(array.shape),
+                boolean=array.dtype.kind == "b",
+            )
+            self._kept_alive.append(array)
             self.pools[pool].append(array.ravel())
-            self._sizes[pool] += array.size
-            self._seen[id(array)] = array, node
-        return self._seen[id(array)][1]
+            self._pool_sizes[pool] += array.size
+        return self._nodes_by_array_id[id(array)]
 
-    def _index(self, index: pd.Index) -> dict[str, Any]:
+    def _encode_index(self, index: pd.Index) -> Json:
+        """Return the node of a pandas index, which keeps its name and the type of its labels."""
         if isinstance(index, pd.MultiIndex):
             levels = [index.get_level_values(j) for j in range(index.nlevels)]
             return self._node("MultiIndex", levels=levels)
-        name = _label(index.name)
+        name = _storable_label(index.name)
         if isinstance(index, pd.RangeIndex):
             return self._node("RangeIndex", name=name, range=[index.start, index.stop, index.step])
         if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
@@ -78,22 +104,29 @@ class Encoder:
             return self._node("DateIndex", name=name, days=[day.toordinal() for day in index])
         if isinstance(index.dtype, np.dtype) and index.dtype.kind in "if":
             return self._node("Index", name=name, labels=index.to_numpy())
-        return self._node("Index", name=name, labels=[_label(label) for label in index])
+        return self._node("Index", name=name, labels=[_storable_label(label) for label in index])
 
 
-def _label(value: Any) -> Any:
-    return (
-        value if value is None or isinstance(value, str | int | float | np.number) else str(value)
-    )
+def _storable_label(label: Hashable) -> Hashable:
+    """Return a label unchanged if it is text, a number or None, and otherwise as text."""
+    if label is None or isinstance(label, str | int | float | np.number):
+        return label
+    return str(label)
 
 
-def decode(node: Any, pools: dict[str, Array], version: int) -> Any:
+def decode(node: Json, pools: Mapping[str, Array], version: int) -> Any:
+    """Rebuild the value that `Encoder.encode` turned into `node`.
+
+    `pools` has the flat arrays "floats" and "integers". `version` is the file's format version,
+    from which its records are migrated.
+    """
     if isinstance(node, list):
         return [decode(item, pools, version) for item in node]
     if not isinstance(node, dict):
         return node
     fields = {name: decode(value, pools, version) for name, value in node.items() if name != "type"}
-    match node["type"]:
+    tag = str(node["type"])
+    match tag:
         case "float":
             return float(fields["value"])
         case "Message":
@@ -105,27 +138,31 @@ def decode(node: Any, pools: dict[str, Array], version: int) -> Any:
         case "dict":
             return dict(zip(fields["keys"], fields["values"], strict=True))
         case "array":
-            flat = pools[fields["pool"]][fields["start"] :][: math.prod(fields["shape"])]
-            return (flat.astype(bool) if fields["boolean"] else flat).reshape(fields["shape"])
+            stop = fields["start"] + math.prod(fields["shape"])
+            array = pools[fields["pool"]][fields["start"] : stop].reshape(fields["shape"])
+            return array.astype(bool) if fields["boolean"] else array
         case "Curves":
             return labelled(fields["values"], fields["grid"], fields["ids"])
         case "MultiIndex":
             return pd.MultiIndex.from_arrays(fields["levels"])
         case "RangeIndex":
-            return pd.RangeIndex(*fields["range"], name=fields["name"])
+            start, stop, step = fields["range"]
+            return pd.RangeIndex(start, stop, step, name=fields["name"])
         case "TimeIndex":
             return _time_index(fields["ticks"], fields["dtype"]).rename(fields["name"])
         case "DateIndex":
-            return pd.Index(map(datetime.date.fromordinal, fields["days"]), name=fields["name"])
+            dates = [datetime.date.fromordinal(day) for day in fields["days"]]
+            return pd.Index(dates, name=fields["name"])
         case "Index":
             return pd.Index(fields["labels"], name=fields["name"])
-    return build_record(node["type"], migrate(node["type"], fields, version))
+    return build_record(tag, migrate(tag, fields, version))
 
 
 def _time_index(ticks: Array, dtype_name: str) -> pd.Index:
+    """Rebuild an index of times, durations or periods from its integers and its dtype's name."""
     dtype = pd.api.types.pandas_dtype(dtype_name)
     if isinstance(dtype, pd.PeriodDtype):
         return pd.PeriodIndex(pd.arrays.PeriodArray(ticks, dtype=dtype))
     if isinstance(dtype, pd.DatetimeTZDtype):
         return pd.DatetimeIndex(ticks.view(f"M8[{dtype.unit}]"), tz="UTC").tz_convert(dtype.tz)
-    return pd.Index(ticks.view(dtype))
+    return pd.Index(ticks.view(dtype_name))

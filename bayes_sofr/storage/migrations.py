@@ -10,6 +10,7 @@ from bayes_sofr.errors import FitWarning, InputWarning
 from bayes_sofr.storage.stored_names import build_record
 from bayes_sofr.terms.recipes import TERM_FUNCTIONS
 
+# A record's decoded values, by their stored names.
 Fields: TypeAlias = dict[str, Any]
 
 
@@ -23,7 +24,10 @@ def migrate(stored_name: str, fields: Fields, version: int) -> Fields:
 
 
 def _from_version_1(stored_name: str, fields: Fields) -> Fields:
-    """Version 1 had derivatives in place of steps, no kinds of term, and details as dicts."""
+    """Convert a record's fields from format version 1 to version 2.
+
+    Version 1 had derivatives in place of steps, no kinds of term, and details as dicts.
+    """
     if stored_name in ("Input", "CurveState"):
         derivative = {"order": fields.pop("derivative"), "window": fields.pop("window")}
         fields["steps"] = (build_record("Derivative", derivative),) if derivative["order"] else ()
@@ -51,7 +55,7 @@ def _details_of_version_1(estimate: Fields) -> object:
 
 
 def _from_version_3(stored_name: str, fields: Fields) -> Fields:
-    """Up to version 3, notes and warnings were plain sentences without a code."""
+    """Convert a record's fields from format version 3, whose notes were plain sentences, to 4."""
     if stored_name == "Note":
         category = FitWarning if fields["is_warning"] else None
         facts = {"text": fields["text"]}
@@ -65,4 +69,5 @@ def _from_version_3(stored_name: str, fields: Fields) -> Fields:
 
 
 def _input_warning(text: str) -> Note:
+    """Return a sentence from an old file as an `InputWarning` note without a code."""
     return Note(NO_CODE, "{text}", {"text": text}, category=InputWarning)

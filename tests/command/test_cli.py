@@ -13,6 +13,7 @@ from pandas.testing import assert_frame_equal
 import bayes_sofr as bs
 from bayes_sofr.cli import main
 from bayes_sofr.command.spreadsheet import to_csv
+from bayes_sofr.report import pages
 
 RNG = np.random.default_rng(1)
 X, Z = RNG.normal(size=(60, 8)).round(3), RNG.normal(size=60).round(2)
@@ -84,6 +85,7 @@ def test_boosting_takes_its_options(run):
         ([*FIT, "--family", "normol"], "Did you mean 'normal'"),
         ([*FIT, "--method", "bost"], "Did you mean 'boost'"),
         ([*FIT, "--mstop", "5"], "method boost only"),
+        ([*FIT, "--max-iterations", "5"], "--max-iterations is an option of the method boost"),
         ([*FIT, "--seed", "one"], "--seed"),
         (["predict", "data.csv", "data.csv"], "data.csv"),
         (["compare", "fit.nc"], "at least two"),
@@ -104,6 +106,7 @@ def test_messages_about_rows_name_the_line_of_the_file(run, folder):
         status, _, err = run(*FIT)
         assert status == expected
         assert err.count("(line 11)") == 1
+        assert err.count("warning: ") == (status == 0)
 
 
 def test_each_warning_shows_once_as_plain_text(run):
@@ -125,7 +128,7 @@ def test_the_fit_is_safe_before_the_report_is_drawn(run, monkeypatch, failure, s
     def fail(*_):
         raise failure
 
-    monkeypatch.setattr(bs.Fit, "report", fail)
+    monkeypatch.setattr(pages, "write_fit_report", fail)
     assert run(*FIT[:-1])[0] == status
     assert bs.load("fit.nc").method == "laml"
 

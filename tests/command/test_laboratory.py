@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
-from bayes_sofr.base.messages import for_command
 from bayes_sofr.cli import main
 from bayes_sofr.plots import style
 from tests import writers
@@ -135,27 +134,16 @@ def test_a_saved_fit_reads_new_files_as_it_read_its_own_and_plain_ones_too(run, 
 @pytest.mark.parametrize("count", [1, 8])
 def test_the_command_refits_what_loo_needs(run, folder, count):
     """Each of those rows alone informs a coefficient."""
-    own = np.where(np.arange(90) < count, np.arange(90), -1)
+    group = np.where(np.arange(90) < count, np.arange(90), -1)
     formula = "y ~ curve_1104 + curve_1118 + re(g)"
-    WIDE.assign(g=own, y=Y + 3 * (own >= 0) * (-1) ** np.arange(90)).to_csv("data.csv", index=False)
+    WIDE.assign(g=group, y=Y + 3 * (group >= 0) * (-1) ** np.arange(90)).to_csv(
+        "data.csv", index=False
+    )
     run("fit", "data.csv", "-f", formula, "--method", "laml", "--seed", "1")
     page = (folder / "report.html").read_text()
     assert "Refitted" in page and "LOO is unreliable" not in page
     bs.load("fit.nc").report("python.html")
     assert "refit=True" in (folder / "python.html").read_text()
-
-
-def test_advice_comes_in_the_commands_words():
-    for python, command in {
-        'Use method="nuts", or bs.cross_validate(model).': (
-            "Use --method nuts, or bayes-sofr validate FIT --folds 10."
-        ),
-        "more (draws=4000, tune=1000); if": "more (--draws 4000 --tune 1000); if",
-        'give sheet="a (b)" (--sheet "a (b)").': 'give --sheet "a (b)".',
-        "with sep= (--sep), or transpose=True (--transpose).": "with --sep, or --transpose.",
-        'Try: y ~ signal(x, k="auto", by=g)': 'Try: y ~ signal(x, k="auto", by=g)',
-    }.items():
-        assert for_command(python) == command
 
 
 HEAD, ROWS = "id,y,1,2,3,4\n", "a,1,0.5,0.7,0.6,0.1\nb,2,0.2,0.1,0.4,0.3\nc,3,0.3,0.2,0.5,0.1\n"

@@ -3,7 +3,8 @@ from pathlib import Path
 import pytest
 
 import bayes_sofr as bs
-from bayes_sofr.command.model_files import read_model_file
+from bayes_sofr.command.model_files import METHOD_KEYS, MODEL_KEYS, READING_KEYS, read_model_file
+from bayes_sofr.command.settings import FitSettings, ReadingSettings
 
 TEXT = '# Modèle\ndata = "données.csv"\nformulas = ["y ~ `température`"]\nseed = 1\n'
 
@@ -55,6 +56,12 @@ def test_backslashes_in_the_path_separate_folders(tmp_path, written):
 def test_a_faulty_model_file_is_refused(tmp_path, content, message):
     with pytest.raises(bs.InputError, match=rf"model\.toml: .*({message})"):
         read(tmp_path, content)
+
+
+def test_the_types_of_the_settings_list_the_keys_of_a_model_file():
+    assert set(ReadingSettings.__annotations__) == set(READING_KEYS)
+    general = {"data", "dataset", "method", "seed", "progress"}
+    assert set(FitSettings.__annotations__) == {*general, *MODEL_KEYS, *METHOD_KEYS, *READING_KEYS}
 
 
 def test_the_model_files_that_ship_are_valid():

@@ -4,6 +4,7 @@ import json
 import pickle
 import subprocess
 import sys
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5netcdf
@@ -17,7 +18,11 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import bayes_sofr as bs
-from bayes_sofr.storage import netcdf
+from bayes_sofr.api.fit import result_of
+from bayes_sofr.base.messages import Message, argument, for_command
+from bayes_sofr.base.notes import Note
+from bayes_sofr.storage import netcdf, stored_names
+from bayes_sofr.storage.fits import load_predictor, save_predictor
 
 TERMS = [
     "z",
@@ -108,6 +113,58 @@ def test_row_labels_survive(example, tmp_path, index):
         index.dtype,
         index.names,
     )
+
+
+@pytest.mark.parametrize("category", [bs.FitWarning, bs.InputWarning, None])
+def test_a_saved_note_keeps_both_spellings(laml_fit, tmp_path, category):
+    finding = Message("draws= is {count} for {how}.", "--draws is {count} for {how}.")
+    facts = {"count": np.int64(5), "how": argument("method", "laml")}
+    note = Note("few", finding, facts, "Use " + argument("draws", 100) + ".", category)
+    result = result_of(laml_fit)
+    result = replace(result, estimate=replace(result.estimate, notes=(note,)))
+    save_predictor(tmp_path / "fit.nc", result)
+    (loaded,) = load_predictor(tmp_path / "fit.nc", None).estimate.notes
+    code = "[few] " if category else ""
+    assert loaded == note
+    assert loaded.text == f'draws= is 5 for method="laml". {code}Use draws=100.'
+    assert for_command(loaded.text) == f"--draws is 5 for --method laml. {code}Use --draws 100."
+
+
+def test_a_renamed_class_and_field_load_from_an_old_file_and_save_as_before(tmp_path, monkeypatch):
+    @dataclass
+    class Rung:
+        own: int
+        label: str
+
+    @dataclass
+    class Candidate:
+        size: int
+        label: str
+
+    def store_as_rung(record):
+        monkeypatch.setitem(stored_names.RECORDS, "Rung", record)
+        monkeypatch.setattr(stored_names, "_STORED_NAMES", {record: "Rung"})
+
+    def manifest_of(name):
+        with h5netcdf.File(tmp_path / name) as file:
+            return file["fit"]["manifest"][:].tobytes()
+
+    store_as_rung(Rung)
+    netcdf.write(tmp_path / "old.nc", {"record": Rung(3, "a")}, [])
+    store_as_rung(Candidate)
+    with pytest.raises(bs.InputError, match="damaged"):
+        netcdf.read(tmp_path / "old.nc")
+
+    monkeypatch.setitem(stored_names.RENAMED_FIELDS, "Rung", {"own": "size"})
+    loaded = netcdf.read(tmp_path / "old.nc")
+    assert loaded == {"record": Candidate(size=3, label="a")}
+    netcdf.write(tmp_path / "new.nc", loaded, [])
+    assert manifest_of("new.nc") == manifest_of("old.nc")
+
+
+def test_every_renamed_field_exists():
+    for record, renamed in stored_names.RENAMED_FIELDS.items():
+        assert renamed.items() <= stored_names.stored_fields(record).items()
 
 
 def test_an_interrupted_save_leaves_the_old_file(laml_fit, nuts_fit, tmp_path, monkeypatch):
