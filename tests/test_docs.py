@@ -108,7 +108,7 @@ def test_the_reference_has_every_public_name_with_a_docstring():
 
 
 def warning_codes():
-    """The code of each `Note(...)` in the package, unless its category of None makes it a remark."""
+    """The code of each `Note(...)` in the package that is not a remark, whose category is None."""
     codes = set()
     for path in (ROOT / "bayes_sofr").rglob("*.py"):
         for call in ast.walk(ast.parse(path.read_text("utf-8"))):

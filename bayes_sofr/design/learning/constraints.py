@@ -12,7 +12,8 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.errors import InputError
-from bayes_sofr.terms.margins import Levels, Margin, null_space, with_null_space_penalty
+from bayes_sofr.terms.margins import Levels, Margin
+from bayes_sofr.terms.null_spaces import null_space, with_null_space_penalty
 from bayes_sofr.terms.penalties import Penalties, diagonalise
 from bayes_sofr.terms.recipes.recipe import TermSpec
 from bayes_sofr.terms.term import Term, row_kronecker

@@ -7,7 +7,6 @@ A margin turns one input into columns. Most also span an axis of the term's effe
 from bayes_sofr.terms.margins.curve_margins import Scores, Signal
 from bayes_sofr.terms.margins.margin import Axis, CurveMargin, InputValues, Margin, SmoothAxis
 from bayes_sofr.terms.margins.scalar_margins import Lags, Levels, Numbers, Spline
-from bayes_sofr.terms.null_spaces import null_space, with_null_space_penalty
 
 __all__ = [
     "Axis",
@@ -21,6 +20,4 @@ __all__ = [
     "Signal",
     "SmoothAxis",
     "Spline",
-    "null_space",
-    "with_null_space_penalty",
 ]
