@@ -1,8 +1,8 @@
-"""A term's effect and its bands."""
+"""A term's effect on the link scale at chosen points, and its bands."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.types import BandKind
 from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Factor
 from bayes_sofr.design.structure import Block, Design
@@ -25,155 +26,213 @@ from bayes_sofr.terms.margins import CurveMargin, SmoothAxis, Spline
 EffectPoints: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame | pd.Index | None
 
 _SURFACE_POINTS = 30
-_MOST_TESTED_ROWS = 500
+_MAX_TESTED_ROWS = 500
 
 
 def effect_table(
-    block: Block, estimate: Estimate, at: Any = None, level: float = 0.95, band: str = "pointwise"
+    block: Block,
+    estimate: Estimate,
+    at: EffectPoints = None,
+    level: float = 0.95,
+    band: BandKind = "pointwise",
 ) -> pd.DataFrame:
+    """Return a term's effect by point: its `mean`, `median`, `sd`, and band `lower` to `upper`.
+
+    A boosted fit keeps the mean of its fit to all rows. Its other columns come from a bootstrap,
+    and without one it has no sd or band.
+    """
     simultaneous = check_choice("band", band, ("pointwise", "simultaneous")) == "simultaneous"
     level = check_share("level", level)
     index, bands = effect_bands(block, estimate, at)
     table = pd.DataFrame(bands.table(level, simultaneous), index=index)
-    # A boosted mean stays that of the fit to all rows.
     if resampled := bootstrapped(estimate):
-        spread = effect_bands(block, resampled, at)[1].table(level, simultaneous)
-        table = table.assign(**spread | {"mean": table["mean"]})
+        _, bootstrap_bands = effect_bands(block, resampled, at)
+        columns = bootstrap_bands.table(level, simultaneous)
+        del columns["mean"]
+        table = table.assign(**columns)
         table.attrs["band"] = f"{band} quantiles of {history_of(estimate).resampling}"
     elif ENGINES[estimate.method].bands == "bootstrap":
-        table[["sd", "lower", "upper"]], table.attrs["band"] = np.nan, "none"
+        table[["sd", "lower", "upper"]] = np.nan
+        table.attrs["band"] = "none"
     table.loc[~is_defined(block, index)] = np.nan
     return table
 
 
 def bootstrapped(estimate: Estimate) -> Estimate | None:
-    """With the fits to bootstrap samples for its draws, if it has any."""
-    if isinstance(estimate.details, History) and estimate.details.resampled is not None:
-        draws = estimate.details.resampled
-        return replace(
-            estimate, draws=draws, log_sd_draws=np.tile(estimate.log_sd, (len(draws), 1))
-        )
-    return None
+    """Return a boosted estimate with its bootstrap fits as its draws, or None if it has none."""
+    if not isinstance(estimate.details, History) or estimate.details.resampled is None:
+        return None
+    draws = estimate.details.resampled
+    return replace(estimate, draws=draws, log_sd_draws=np.tile(estimate.log_sd, (len(draws), 1)))
 
 
-def effect_bands(block: Block, estimate: Estimate, at: Any = None) -> tuple[pd.Index, Bands]:
+def effect_bands(
+    block: Block, estimate: Estimate, at: EffectPoints = None
+) -> tuple[pd.Index, Bands]:
+    """Return the points at which a term's effect is evaluated, and its bands there."""
     with naming(block.label):
         index = effect_index(block, at)
         if not block.term.is_group:
             return index, summed_bands([block], estimate, index)
-        codes = block.coefficients.start + _group_codes(block, index)
+        positions = block.coefficients.start + _group_codes(block, index)
     sd = None
     if ENGINES[estimate.method].bands == "gaussian" and estimate.covariance is not None:
-        sd = np.sqrt(estimate.covariance.diagonal()[codes])
-    point, draws = estimate.point[codes], estimate.draws[:, codes]
-    return index, Bands(lambda x, points: x[..., points], len(codes), point, draws, sd)
+        sd = np.sqrt(estimate.covariance.diagonal()[positions])
+    return index, Bands.of_values(estimate.point[positions], estimate.draws[:, positions], sd)
 
 
 def zero_probability(design: Design, block: Block, estimate: Estimate) -> float:
-    """How plausible it is that a term adds nothing to its predictor.
+    """Return a term's `p_zero`, which is small if it clearly adds something to its predictor.
 
-    The band is that of the term's values in the fitted rows. That of a coefficient function
-    would be much weaker evidence, as it includes the detail that the curves cannot see.
+    That is one minus the highest level at which the simultaneous band of the term's values in the
+    fitted rows excludes zero. The band of a coefficient function would be much weaker evidence,
+    as it includes detail about which the curves say nothing.
     """
     if block.term.is_group:
-        return effect_bands(block, estimate)[1].zero_probability()
+        _, bands = effect_bands(block, estimate)
+        return bands.zero_probability()
     rows = design.matrix_of(block)
-    if len(rows) > _MOST_TESTED_ROWS:
+    if len(rows) > _MAX_TESTED_ROWS:
         # Distinct rows from the least effect to the greatest, whatever their order in the table.
         values = rows @ estimate.point[block.coefficients]
-        _, distinct = np.unique((values / (np.abs(values).max() or 1)).round(9), return_index=True)
-        rows = rows[distinct[evenly(len(distinct), _MOST_TESTED_ROWS)]]
+        scaled = values / (np.abs(values).max() or 1)
+        _, distinct = np.unique(scaled.round(9), return_index=True)
+        rows = rows[distinct[evenly(len(distinct), _MAX_TESTED_ROWS)]]
     return _linear_bands(block.coefficients, estimate, rows).zero_probability()
 
 
 def summed_bands(blocks: Sequence[Block], estimate: Estimate, index: pd.Index) -> Bands:
-    """Those of the sum of several terms' effects along one axis."""
+    """Return the bands of the sum of several terms' effects, at the points of `index`."""
     columns = np.hstack([effect_columns(block, index) for block in blocks])
-    shifts = sum(replica_effects(block, estimate, index) for block in blocks)
-    return _linear_bands(np.r_[tuple(b.coefficients for b in blocks)], estimate, columns, shifts)
+    by_replica = np.zeros((len(index), len(estimate.replicas)))
+    for block in blocks:
+        by_replica += _effects_by_replica(block, estimate, index)
+    positions = np.r_[tuple(block.coefficients for block in blocks)]
+    return _linear_bands(positions, estimate, columns, by_replica)
 
 
-def replica_effects(block: Block, estimate: Estimate, index: pd.Index) -> Array:
-    """By point and replica."""
+def _effects_by_replica(block: Block, estimate: Estimate, index: pd.Index) -> Array:
+    """Return a term's effect under each resampled decomposition of the curves.
+
+    The shape is (points, replicas).
+    """
     effects = np.empty((len(index), len(estimate.replicas)))
     for j, replica in enumerate(estimate.replicas):
-        own = replica.version_of(block)
-        effects[:, j] = effect_columns(own, index) @ replica.point[block.coefficients]
+        columns = effect_columns(replica.version_of(block), index)
+        effects[:, j] = columns @ replica.point[block.coefficients]
     return effects
 
 
-def _linear_bands(own: Any, estimate: Estimate, columns: Array, shifts: Any = None) -> Bands:
-    """`shifts` are the `replica_effects`, which enter as further coefficients."""
+def _linear_bands(
+    positions: slice | Array, estimate: Estimate, columns: Array, by_replica: Array | None = None
+) -> Bands:
+    """Return the bands of the linear function `columns @ coefficients[positions]`.
+
+    `by_replica` has the function's values under each resampled decomposition of the curves, with
+    the shape (points, replicas). Their spread widens the bands: they enter as further columns.
+    """
     sd = None
     if ENGINES[estimate.method].bands == "gaussian" and estimate.covariance is not None:
-        variance = np.sum(columns @ part(estimate.covariance, own) * columns, axis=1)
+        variance = np.sum(columns @ part(estimate.covariance, positions) * columns, axis=1)
         sd = np.sqrt(np.maximum(variance, 0))
-    point, draws = estimate.point[own], estimate.draws[:, own]
-    if shifts is not None and estimate.replicas:
-        sd = None if sd is None else np.hypot(sd, shifts.std(axis=1, ddof=1))
-        columns, point = np.hstack([columns, shifts]), np.append(point, np.zeros(shifts.shape[1]))
+    point = estimate.point[positions]
+    draws = estimate.draws[:, positions]
+    if by_replica is not None and estimate.replicas:
+        if sd is not None:
+            sd = np.hypot(sd, by_replica.std(axis=1, ddof=1))
+        columns = np.hstack([columns, by_replica])
+        point = np.append(point, np.zeros(by_replica.shape[1]))
         draws = np.hstack([draws, estimate.replica_weights()])
     return Bands(lambda x, points: x @ columns[points].T, len(columns), point, draws, sd)
 
 
 def effect_columns(block: Block, index: pd.Index) -> Array:
-    """The matrix that takes a term's coefficients to its effect at the points of `index`."""
+    """Return the matrix that takes a term's coefficients to its effect at the points of `index`."""
     limits.check_memory("The effect", len(index) * block.term.size, "Use fewer points in at=.")
-    return block.term.effect_columns(_points(block, index), len(index))
+    return block.term.effect_columns(_points_by_axis(block, index), len(index))
 
 
 def is_defined(block: Block, index: pd.Index) -> Array:
-    """False beyond the end of a curve whose domain varies."""
-    return block.term.is_defined(_points(block, index), len(index))
+    """Return, by point, whether the effect exists there: not past the end of a shorter curve."""
+    return block.term.is_defined(_points_by_axis(block, index), len(index))
 
 
-def _points(block: Block, index: pd.Index) -> list[Array]:
+def _points_by_axis(block: Block, index: pd.Index) -> list[Array]:
+    """Return the coordinates of the points of `index`, as one array for each axis of the term."""
     return [index.get_level_values(j).to_numpy() for j in range(len(block.term.axes))]
 
 
-def effect_index(block: Block, at: Any = None) -> pd.Index:
-    """One level for each axis of the effect. A curve's axis is named s."""
-    axes = block.term.axes
-    if not axes:
+def effect_index(block: Block, at: EffectPoints = None) -> pd.Index:
+    """Return the points at which to evaluate a term's effect, with one level for each axis.
+
+    Axes that `at` leaves out get their default points. All combinations are taken, unless `at` is
+    a table with a column for every axis, whose rows are then the points.
+    """
+    n_axes = len(block.term.axes)
+    if n_axes == 0:
         if at is not None:
             raise InputError("it is a single coefficient, so at= does not apply.")
         return pd.Index([block.label], name="coefficient")
-    on_curve = [isinstance(axis, CurveMargin) for axis in axes]
-    names = ["s" if is_curve else axis.name for axis, is_curve in zip(axes, on_curve, strict=True)]
-    if len(set(names)) < len(names):
-        names = [
-            f"{axis.name}_{j}" if axis.name in names[:j] else axis.name
-            for j, axis in enumerate(axes)
-        ]
-    by_name = {axis.name: j for j, axis in enumerate(axes)} | {n: j for j, n in enumerate(names)}
-    points = [
-        np.linspace(axis.low, axis.high, _SURFACE_POINTS)
-        if isinstance(axis, Spline) and block.term.shape == "surface"
-        else axis.default_points()
-        for axis in axes
-    ]
     if isinstance(at, pd.MultiIndex):
         at = at.to_frame(index=False)
-    if isinstance(at, Mapping | pd.DataFrame):
-        given = {by_name[check_choice("axis", key, by_name, "at")]: at[key] for key in at}
-    elif len(axes) > 1 and isinstance(at, tuple | list) and any(np.ndim(part) for part in at):
-        given = dict(enumerate(at))
-    else:
-        smooth = [j for j, axis in enumerate(axes) if isinstance(axis, SmoothAxis)]
-        given = {} if at is None else {(smooth or [0])[0]: at}
+    names = _axis_names(block)
+    points = _default_points(block)
+    given = _given_points(block, at, names)
     for j, values in given.items():
-        if j >= len(axes) or np.ndim(values) > 1 or np.size(values) == 0:
+        if j >= n_axes or np.ndim(values) > 1 or np.size(values) == 0:
             raise InputError(f"at= takes a list of points, or a dict of them by {listing(names)}.")
         points[j] = np.atleast_1d(np.asarray(values))
-    if len(axes) == 1:
+    if n_axes == 1:
         return pd.Index(points[0].tolist(), name=names[0])
-    if isinstance(at, pd.DataFrame) and len(given) == len(axes):
+    if isinstance(at, pd.DataFrame) and len(given) == n_axes:
         return pd.MultiIndex.from_arrays(points, names=names)
     index = pd.MultiIndex.from_product([values.tolist() for values in points], names=names)
     return index if given else index[is_defined(block, index)]
 
 
+def _axis_names(block: Block) -> list[str]:
+    """Return a distinct name for each axis of a term's effect. A curve's is s, if that is free."""
+    axes = block.term.axes
+    names = ["s" if isinstance(axis, CurveMargin) else axis.name for axis in axes]
+    if len(set(names)) == len(names):
+        return names
+    return [
+        f"{axis.name}_{j}" if axis.name in names[:j] else axis.name for j, axis in enumerate(axes)
+    ]
+
+
+def _default_points(block: Block) -> list[Array]:
+    """Return the default points on each axis of a term's effect. A surface has fewer of them."""
+    points = []
+    for axis in block.term.axes:
+        if isinstance(axis, Spline) and block.term.shape == "surface":
+            points.append(np.linspace(axis.low, axis.high, _SURFACE_POINTS))
+        else:
+            points.append(axis.default_points())
+    return points
+
+
+def _given_points(block: Block, at: EffectPoints, names: list[str]) -> dict[int, ArrayLike]:
+    """Return the points that the user gave in `at`, by the position of their axis.
+
+    `names` are the axes' names in the effect's index. A plain list is for the first smooth axis.
+    """
+    axes = block.term.axes
+    if at is None:
+        return {}
+    if isinstance(at, Mapping | pd.DataFrame):
+        positions = {axis.name: j for j, axis in enumerate(axes)}
+        positions |= {name: j for j, name in enumerate(names)}
+        keys = [check_choice("axis", key, positions, "at") for key in at]
+        return {positions[key]: at[key] for key in keys}
+    if len(axes) > 1 and isinstance(at, tuple | list) and any(np.ndim(points) for points in at):
+        return dict(enumerate(at))
+    first_smooth = next((j for j, axis in enumerate(axes) if isinstance(axis, SmoothAxis)), 0)
+    return {first_smooth: at}
+
+
 def _group_codes(block: Block, index: pd.Index) -> Array:
+    """Return the position of each level of `index` among a group term's coefficients."""
     codes = codes_in(Factor.of(index), block.term.coefficient_names(), "at=")
     if (codes < 0).any():
         raise InputError(f"the fit has no level {listing(index[codes < 0])}.")

@@ -1,4 +1,4 @@
-"""Survival curves, and what judges a model of censored values without assuming it."""
+"""Posterior survival curves, and the Kaplan-Meier estimate against which they are checked."""
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from bayes_sofr.prediction.predictor import Predictor
 
 
 def is_time(design: Design) -> bool:
-    """Whether the response can be a time to an event."""
+    """Return whether the response can be a time to an event."""
     has_events = design.layout.specification.censoring[:1] == ("event",)
     return has_events or design.family.support in ("positive", "time")
 
@@ -67,7 +67,7 @@ def survival_columns(distribution: Distribution, times: Array, level: float) -> 
     chunks = [
         _survival_of_mixture(x.parameter_posterior(), times, level) for x in distribution.chunks()
     ]
-    return dict(zip(("mean", "median", "sd", "lower", "upper"), np.dstack(chunks), strict=True))
+    return dict(zip(questions.INTERVAL_COLUMNS, np.dstack(chunks), strict=True))
 
 
 def _survival_of_mixture(mixture: Mixture, times: Array, level: float) -> Array:
@@ -92,47 +92,51 @@ def _survival_of_mixture(mixture: Mixture, times: Array, level: float) -> Array:
 
 
 def by_time(index: pd.Index, times: Array) -> pd.MultiIndex:
+    """Return an index that has each row of `index` once for every time, in a last level `time`."""
     levels = [index.get_level_values(j).repeat(len(times)) for j in range(index.nlevels)]
-    names = [name or "row" for name in index.names] if index.nlevels == 1 else index.names
+    names = [index.names[0] or "row"] if index.nlevels == 1 else index.names
     return pd.MultiIndex.from_arrays([*levels, np.tile(times, len(index))], names=[*names, "time"])
 
 
 def survival(family: Family, time: float, parameters: dict[str, Array]) -> Array:
+    """Return S(time) = P(Y > time), in the shape to which the family's `parameters` broadcast."""
     shape = np.broadcast_shapes(*map(np.shape, parameters.values()))
     if time == 0 and family.support in ("positive", "time"):
         return np.ones(shape)
-    at = np.full(shape[-1], np.floor(time) if family.kind != "continuous" else time)
+    by_row = np.full(shape[-1], time if family.kind == "continuous" else np.floor(time))
     with np.errstate(all="ignore"):  # a draw may lie outside a parameter's domain
-        return np.exp(family.log_tail_in(NUMPY, at, ABOVE, **parameters)).reshape(shape)
+        log_survival = np.asarray(family.log_tail_in(NUMPY, by_row, ABOVE, **parameters))
+        return np.exp(log_survival).reshape(shape)
 
 
-def survival_table(
-    design: Design, estimate: Estimate, times: Array, level: float
-) -> dict[str, Array]:
-    """The posterior of S(t): each column by time and row."""
+def survival_table(design: Design, estimate: Estimate, times: Array, level: float) -> Columns:
+    """Return one model's posterior `mean, median, sd, lower, upper` of S(t), by time and row."""
 
-    def table(own: Estimate) -> dict[str, Array]:
+    def summarise(source: Estimate) -> Columns:
         columns = {name: np.empty((len(times), len(design))) for name in questions.COLUMNS}
-        for rows, _, parameters in parameter_chunks(design.of_true_curves(), own):
+        for rows, _, parameters in parameter_chunks(design.of_true_curves(), source):
             for j, time in enumerate(times):
-                found = questions.table_of(survival(design.family, time, parameters), level)
-                for name, values in found.items():
+                draws = survival(design.family, time, parameters)
+                for name, values in questions.table_of(draws, level).items():
                     columns[name][j, rows] = values
         return columns
 
-    columns = questions.with_uncertainty(table, estimate)
-    return {name: columns[name] for name in questions.COLUMNS[:-1]}
+    columns = questions.summarise_with_uncertainty(summarise, estimate)
+    return {name: columns[name] for name in questions.INTERVAL_COLUMNS}
 
 
 def kaplan_meier(response: Response) -> pd.DataFrame:
-    """By time, `survival` with its 95% interval on the log-log scale, from Greenwood's variance."""
+    """Return the Kaplan-Meier `survival` by time, with `lower`, `upper` and the number `at_risk`.
+
+    The interval is the 95% one on the log-log scale, from Greenwood's variance.
+    """
     times, codes = np.unique(response.y, return_inverse=True)
     events = np.bincount(codes, response.weights * (response.kinds == EXACT))
     at_risk = np.cumsum(np.bincount(codes, response.weights)[::-1])[::-1]
     with np.errstate(divide="ignore", invalid="ignore"):  # before the first event, and at 0
-        share = np.cumprod(1 - events / at_risk)
-        error = np.sqrt(np.cumsum(events / at_risk / (at_risk - events))) / -np.log(share)
-        lower, upper = share ** np.exp(np.outer([1, -1], special.ndtri(0.975) * error))
-    return pd.DataFrame(
-        {"survival": share, "lower": lower, "upper": upper, "at_risk": at_risk}, times
-    )
+        surviving = np.cumprod(1 - events / at_risk)
+        greenwood = np.cumsum(events / at_risk / (at_risk - events))
+        log_log_se = np.sqrt(greenwood) / -np.log(surviving)
+        lower, upper = surviving ** np.exp(np.outer([1, -1], special.ndtri(0.975) * log_log_se))
+    columns = {"survival": surviving, "lower": lower, "upper": upper, "at_risk": at_risk}
+    return pd.DataFrame(columns, times)

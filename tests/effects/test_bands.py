@@ -9,7 +9,7 @@ from bayes_sofr.effects.credible_bands import Bands
 
 
 def bands_of(draws):
-    return Bands(lambda x, points: x[..., points], draws.shape[1], draws.mean(axis=0), draws)
+    return Bands.of_values(draws.mean(axis=0), draws)
 
 
 @pytest.mark.parametrize(
