@@ -1,24 +1,27 @@
 """The tables and sentences of a fit's summary."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.display import Summary
+from bayes_sofr.base.messages import Message
 from bayes_sofr.base.notes import remark_texts, warning_texts
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Block, Design, sharing_a_gradient, term_index
-from bayes_sofr.effects.credible_bands import Bands
 from bayes_sofr.effects.term_effects import bootstrapped, effect_bands, zero_probability
 from bayes_sofr.engines.boosting.entry import History
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import log_sd_errors
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import listing
+from bayes_sofr.families.base import Family
 from bayes_sofr.families.response import ABOVE, ANYWHERE, BELOW, BETWEEN, EXACT
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.summaries import boosting_tables
@@ -34,8 +37,8 @@ _CENSORING = {
     "censored on the left": (BELOW,),
     "in intervals": (BETWEEN,),
 }
-_POSITIONS = (
-    "Predictions give a class by its position, counted from 0. For its label, pass labels=True."
+_POSITIONS_LEGEND = "Predictions give a class by its position, counted from 0. " + Message(
+    "For its label, pass labels=True.", "For its label, use bayes-sofr predict --labels."
 )
 _ZERO_LEGEND = (
     "p_zero is one minus the highest level at which an interval excludes zero (for a smooth term, "
@@ -47,127 +50,179 @@ _GROUP_LEGEND = (
 )
 
 
+class _MethodSummary(NamedTuple):
+    """The part of a fit's summary that differs between boosting and the other methods."""
+
+    facts: dict[str, list[str]]
+    tables: dict[str, pd.DataFrame]
+    remarks: list[str]
+
+
 def summarise(result: Result) -> Summary:
-    design, estimate = result.design, result.estimate
-    blocks = [block for block in result.layout.blocks if block.parameter in result.family.shown]
-    facts = data_facts(design, result.table, result.reading.dropped) | model_facts(design)
+    """Return the summary of a fit: its data and model, its estimates, its notes and warnings."""
+    design = result.design
+    estimate = result.estimate
     deviance = float(design.response.weights @ result.fitted.deviance())
-    notes = list(remark_texts(estimate.notes))
-    levels = result.family.levels
-    if (
-        result.family.kind == "categorical"
-        and result.family.has_cdf
-        and levels != tuple(range(len(levels)))
-    ):
-        notes.append(_POSITIONS)
-    scalar = [block for block in blocks if block.term.shape == "coefficients"]
-    if isinstance(history := estimate.details, History):
-        facts |= boosting_tables.facts(history, deviance, result.family.shown)
-        terms = boosting_tables.importance(result)
-        notes += boosting_tables.notes(history, terms)
-        chosen = set(boosting_tables.selected_blocks(result))
-        scalar = [block for block in scalar if block in chosen or block.label == "Intercept"]
-        has_bands = history.resampled is not None
-        intervals, absent = (
-            ", with 95% bootstrap intervals" * has_bands,
-            ["sd", "lower", "upper"] * (not has_bands),
-        )
-        tables = {
-            "Selected terms": terms[terms["updates"] > 0],
-            f"Coefficients, on the link scale{intervals}": _coefficient_table(
-                result, scalar
-            ).rename(columns={"mean": "estimate"}),
-            f"Constant parameters{intervals}": _constant_table(
-                design, bootstrapped(estimate) or estimate
-            ),
-        }
-        tables = {title: x.drop(columns=absent, errors="ignore") for title, x in tables.items()}
+    if isinstance(estimate.details, History):
+        of_method = _summarise_boosting(result, estimate.details, deviance)
     else:
-        facts["Method"] = [result.engine.description]
-        facts["Fit"] = [f"global deviance {deviance:.1f}, edf {result.edf.sum():.1f}"]
-        facts["Convergence"] = [estimate.details.outcome()]
-        notes += [
-            f"{listing(block.label for block in shared)} in {shared[0].parameter} share the linear "
-            "part of the effect, so each alone has wide bands. The plot shows their sum first."
-            for shared in sharing_a_gradient(blocks)
-        ]
-        notes += [*prior_notes(result), _ZERO_LEGEND]
-        groups = dict.fromkeys(block.label for block in blocks if block.term.is_group)
-        notes += [_GROUP_LEGEND.format(label) for label in groups]
-        tables = {
-            "Coefficients, on the link scale, with 95% intervals": _coefficient_table(
-                result, scalar
-            ),
-            "Constant parameters, with 95% intervals": _constant_table(design, estimate),
-            "Smooth terms": _smooth_table(result, [b for b in blocks if b not in scalar]),
-            "Standard deviations, with 95% intervals": _sd_table(result),
-        }
-    tables = with_hazard_tables(design, estimate.point, tables)
-    notes += remark_texts(baseline_remarks(result.family))
+        of_method = _summarise_posterior(result, deviance)
+    facts = data_facts(design, result.table, result.reading.dropped)
+    facts |= model_facts(design) | of_method.facts
+    tables = with_hazard_tables(design, estimate.point, of_method.tables)
     tables = {title: table for title, table in tables.items() if len(table)}
-    return Summary(facts, tables, tuple(notes), tuple(warning_texts(estimate.notes)))
+
+    remarks = list(remark_texts(estimate.notes))
+    if _predicts_class_positions(result.family):
+        remarks.append(_POSITIONS_LEGEND)
+    remarks += of_method.remarks
+    remarks += remark_texts(baseline_remarks(result.family))
+    return Summary(facts, tables, tuple(remarks), warning_texts(estimate.notes))
+
+
+def _predicts_class_positions(family: Family) -> bool:
+    """Return whether predictions give classes as positions that differ from their labels."""
+    positions = tuple(range(len(family.levels)))
+    return family.kind == "categorical" and family.has_cdf and family.levels != positions
+
+
+def _shown_blocks(result: Result) -> list[Block]:
+    """Return the terms of the parameters that users are shown."""
+    return [block for block in result.layout.blocks if block.parameter in result.family.shown]
+
+
+def _summarise_boosting(result: Result, history: History, deviance: float) -> _MethodSummary:
+    """Return a boosted fit's settings, its selected terms and their estimates, and the legends."""
+    terms = boosting_tables.importance(result)
+    selected = set(boosting_tables.selected_blocks(result))
+    parametric = [
+        block
+        for block in _shown_blocks(result)
+        if block.term.shape == "coefficients" and (block in selected or block.label == "Intercept")
+    ]
+    coefficients = _coefficient_table(result, parametric).rename(columns={"mean": "estimate"})
+    constants = _constant_table(result.design, bootstrapped(result.estimate) or result.estimate)
+    intervals = ", with 95% bootstrap intervals"
+    if history.resampled is None:
+        intervals = ""
+        coefficients = coefficients.drop(columns=["sd", "lower", "upper"], errors="ignore")
+        constants = constants.drop(columns=["lower", "upper"], errors="ignore")
+    tables = {
+        "Selected terms": terms[terms["updates"] > 0],
+        f"Coefficients, on the link scale{intervals}": coefficients,
+        f"Constant parameters{intervals}": constants,
+    }
+    facts = boosting_tables.boosting_facts(history, deviance, result.family.shown)
+    return _MethodSummary(facts, tables, boosting_tables.boosting_remarks(history, terms))
+
+
+def _summarise_posterior(result: Result, deviance: float) -> _MethodSummary:
+    """Return the method, convergence, estimates and legends of a fit that was not boosted."""
+    blocks = _shown_blocks(result)
+    facts = {
+        "Method": [result.engine.description],
+        "Fit": [f"global deviance {deviance:.1f}, edf {result.edf.sum():.1f}"],
+        "Convergence": [result.estimate.details.outcome()],
+    }
+    remarks = [
+        f"{listing(block.label for block in shared)} in {shared[0].parameter} share the linear "
+        "part of the effect, so each alone has wide bands. The plot shows their sum first."
+        for shared in sharing_a_gradient(blocks)
+    ]
+    remarks += [*prior_notes(result), _ZERO_LEGEND]
+    group_labels = dict.fromkeys(block.label for block in blocks if block.term.is_group)
+    remarks += [_GROUP_LEGEND.format(label) for label in group_labels]
+
+    parametric = [block for block in blocks if block.term.shape == "coefficients"]
+    smooth = [block for block in blocks if block.term.shape != "coefficients"]
+    coefficients = _coefficient_table(result, parametric)
+    tables = {
+        "Coefficients, on the link scale, with 95% intervals": coefficients,
+        "Constant parameters, with 95% intervals": _constant_table(result.design, result.estimate),
+        "Smooth terms": _smooth_table(result, smooth),
+        "Standard deviations, with 95% intervals": _prior_sd_table(result),
+    }
+    return _MethodSummary(facts, tables, remarks)
 
 
 def summarise_stack(stack: Stack) -> Summary:
     """Return the summary of an ensemble: its data, its members and its held-out scores."""
     weights = stack.table["weight"]
-    facts = {}
-    if (best := next(stack.results(), None)) is not None:
-        facts = data_facts(best.design, best.table, best.reading.dropped)
+    best = next(stack.results(), None)
+    facts = {} if best is None else data_facts(best.design, best.table, best.reading.dropped)
     facts["Members"] = [
         f"{len(weights)}, of which {(weights > 0).sum()} have weight; stacked by {stack.scheme}"
     ]
     facts["Held out"] = [", ".join(f"{name} {value:.3g}" for name, value in stack.scores.items())]
     facts["Best"] = list(stack.best.formulas) or [str(weights.index[0])]
-    members = stack.table.drop(columns=["se", "formulas"]).round({"weight": 2, "coverage": 2})
-    members = members.round(dict.fromkeys(("elpd", "elpd_diff", "diff_se"), 1))
-    notes = tuple(remark_texts(stack.notes))
-    return Summary(
-        facts, {"Members, best first": members}, notes, tuple(warning_texts(stack.notes))
-    )
+    decimals = {"weight": 2, "coverage": 2, "elpd": 1, "elpd_diff": 1, "diff_se": 1}
+    members = stack.table.drop(columns=["se", "formulas"]).round(decimals)
+    tables = {"Members, best first": members}
+    return Summary(facts, tables, remark_texts(stack.notes), warning_texts(stack.notes))
+
+
+# The labelled lines
 
 
 def data_facts(design: Design, table: Table, dropped: Sequence[str]) -> dict[str, list[str]]:
-    """What was read."""
-    rows = f"{len(design)} of {len(table)} rows used"
+    """Return a summary's lines "Data", on the rows that were used, and "Curves" if there are any.
+
+    `dropped` has a phrase for each reason why rows were dropped.
+    """
+    facts = {"Data": [_rows_fact(design, table, dropped)]}
+    if table.curves:
+        facts["Curves"] = [
+            curve_fact(name, curves) + _missing_values_fact(design, name, curves)
+            for name, curves in table.curves.items()
+        ]
+    return facts
+
+
+def _rows_fact(design: Design, table: Table, dropped: Sequence[str]) -> str:
+    """Return the line on how many rows were used, with any weights, time order and censoring."""
+    specification = design.layout.specification
+    response = design.response
+    clauses = [f"{len(design)} of {len(table)} rows used"]
     if dropped:
-        rows += f"; dropped: {', '.join(dropped)}"
-    if weights := design.layout.specification.weights:
-        rows += f"; the weights {weights} sum to {design.response.weights.sum():g}"
-    if design.layout.specification.lags and table.clock and (np.diff(design.ranks) < 0).any():
-        rows += f"; lags follow the column {table.clock}"
-    if design.response.bounds is not None:
+        clauses.append(f"dropped: {', '.join(dropped)}")
+    if specification.weights:
+        clauses.append(f"the weights {specification.weights} sum to {response.weights.sum():g}")
+    if specification.lags and table.clock and (np.diff(design.ranks) < 0).any():
+        clauses.append(f"lags follow the column {table.clock}")
+    if response.bounds is not None:
         counts = {
-            words: np.isin(design.response.kinds, kinds).sum()
-            for words, kinds in _CENSORING.items()
+            words: np.isin(response.kinds, kinds).sum() for words, kinds in _CENSORING.items()
         }
-        rows += "; " + ", ".join(f"{count} {words}" for words, count in counts.items() if count)
-    curves, terms = [], design.layout.specification.inputs()
-    ending = {x.expression for term, x in terms if term.recipe.has_own_ends}
-    for name, curve in table.curves.items():
-        text = curve_fact(name, curve)
-        if name in ending:
-            ends = np.quantile(ends_of(curve.values[design.rows], curve.grid), [0, 1, 0.5])
-            text += "; the curves end between {:g} and {:g}, half of them by {:g}".format(*ends)
-        elif gappy := np.isnan(curve.values).any(axis=1)[design.rows].sum():
-            text += f", with gaps in {gappy} of the rows used"
-        curves.append(text)
-    return {"Data": [rows]} | ({"Curves": curves} if curves else {})
+        clauses.append(", ".join(f"{count} {words}" for words, count in counts.items() if count))
+    return "; ".join(clauses)
 
 
-def curve_fact(name: str, curve: Curves) -> str:
-    cuts = () if is_sparse(curve.values) else removed_bands(curve.grid)
-    steps = np.concatenate([np.diff(curve.grid[piece]) for piece in pieces(curve.grid, cuts)])
+def _missing_values_fact(design: Design, name: str, curves: Curves) -> str:
+    """Return a clause on where curves of varying length end, or how many have gaps, or else ""."""
+    inputs = design.layout.specification.inputs()
+    if any(x.expression == name and term.recipe.has_own_ends for term, x in inputs):
+        ends = ends_of(curves.values[design.rows], curves.grid)
+        first, last, median = np.quantile(ends, [0, 1, 0.5])
+        return f"; the curves end between {first:g} and {last:g}, half of them by {median:g}"
+    n_with_gaps = np.isnan(curves.values).any(axis=1)[design.rows].sum()
+    return f", with gaps in {n_with_gaps} of the rows used" if n_with_gaps else ""
+
+
+def curve_fact(name: str, curves: Curves) -> str:
+    """Return a line on a curve's grid, such as "nir: 401 evenly spaced points from 900 to 1700"."""
+    grid = curves.grid
+    cuts = () if is_sparse(curves.values) else removed_bands(grid)
+    steps = np.concatenate([np.diff(grid[piece]) for piece in pieces(grid, cuts)])
     spacing = "evenly" if np.ptp(steps) < 0.02 * steps.mean() else "unevenly"
-    text = f"{name}: {len(curve.grid)} {spacing} spaced points"
-    text += f" from {curve.grid[0]:g} to {curve.grid[-1]:g}"
+    text = f"{name}: {len(grid)} {spacing} spaced points from {grid[0]:g} to {grid[-1]:g}"
     if cuts:
-        bands = (f"{start:g} and {end:g}" for start, end in gaps_of(curve.grid, cuts))
-        text += f", in separate pieces with nothing between {' or '.join(bands)}"
+        gaps = (f"{start:g} and {end:g}" for start, end in gaps_of(grid, cuts))
+        text += f", in separate pieces with nothing between {' or '.join(gaps)}"
     return text
 
 
 def model_facts(design: Design) -> dict[str, list[str]]:
+    """Return a summary's lines on the formulas, the family, any classes and automatic choices."""
     family = design.family
     links = ", ".join(f"{name}: {family.links[name]}" for name in family.shown)
     facts = {
@@ -177,34 +232,59 @@ def model_facts(design: Design) -> dict[str, list[str]]:
     if family.levels:
         facts["Classes"] = [", ".join(map(str, family.levels))]
     for block in design.layout.blocks:
-        if chosen := ", ".join(f"{name}={json.dumps(x)}" for name, x in block.term.chosen.items()):
-            facts.setdefault("Chosen", []).append(f"{block.label} in {block.parameter}: {chosen}")
+        if block.term.chosen:
+            options = ", ".join(f"{name}={json.dumps(x)}" for name, x in block.term.chosen.items())
+            facts.setdefault("Chosen", []).append(f"{block.label} in {block.parameter}: {options}")
     return facts
 
 
 def prior_text(block: Block, ellipsis: str) -> tuple[str, str]:
-    """The variable that has the block's priors, and the first few of those."""
-    distinct = list(dict.fromkeys(map(str, block.priors)))
-    text = ", ".join(distinct[:3] + [ellipsis] * (len(distinct) > 3))
-    return block.name + "_sd" * block.is_penalised, text
+    """Return the name of the variable that has a term's priors, and those priors as text.
+
+    After three distinct priors, the text ends with `ellipsis`.
+    """
+    priors = list(dict.fromkeys(map(str, block.priors)))
+    if len(priors) > 3:
+        priors = [*priors[:3], ellipsis]
+    variable = f"{block.name}_sd" if block.is_penalised else block.name
+    return variable, ", ".join(priors)
+
+
+# The tables
 
 
 def _coefficient_table(result: Result, blocks: Sequence[Block]) -> pd.DataFrame:
-    owners, labels, rows = [], [], []
+    """Return a row for each coefficient of these terms: `mean, sd, lower, upper`, and `p_zero`.
+
+    A boosted fit has no `p_zero`.
+    """
+    row_blocks = []
+    labels = []
+    rows = []
     for block in blocks:
         table = result.effect(block).drop(columns="median")
         if "draws" in result.engine.gives:
-            bands = effect_bands(block, result.estimate)[1]
-            table["p_zero"] = [_one_point(bands, j).zero_probability() for j in range(len(table))]
-        cells = [":".join(map(str, x)) if isinstance(x, tuple) else x for x in table.index]
-        labels += [block.label + f"[{cell}]" * bool(block.term.axes) for cell in cells]
-        owners += [block] * len(table)
+            _, bands = effect_bands(block, result.estimate)
+            table["p_zero"] = [bands.at_one_point(j).zero_probability() for j in range(len(table))]
+        row_blocks += [block] * len(table)
+        labels += [_coefficient_label(block, level) for level in table.index]
         rows += table.to_dict("records")
-    return pd.DataFrame(rows, term_index(owners, labels))
+    return pd.DataFrame(rows, term_index(row_blocks, labels))
+
+
+def _coefficient_label(block: Block, level: Hashable) -> str:
+    """Return a coefficient's label: "z" for a slope, "g[a]" for a level, "g:h[a:b]" for a pair."""
+    if not block.term.axes:
+        return block.label
+    text = ":".join(map(str, level)) if isinstance(level, tuple) else level
+    return f"{block.label}[{text}]"
 
 
 def _constant_table(design: Design, estimate: Estimate) -> pd.DataFrame:
-    """Parameters that are the same in every row, on their own scale."""
+    """Return the estimate and 95% interval of each parameter that is the same in every row.
+
+    They are on the parameter's scale, and not on the link's.
+    """
     first_row = design.take(slice(1))
     draws = first_row.likelihood.parameters(first_row.predictors(estimate.draws))
     point = first_row.likelihood.parameters(first_row.predictors(estimate.point))
@@ -215,39 +295,53 @@ def _constant_table(design: Design, estimate: Estimate) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
 
-def _one_point(bands: Bands, j: int) -> Bands:
-    sd = None if bands.sd is None else bands.sd[j : j + 1]
-    return Bands(lambda x, _: bands.at(x, slice(j, j + 1)), 1, bands.point, bands.draws, sd)
-
-
 def _smooth_table(result: Result, blocks: Sequence[Block]) -> pd.DataFrame:
-    sds = np.exp(np.median(result.estimate.log_sd_draws, axis=0))
+    """Return each term's number of `coefficients`, `edf`, median `prior_sd` and `p_zero`."""
+    prior_sds = np.exp(np.median(result.estimate.log_sd_draws, axis=0))
+
+    def prior_sd_text(block: Block) -> str:
+        return ", ".join(f"{sd:.3g}" for sd in prior_sds[block.sds]) or "none"
+
     columns = {
         "coefficients": [block.term.size for block in blocks],
         "edf": [result.edf[block.coefficients].sum() for block in blocks],
-        "prior_sd": [", ".join(f"{sd:.3g}" for sd in sds[b.sds]) or "none" for b in blocks],
+        "prior_sd": [prior_sd_text(block) for block in blocks],
         "p_zero": [zero_probability(result.design, block, result.estimate) for block in blocks],
     }
     return pd.DataFrame(columns, term_index(blocks))
 
 
-def _sd_table(result: Result) -> pd.DataFrame:
-    """Each t. That of a group term is given as the sd of its intercepts or slopes."""
-    estimate, owners, labels, meanings = result.estimate, [], [], []
-    if not (blocks := [block for block in result.layout.blocks if block.is_penalised]):
+def _prior_sd_table(result: Result) -> pd.DataFrame:
+    """Return each penalty's prior sd: its `estimate`, 95% interval and `meaning`.
+
+    That of a group term is rescaled to be the sd of its intercepts or slopes.
+    """
+    blocks = [block for block in result.layout.blocks if block.is_penalised]
+    if not blocks:
         return pd.DataFrame()
-    if result.engine.bands == "gaussian":
-        reach = special.ndtri(0.975) * log_sd_errors(result.design, estimate)
-        logs = estimate.log_sd + np.array([0 * estimate.log_sd, -reach, reach])
-    else:
-        logs = np.quantile(estimate.log_sd_draws, [0.5, 0.025, 0.975], axis=0)
+    log_sds = _log_sd_intervals(result)
+    row_blocks = []
+    labels = []
+    meanings = []
     for block in blocks:
-        names, meaning = block.term.penalties.names, "t"
+        meaning = "prior sd"
         if block.term.is_group:
-            logs[:, block.sds] -= np.log(block.term.penalties.weights[0, 0]) / 2
+            log_sds[:, block.sds] -= np.log(block.term.penalties.weights[0, 0]) / 2
             meaning = "sd of the slopes" if len(block.inputs) > 1 else "sd of the groups"
-        owners += [block] * len(names)
-        labels += [block.label + f"[{name}]" * (len(names) > 1) for name in names]
-        meanings += [meaning] * len(names)
-    columns = dict(zip(("estimate", "lower", "upper"), np.exp(logs), strict=True))
-    return pd.DataFrame(columns | {"meaning": meanings}, term_index(owners, labels))
+        names = block.term.penalties.names
+        for name in names:
+            row_blocks.append(block)
+            labels.append(f"{block.label}[{name}]" if len(names) > 1 else block.label)
+            meanings.append(meaning)
+    estimate, lower, upper = np.exp(log_sds)
+    columns = {"estimate": estimate, "lower": lower, "upper": upper, "meaning": meanings}
+    return pd.DataFrame(columns, term_index(row_blocks, labels))
+
+
+def _log_sd_intervals(result: Result) -> Array:
+    """Return each log prior sd's estimate and the ends of its 95% interval, as (3, prior sds)."""
+    estimate = result.estimate
+    if result.engine.bands != "gaussian":
+        return np.quantile(estimate.log_sd_draws, [0.5, 0.025, 0.975], axis=0)
+    half_width = special.ndtri(0.975) * log_sd_errors(result.design, estimate)
+    return estimate.log_sd + np.array([0 * estimate.log_sd, -half_width, half_width])
