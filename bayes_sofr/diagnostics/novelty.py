@@ -1,5 +1,9 @@
-"""How unlike the training curves a curve is: Hotelling's T² within their leading principal
-components, and the squared distance Q outside them. Both come as shares of their limits."""
+"""How unlike the training curves a curve is.
+
+Two distances measure that: Hotelling's T² within the training curves' leading principal
+components, and the squared distance Q outside them. Both are reported as shares of their limits,
+so a curve with a share above 1 is novel.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -19,138 +23,196 @@ from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.steps.derivative import Derivative
 
 # A change of instrument hides in the twentieth component or later, which few others would keep.
-_MOST_COMPONENTS, _ROWS_A_COMPONENT = 40, 4
-_MOST_LEARNED, _MOST_JUDGED, _FOLDS, _LEAST_ROWS = 400, 4000, 10, 10
+_MAX_COMPONENTS = 40
+_ROWS_PER_COMPONENT = 4
+_MAX_ROWS_FOR_COMPONENTS = 400
+_MAX_ROWS_FOR_LIMITS = 4000
+_MIN_ROWS = 10
+_FOLDS = 10
+_MIN_FOLDS = 5
 # A plain quantile would flag some sound rows in every batch, and a few outliers would set a higher
 # one. So a limit is a multiple of the quantile.
-_QUANTILE, _MARGIN = 0.95, 3.0
-# With few components that is still too near, and T² needs this chance under a normal law besides.
-_CHANCE = 1e-6
-# Shares of the variance: below one a component is rounding, and below the other a distance may
-# come from interpolation.
-_NOISE, _LEAST_Q = 1e-6, 1e-5
-_ROWS_AT_ONCE = 4096
+_LIMIT_QUANTILE = 0.95
+_LIMIT_MULTIPLE = 3.0
+# With few components that is still too near, so T² must also be this unlikely under a normal law.
+_T2_TAIL_PROBABILITY = 1e-6
+# A component with less than this share of the variance is rounding error.
+_MIN_COMPONENT_SHARE = 1e-6
+# A Q below this share of the variance may come from interpolation.
+_MIN_Q_SHARE = 1e-5
+_ROWS_IN_A_CHUNK = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class _Components:
+class _PrincipalComponents:
+    """The `mean` of some curves, their principal `axes` as columns, and the scores' `variances`."""
+
     mean: Array
     axes: Array
     variances: Array
 
     @classmethod
-    def of(cls, values: Array, most: int) -> "_Components":
-        centred = values - (mean := values.mean(axis=0))
+    def of(cls, values: Array, max_components: int) -> "_PrincipalComponents":
+        """Return the leading principal components of a matrix with one curve a row."""
+        mean = values.mean(axis=0)
+        centred = values - mean
         variances, axes = np.linalg.eigh(centred.T @ centred / len(values))
-        kept = np.flatnonzero(variances > _NOISE * variances.sum())[-most:]
+        kept = np.flatnonzero(variances > _MIN_COMPONENT_SHARE * variances.sum())[-max_components:]
         return cls(mean, axes[:, kept], variances[kept])
 
     def distances(self, values: Array) -> Array:
+        """Return T² and Q for each row of `values`, with the shape (2, rows)."""
         centred = values - self.mean
         scores = centred @ self.axes
-        outside = centred - scores @ self.axes.T
-        return np.array([scores**2 @ (1 / self.variances), np.sum(outside**2, axis=1)])
+        residuals = centred - scores @ self.axes.T
+        return np.array([scores**2 @ (1 / self.variances), np.sum(residuals**2, axis=1)])
 
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
-    """For one curve as a term takes it, after its steps. The components were `learned` from those
-    rows of the table, whose distances from without them are `held_out`."""
+    """Measures how novel the curves of one covariate are, after the steps that a term applies.
+
+    Attributes
+    ----------
+    state : CurveState
+        The covariate's name, grid and preprocessing steps.
+    components : _PrincipalComponents
+        Those of the training curves.
+    limits : array, shape (2,)
+        The T² and Q above which a curve is novel.
+    fitted_rows : array of int
+        The positions in the training table, ascending, of the curves that gave the components.
+    held_out_distances : array, shape (2, fitted rows)
+        The cross-validated T² and Q of those curves.
+    """
 
     state: CurveState
-    components: _Components
+    components: _PrincipalComponents
     limits: Array
-    learned: Array
-    held_out: Array
+    fitted_rows: Array
+    held_out_distances: Array
 
     def shares(self, table: Table, rows: Array, is_training: bool = False) -> Array:
-        """T² and Q by row."""
-        found = np.empty((2, len(rows)))
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            part = slice(start, start + _ROWS_AT_ONCE)
-            found[:, part] = self.components.distances(prepared(self.state, table, rows[part]))
+        """Return T² and Q over their limits for these rows of a table, with the shape (2, rows).
+
+        If it is the training table, the rows that gave the components are cross-validated.
+        """
+        distances = np.empty((2, len(rows)))
+        for start in range(0, len(rows), _ROWS_IN_A_CHUNK):
+            chunk = slice(start, start + _ROWS_IN_A_CHUNK)
+            values = preprocessed_curves(self.state, table, rows[chunk])
+            distances[:, chunk] = self.components.distances(values)
         if is_training:
-            own = np.isin(rows, self.learned)
-            found[:, own] = self.held_out[:, np.searchsorted(self.learned, rows[own])]
-        return found / self.limits[:, None]
+            was_fitted = np.isin(rows, self.fitted_rows)
+            positions = np.searchsorted(self.fitted_rows, rows[was_fitted])
+            distances[:, was_fitted] = self.held_out_distances[:, positions]
+        return distances / self.limits[:, None]
 
 
-def prepared(state: CurveState, table: Table, rows: Array) -> Array:
-    """NaN for sparse curves that stay on their own points."""
-    with recorded_warnings():  # the design has given them
+def preprocessed_curves(state: CurveState, table: Table, rows: Array) -> Array:
+    """Return these rows' curves after a term's steps, with the shape (rows, points).
+
+    A second or higher derivative is summed back to the first. Sparse curves that are not brought
+    to a common grid give NaN.
+    """
+    with recorded_warnings():  # they were issued when the design was built
         values, grid = state.prepare(table.curves[state.name][rows])
     if len(grid) != len(state.domain):
         return np.full((len(rows), len(state.domain)), np.nan)
     # In a higher derivative noise hides all else. Summed back to the first, it still ignores what
-    # the model does.
-    for _ in range(sum(step.order for step in state.steps if isinstance(step, Derivative)) - 1):
+    # the model ignores.
+    order = sum(step.order for step in state.steps if isinstance(step, Derivative))
+    for _ in range(order - 1):
         values = values.cumsum(axis=1)
     return values
 
 
 def curve_states(design: Design) -> dict[str, CurveState]:
+    """Return the grid and steps of each curve that the model's terms read, by its name."""
     margins = (block.term.curve_margin for block in design.layout.blocks)
     return {margin.name: margin.curve for margin in margins if margin is not None}
 
 
 def learn_gauges(design: Design, table: Table) -> dict[str, Gauge]:
+    """Return a measure of novelty for each of the model's curves that has enough training rows."""
     rows, first = np.unique(design.rows, return_index=True)
     # Replicate scans share their response, and must be held out together.
-    units = np.unique(design.response.y[first], return_inverse=True)[1]
-    units = units if units.max() >= 2 * _FOLDS else np.arange(len(rows))
-    ranks = np.random.default_rng(0).permutation(units.max() + 1)[units]
-    order = np.argsort(ranks, kind="stable")[:_MOST_JUDGED]
-    found = {
-        name: _gauge(state, table, rows[order], ranks[order] % _FOLDS)
-        for name, state in curve_states(design).items()
-    }
-    return {name: gauge for name, gauge in found.items() if gauge}
+    _, samples = np.unique(design.response.y[first], return_inverse=True)
+    if samples.max() < 2 * _FOLDS:  # classes or counts, which say nothing of replicates
+        samples = np.arange(len(rows))
+    shuffled = np.random.default_rng(0).permutation(samples.max() + 1)[samples]
+    chosen = np.argsort(shuffled, kind="stable")[:_MAX_ROWS_FOR_LIMITS]
+    gauges = {}
+    for name, state in curve_states(design).items():
+        if gauge := _learn_gauge(state, table, rows[chosen], shuffled[chosen] % _FOLDS):
+            gauges[name] = gauge
+    return gauges
 
 
-def _gauge(state: CurveState, table: Table, rows: Array, folds: Array) -> Gauge | None:
-    values = prepared(state, table, rows)
-    is_whole = np.isfinite(values).all(axis=1)
-    values, rows, folds = values[is_whole], rows[is_whole], folds[is_whole][:_MOST_LEARNED]
-    learned, others = values[:_MOST_LEARNED], values[_MOST_LEARNED:]
-    if (
-        len(set(folds)) < _LEAST_ROWS // 2
-        or len(rows) < _LEAST_ROWS
-        or not np.ptp(learned, axis=0).any()
-    ):
+def _learn_gauge(state: CurveState, table: Table, rows: Array, folds: Array) -> Gauge | None:
+    """Return the principal components of one covariate's curves, with limits for T² and Q.
+
+    The first few hundred of the shuffled `rows` give the components, and are cross-validated by
+    their `folds`. All rows set the limits. Return None if the complete curves are few or all equal.
+    """
+    values = preprocessed_curves(state, table, rows)
+    is_complete = np.isfinite(values).all(axis=1)
+    fitted, others = np.split(values[is_complete], [_MAX_ROWS_FOR_COMPONENTS])
+    fitted_rows = rows[is_complete][: len(fitted)]
+    folds = folds[is_complete][: len(fitted)]
+    if len(set(folds)) < _MIN_FOLDS or len(fitted) < _MIN_ROWS or not np.ptp(fitted, axis=0).any():
         return None
+
     # In a basis of the rows' span, each fold costs no more however many points a curve has.
-    mean = learned.mean(axis=0)
-    basis = np.linalg.qr((learned - mean).T)[0]
-    reduced = (learned - mean) @ basis
-    most = min(_MOST_COMPONENTS, len(learned) // _ROWS_A_COMPONENT)
-    held_out = np.empty((2, len(learned)))
+    mean = fitted.mean(axis=0)
+    basis, _ = np.linalg.qr((fitted - mean).T)
+    reduced = (fitted - mean) @ basis
+    max_components = min(_MAX_COMPONENTS, len(fitted) // _ROWS_PER_COMPONENT)
+    held_out = _cross_validated_distances(reduced, folds, max_components)
+    components = _PrincipalComponents.of(reduced, max_components)
+    components = replace(components, mean=mean, axes=basis @ components.axes)
+
+    distances = np.hstack([held_out, components.distances(others)])
+    min_t2 = special.chdtri(len(components.variances), _T2_TAIL_PROBABILITY)
+    min_q = _MIN_Q_SHARE * reduced.var(axis=0).sum()
+    quantiles = np.quantile(distances, _LIMIT_QUANTILE, axis=1)
+    limits = np.maximum(_LIMIT_MULTIPLE * quantiles, [min_t2, min_q])
+    order = np.argsort(fitted_rows)
+    return Gauge(state, components, limits, fitted_rows[order], held_out[:, order])
+
+
+def _cross_validated_distances(values: Array, folds: Array, max_components: int) -> Array:
+    """Return each row's T² and Q under the components of the other folds, as (2, rows)."""
+    distances = np.empty((2, len(values)))
     for fold in np.unique(folds):
-        without = _Components.of(reduced[folds != fold], most)
-        held_out[:, folds == fold] = without.distances(reduced[folds == fold])
-    whole = _Components.of(reduced, most)
-    whole = replace(whole, mean=mean, axes=basis @ whole.axes)
-    judged = np.hstack([held_out, whole.distances(others)])
-    least = special.chdtri(len(whole.variances), _CHANCE), _LEAST_Q * reduced.var(axis=0).sum()
-    limits = np.maximum(_MARGIN * np.quantile(judged, _QUANTILE, axis=1), least)
-    order = np.argsort(rows[:_MOST_LEARNED])
-    return Gauge(state, whole, limits, rows[order], held_out[:, order])
+        components = _PrincipalComponents.of(values[folds != fold], max_components)
+        distances[:, folds == fold] = components.distances(values[folds == fold])
+    return distances
 
 
-def largest_shares(parts: Iterable[Array], count: int) -> Array:
-    """Over several curves; NaN if none can be judged."""
-    return np.fmax.reduce([np.full((2, count), np.nan), *parts])
+def largest_shares(by_curve: Iterable[Array], n_rows: int) -> Array:
+    """Return each row's largest T² and Q over several curves, or NaN where none has them.
+
+    Each entry of `by_curve` has them as shares of their limits, with the shape (2, rows).
+    """
+    return np.fmax.reduce([np.full((2, n_rows), np.nan), *by_curve])
 
 
 def novelty_table(shares: Array, index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"t2": shares[0], "q": shares[1], "is_novel": (shares > 1).any(axis=0)}, index
-    )
+    """Return the columns `t2`, `q` and `is_novel`, from shares of the limits shaped (2, rows)."""
+    t2, q = shares
+    return pd.DataFrame({"t2": t2, "q": q, "is_novel": _is_novel(shares)}, index)
+
+
+def _is_novel(shares: Array) -> Array:
+    """Return, by row, whether T² or Q is above its limit."""
+    return (shares > 1).any(axis=0)
 
 
 def warn_of_novel_curves(prediction: Prediction) -> None:
     """Warn of the predicted rows whose T² or Q passes its limit, if any does."""
     shares = prediction.novelty
-    is_novel = (shares > 1).any(axis=0)
+    is_novel = _is_novel(shares)
     if not is_novel.any():
         return
     names = prediction.table.row_names[prediction.rows]

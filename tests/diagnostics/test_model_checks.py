@@ -16,7 +16,7 @@ X = SCORES @ WAVES
 PEAK = stats.zscore(X[:, 80] - (X[:, 76] + X[:, 84]) / 2)
 
 
-def doubts(formulas, data, method="laplace", family="normal"):
+def fit_warnings(formulas, data, method="laplace", family="normal"):
     model = bs.Model(formulas, data, family)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", bs.FitWarning)
@@ -38,21 +38,21 @@ def doubts(formulas, data, method="laplace", family="normal"):
 )
 def test_a_fault_is_named_and_its_advice_mends_it(term, y, fault, advice, method):
     data = {"y": y + 0.3 * NOISE, "z": Z, "x": bs.Curves(X, GRID)}
-    (text,) = doubts(f"y ~ z + {term}", data, method)
+    (text,) = fit_warnings(f"y ~ z + {term}", data, method)
     assert fault in text
     assert text.split("Try: ")[1] == advice
-    assert doubts(advice, data) == []
+    assert fit_warnings(advice, data) == []
 
 
 def test_a_binary_response_is_checked_on_its_link():
     y = 1 * (np.random.default_rng(1).logistic(size=300) < 3 * (SCORES[:, 0] ** 2 - 1))
-    (text,) = doubts("y ~ signal(x)", {"y": y, "x": bs.Curves(X, GRID)}, family="bernoulli")
+    (text,) = fit_warnings("y ~ signal(x)", {"y": y, "x": bs.Curves(X, GRID)}, family="bernoulli")
     assert "not linear" in text
 
 
-def test_the_linear_models_of_tecator_are_doubted_and_the_doubt_is_saved(tmp_path):
+def test_the_linear_models_of_tecator_warn_and_the_warning_is_saved(tmp_path):
     meat, term = bs.datasets.load("tecator"), "signal(absorbance)"
-    assert any("not linear" in text for text in doubts(f"fat ~ {term}", meat))
+    assert any("not linear" in text for text in fit_warnings(f"fat ~ {term}", meat))
     with pytest.warns(bs.FitWarning, match="sigma is soaking up a wrong mean"):
         bs.Model([f"fat ~ {term}", f"sigma ~ {term}"], meat).fit("laml").save(tmp_path / "fit.nc")
     assert "+ gp(absorbance)" in bs.load(tmp_path / "fit.nc").diagnostics["warnings"][-1]
@@ -60,15 +60,15 @@ def test_the_linear_models_of_tecator_are_doubted_and_the_doubt_is_saved(tmp_pat
 
 @pytest.mark.parametrize("method", ["laplace", "nuts"])
 @pytest.mark.parametrize("rows", [129, 172])
-def test_tecator_is_doubted_on_its_usual_training_sets_too(rows, method):
+def test_tecator_warns_on_its_usual_training_sets_too(rows, method):
     # There a few rows of high leverage spoil the root mean square of the richer model.
     formulas = ["fat ~ signal(absorbance)", "sigma ~ signal(absorbance)"]
-    found = doubts(formulas, bs.datasets.load("tecator")[:rows], method)
+    found = fit_warnings(formulas, bs.datasets.load("tecator")[:rows], method)
     assert any("soaking up a wrong mean" in text and "+ gp(" in text for text in found)
 
 
 @pytest.mark.parametrize("sigma", ["1", "signal(x1) + signal(x2)"])
-def test_a_linear_mean_is_left_in_peace_however_the_noise_varies(sigma):
+def test_a_linear_mean_gives_no_warning_however_the_noise_varies(sigma):
     for seed in range(20):
         data = bs.simulate.paper_design("const", "random", f"coef{seed % 4}", seed=seed).data
-        assert doubts(["y ~ signal(x1) + signal(x2)", f"sigma ~ {sigma}"], data, "laml") == []
+        assert fit_warnings(["y ~ signal(x1) + signal(x2)", f"sigma ~ {sigma}"], data, "laml") == []
