@@ -1,10 +1,12 @@
-"""Leave-one-out cross-validation by Pareto-smoothed importance sampling (Vehtari, Gelman and
-Gabry 2017)."""
+"""Leave-one-out cross-validation (LOO) by Pareto-smoothed importance sampling.
 
-from collections.abc import Callable, Iterator, Sequence
+The method is that of Vehtari, Gelman and Gabry (2017).
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.exact import ExactDetails, is_left_out_exactly, left_out
 from bayes_sofr.errors import name_rows
-from bayes_sofr.held_out.importance import Importance, importance_of, is_ample
+from bayes_sofr.held_out.importance import Importance, has_enough_effective_draws, importance_of
 from bayes_sofr.held_out.leaving_out import LAG_WARNING
 from bayes_sofr.prediction.parameter_draws import (
     log_likelihood,
@@ -38,12 +40,44 @@ _CROSS_VALIDATE = Message("bs.cross_validate(model)", "bayes-sofr validate FIT -
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Loo(Shown):
-    """`elpd` is the sum of the `pointwise` log predictive densities, `se` its standard error,
-    and `p` the effective number of parameters.
+    """The result of leave-one-out cross-validation (LOO), as `Fit.loo` returns it.
 
-    A row whose `pareto_k` is above `threshold` is unreliable. Rows that were `refitted` need no
-    importance sampling, and have a `pareto_k` of zero. Read the `warnings` and `notes` before you
-    quote the result.
+    Read the `warnings` and `notes` before you quote it.
+
+    Attributes
+    ----------
+    elpd : float
+        The expected log predictive density: the sum of `pointwise`, with the rows' weights.
+        Higher is better. It has a meaning only beside that of another model of the same rows.
+    se : float
+        The standard error of `elpd`.
+    p : float
+        The effective number of parameters.
+    pointwise : Series
+        Each row's log predictive density when it is left out.
+    pareto_k : Series
+        Each row's Pareto k, which is high where the row moves the posterior too much for
+        importance sampling. It is zero for a row that was refitted.
+    threshold : float
+        The Pareto k above which a row's density is unreliable. It is at most 0.7, and lower with
+        few draws.
+    refitted : Index
+        The labels of the rows without which the model was fitted again, so that they needed no
+        importance sampling.
+    warnings : tuple of str
+        Sentences that say why the result may not be reliable.
+    notes : tuple of str
+        Sentences that help to read the result.
+
+    Examples
+    --------
+    >>> import bayes_sofr as bs
+    >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+    >>> loo = bs.Model("y ~ z", data).fit(method="laplace", seed=1).loo()
+    >>> len(loo.pointwise)
+    200
+    >>> int((loo.pareto_k > loo.threshold).sum())
+    0
     """
 
     elpd: float
@@ -60,8 +94,11 @@ class Loo(Shown):
 
     @cached_property
     def pit(self) -> pd.Series | None:
-        """Each response's place in its leave-one-out predictive distribution, randomised within
-        a point mass: uniform if the model is right. None for a family with no cdf."""
+        """Each row's probability integral transform (PIT), or None for a family with no cdf.
+
+        That is the response's place in its leave-one-out predictive distribution, randomised within
+        a point mass. The values are uniform if the model is right.
+        """
         if self._pit is None:
             return None
         return pd.Series(self._pit(), index=self.pointwise.index, name="pit")
@@ -70,7 +107,21 @@ class Loo(Shown):
         return Summary(loo_facts(self), {}, self.notes, self.warnings)
 
     def to_html(self) -> str:
-        """As a notebook shows it."""
+        """Return the result as HTML, as a notebook shows it.
+
+        Returns
+        -------
+        str
+            A fragment of HTML, with the elpd, the Pareto k, and any notes and warnings.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> loo = bs.Model("y ~ z", data).fit(method="laplace", seed=1).loo()
+        >>> "<dt>LOO elpd</dt>" in loo.to_html()
+        True
+        """
         return self._repr_html_()
 
 
@@ -80,6 +131,7 @@ def notes_of(loo: Loo) -> tuple[Note, ...]:
 
 
 def loo_facts(loo: Loo) -> dict[str, list[str]]:
+    """Return the lines that describe a LOO result, by their labels."""
     k = loo.pareto_k
     high = f"above {loo.threshold:.2g} in {(k > loo.threshold).sum()} of {len(k)} rows"
     facts = {
@@ -87,12 +139,25 @@ def loo_facts(loo: Loo) -> dict[str, list[str]]:
         "Parameters": [f"{loo.p:.1f} effective"],
         "Pareto k": [f"{high}; the largest is {k.max():.2f}"],
     }
-    return facts | ({"Refitted": [name_rows(loo.refitted)]} if len(loo.refitted) else {})
+    if len(loo.refitted):
+        facts["Refitted"] = [name_rows(loo.refitted)]
+    return facts
 
 
 @dataclass(frozen=True, eq=False)
 class Smoothed:
-    """By row: the log predictive density without it, its Pareto k, and the density with it."""
+    """LOO by Pareto-smoothed importance sampling alone, before any row is refitted.
+
+    Attributes
+    ----------
+    importance : Importance
+        The draws' weights under the posterior of all rows.
+    pointwise : array, shape (rows,)
+        Each row's log predictive density when it is left out.
+    pareto_k : array, shape (rows,)
+    fitted : array, shape (rows,)
+        Each row's log predictive density when it is not left out.
+    """
 
     importance: Importance
     pointwise: Array
@@ -101,12 +166,13 @@ class Smoothed:
 
     @property
     def unreliable(self) -> Array:
+        """The positions of the rows whose Pareto k is above the threshold."""
         return np.flatnonzero(self.pareto_k > self.importance.threshold)
 
 
 @dataclass(frozen=True)
 class Exact:
-    """A row's log density, P(Y < y) and P(Y = y), under a fit that left it out."""
+    """A row's `log_density`, P(Y < y) (`below`) and P(Y = y) (`mass`), by a refit without it."""
 
     log_density: float
     below: float
@@ -114,8 +180,17 @@ class Exact:
 
 
 class Reweighted(NamedTuple):
-    """Some rows, with the family's arguments by kept draw and row. Their `log_likelihood` and the
-    `log_weights` that leave each row out have the shape (rows, kept draws)."""
+    """A few rows, with the importance weights that leave out each of them in turn.
+
+    Attributes
+    ----------
+    rows, design
+        Their positions, and their design.
+    parameters : dict
+        The family's arguments, by kept draw and row.
+    log_likelihood, log_weights : array, shape (rows, kept draws)
+    pareto_k : array, shape (rows,)
+    """
 
     rows: slice
     design: Design
@@ -126,61 +201,74 @@ class Reweighted(NamedTuple):
 
 
 def smooth(design: Design, estimate: Estimate) -> Smoothed:
+    """Return each row's LOO log density and Pareto k, by Pareto-smoothed importance sampling."""
     importance = importance_of(design, estimate)
-
-    def measured(chunks: Iterator[Reweighted]) -> Array:
-        return np.hstack(
-            [
-                [log_sum(log_weights + values), k, log_sum(importance.log_weights + values)]
-                for *_, values, log_weights, k in chunks
-            ]
-        )
-
     if is_left_out_exactly(design, estimate):
-        parts = [measured(reweighted(design, estimate, importance))]
+        blocks = [_densities_and_k(reweighted(design, estimate, importance), importance)]
     else:
         kept = with_draws(estimate, importance.kept)
-        parts = map_row_blocks(
-            lambda part: measured(_weighted(part, parameter_chunks(part, kept), importance)),
-            design,
-        )
-    pointwise, pareto_k, fitted = np.hstack(parts)
-    if isinstance(estimate.details, ExactDetails):  # whose values were given the other rows alone
+
+        def of_block(part: Design) -> Array:
+            chunks = _reweight_chunks(part, parameter_chunks(part, kept), importance)
+            return _densities_and_k(chunks, importance)
+
+        blocks = map_row_blocks(of_block, design)
+    pointwise, pareto_k, fitted = np.hstack(blocks)
+    if isinstance(estimate.details, ExactDetails):  # its likelihood was given the other rows alone
         fitted = PosteriorPredictive(design, estimate).log_density()
     return Smoothed(importance, pointwise, pareto_k, fitted)
 
 
+def _densities_and_k(chunks: Iterable[Reweighted], importance: Importance) -> Array:
+    """Return each row's LOO log density, Pareto k and in-sample log density, as (3, rows)."""
+    by_chunk = []
+    for chunk in chunks:
+        held_out = log_sum(chunk.log_weights + chunk.log_likelihood)
+        in_sample = log_sum(importance.log_weights + chunk.log_likelihood)
+        by_chunk.append([held_out, chunk.pareto_k, in_sample])
+    return np.hstack(by_chunk)
+
+
 def left_out_weights(design: Design) -> Array:
-    """With frequency weights, one copy of a row is left out."""
+    """Return how much of each row's frequency weight LOO removes: one copy, or all of less."""
     return np.minimum(design.response.weights, 1)
 
 
 def reweighted(
     design: Design, estimate: Estimate, importance: Importance, is_quick: bool = False
 ) -> Iterator[Reweighted]:
-    """Where only t and sigma are reweighted, `is_quick` spares the smoothing. k is then infinite
-    if too few draws are left, and otherwise zero."""
-    if conditional := left_out(design, estimate):
-        return _weighted(
-            design, [(slice(0, len(design)), design, conditional)], importance, is_quick
-        )
-    return _weighted(
-        design, parameter_chunks(design, with_draws(estimate, importance.kept)), importance
-    )
+    """Return the rows a few at a time, with the importance weights that leave out each of them.
+
+    Where the coefficients can be integrated out exactly, only the prior sds and sigma are
+    reweighted. There `is_quick` skips the Pareto smoothing, and k is then infinite if too few
+    effective draws are left, and otherwise zero.
+    """
+    if given_other_rows := left_out(design, estimate):
+        all_rows = (slice(0, len(design)), design, given_other_rows)
+        return _reweight_chunks(design, [all_rows], importance, is_quick)
+    chunks = parameter_chunks(design, with_draws(estimate, importance.kept))
+    return _reweight_chunks(design, chunks, importance)
 
 
-def _weighted(
-    design: Design, chunks: Any, importance: Importance, is_quick: bool = False
+def _reweight_chunks(
+    design: Design,
+    chunks: Iterable[tuple[slice, Design, dict[str, Array]]],
+    importance: Importance,
+    is_quick: bool = False,
 ) -> Iterator[Reweighted]:
-    copies = left_out_weights(design)[:, None]
+    """Yield each chunk of rows with its leave-one-out weights, unsmoothed if `is_quick`.
+
+    A chunk has the rows' positions in `design`, their design, and draws of their parameters.
+    """
+    removed_weights = left_out_weights(design)[:, None]
     for rows, part, parameters in chunks:
         values = np.ascontiguousarray(log_likelihood(part, parameters).T)
         if is_quick:
             log_weights = special.log_softmax(-values, axis=1)
-            weights = log_weights, np.where(is_ample(log_weights), 0.0, np.inf)
+            pareto_k = np.where(has_enough_effective_draws(log_weights), 0.0, np.inf)
         else:
-            weights = importance.leaving_out(copies[rows] * values)
-        yield Reweighted(rows, part, parameters, values, *weights)
+            log_weights, pareto_k = importance.leave_one_out_weights(removed_weights[rows] * values)
+        yield Reweighted(rows, part, parameters, values, log_weights, pareto_k)
 
 
 def loo_record(
@@ -195,11 +283,13 @@ def loo_record(
 
     `exact` has, by position, the rows that were refitted, in which it replaces importance sampling.
     """
-    weights, importance = design.response.weights, smoothed.importance
+    weights = design.response.weights
+    importance = smoothed.importance
+    refits = exact or {}
     index = table.index[design.rows]
     pointwise = smoothed.pointwise.copy()
     pareto_k = smoothed.pareto_k.copy()
-    for row, refit in (exact or {}).items():
+    for row, refit in refits.items():
         pointwise[row] = refit.log_density
         pareto_k[row] = 0.0
     elpd = float(weights @ pointwise)
@@ -207,13 +297,14 @@ def loo_record(
     notes = list(other_notes)
     if importance.failed_k is not None:
         notes.append(_uncorrected_warning(importance.failed_k))
-    if (is_high := pareto_k > importance.threshold).any():
+    is_high = pareto_k > importance.threshold
+    if is_high.any():
         names = table.row_names[design.rows]
         notes.append(_pareto_warning(names, is_high, importance.threshold, exact is not None))
     if design.layout.specification.lags:
         notes.append(LAG_WARNING)
     notes += _duplicates_remarks(design)
-    pit = partial(_pit, design, estimate, importance, exact or {})
+    pit = partial(_loo_pit, design, estimate, importance, refits)
     return Loo(
         elpd=elpd,
         se=standard_error(pointwise, weights),
@@ -221,7 +312,7 @@ def loo_record(
         pointwise=pd.Series(pointwise, index=index, name="elpd"),
         pareto_k=pd.Series(pareto_k, index=index, name="pareto_k"),
         threshold=importance.threshold,
-        refitted=index[list(exact or {})],
+        refitted=index[list(refits)],
         warnings=warning_texts(notes),
         notes=remark_texts(notes),
         _pit=pit if design.family.has_cdf else None,
@@ -230,7 +321,7 @@ def loo_record(
 
 
 def standard_error(pointwise: Array, weights: Array) -> float:
-    """That of the weighted sum."""
+    """Return the standard error of the sum of `pointwise` values with these frequency weights."""
     return float(np.sqrt(weights @ (pointwise - np.average(pointwise, weights=weights)) ** 2))
 
 
@@ -279,7 +370,7 @@ def _pareto_warning(names: pd.Index, is_high: Array, threshold: float, was_refit
 
 
 def _duplicates_remarks(design: Design) -> list[Note]:
-    """Return the remark that LOO is flattered by duplicated rows, if there are any."""
+    """Return the remark that duplicated rows make LOO optimistic, if there are any."""
     duplicates = twin_groups(design)
     if duplicates is None:
         return []
@@ -294,22 +385,35 @@ def _duplicates_remarks(design: Design) -> list[Note]:
     return [remark]
 
 
-def _pit(
-    design: Design, estimate: Estimate, importance: Importance, exact: dict[int, Exact]
+def _loo_pit(
+    design: Design, estimate: Estimate, importance: Importance, refits: dict[int, Exact]
 ) -> Array:
+    """Return each row's leave-one-out PIT, P(Y < y) + u P(Y = y) with a uniform random u.
+
+    Rows whose positions are in `refits` take those probabilities from there.
+    """
     below, mass = np.empty((2, len(design)))
-    for rows, part, parameters, _, log_weights, _ in reweighted(design, estimate, importance):
-        below[rows], mass[rows] = weighted_tails(part, parameters, log_weights)
-    for row, result in exact.items():
-        below[row], mass[row] = result.below, result.mass
-    return np.clip(below + stream(estimate.seed, "residuals").random(len(design)) * mass, 0, 1)
+    for chunk in reweighted(design, estimate, importance):
+        tails = weighted_tails(chunk.design, chunk.parameters, chunk.log_weights)
+        below[chunk.rows], mass[chunk.rows] = tails
+    for row, refit in refits.items():
+        below[row] = refit.below
+        mass[row] = refit.mass
+    uniform = stream(estimate.seed, "residuals").random(len(design))
+    return np.clip(below + uniform * mass, 0, 1)
 
 
 def weighted_tails(
     design: Design, parameters: dict[str, Array], log_weights: Array
 ) -> tuple[Array, Array]:
-    """Each row's P(Y < y) and P(Y = y), averaged over the draws."""
-    family, y, weights = design.family, design.response.y, np.exp(log_weights)
+    """Return each row's P(Y < y) and P(Y = y), as weighted means over the draws.
+
+    The `parameters` are by draw and row. The normalised `log_weights` are by row and draw, or by
+    draw alone.
+    """
+    family = design.family
+    y = design.response.y
+    weights = np.exp(log_weights)
     if family.kind == "continuous" and not design.response.is_censored:
         return np.sum(weights * family.cdf(y, **parameters).T, axis=1), np.zeros(len(y))
     below, mass, _ = design.likelihood.tails(parameters)

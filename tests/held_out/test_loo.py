@@ -89,7 +89,9 @@ def influential():
 
 
 def test_a_high_pareto_k_gives_one_warning_with_the_row_and_the_remedy(influential):
-    with pytest.warns(bs.FitWarning, match=r"row r7\. Pass refit=True") as caught:
+    with pytest.warns(
+        bs.FitWarning, match=r"row r7\. \[loo-unreliable\] Pass refit=True"
+    ) as caught:
         loo = influential[1].loo()
     assert len(caught) == 1
     assert loo.warnings == (str(caught[0].message),)
