@@ -108,8 +108,11 @@ def ensembles(data, classes):
     times = "time | event(died) ~ signal(x, k=4)"
     binary = data | {"y": (data["y"] > 0).map({True: "yes", False: "no"})}
     few = {"y": data["y"].to_numpy()[:16], "x": data["x"][:16]}
+    of_groups = stacked(two_terms("y", data, "t"), groups=data["id"])
+    another = bs.Model("y ~ b + signal(x, k=5)", data).fit("laplace", draws=25)
     return {
-        "ensemble_of_groups": stacked(two_terms("y", data, "t"), groups=data["id"]),
+        "ensemble_of_groups": of_groups,
+        "ensemble_of_ensembles": bs.stack({"inner": of_groups, "another": another}),
         "ensemble_of_classes": stacked(two_terms("y", classes, "multinomial")),
         "ensemble_of_grades": stacked(two_terms("y", classes, "ordered")),
         "ensemble_of_binary": stacked(two_terms("y", binary, "bernoulli")),
