@@ -14,17 +14,16 @@ from scipy import special
 
 from bayes_sofr.base.arrays import Array, log_sum
 from bayes_sofr.base.display import Shown, Summary
-from bayes_sofr.base.messages import Message, argument, compose
 from bayes_sofr.base.notes import Note, remark_texts, warning_texts
 from bayes_sofr.base.runtime import stream
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.resampling.row_groups import twin_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.exact import ExactDetails, is_left_out_exactly, left_out
 from bayes_sofr.errors import name_rows
 from bayes_sofr.held_out.importance import Importance, has_enough_effective_draws, importance_of
 from bayes_sofr.held_out.leaving_out import LAG_WARNING
+from bayes_sofr.held_out.loo_notes import duplicates_remarks, pareto_warning, uncorrected_warning
 from bayes_sofr.prediction.parameter_draws import (
     log_likelihood,
     map_row_blocks,
@@ -35,7 +34,6 @@ from bayes_sofr.prediction.posterior import PosteriorPredictive
 
 # For a report. LOO costs a density and a cdf for every draw in every row.
 MOST_LOO_ROWS = 5000
-_CROSS_VALIDATE = Message("bs.cross_validate(model)", "bayes-sofr validate FIT --folds 10")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -296,14 +294,14 @@ def loo_record(
 
     notes = list(other_notes)
     if importance.failed_k is not None:
-        notes.append(_uncorrected_warning(importance.failed_k))
+        notes.append(uncorrected_warning(importance.failed_k))
     is_high = pareto_k > importance.threshold
     if is_high.any():
         names = table.row_names[design.rows]
-        notes.append(_pareto_warning(names, is_high, importance.threshold, exact is not None))
+        notes.append(pareto_warning(names, is_high, importance.threshold, exact is not None))
     if design.layout.specification.lags:
         notes.append(LAG_WARNING)
-    notes += _duplicates_remarks(design)
+    notes += duplicates_remarks(design)
     pit = partial(_loo_pit, design, estimate, importance, refits)
     return Loo(
         elpd=elpd,
@@ -323,66 +321,6 @@ def loo_record(
 def standard_error(pointwise: Array, weights: Array) -> float:
     """Return the standard error of the sum of `pointwise` values with these frequency weights."""
     return float(np.sqrt(weights @ (pointwise - np.average(pointwise, weights=weights)) ** 2))
-
-
-def _uncorrected_warning(pareto_k: float) -> Note:
-    """Return the warning that an approximation's draws cannot be reweighted to the posterior."""
-    return Note(
-        "loo-of-approximation",
-        "The Gaussian approximation is too far from the posterior to be corrected (Pareto k "
-        "{pareto_k:.2f}), so LOO describes the approximation alone.",
-        {"pareto_k": pareto_k},
-        compose("Use {}, or {}.", argument("method", "nuts"), _CROSS_VALIDATE),
-    )
-
-
-def _pareto_warning(names: pd.Index, is_high: Array, threshold: float, was_refitted: bool) -> Note:
-    """Return the warning that LOO is unreliable in the rows whose Pareto k `is_high`."""
-    if was_refitted:
-        remedy = compose("Their refits failed. Simplify the model, or use {}.", _CROSS_VALIDATE)
-    elif threshold < 0.6:
-        remedy = Message(
-            "Fit with more draws, or pass refit=True to refit once without each of them.",
-            "Fit with more draws.",
-        )
-    elif is_high.sum() > 20:
-        remedy = Message(
-            "Use bs.cross_validate(model), or pass refit=True to refit once for each of them.",
-            f"Use {_CROSS_VALIDATE.command}.",
-        )
-    else:
-        remedy = Message(
-            "Pass refit=True to fit.loo() or bs.compare(), to refit once without each of them.",
-            f"Use {_CROSS_VALIDATE.command}.",
-        )
-    return Note(
-        "loo-unreliable",
-        "LOO is unreliable, and probably optimistic, in {count} of {total} rows, whose Pareto k is "
-        "above {threshold:.2g}: {rows}.",
-        {
-            "count": int(is_high.sum()),
-            "total": len(is_high),
-            "threshold": threshold,
-            "rows": name_rows(names[is_high]),
-        },
-        remedy,
-    )
-
-
-def _duplicates_remarks(design: Design) -> list[Note]:
-    """Return the remark that duplicated rows make LOO optimistic, if there are any."""
-    duplicates = twin_groups(design)
-    if duplicates is None:
-        return []
-    remark = Note(
-        "loo-with-duplicates",
-        "{count} row(s) are duplicates of another row. LOO predicts each with its twin still in "
-        "the fit, which flatters flexible models.",
-        {"count": int(len(design) - duplicates.max() - 1)},
-        _CROSS_VALIDATE + " keeps twins together.",
-        category=None,
-    )
-    return [remark]
 
 
 def _loo_pit(
