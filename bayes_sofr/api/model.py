@@ -338,14 +338,20 @@ class Model:
 
         Examples
         --------
+        The usual use is to sample with PyMC, which first takes a while to compile the model::
+
+            with model.to_pymc(whitened=True):
+                fit = model.from_idata(pm.sample())
+
+        Any draws of the same variables will do, such as every other draw of an earlier fit:
+
         >>> import bayes_sofr as bs
-        >>> import pymc as pm
         >>> data = bs.simulate.appendix_example(n=200, seed=1).data
-        >>> model = bs.Model("y ~ z", data)
-        >>> with model.to_pymc(whitened=True):
-        ...     idata = pm.sample(chains=2, cores=1, random_seed=1, progressbar=False)
-        >>> model.from_idata(idata)
-        <Fit by nuts: y ~ z (normal); see .summary()>
+        >>> model = bs.Model("y ~ z + signal(x)", data)
+        >>> idata = model.fit("laplace", seed=1).idata
+        >>> thinned = model.from_idata(idata.sel(draw=slice(None, None, 2)))
+        >>> thinned.effect_draws("z").size
+        2000
         """
         with one_blas_thread():
             estimate = from_sample(self._design, *read_draws(self._design, idata))
