@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, NotRequired, TypedDict, cast
 
 import numpy as np
 
-from bayes_sofr.api.facade import (
-    design_in,
-)
+from bayes_sofr.api.facade import design_in
 from bayes_sofr.api.fit_effects import FitEffects
 from bayes_sofr.api.fit_plots import FitPlots
 from bayes_sofr.base.display import Summary

@@ -5,12 +5,7 @@ from typing import TYPE_CHECKING, Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_sofr.api.facade import (
-    Facade,
-    checked_groups_flag,
-    design_in,
-    padded_table,
-)
+from bayes_sofr.api.facade import Facade, checked_groups_flag, design_in, padded_table
 from bayes_sofr.base.types import BandKind, Data
 from bayes_sofr.design.applying.new_data import paired_rows
 from bayes_sofr.design.structure import Design
