@@ -82,7 +82,7 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
         sigma: str = "1",
         family: Literal["normal", "t"] = "normal",
         method: Literal["laml", "laplace", "nuts", "backfit"] = "laml",
-        priors: Mapping[str, Mapping[str, object]] | None = None,
+        priors: Mapping[str, Mapping[str, str | float]] | None = None,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.grid = grid

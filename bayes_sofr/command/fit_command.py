@@ -46,8 +46,8 @@ def fit(source: str, out: str = ".", report: bool = True, **flags: Unpack[FitSet
     `source` is the path of a model file (.toml) or of the data.
     """
     settings = _gather_settings(source, flags)
-    method = settings.get("method", _DEFAULT_METHOD)
-    engine = engine_named(method)
+    engine = engine_named(settings.get("method", _DEFAULT_METHOD))
+    method = engine.name
     model = _build_model(settings)
     fit_path = writable_path(out, "fit.nc")
     report_path = writable_path(out, "report.html") if report else None
