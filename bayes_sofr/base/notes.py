@@ -69,11 +69,6 @@ class Note:
         return replace(self, category=None)
 
 
-def unconverted(text: "str | Note", category: type[Warning] | None = FitWarning) -> Note:
-    """TRANSITIONAL: a note without a code."""
-    return text if isinstance(text, Note) else Note(NO_CODE, "{text}", {"text": text}, "", category)
-
-
 def warnings_among(notes: Iterable[Note]) -> list[Note]:
     """Return the notes that are warnings, each once."""
     return [note for note in dict.fromkeys(notes) if note.is_warning]

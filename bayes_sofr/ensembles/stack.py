@@ -79,6 +79,14 @@ class Stack(Predictor):
         return {name: float(weight) for name, weight in pairs if weight}
 
     @property
+    def optimism_remark(self) -> Note:
+        """The remark that its held-out scores are optimistic.
+
+        It is known by its place, since the notes of older files have no code.
+        """
+        return self.stacking_notes[-1]
+
+    @property
     def lacks_its_groups(self) -> bool:
         """Whether it was stacked by groups, and saved by a release that did not keep them."""
         return self.groups is None and self.scheme.startswith("held-out groups")
@@ -121,7 +129,7 @@ class Stack(Predictor):
     def held_out_scores(self) -> pd.Series:
         """Return the scores that gave the weights, with the note that they are optimistic."""
         scores = self.scores.copy()
-        scores.attrs["note"] = str(self.stacking_notes[-1].text)
+        scores.attrs["note"] = str(self.optimism_remark.text)
         return scores
 
     @property

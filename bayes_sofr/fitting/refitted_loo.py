@@ -67,7 +67,7 @@ def refitted_loo(result: Result, seed: int, n_jobs: int | None, progress: bool |
     notes = [
         *replicates_warning(result.replicates),
         *merge_notes("row", failures, "could not be refitted"),
-        *merge_notes("row", new_warnings, "gave a doubtful refit"),
+        *merge_notes("row", new_warnings, "gave a warning when refitted"),
     ]
     return loo_record(design, estimate, result.table, result.smoothed, exact, notes)
 

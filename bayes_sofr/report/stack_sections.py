@@ -40,13 +40,14 @@ def stack_page(stack: Stack) -> Page:
     introduction = f"This is the best single member, {stack.table.index[0]}."
     if stack.best is not stack.best_result:
         introduction = "This is the best single model among the members, or among their members."
-    # The summary's last note is on the scores, and the others are on the members.
+    on_scores = stack.optimism_remark.text
+    on_members = [note for note in summary.notes if note != on_scores]
     sections = [
-        scores_section(assessment, response, summary.notes[-1:]),
+        scores_section(assessment, response, (on_scores,)),
         replace(best.effects, text=join_messages([introduction, best.effects.text])),
         outliers_section(assessment, _influence(stack, assessment)),
         best.data,
-        _members_section(stack.table, summary.notes[:-1]),
+        _members_section(stack.table, on_members),
         replace(
             best.model, title="Best member", text=join_messages([introduction, best.model.text])
         ),
