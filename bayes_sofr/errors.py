@@ -97,7 +97,7 @@ def message_of(error: BaseException) -> str:
 
 
 @contextmanager
-def naming(label: str) -> Iterator[None]:
+def errors_prefixed_by(label: str) -> Iterator[None]:
     """Prefix a label, such as a term's, to any `InputError` that is raised inside the block."""
     try:
         yield
@@ -121,7 +121,9 @@ def name_rows(labels: Iterable[object]) -> str:
     return f"{noun} {listing(labels)}"
 
 
-def unknown(kind: str, name: object, valid: Iterable[object], where: str = "") -> InputError:
+def unknown_name_error(
+    kind: str, name: object, valid: Iterable[object], where: str = ""
+) -> InputError:
     """Return the error for a name that does not exist, which suggests the nearest valid one.
 
     `kind` says what was named, such as "column". `where`, such as a term's label, starts the
@@ -147,7 +149,7 @@ def check_choice(kind: str, name: object, valid: Iterable[Choice], where: str = 
     """
     choices = list(valid)
     if not isinstance(name, str) or name not in choices:
-        raise unknown(kind, name, choices, where)
+        raise unknown_name_error(kind, name, choices, where)
     return next(choice for choice in choices if choice == name)
 
 

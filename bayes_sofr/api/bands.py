@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from bayes_sofr.base.types import BandKind
 from bayes_sofr.effects.credible_bands import check_draws_for_band
-from bayes_sofr.effects.questions import flattened, table_of
+from bayes_sofr.effects.questions import flatten_draws, summarise_draws
 from bayes_sofr.errors import check_choice, check_share
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def bands(
     """
     simultaneous = check_choice("band", band, ("pointwise", "simultaneous")) == "simultaneous"
     level = check_share("level", level)
-    values, index = flattened(draws)
+    values, index = flatten_draws(draws)
     if simultaneous and len(index) > 1:
         check_draws_for_band(len(values), level)
-    return pd.DataFrame(table_of(values, level, simultaneous), index)
+    return pd.DataFrame(summarise_draws(values, level, simultaneous), index)

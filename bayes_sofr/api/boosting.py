@@ -14,11 +14,11 @@ from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.base.types import Data, GroupLabels
 from bayes_sofr.data.sources import Source
 from bayes_sofr.design.resampling.splitters import Resampling
-from bayes_sofr.design.rewriting import reduce
+from bayes_sofr.design.rewriting import submodel_specification
 from bayes_sofr.effects.term_effects import EffectPoints
 from bayes_sofr.engines.boosting.entry import BOOST, Boosting, history_of
 from bayes_sofr.engines.registry import ENGINES, settings_for
-from bayes_sofr.errors import InputError, unknown
+from bayes_sofr.errors import InputError, unknown_name_error
 from bayes_sofr.fitting.fit_model import check_and_warn, fit_model
 from bayes_sofr.summaries import boosting_tables as tables
 
@@ -147,7 +147,9 @@ class BoostedFit(Fit):
         >>> fit = model.fit("laplace", seed=1)
         """
         model = self.model
-        spec = reduce(self._design.layout, set(tables.selected_blocks(self._result)))
+        spec = submodel_specification(
+            self._design.layout, set(tables.selected_blocks(self._result))
+        )
         if data is not None:
             source = Source(data)
             return Model._from_table(spec, spec.table(source), source.scalars())
@@ -416,7 +418,9 @@ def _check_call(
 ) -> None:
     """Raise if `function` was given a keyword that it lacks, or a model that is not a `Model`."""
     for name in unexpected:
-        raise unknown("option", name, function.__kwdefaults__ or (), f"{function.__name__}()")
+        raise unknown_name_error(
+            "option", name, function.__kwdefaults__ or (), f"{function.__name__}()"
+        )
     if not isinstance(model, Model):
         raise InputError(
             f"{function.__name__}() takes a bs.Model, not a {type(model).__name__}. "

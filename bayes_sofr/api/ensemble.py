@@ -31,7 +31,7 @@ from bayes_sofr.fitting.fit_model import PreparedModel
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.prediction.predictor import Predictor
 from bayes_sofr.summaries.summary import summarise_stack
-from bayes_sofr.terms.names import quoted
+from bayes_sofr.terms.names import quote_name
 
 
 class Ensemble(Facade):
@@ -297,11 +297,11 @@ def search(
             "nir_900, nir_902, ..." + Message(", or a bs.Curves.", "")
         )
     covariates = [] if covariates is None else _checked_names("covariates", covariates)
-    left, *terms = (quoted(x) if source.has_column(x) else x for x in [response, *covariates])
+    left, *terms = (quote_name(x) if source.has_column(x) else x for x in [response, *covariates])
 
     # Every member uses the same columns, so the simplest one reads the data for all.
     specify_member = partial(specify, family=family, missing=missing)
-    signals = [f"signal({quoted(name)})" for name in names]
+    signals = [f"signal({quote_name(name)})" for name in names]
     simplest = specify_member([f"{left} ~ {' + '.join([*terms, *signals])}"])
     table = simplest.table(source)
     builder = Builder(simplest, table)
@@ -312,7 +312,7 @@ def search(
     task = searching.Search(specify_member, left, names, terms, table, codes, seed)
     found = searching.search(task, n_jobs, progress)
     warn(*found.notes)
-    found = replace(found, stacking_notes=(*builder.reading.doubts, *found.notes))
+    found = replace(found, stacking_notes=(*builder.reading.other_warnings, *found.notes))
     return _ensemble_with_scalars(found, source.scalars())
 
 

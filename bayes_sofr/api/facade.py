@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import warn
-from bayes_sofr.base.runtime import resolve_seed, stream
+from bayes_sofr.base.runtime import random_stream, resolve_seed
 from bayes_sofr.base.types import Data, FilePath, GroupLabels
 from bayes_sofr.design.resampling.row_groups import read_groups
 from bayes_sofr.design.structure import Design
@@ -216,7 +216,9 @@ class Facade:
 
         prediction = self._predict_and_warn(Request(new, continues))
         family = prediction.distribution.family
-        simulated = prediction.distribution.simulate(stream(resolve_seed(seed), "replicates"))
+        simulated = prediction.distribution.simulate(
+            random_stream(resolve_seed(seed), "replicates")
+        )
         parameters = simulated.parameters
         shown = [name for name in family.shown if name in parameters]
         draws = {name: prediction.padded(parameters[name]) for name in shown}
@@ -292,7 +294,7 @@ class Facade:
         prediction = self._predict_and_warn(request)
         columns = survival_curves.survival_columns(prediction.distribution, times, level)
         table = {name: prediction.padded(values).T.ravel() for name, values in columns.items()}
-        return pd.DataFrame(table, survival_curves.by_time(prediction.index, times))
+        return pd.DataFrame(table, survival_curves.index_by_row_and_time(prediction.index, times))
 
     def log_density(self, new: Data | None = None, *, continues: bool = False) -> pd.Series:
         """Compute the log predictive density of each row's observed response.
@@ -405,7 +407,7 @@ class Facade:
         """
         prediction = self._predictor.predict(Request(new, continues, needs_response=True))
         seed = self._predictor.seed if seed is None else resolve_seed(seed)
-        residuals = prediction.distribution.quantile_residuals(stream(seed, "residuals"))
+        residuals = prediction.distribution.quantile_residuals(random_stream(seed, "residuals"))
         return pd.Series(prediction.padded(residuals), index=prediction.index, name="residual")
 
     def scores(self, new: Data | None = None, *, continues: bool = False) -> pd.Series:
@@ -563,6 +565,6 @@ def checked_groups_flag(groups: object) -> bool:
 
 def figure_or_axes(figure: "Figure", ax: "FigureOrAxes | None") -> "FigureOrAxes":
     """Return the user's axes if any were given, and otherwise the figure, known to pyplot."""
-    from bayes_sofr.plots.style import handed_over
+    from bayes_sofr.plots.style import user_axes_or_pyplot_figure
 
-    return cast("FigureOrAxes", handed_over(figure, ax))
+    return cast("FigureOrAxes", user_axes_or_pyplot_figure(figure, ax))

@@ -233,7 +233,7 @@ class FitEffects(Facade):
         >>> mu["mean"].round(1).tolist()
         [2.9, 2.5, 2.9]
         """
-        name = questions.quantity_named(self._design.family, parameter)
+        name = questions.checked_quantity_name(self._design.family, parameter)
         level = check_share("level", level)
         request = Request(new, continues, with_groups=checked_groups_flag(groups))
         prediction = self._predict_and_warn(request)
@@ -291,7 +291,7 @@ class FitEffects(Facade):
         """
         check_choice("scale", scale, ("link", "response"))
         level = check_share("level", level)
-        name = questions.quantity_named(self._design.family, parameter, scale)
+        name = questions.checked_quantity_name(self._design.family, parameter, scale)
         groups = checked_groups_flag(groups)
         under_a = self._result.predict(Request(a, continues, with_groups=groups))
         under_b = self._result.predict(Request(b, continues, with_groups=groups))

@@ -19,8 +19,8 @@ from bayes_sofr.design.resampling.row_groups import read_groups
 from bayes_sofr.design.specification import Specification, specify
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.backfit import BackfitAlgorithm
-from bayes_sofr.engines.interface import Method, Sampling, Settings
-from bayes_sofr.engines.nuts.nuts_engine import from_sample, whitening
+from bayes_sofr.engines.interface import Method, SamplingSettings, Settings
+from bayes_sofr.engines.nuts.nuts_engine import estimate_from_draws, find_whitening
 from bayes_sofr.engines.pymc import pymc_model
 from bayes_sofr.engines.pymc.read_posterior import read_draws
 from bayes_sofr.engines.registry import engine_named, settings_for
@@ -176,9 +176,9 @@ class Model:
         method: Method = "nuts",
         *,
         seed: int | None = None,
-        draws: int = Sampling.draws,
-        tune: int = Sampling.tune,
-        chains: int = Sampling.chains,
+        draws: int = SamplingSettings.draws,
+        tune: int = SamplingSettings.tune,
+        chains: int = SamplingSettings.chains,
         progress: bool | None = None,
         algorithm: BackfitAlgorithm | None = None,
         **options: object,
@@ -279,7 +279,9 @@ class Model:
         """
         check_fittable(self._design)
         with one_blas_thread():
-            transport = whitening(self._design, Settings(progress=False))[1] if whitened else None
+            transport = (
+                find_whitening(self._design, Settings(progress=False))[1] if whitened else None
+            )
         return pymc_model.build(self._design, self._index, transport, likelihood)
 
     def prior_predictive(self, seed: int | None = None, *, draws: int = 500) -> "xr.DataTree":
@@ -354,7 +356,7 @@ class Model:
         2000
         """
         with one_blas_thread():
-            estimate = from_sample(self._design, *read_draws(self._design, idata))
+            estimate = estimate_from_draws(self._design, *read_draws(self._design, idata))
         estimate = replace(estimate, notes=(*self._design.notes, *estimate.notes))
         result = check_and_warn(result_from(self._prepared, estimate))
         return Fit(self, result.estimate)

@@ -12,7 +12,7 @@ from bayes_sofr.base.notes import Note, remark_texts, warn, warning_texts
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import resolve_seed
 from bayes_sofr.base.types import GroupLabels
-from bayes_sofr.design.resampling.row_groups import twin_groups
+from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.resampling.splitters import KFold, Resampling
 from bayes_sofr.design.values import timing
 from bayes_sofr.engines.interface import Method
@@ -98,7 +98,9 @@ def cross_validate(
     else:
         learner = _learner_of_model(model, method, seed, options)
         design = model._design
-        rows = RowsToSplit(design, model._table, model._group_codes(groups), twin_groups(design))
+        rows = RowsToSplit(
+            design, model._table, model._group_codes(groups), duplicate_row_groups(design)
+        )
     resampling = KFold() if resampling is None else resampling
     results = cross_validate_learner(learner, rows, resampling, level, seed, n_jobs, progress)
     return CrossValidation(
@@ -228,7 +230,7 @@ def _times_of_rows(model: Model) -> Array:
     """Return the time of each usable row as a number, or raise if any row lacks one."""
     table = model._table
     rows = model._design.rows
-    times = timing.moments(model._design.layout.specification.panel, table)[rows]
+    times = timing.row_times(model._design.layout.specification.panel, table)[rows]
     if np.isnan(times).any():
         undated = name_rows(table.row_names[rows[np.isnan(times)]])
         raise InputError(f"A forecast needs every row's time, and {undated} lack it. Fill it in.")
@@ -241,7 +243,7 @@ def _row_order_warnings(model: Model) -> list[Note]:
     if table.times is not None and not table.clock:  # an index orders the rows, even with ties
         return []
     panel = model._design.layout.specification.panel
-    warning = timing.order_doubt(panel, table, "forecasts follow")
+    warning = timing.row_order_warning(panel, table, "forecasts follow")
     return [warning] if warning else []
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.display import Shown, Summary
+from bayes_sofr.base.display import PrintsAsSummary, Summary
 from bayes_sofr.engines.interface import Method
 from bayes_sofr.errors import FitError, InputError, check_choice, listing
 from bayes_sofr.families.base import Family
@@ -17,7 +17,7 @@ from bayes_sofr.validation.backtest import coverage_tests
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _HeldOutScores(Shown):
+class _HeldOutScores(PrintsAsSummary):
     """The fields and the summary that a cross-validation and a rolling forecast share."""
 
     scores: pd.Series
@@ -92,7 +92,7 @@ class CrossValidation(_HeldOutScores):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest(Shown):
+class Backtest(PrintsAsSummary):
     """The test of a value at risk that `Forecast.backtest` returns.
 
     Attributes

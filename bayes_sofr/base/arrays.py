@@ -18,7 +18,7 @@ def spans_of(sizes: Iterable[int]) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(boundaries)]
 
 
-def evenly(count: int, most: int) -> Array:
+def evenly_spaced_positions(count: int, most: int) -> Array:
     """Return evenly spaced positions from 0 to `count` - 1, and no more of them than `most`."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 

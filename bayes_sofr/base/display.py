@@ -98,7 +98,7 @@ class Summary:
         return self.to_html()
 
 
-class Shown:
+class PrintsAsSummary:
     """A base for results that print, and show in a notebook, as the `Summary` that they give."""
 
     def _summary(self) -> Summary:

@@ -39,7 +39,7 @@ def resolve_seed(seed: object) -> int:
     return check_count("seed", seed, least=0, most=2**63 - 1)
 
 
-def stream(seed: int, purpose: str) -> np.random.Generator:
+def random_stream(seed: int, purpose: str) -> np.random.Generator:
     """Return a random generator that is independent of those for other purposes.
 
     It is also independent of `default_rng(seed)`, which may well have simulated the user's data.

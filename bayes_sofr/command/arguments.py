@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from bayes_sofr.base.version import __version__
-from bayes_sofr.errors import InputError, unknown
+from bayes_sofr.errors import InputError, unknown_name_error
 
 _EXAMPLES = """examples:
   bayes-sofr fit models/tecator.toml
@@ -83,7 +83,7 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, object]]:
     ):
         add(commands.add_parser(name, help=purpose, description=purpose))
     if argv and not argv[0].startswith("-") and argv[0] not in commands.choices:
-        raise unknown("command", argv[0], commands.choices)
+        raise unknown_name_error("command", argv[0], commands.choices)
     namespace, extra = parser.parse_known_args(argv or ["--help"])
     arguments = vars(namespace)
     name = arguments.pop("command")

@@ -21,7 +21,8 @@ from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.refitted_loo import loo_with_affordable_refits
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.io import bundled
-from bayes_sofr.io.reading import Located, read_located
+from bayes_sofr.io.cell_tables import LocatedTable
+from bayes_sofr.io.reading import read_located
 from bayes_sofr.storage.fits import save_predictor
 from bayes_sofr.summaries.summary import summarise, summarise_stack
 
@@ -137,7 +138,7 @@ def _build_model(settings: FitSettings) -> Model:
     elif reading:
         raise InputError(f"{next(iter(reading))} applies to a data file, not to a bundled dataset.")
     else:
-        data = Located(bundled.load(settings["dataset"]))
+        data = LocatedTable(bundled.load(settings["dataset"]))
     # Messages about the data name the lines of the file. The fit then gets the row labels that it
     # would have in Python.
     model = Model(data=data.labelled_by_place(), **select(settings, MODEL_KEYS))

@@ -19,7 +19,7 @@ from bayes_sofr.io.instruments.spectrum import is_strictly_monotone
 from bayes_sofr.io.reading import read_located
 from bayes_sofr.io.tidying import is_counter, names_a_grid
 from bayes_sofr.summaries.summary import curve_fact
-from bayes_sofr.terms.names import quoted
+from bayes_sofr.terms.names import quote_name
 
 _MAX_LISTED_COLUMNS = 40
 _MAX_CLASSES = 10
@@ -121,8 +121,8 @@ def _suggest_command(table: pd.DataFrame, path: str, flags: ReadingSettings) -> 
     family = _family_flag(scalars[response])
     sentence = f"To predict {response}, for example:"
     if not source.curve_names():
-        covariates = [quoted(name) for name in candidates if name != response]
-        formula = f"{quoted(response)} ~ {' + '.join(covariates[:3]) or '1'}"
+        covariates = [quote_name(name) for name in candidates if name != response]
+        formula = f"{quote_name(response)} ~ {' + '.join(covariates[:3]) or '1'}"
         command = shlex.join(["bayes-sofr", "fit", *data_words, "-f", formula, *family])
         return f"No curve was found; --curve can name its columns. {sentence}\n{command}"
 

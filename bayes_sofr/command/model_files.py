@@ -9,8 +9,8 @@ from typing import NamedTuple, cast
 
 from bayes_sofr.base.types import FilePath
 from bayes_sofr.command.settings import FitSettings
-from bayes_sofr.errors import InputError, naming, unknown
-from bayes_sofr.io.decoding import read_bytes, to_utf8, unicode_form, unix_line_ends
+from bayes_sofr.errors import InputError, errors_prefixed_by, unknown_name_error
+from bayes_sofr.io.decoding import detect_unicode_encoding, read_bytes, to_utf8, unix_line_ends
 
 
 class _ValueKind(NamedTuple):
@@ -85,7 +85,7 @@ def read_model_file(path: FilePath) -> FitSettings:
     The file gives `data` and `reference` from its folder. They are returned as paths from the
     current folder.
     """
-    with naming(str(path)):
+    with errors_prefixed_by(str(path)):
         settings = _check_settings(_parse_toml(_read_text(path)))
     folder = Path(path).expanduser().parent
     if "data" in settings:
@@ -103,7 +103,7 @@ def _normalise_path(written: FilePath) -> str:
 def _read_text(path: FilePath) -> str:
     """Return a model file's text with Unix line ends, whatever its encoding."""
     raw = read_bytes(path)
-    if unicode_form(raw) is None:
+    if detect_unicode_encoding(raw) is None:
         # The code page of a comment does not matter.
         raw = re.sub(rb"(?m)^[ \t]*#[^\r\n]*", b"", raw)
     utf8 = to_utf8(raw, None, "Save the file as UTF-8.")
@@ -142,7 +142,7 @@ def _check_settings(settings: dict[str, object]) -> FitSettings:
     """Return the settings, or raise if a key is unknown, misplaced or has the wrong type."""
     for key, value in settings.items():
         if key not in _KEYS:
-            raise unknown("key", key, _KEYS)
+            raise unknown_name_error("key", key, _KEYS)
         if type(value) not in _KEYS[key].types:
             raise InputError(f"{key} must be {_KEYS[key].description}, not {value!r}.")
         if isinstance(value, dict) and key not in ("curves", "reference_options"):

@@ -12,9 +12,9 @@ from bayes_sofr.data.table import Table
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.result import Result
-from bayes_sofr.io.cell_tables import Located
+from bayes_sofr.io.cell_tables import LocatedTable
 from bayes_sofr.io.files import File
-from bayes_sofr.io.folders import is_many
+from bayes_sofr.io.folders import is_folder_or_list
 from bayes_sofr.io.reading import read_located
 
 # A new file may be laid out in another way, but its cells mean what they did in training.
@@ -25,12 +25,14 @@ _JOIN_OPTIONS = ("on", "reference_options")
 class _ReadTable(NamedTuple):
     """A table that was read, the training options that were used, and the unissued warnings."""
 
-    located: Located
+    located: LocatedTable
     training_options: Mapping[str, object]
     warnings: list[Note]
 
 
-def read_as_in_training(predictor: Result | Stack, path: str, settings: ReadingSettings) -> Located:
+def read_as_in_training(
+    predictor: Result | Stack, path: str, settings: ReadingSettings
+) -> LocatedTable:
     """Read a file or folder of new data, with the options that were used for the training data.
 
     `settings` always apply. Of the training options, as many apply as give a table that has the
@@ -39,7 +41,7 @@ def read_as_in_training(predictor: Result | Stack, path: str, settings: ReadingS
     results = [predictor] if isinstance(predictor, Result) else predictor.results()
     training = [result.table for result in results]
     given = select(settings, READING_KEYS)
-    source = path if is_many(path) else File.of(path)
+    source = path if is_folder_or_list(path) else File.of(path)
     subsets = _subsets_to_try(_inherited_options(training[0], source, given))
     outcome = _try_subsets(source, subsets, given, training)
     if isinstance(source, File) and not _has_inputs(outcome, training):

@@ -12,9 +12,9 @@ from bayes_sofr.command import console, spreadsheet
 from bayes_sofr.command.model_files import read_model_file
 from bayes_sofr.command.new_files import read_as_in_training
 from bayes_sofr.command.settings import FitSettings, ReadingSettings, override
-from bayes_sofr.errors import unknown
-from bayes_sofr.io.instruments.gathering import SAMPLE
-from bayes_sofr.io.reading import Located
+from bayes_sofr.errors import unknown_name_error
+from bayes_sofr.io.instruments.gathering import SAMPLE_COLUMN
+from bayes_sofr.io.reading import LocatedTable
 from bayes_sofr.storage.fits import load_predictor
 
 
@@ -68,13 +68,13 @@ def _settings_for_new_data(model_file: str | None) -> FitSettings:
     return settings
 
 
-def _columns_to_copy(new: Located, names: Sequence[str]) -> pd.DataFrame:
+def _columns_to_copy(new: LocatedTable, names: Sequence[str]) -> pd.DataFrame:
     """Return the named columns of the new data, after any row labels and the ids of spectra."""
-    if new.is_spectra and SAMPLE not in names:
-        names = [SAMPLE, *names]
+    if new.is_spectra and SAMPLE_COLUMN not in names:
+        names = [SAMPLE_COLUMN, *names]
     for name in names:
         if name not in new.table.columns:
-            raise unknown("column", name, new.table.columns, "--keep")
+            raise unknown_name_error("column", name, new.table.columns, "--keep")
     columns = new.table[list(names)]
     if isinstance(columns.index, pd.RangeIndex):
         return columns

@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array, RowSelector
 from bayes_sofr.data.headers import numeric_headers
-from bayes_sofr.errors import InputError, listing, name_rows, unknown
+from bayes_sofr.errors import InputError, listing, name_rows, unknown_name_error
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -140,7 +140,7 @@ class Curves:
         frame = pd.DataFrame(given)  # type: ignore[arg-type]  # the stubs take no Mapping
         for name in (id, grid, value):
             if name not in frame.columns:
-                raise unknown("column", name, frame.columns, "Curves.from_long")
+                raise unknown_name_error("column", name, frame.columns, "Curves.from_long")
         points = _as_floats(frame[grid], grid)
         observed = _as_floats(frame[value], value)
         _check_one_value_per_point(frame, id, grid, points)
@@ -154,7 +154,7 @@ class Curves:
         values = np.full((len(ids), len(common_grid)), np.nan)
         values[rows, columns] = observed
         grid_name = "" if grid == "grid" else str(grid)
-        return labelled(values, common_grid, pd.Index(ids, name=id), grid_name)
+        return curves_with_ids(values, common_grid, pd.Index(ids, name=id), grid_name)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -163,7 +163,7 @@ class Curves:
         kept = np.atleast_1d(np.arange(len(self))[rows])
         ids = None if self.ids is None else self.ids[kept]
         index = None if self.index is None else self.index[kept]
-        curves = labelled(self.values[rows], self.grid, ids, self.grid_name)
+        curves = curves_with_ids(self.values[rows], self.grid, ids, self.grid_name)
         object.__setattr__(curves, "index", index)
         return curves
 
@@ -174,7 +174,9 @@ class Curves:
         )
 
 
-def labelled(values: Array, grid: Array, ids: pd.Index | None, grid_name: str = "") -> Curves:
+def curves_with_ids(
+    values: Array, grid: Array, ids: pd.Index | None, grid_name: str = ""
+) -> Curves:
     """Return `Curves` with the ids and the grid's name, which the constructor does not take.
 
     Ids mark curves from a long table, whose grid is only where they happened to be observed.

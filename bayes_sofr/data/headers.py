@@ -14,12 +14,12 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message
-from bayes_sofr.data.spellings import AMBIGUOUS, ascii_number, parse_number
+from bayes_sofr.data.spellings import AMBIGUOUS_NUMBER, ascii_number, parse_number
 from bayes_sofr.errors import InputError, listing
 
 LEAST_GRID_POINTS = 4
 # The stem of a curve whose headers are numbers alone.
-BARE = "curve"
+BARE_STEM = "curve"
 
 # R writes a point for each sign in a name: -0.5 becomes .0.5, and 5e-04 becomes 5e.04.
 _POINT = r"[-+.]?\d+(?:[.,]\d*)?(?:[eE][-+.]?\d+)?|[-+]\.\d+"
@@ -79,7 +79,7 @@ def parse_header(name: str) -> Header | None:
     """Split a column's name into stem, grid point and unit, or return None if it has no point."""
     if match := _NUMBER_ALONE.fullmatch(ascii_number(name)):
         prefix, point, unit = match.groups("")
-        return Header(BARE, prefix, point, unit.lower())
+        return Header(BARE_STEM, prefix, point, unit.lower())
     text = name if name.isascii() else name.replace("\xa0", " ").replace("\u2212", "-")
     if match := _WITH_SEPARATOR.fullmatch(text):
         stem, separator, point, unit = match.groups("")
@@ -103,7 +103,7 @@ def loosely_named_columns(names: Sequence[str], stem: str) -> list[CurveColumn]:
             point, unit = match.groups("")
             columns.append(CurveColumn(position, point))
             units.add(unit.lower())
-        elif stem == BARE and (header := parse_header(name)) and header.stem == BARE:
+        elif stem == BARE_STEM and (header := parse_header(name)) and header.stem == BARE_STEM:
             columns.append(CurveColumn(position, header.point))
             units.add(header.unit)
     return [] if len(units - {""}) > 1 else columns
@@ -134,7 +134,7 @@ def unit_labels(names: Iterable[str]) -> dict[str, str]:
             continue
         start = name.lower().rfind(header.unit)
         unit_as_written = header.unit if start < 0 else name[start : start + len(header.unit)]
-        axis = "grid" if header.stem == BARE else f"grid of {header.stem}"
+        axis = "grid" if header.stem == BARE_STEM else f"grid of {header.stem}"
         labels[header.stem] = f"{axis} ({unit_as_written})"
     return labels
 
@@ -167,7 +167,7 @@ class _PossibleGrids(NamedTuple):
 def _may_have_thousands_separator(points: Sequence[str], decimal: str | None) -> bool:
     """Return whether the dots or commas in these grid points could all separate thousands."""
     marked = [point for point in points if "." in point or "," in point]
-    if not marked or not all(re.fullmatch(AMBIGUOUS, point) for point in marked):
+    if not marked or not all(re.fullmatch(AMBIGUOUS_NUMBER, point) for point in marked):
         return False
     return decimal != "." or any("," in point for point in marked)
 

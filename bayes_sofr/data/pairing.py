@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
-from bayes_sofr.data.curves import Curves, labelled, row_labels_of
+from bayes_sofr.data.curves import Curves, curves_with_ids, row_labels_of
 from bayes_sofr.data.levels import match_levels
 from bayes_sofr.data.table import plain_level
 from bayes_sofr.errors import InputError, InputWarning, listing
@@ -211,4 +211,6 @@ def _take_rows(entry: pd.Series | Curves, positions: Array, labels: pd.Index) ->
     if isinstance(entry, pd.Series):
         return entry.iloc[positions].set_axis(labels)
     values = np.where(positions[:, None] < 0, np.nan, entry.values[positions])
-    return labelled(values, entry.grid, None if entry.ids is None else labels, entry.grid_name)
+    return curves_with_ids(
+        values, entry.grid, None if entry.ids is None else labels, entry.grid_name
+    )

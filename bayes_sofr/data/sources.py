@@ -12,7 +12,7 @@ from bayes_sofr.base.messages import Message, argument, compose
 from bayes_sofr.base.notes import Note
 from bayes_sofr.base.types import Data
 from bayes_sofr.data.conversion import convert_column, convert_data
-from bayes_sofr.data.curves import Curves, labelled, row_labels_of
+from bayes_sofr.data.curves import Curves, curves_with_ids, row_labels_of
 from bayes_sofr.data.dates import index_times, times_of
 from bayes_sofr.data.headers import (
     LEAST_GRID_POINTS,
@@ -24,7 +24,7 @@ from bayes_sofr.data.headers import (
 )
 from bayes_sofr.data.table import Column, Table
 from bayes_sofr.data.values import as_numbers, check_finite
-from bayes_sofr.errors import InputError, InputWarning, listing, unknown
+from bayes_sofr.errors import InputError, InputWarning, listing, unknown_name_error
 
 
 class Source:
@@ -99,7 +99,7 @@ class Source:
         name_in_data = self._find_curve(name)
         if name_in_data in self._curve_objects:
             given = self._curve_objects[name_in_data]
-            curves = labelled(given.values.copy(), given.grid.copy(), given.ids)
+            curves = curves_with_ids(given.values.copy(), given.grid.copy(), given.ids)
             headers = [f"{name_in_data}_{point:g}" for point in curves.grid]
         else:
             curves, headers = self._curve_from_columns(name_in_data)
@@ -152,13 +152,13 @@ class Source:
                 f"Write signal({name}) or fpc({name})."
             )
         scalar_names = [self.names[position] for position in self._scalar_positions()]
-        return unknown("column", name, [*scalar_names, *self.curve_names()])
+        return unknown_name_error("column", name, [*scalar_names, *self.curve_names()])
 
     def _missing_curve_error(self, name: str) -> InputError:
         """Return the error for a name that is used as a curve, and is a column or unknown."""
         curve_names = self.curve_names()
         if not self.has_column(name) and curve_names:
-            return unknown("curve", name, curve_names)
+            return unknown_name_error("curve", name, curve_names)
         if curve_names:
             hint = f"Curves found: {listing(curve_names)}."
         else:

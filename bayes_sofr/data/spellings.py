@@ -13,7 +13,7 @@ MISSING = frozenset(
 MISSING_TEXT = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "\\N"})
 
 # 1.234 and 1,234 are either about one or about a thousand.
-AMBIGUOUS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+AMBIGUOUS_NUMBER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
 # Typographic minus signs, spaces and apostrophes, and full-width digits and signs.
 _TO_ASCII = str.maketrans(
@@ -33,7 +33,7 @@ _NUMBER = {
 }
 
 
-def clean(text: str) -> str:
+def clean_text(text: str) -> str:
     """Strip surrounding spaces and invisible marks, and compose accents, which macOS splits."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
@@ -42,7 +42,7 @@ def clean(text: str) -> str:
 
 def ascii_number(text: str) -> str:
     """Return a number's text stripped, with ASCII for any typographic signs, spaces and digits."""
-    return text.strip() if text.isascii() else clean(text).translate(_TO_ASCII)
+    return text.strip() if text.isascii() else clean_text(text).translate(_TO_ASCII)
 
 
 def is_number(cell: str) -> bool:
@@ -62,7 +62,7 @@ def parse_number(text: str, mark: str) -> float | None:
     return float(text.replace(mark, "."))
 
 
-def spell(value: float) -> str:
+def number_text(value: float) -> str:
     """Return the shortest text that reads back as this number, such as "900" or "0.25"."""
     # Adding zero turns -0.0 into 0.0.
     return repr(float(value) + 0.0).removesuffix(".0")

@@ -32,7 +32,7 @@ class Grouping:
         Each predictor's matrix without the factor's columns.
     codes : array (rows,)
         Each row's group.
-    owners : list of int
+    predictor_indices : list of int
         For each of the factor's terms, the index of the predictor that has it.
     values : array (terms, rows)
         Each term's one entry in each row: 1 for a group intercept, or a group slope's covariate.
@@ -42,7 +42,7 @@ class Grouping:
     groups: Array
     others: tuple[Matrix, ...]
     codes: Array
-    owners: list[int]
+    predictor_indices: list[int]
     values: Array
 
 
@@ -62,14 +62,16 @@ def largest_grouping(layout: "Layout", matrices: tuple[Matrix, ...]) -> Grouping
     term_matrices = []
     for predictor, block in zip(predictors, blocks, strict=True):
         matrix = matrices[predictor]
-        term_matrices.append(matrix.only(np.isin(np.arange(matrix.size), np.r_[block.columns])))
+        term_matrices.append(
+            matrix.select_columns(np.isin(np.arange(matrix.size), np.r_[block.columns]))
+        )
     spans = zip(matrices, layout.spans, strict=True)
     return Grouping(
         rest=np.flatnonzero(is_rest),
         groups=groups,
-        others=tuple(matrix.only(is_rest[span]) for matrix, span in spans),
+        others=tuple(matrix.select_columns(is_rest[span]) for matrix, span in spans),
         codes=term_matrices[0].codes[0],
-        owners=predictors,
+        predictor_indices=predictors,
         values=np.vstack([matrix.values for matrix in term_matrices]),
     )
 

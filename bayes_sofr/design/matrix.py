@@ -43,13 +43,13 @@ class Matrix:
         rows, size = dense.shape
         return cls(dense, np.empty((0, rows), dtype=np.intp), np.empty((0, rows)), size)
 
-    def after(self, columns: Array) -> "Matrix":
+    def with_leading_columns(self, columns: Array) -> "Matrix":
         """Return the matrix with more dense columns put in front of it."""
         dense = np.hstack([columns, self.dense])
         return Matrix(dense, self.codes, self.values, self.size + columns.shape[1])
 
     @property
-    def split(self) -> int:
+    def dense_size(self) -> int:
         """The number of dense columns, which is the position of the first group column."""
         return self.dense.shape[1]
 
@@ -59,40 +59,40 @@ class Matrix:
         from scipy.sparse import csr_array
 
         rows = np.broadcast_to(np.arange(len(self.dense)), self.codes.shape).ravel()
-        shape = (len(self.dense), self.size - self.split)
+        shape = (len(self.dense), self.size - self.dense_size)
         return csr_array((self.values.ravel(), (rows, self.codes.ravel())), shape=shape)
 
     def take(self, rows: RowSelector) -> "Matrix":
         """Return the matrix of the selected rows."""
         return Matrix(self.dense[rows], self.codes[:, rows], self.values[:, rows], self.size)
 
-    def only(self, kept: Array) -> "Matrix":
+    def select_columns(self, kept: Array) -> "Matrix":
         """Return the columns where the mask `kept` is true. It must not divide a group term."""
-        is_kept_dense = kept[: self.split]
+        is_kept_dense = kept[: self.dense_size]
         dense = self.dense if is_kept_dense.all() else self.dense[:, is_kept_dense]
-        is_kept_term = kept[self.split + self.codes[:, :1]].any(axis=1)
-        new_codes = np.cumsum(kept[self.split :]) - 1
+        is_kept_term = kept[self.dense_size + self.codes[:, :1]].any(axis=1)
+        new_codes = np.cumsum(kept[self.dense_size :]) - 1
         codes = new_codes[self.codes[is_kept_term]]
         return Matrix(dense, codes, self.values[is_kept_term], int(kept.sum()))
 
     def columns(self, columns: slice) -> Union[Array, "csr_array"]:
         """Return one term's columns: an array, or a sparse array for a group term."""
-        if columns.start < self.split:
+        if columns.start < self.dense_size:
             return self.dense[:, columns]
-        return self.sparse[:, columns.start - self.split : columns.stop - self.split]
+        return self.sparse[:, columns.start - self.dense_size : columns.stop - self.dense_size]
 
     def times(self, coefficients: Array) -> Array:
         """Return X b for each vector b: coefficients (..., columns) give the shape (..., rows)."""
-        product = coefficients[..., : self.split] @ self.dense.T
+        product = coefficients[..., : self.dense_size] @ self.dense.T
         for codes, values in zip(self.codes, self.values, strict=True):
-            product += coefficients[..., self.split :][..., codes] * values
+            product += coefficients[..., self.dense_size :][..., codes] * values
         return product
 
     def times_columns(self, columns: Array) -> Array:
         """Return the matrix product X B, where B is `columns`, with a row per column of X."""
-        product = self.dense @ columns[: self.split]
+        product = self.dense @ columns[: self.dense_size]
         for codes, values in zip(self.codes, self.values, strict=True):
-            product += columns[self.split + codes] * values[:, None]
+            product += columns[self.dense_size + codes] * values[:, None]
         return product
 
     def transposed_times(self, vector: Array) -> Array:
@@ -101,13 +101,15 @@ class Matrix:
         if len(self.codes) == 0:
             return product
         weights = (self.values * vector).ravel()
-        return np.append(product, np.bincount(self.codes.ravel(), weights, self.size - self.split))
+        return np.append(
+            product, np.bincount(self.codes.ravel(), weights, self.size - self.dense_size)
+        )
 
     def cross(self, weights: Array, other: "Matrix") -> Array:
         """Return the weighted cross-product X' diag(weights) Y, where Y is `other`, as an array."""
         product = np.zeros((self.size, other.size))
-        dense, groups = slice(self.split), slice(self.split, None)
-        other_dense, other_groups = slice(other.split), slice(other.split, None)
+        dense, groups = slice(self.dense_size), slice(self.dense_size, None)
+        other_dense, other_groups = slice(other.dense_size), slice(other.dense_size, None)
         for rows in _row_chunks(self.dense):
             product[dense, other_dense] += (self.dense[rows].T * weights[rows]) @ other.dense[rows]
         if len(other.codes):
@@ -126,15 +128,15 @@ class Matrix:
         """
         product = np.empty(len(self.dense))
         for rows in _row_chunks(self.dense):
-            left = self.dense[rows] @ middle[: self.split, : other.split]
+            left = self.dense[rows] @ middle[: self.dense_size, : other.dense_size]
             for codes, values in zip(self.codes[:, rows], self.values[:, rows], strict=True):
-                left += values[:, None] * middle[self.split + codes, : other.split]
+                left += values[:, None] * middle[self.dense_size + codes, : other.dense_size]
             product[rows] = np.einsum("ij,ij->i", left, other.dense[rows])
         for other_codes, other_values in zip(other.codes, other.values, strict=True):
-            columns = other.split + other_codes
-            left = np.einsum("ij,ji->i", self.dense, middle[: self.split, columns])
+            columns = other.dense_size + other_codes
+            left = np.einsum("ij,ji->i", self.dense, middle[: self.dense_size, columns])
             for codes, values in zip(self.codes, self.values, strict=True):
-                left += values * middle[self.split + codes, columns]
+                left += values * middle[self.dense_size + codes, columns]
             product += left * other_values
         return product
 

@@ -6,12 +6,12 @@ from bayes_sofr.design.specification import Specification, UserPriors, specify
 from bayes_sofr.design.structure import Block, Layout, same_label
 from bayes_sofr.formula.syntax import split
 from bayes_sofr.terms.margins import Levels
-from bayes_sofr.terms.names import quoted
+from bayes_sofr.terms.names import quote_name
 from bayes_sofr.terms.recipes.linear import INTERCEPT
 from bayes_sofr.terms.recipes.recipe import TermSpec
 
 
-def reduce(layout: Layout, blocks: Collection[Block]) -> Specification:
+def submodel_specification(layout: Layout, blocks: Collection[Block]) -> Specification:
     """Return the specification of the submodel that keeps only the terms in `blocks`.
 
     Intercepts and offsets stay, and so do the options and priors of the kept terms.
@@ -43,7 +43,7 @@ def reduce(layout: Layout, blocks: Collection[Block]) -> Specification:
     return specify(formulas, spec.family, spec.links, priors, spec.weights, spec.missing)
 
 
-def rewritten(layout: Layout, parameter: str, changed: Sequence[TermSpec]) -> str:
+def formula_with_terms(layout: Layout, parameter: str, changed: Sequence[TermSpec]) -> str:
     """Return a parameter's formula with the `changed` terms added, or replaced by label."""
     family = layout.family
     current = layout.specification.terms_by_parameter(family)[parameter]
@@ -60,7 +60,7 @@ def _left_side(layout: Layout, parameter: str) -> str:
     """Return the text before ~ in a parameter's formula: the response for the first parameter."""
     if parameter == layout.family.parameters[0]:
         return split(layout.specification.formulas[0], "~")[0].strip()
-    return quoted(parameter)
+    return quote_name(parameter)
 
 
 def _priors_of_terms(priors: UserPriors, labels: Collection[str]) -> UserPriors:

@@ -15,7 +15,7 @@ from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.values import timing
 from bayes_sofr.design.values.row_naming import id_labels
-from bayes_sofr.errors import InputError, check_choice, unknown
+from bayes_sofr.errors import InputError, check_choice, unknown_name_error
 from bayes_sofr.families.base import Family
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.formula.parser import Formula, parse_formula
@@ -142,7 +142,7 @@ class Specification:
                     "Join their terms in one."
                 )
             if name not in modelled:
-                raise unknown("parameter", name, modelled, f"family {family.name}")
+                raise unknown_name_error("parameter", name, modelled, f"family {family.name}")
             given[name] = formula.terms
         # Classes are alike, so those without a formula follow the first.
         default = given[first] if family.kind == "categorical" and modelled else (INTERCEPT,)

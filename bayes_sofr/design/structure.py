@@ -13,7 +13,7 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.design.largest_factor import Grouping, largest_grouping
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.specification import Specification
-from bayes_sofr.errors import InputError, check_choice, listing, unknown
+from bayes_sofr.errors import InputError, check_choice, listing, unknown_name_error
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.likelihood import Likelihood
 from bayes_sofr.families.response import Response
@@ -158,7 +158,7 @@ class Layout:
                 f"{listing(block.parameter for block in matches)}. Name that parameter."
             )
         labels = [block.label for block in self.blocks_of(parameter)]
-        raise unknown("term", label, labels, parameter)
+        raise unknown_name_error("term", label, labels, parameter)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +186,7 @@ class Unseen:
 
 
 @dataclass(frozen=True, eq=False)
-class Blur:
+class CurveUncertainty:
     """The uncertainty in the predictors that comes from gaps or noise in the curves.
 
     Attributes
@@ -204,9 +204,9 @@ class Blur:
     variances: Array
     absorbed: Array
 
-    def take(self, rows: RowSelector) -> "Blur":
+    def take(self, rows: RowSelector) -> "CurveUncertainty":
         """Return the uncertainty of the selected rows."""
-        return Blur(self.shifts[..., rows], self.variances[:, rows], self.absorbed)
+        return CurveUncertainty(self.shifts[..., rows], self.variances[:, rows], self.absorbed)
 
     @property
     def sds(self) -> Array:
@@ -236,7 +236,7 @@ class Design:
         Effects in new data that must be drawn from their priors.
     notes : tuple of Note
         The warnings and remarks that arose while the terms were learned.
-    blur : Blur or None
+    curve_uncertainty : CurveUncertainty or None
         The uncertainty from gaps or noise in the curves, if it has been computed.
     """
 
@@ -248,7 +248,7 @@ class Design:
     offsets: Array
     unseen: tuple[Unseen, ...] = ()
     notes: tuple[Note, ...] = ()
-    blur: Blur | None = None
+    curve_uncertainty: CurveUncertainty | None = None
 
     @property
     def family(self) -> Family:
@@ -295,21 +295,31 @@ class Design:
         unseen = (effect for effect in self.unseen if not effect.block.term.is_group)
         return replace(self, matrices=tuple(matrices), unseen=tuple(unseen))
 
-    def of_true_curves(self) -> "Design":
+    def with_full_score_variance(self) -> "Design":
         """Return the design with the whole variance that uncertain curve scores cause.
 
         This suits intervals for a parameter. Only those for a response may subtract the variance
         that the fitted distribution has absorbed.
         """
-        if self.blur is None:
+        if self.curve_uncertainty is None:
             return self
-        return replace(self, blur=replace(self.blur, absorbed=0 * self.blur.absorbed))
+        return replace(
+            self,
+            curve_uncertainty=replace(
+                self.curve_uncertainty, absorbed=0 * self.curve_uncertainty.absorbed
+            ),
+        )
 
-    def of_given_curves(self) -> "Design":
+    def with_exact_scores(self) -> "Design":
         """Return the design with its curve scores taken as exact, as for hypothetical curves."""
-        if self.blur is None:
+        if self.curve_uncertainty is None:
             return self
-        return replace(self, blur=replace(self.blur, variances=0 * self.blur.variances))
+        return replace(
+            self,
+            curve_uncertainty=replace(
+                self.curve_uncertainty, variances=0 * self.curve_uncertainty.variances
+            ),
+        )
 
     def take(self, rows: RowSelector) -> "Design":
         """Return the design of the selected rows, under the same layout."""
@@ -329,11 +339,13 @@ class Design:
             offsets=self.offsets[:, rows],
             unseen=tuple(unseen),
             notes=self.notes,
-            blur=None if self.blur is None else self.blur.take(rows),
+            curve_uncertainty=None
+            if self.curve_uncertainty is None
+            else self.curve_uncertainty.take(rows),
         )
 
 
-def sharing_a_gradient(blocks: Sequence[Block]) -> list[list[Block]]:
+def blocks_sharing_a_curve(blocks: Sequence[Block]) -> list[list[Block]]:
     """Return the sets of blocks in which linear and non-linear terms use the same prepared curve.
 
     Each set lies in one predictor. The data determine the sum of its effects, but hardly how that

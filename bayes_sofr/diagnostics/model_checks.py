@@ -8,7 +8,7 @@ heteroscedastic noise.
 
 import numpy as np
 
-from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.base.notes import Note, recorded_warnings
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Block, Design
@@ -18,7 +18,7 @@ from bayes_sofr.diagnostics.richer_terms import (
     find_misspecifications,
     is_consistent_across_rows,
 )
-from bayes_sofr.engines.gaussian.evidence import WorkingResponse, target_of
+from bayes_sofr.engines.gaussian.evidence import WorkingResponse, working_response
 from bayes_sofr.survival.proportional_hazards import proportionality_notes
 
 _MIN_ROWS = 20
@@ -29,7 +29,7 @@ _MAX_COEFFICIENTS = 400
 _MIN_ERROR_REDUCTION_TO_BLAME_SCALE = 0.3
 
 
-def self_checks(design: Design, table: Table, point: Array) -> list[Note]:
+def misspecification_warnings(design: Design, table: Table, point: Array) -> list[Note]:
     """Return the warnings that the model, fitted with the coefficients `point`, is misspecified."""
     return _richer_model_warnings(design, table, point) + proportionality_notes(design, point)
 
@@ -72,7 +72,7 @@ def _check_terms(design: Design, table: Table, point: Array) -> list[Note]:
         if not blocks:
             continue
         is_mean = q == 0
-        target = target_of(design, eta, q)
+        target = working_response(design, eta, q)
         found = []
         for block in blocks:
             found += find_misspecifications(design, table, point, block, target, is_mean)
@@ -116,7 +116,7 @@ def _rows_to_check(design: Design, point: Array) -> Array:
     order = np.lexsort((y, fitted))
     is_new = (np.diff(fitted[order]) > 1e-10 * np.ptp(fitted)) | (np.diff(y[order]) != 0)
     distinct = order[np.append(True, is_new)]
-    return distinct[evenly(len(distinct), _MAX_ROWS)]
+    return distinct[evenly_spaced_positions(len(distinct), _MAX_ROWS)]
 
 
 def _scale_hides_misfit_warnings(

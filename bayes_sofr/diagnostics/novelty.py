@@ -69,7 +69,7 @@ class _PrincipalComponents:
 
 
 @dataclass(frozen=True, eq=False)
-class Gauge:
+class NoveltyGauge:
     """Measures how novel the curves of one covariate are, after the steps that a term applies.
 
     Attributes
@@ -133,7 +133,7 @@ def curve_states(design: Design) -> dict[str, CurveState]:
     return {margin.name: margin.curve for margin in margins if margin is not None}
 
 
-def learn_gauges(design: Design, table: Table) -> dict[str, Gauge]:
+def learn_gauges(design: Design, table: Table) -> dict[str, NoveltyGauge]:
     """Return a measure of novelty for each of the model's curves that has enough training rows."""
     rows, first = np.unique(design.rows, return_index=True)
     # Replicate scans share their response, and must be held out together.
@@ -149,7 +149,7 @@ def learn_gauges(design: Design, table: Table) -> dict[str, Gauge]:
     return gauges
 
 
-def _learn_gauge(state: CurveState, table: Table, rows: Array, folds: Array) -> Gauge | None:
+def _learn_gauge(state: CurveState, table: Table, rows: Array, folds: Array) -> NoveltyGauge | None:
     """Return the principal components of one covariate's curves, with limits for T² and Q.
 
     The first few hundred of the shuffled `rows` give the components, and are cross-validated by
@@ -178,7 +178,7 @@ def _learn_gauge(state: CurveState, table: Table, rows: Array, folds: Array) -> 
     quantiles = np.quantile(distances, _LIMIT_QUANTILE, axis=1)
     limits = np.maximum(_LIMIT_MULTIPLE * quantiles, [min_t2, min_q])
     order = np.argsort(fitted_rows)
-    return Gauge(state, components, limits, fitted_rows[order], held_out[:, order])
+    return NoveltyGauge(state, components, limits, fitted_rows[order], held_out[:, order])
 
 
 def _cross_validated_distances(values: Array, folds: Array, max_components: int) -> Array:

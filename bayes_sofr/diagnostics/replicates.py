@@ -8,7 +8,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.resampling.row_groups import twin_groups
+from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.diagnostics.novelty import curve_states, preprocessed_curves
 
@@ -50,7 +50,7 @@ def replicate_groups(design: Design, table: Table) -> Array | None:
     y = design.response.y
     if not states or not _NEIGHBOURS < len(y) <= _MAX_ROWS:
         return None
-    duplicates = twin_groups(design)
+    duplicates = duplicate_row_groups(design)
     if duplicates is None:
         duplicates = np.arange(len(y))
     _, distinct = np.unique(duplicates, return_index=True)

@@ -14,14 +14,14 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.applying.evaluation import read_inputs
-from bayes_sofr.design.rewriting import rewritten
+from bayes_sofr.design.rewriting import formula_with_terms
 from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.design.values import inputs
-from bayes_sofr.engines.gaussian.evidence import Trial, Working, WorkingResponse
-from bayes_sofr.terms.recipes.gp import Process, rough_columns
+from bayes_sofr.engines.gaussian.evidence import TermEvidence, WorkingModel, WorkingResponse
+from bayes_sofr.terms.basis_candidates import prior_whitened_columns
+from bayes_sofr.terms.recipes.gp import GaussianProcessTerm, small_gp_basis
 from bayes_sofr.terms.recipes.linear import Linear
 from bayes_sofr.terms.recipes.recipe import Input, TermSpec
-from bayes_sofr.terms.rungs import prior_columns
 from bayes_sofr.terms.term import row_kronecker
 
 _MIN_LOG_BAYES_FACTOR = 6.0
@@ -80,7 +80,7 @@ class _TermCheck:
         The columns of the other terms that are fitted again beside each version.
     spec : TermSpec
         The best version of the term so far, as a formula has it.
-    fitted : Trial
+    fitted : TermEvidence
         That version's evidence and columns.
     """
 
@@ -90,23 +90,23 @@ class _TermCheck:
     target: WorkingResponse
     unpenalised: Array
     spec: TermSpec
-    fitted: Trial
+    fitted: TermEvidence
 
     @property
     def where(self) -> str:
         """The term and its parameter, as messages name them."""
         return f"{self.block.label} in {self.block.parameter}"
 
-    def model_with(self, *terms: Trial) -> Working:
+    def model_with(self, *terms: TermEvidence) -> WorkingModel:
         """Return the working model that has the unpenalised columns and these terms."""
-        return Working.of(self.target, self.unpenalised, *(term.columns for term in terms))
+        return WorkingModel.of(self.target, self.unpenalised, *(term.columns for term in terms))
 
     def formula_with(self, *specs: TermSpec) -> str:
         """Return the parameter's formula with these terms added, or in place of their namesakes."""
-        return rewritten(self.layout, self.block.parameter, list(specs))
+        return formula_with_terms(self.layout, self.block.parameter, list(specs))
 
     def improvement(
-        self, log_bayes_factor: float, before: list[Trial], after: list[Trial]
+        self, log_bayes_factor: float, before: list[TermEvidence], after: list[TermEvidence]
     ) -> Improvement | None:
         """Return how much better the terms `after` predict than those `before`, if clearly so.
 
@@ -123,11 +123,13 @@ class _TermCheck:
             return Improvement(reduction if has_free_scale else None, new)
         return None
 
-    def improvement_from_adding(self, columns: Array, terms: list[Trial]) -> Improvement | None:
+    def improvement_from_adding(
+        self, columns: Array, terms: list[TermEvidence]
+    ) -> Improvement | None:
         """Return the improvement from a further term with these columns, or None if not clear."""
         model = self.model_with(*terms)
-        added = model.trial(columns)
-        log_bayes_factor = added.evidence - model.trial(columns[:, :0]).evidence
+        added = model.evidence_for_term(columns)
+        log_bayes_factor = added.evidence - model.evidence_for_term(columns[:, :0]).evidence
         return self.improvement(log_bayes_factor, terms, [*terms, added])
 
 
@@ -161,8 +163,10 @@ def _set_up_check(
     target = replace(target, z=z, weights=weights)
 
     roughness = np.sqrt(block.term.penalties.weights.sum(axis=0))
-    columns = prior_columns(design.matrix_of(block), np.diag(roughness)[roughness > 0], weights)
-    fitted = Working.of(target, unpenalised).trial(columns)
+    columns = prior_whitened_columns(
+        design.matrix_of(block), np.diag(roughness)[roughness > 0], weights
+    )
+    fitted = WorkingModel.of(target, unpenalised).evidence_for_term(columns)
     values = {
         term_input: inputs.take(all_rows, design.rows)
         for term_input, all_rows in zip(block.inputs, read_inputs(block, table), strict=True)
@@ -197,15 +201,20 @@ def _try_finer_basis(check: _TermCheck) -> tuple[_TermCheck, list[Misspecificati
         return check, []
     margins = dict(zip(block.inputs, block.term.margins, strict=True))
     first = check.spec.inputs[0]
-    candidates = list(block.recipe.finer(margins.pop(first), check.values[first], weights))
+    candidates = list(
+        block.recipe.finer_candidates(margins.pop(first), check.values[first], weights)
+    )
     if not candidates:
         return check, []
     modifiers = [
-        prior_columns(margin.columns(check.values[other]), margin.penalty_root(), weights)
+        prior_whitened_columns(margin.columns(check.values[other]), margin.penalty_root(), weights)
         for other, margin in margins.items()
     ]
     model = check.model_with()
-    trials = [model.trial(row_kronecker([x.columns, *modifiers], len(weights))) for x in candidates]
+    trials = [
+        model.evidence_for_term(row_kronecker([x.columns, *modifiers], len(weights)))
+        for x in candidates
+    ]
     best = max(trials, key=lambda trial: trial.evidence)
     improvement = check.improvement(best.evidence - check.fitted.evidence, [check.fitted], [best])
     if improvement is None:
@@ -215,7 +224,7 @@ def _try_finer_basis(check: _TermCheck) -> tuple[_TermCheck, list[Misspecificati
     note = Note(
         "coarse-basis",
         "{term} {fault} for these data: a version with more detail {improvement}.",
-        {"term": check.where, "fault": block.recipe.too_coarse},
+        {"term": check.where, "fault": block.recipe.too_coarse_phrase},
     )
     found = Misspecification(note, check.formula_with(spec), improvement)
     return replace(check, spec=spec, fitted=best), [found]
@@ -229,7 +238,9 @@ def _try_main_effect(check: _TermCheck) -> list[Misspecification]:
     by = check.spec.inputs[1]
     margin = check.block.term.margins[check.block.inputs.index(by)]
     no_penalty = np.empty((0, 0))
-    columns = prior_columns(margin.columns(check.values[by]), no_penalty, check.target.weights)
+    columns = prior_whitened_columns(
+        margin.columns(check.values[by]), no_penalty, check.target.weights
+    )
     improvement = check.improvement_from_adding(columns, [check.fitted])
     if improvement is None:
         return []
@@ -251,7 +262,7 @@ def _try_gaussian_process(check: _TermCheck) -> list[Misspecification]:
         return []
     prepared, _ = margin.curve.prepare(curves)
     quadrature = margin.curve.quadrature
-    columns = rough_columns(prepared, quadrature)
+    columns = small_gp_basis(prepared, quadrature)
     if columns is None:
         return []
     process = _with_unit_mean_square(columns)
@@ -259,7 +270,7 @@ def _try_gaussian_process(check: _TermCheck) -> list[Misspecification]:
         return []
     # A process also has linear detail, so it must improve on every linear function too.
     centred = (prepared - prepared.mean(axis=0)) * np.sqrt(quadrature)
-    any_linear = check.model_with(check.fitted).trial(_with_unit_mean_square(centred))
+    any_linear = check.model_with(check.fitted).evidence_for_term(_with_unit_mean_square(centred))
     improvement = check.improvement_from_adding(process, [check.fitted, any_linear])
     if improvement is None:
         return []
@@ -268,7 +279,9 @@ def _try_gaussian_process(check: _TermCheck) -> list[Misspecification]:
         "{parameter} is not linear in {curve}: a model with a non-linear term {improvement}.",
         {"parameter": check.block.parameter, "curve": curve.name},
     )
-    formula = check.formula_with(check.spec, TermSpec(Process(), f"gp({curve.name})", (curve,)))
+    formula = check.formula_with(
+        check.spec, TermSpec(GaussianProcessTerm(), f"gp({curve.name})", (curve,))
+    )
     return [Misspecification(note, formula, improvement)]
 
 

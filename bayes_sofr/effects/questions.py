@@ -15,7 +15,7 @@ from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.effects.credible_bands import Bands
 from bayes_sofr.effects.term_effects import (
     EffectPoints,
-    bootstrapped,
+    bootstrap_estimate,
     effect_bands,
     effect_columns,
     effect_index,
@@ -23,7 +23,7 @@ from bayes_sofr.effects.term_effects import (
 )
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.registry import ENGINES
-from bayes_sofr.errors import InputError, check_choice, naming
+from bayes_sofr.errors import InputError, check_choice, errors_prefixed_by
 from bayes_sofr.families.base import Family
 from bayes_sofr.prediction.distribution import Columns
 from bayes_sofr.prediction.parameter_draws import at_point, predictor_chunks
@@ -41,7 +41,7 @@ COLUMNS = (*INTERVAL_COLUMNS, "p_positive")
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 
 
-def table_of(draws: Array, level: float, simultaneous: bool = False) -> Columns:
+def summarise_draws(draws: Array, level: float, simultaneous: bool = False) -> Columns:
     """Summarise draws of the shape (draws, points) as the `COLUMNS`, each by point.
 
     A point with a draw that is not finite gets NaN.
@@ -80,7 +80,9 @@ def summarise_with_uncertainty(
 
 def _estimate_with_draws(estimate: Estimate) -> Estimate | None:
     """Return the estimate itself, or for a boosted one its bootstrap; None if it has none."""
-    return bootstrapped(estimate) if ENGINES[estimate.method].bands == "bootstrap" else estimate
+    return (
+        bootstrap_estimate(estimate) if ENGINES[estimate.method].bands == "bootstrap" else estimate
+    )
 
 
 # Draws of an effect, and draws that the user computed
@@ -125,7 +127,7 @@ def _effect_data_array(block: Block, values: Array, index: pd.Index) -> "xr.Data
     return draws.set_index(point=names)
 
 
-def flattened(draws: UserDraws) -> tuple[Array, pd.Index]:
+def flatten_draws(draws: UserDraws) -> tuple[Array, pd.Index]:
     """Return a user's draws as a matrix of the shape (draws, points), and the points' labels."""
     if hasattr(draws, "dims"):
         import xarray as xr
@@ -183,7 +185,7 @@ def window_table(
 
     `at` gives the values of the term's `by` or `over` variable, if it has one.
     """
-    with naming(block.label):
+    with errors_prefixed_by(block.label):
         index, columns = _window_columns(block, windows, at)
     by_replica = np.empty((len(estimate.replicas), len(index)))
     for j, replica in enumerate(estimate.replicas):
@@ -192,7 +194,7 @@ def window_table(
 
     def summarise(source: Estimate) -> Columns:
         draws = source.draws[:, block.coefficients] @ columns.T
-        return table_of(draws + source.replica_weights() @ by_replica, level)
+        return summarise_draws(draws + source.replica_weights() @ by_replica, level)
 
     return pd.DataFrame(summarise_with_uncertainty(summarise, estimate), index)
 
@@ -258,7 +260,9 @@ def _points_to_integrate(block: Block, other_axis: int, at: EffectPoints) -> pd.
 # Parameters and their contrasts, row by row
 
 
-def quantity_named(family: Family, name: str | None, scale: ParameterScale = "response") -> str:
+def checked_quantity_name(
+    family: Family, name: str | None, scale: ParameterScale = "response"
+) -> str:
     """Return `name` after checking it, or the family's first parameter if it is None.
 
     It must be a parameter or, on the response's scale, a class probability `p_<class>`.
@@ -273,8 +277,10 @@ def parameter_table(design: Design, estimate: Estimate, name: str, level: float)
     """Return the `INTERVAL_COLUMNS` of a parameter or a class probability in each row."""
 
     def summarise(source: Estimate) -> Columns:
-        chunks = _quantity_draws(design.of_true_curves(), source, name, "response", jointly=False)
-        return _concatenate([table_of(draws, level) for draws in chunks])
+        chunks = _quantity_draws(
+            design.with_full_score_variance(), source, name, "response", jointly=False
+        )
+        return _concatenate([summarise_draws(draws, level) for draws in chunks])
 
     columns = summarise_with_uncertainty(summarise, estimate)
     return {key: columns[key] for key in INTERVAL_COLUMNS}
@@ -289,10 +295,10 @@ def contrast_table(
     """
 
     def summarise(source: Estimate) -> Columns:
-        in_a = _quantity_draws(a.of_given_curves(), source, name, scale, jointly=True)
-        in_b = _quantity_draws(b.of_given_curves(), source, name, scale, jointly=True)
+        in_a = _quantity_draws(a.with_exact_scores(), source, name, scale, jointly=True)
+        in_b = _quantity_draws(b.with_exact_scores(), source, name, scale, jointly=True)
         pairs = zip(in_a, in_b, strict=True)
-        return _concatenate([table_of(first - second, level) for first, second in pairs])
+        return _concatenate([summarise_draws(first - second, level) for first, second in pairs])
 
     return summarise_with_uncertainty(summarise, estimate)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_sofr.base import limits
-from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.base.types import BandKind
 from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Factor
@@ -17,9 +17,9 @@ from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.effects.credible_bands import Bands
 from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.engines.gaussian.algebra import part
+from bayes_sofr.engines.gaussian.algebra import submatrix
 from bayes_sofr.engines.registry import ENGINES
-from bayes_sofr.errors import InputError, check_choice, check_share, listing, naming
+from bayes_sofr.errors import InputError, check_choice, check_share, errors_prefixed_by, listing
 from bayes_sofr.terms.margins import CurveMargin, SmoothAxis, Spline
 
 # Where to evaluate an effect: points on its axis, or points by axis.
@@ -45,7 +45,7 @@ def effect_table(
     level = check_share("level", level)
     index, bands = effect_bands(block, estimate, at)
     table = pd.DataFrame(bands.table(level, simultaneous), index=index)
-    if resampled := bootstrapped(estimate):
+    if resampled := bootstrap_estimate(estimate):
         _, bootstrap_bands = effect_bands(block, resampled, at)
         columns = bootstrap_bands.table(level, simultaneous)
         del columns["mean"]
@@ -58,7 +58,7 @@ def effect_table(
     return table
 
 
-def bootstrapped(estimate: Estimate) -> Estimate | None:
+def bootstrap_estimate(estimate: Estimate) -> Estimate | None:
     """Return a boosted estimate with its bootstrap fits as its draws, or None if it has none."""
     if not isinstance(estimate.details, History) or estimate.details.resampled is None:
         return None
@@ -70,7 +70,7 @@ def effect_bands(
     block: Block, estimate: Estimate, at: EffectPoints = None
 ) -> tuple[pd.Index, Bands]:
     """Return the points at which a term's effect is evaluated, and its bands there."""
-    with naming(block.label):
+    with errors_prefixed_by(block.label):
         index = effect_index(block, at)
         if not block.term.is_group:
             return index, summed_bands([block], estimate, index)
@@ -97,7 +97,7 @@ def zero_probability(design: Design, block: Block, estimate: Estimate) -> float:
         values = rows @ estimate.point[block.coefficients]
         scaled = values / (np.abs(values).max() or 1)
         _, distinct = np.unique(scaled.round(9), return_index=True)
-        rows = rows[distinct[evenly(len(distinct), _MAX_TESTED_ROWS)]]
+        rows = rows[distinct[evenly_spaced_positions(len(distinct), _MAX_TESTED_ROWS)]]
     return _linear_bands(block.coefficients, estimate, rows).zero_probability()
 
 
@@ -133,7 +133,7 @@ def _linear_bands(
     """
     sd = None
     if ENGINES[estimate.method].bands == "gaussian" and estimate.covariance is not None:
-        variance = np.sum(columns @ part(estimate.covariance, positions) * columns, axis=1)
+        variance = np.sum(columns @ submatrix(estimate.covariance, positions) * columns, axis=1)
         sd = np.sqrt(np.maximum(variance, 0))
     point = estimate.point[positions]
     draws = estimate.draws[:, positions]

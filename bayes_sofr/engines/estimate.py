@@ -8,7 +8,7 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.bordered import BorderedCovariance
 from bayes_sofr.base.notes import Note
-from bayes_sofr.base.runtime import stream
+from bayes_sofr.base.runtime import random_stream
 from bayes_sofr.design.structure import Block
 from bayes_sofr.terms.term import Term
 
@@ -32,7 +32,7 @@ class Details:
 
 
 @dataclass(frozen=True, eq=False)
-class Approximation(Details):
+class ApproximationDetails(Details):
     """The details of an engine whose draws come from an approximation to the posterior.
 
     `log_ratio_offset` has one value for each draw. Added to the draw's log-likelihood, it gives
@@ -121,13 +121,13 @@ class Estimate:
         weights = np.zeros((len(self.draws), count))
         if count > 1:
             pairs = len(weights) // 2
-            noise = stream(self.seed, "replicas").standard_normal((pairs, count))
+            noise = random_stream(self.seed, "replicas").standard_normal((pairs, count))
             noise = (noise - noise.mean(axis=1, keepdims=True)) / np.sqrt(count - 1)
             weights[0 : 2 * pairs : 2] = noise
             weights[1::2] = -noise
         return weights
 
-    def thinned(self, most: int) -> Array:
+    def thinned_positions(self, most: int) -> Array:
         """Return the positions of at most `most` evenly spread draws, keeping antithetic pairs."""
         count = len(self.draws)
         if count <= most:

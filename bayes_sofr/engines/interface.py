@@ -42,7 +42,7 @@ class Settings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sampling(Settings):
+class SamplingSettings(Settings):
     """The settings of an engine that returns posterior draws. `draws` and `tune` are per chain."""
 
     draws: int = 1000
@@ -87,7 +87,7 @@ class Engine:
     name: Method
     description: str
     fit: Callable[[Design, Any], Estimate]
-    settings: type[Settings] = Sampling
+    settings: type[Settings] = SamplingSettings
     bands: BandSource = "draws"
     gives: tuple[EngineOutput, ...] = get_args(EngineOutput)
     refusal: Callable[[EngineOutput], str] = "This method gives no {}.".format

@@ -17,9 +17,9 @@ from bayes_sofr.engines.failures import check_fitted
 from bayes_sofr.engines.gaussian.backfit import BACKFIT
 from bayes_sofr.engines.gaussian.laml import LAML
 from bayes_sofr.engines.gaussian.laplace import LAPLACE
-from bayes_sofr.engines.interface import Engine, Sampling, Settings
+from bayes_sofr.engines.interface import Engine, SamplingSettings, Settings
 from bayes_sofr.engines.nuts.nuts_engine import NUTS
-from bayes_sofr.errors import InputError, check_choice, message_of, unknown
+from bayes_sofr.errors import InputError, check_choice, message_of, unknown_name_error
 
 ENGINES: dict[str, Engine] = {
     engine.name: engine for engine in (NUTS, LAPLACE, LAML, BACKFIT, BOOST)
@@ -65,7 +65,7 @@ def _check_foreign_option(engine: Engine, name: str, value: object) -> None:
         if issubclass(other.settings, engine.settings) and name in other.options
     ]
     if not owners:
-        reason = message_of(unknown("option", name, engine.options))
+        reason = message_of(unknown_name_error("option", name, engine.options))
         raise InputError(compose("{}: {}", argument("method", engine.name), reason))
     if value is not None:
         option = Message(f"{name}=", f"--{name.replace('_', '-')}")
@@ -80,7 +80,9 @@ def run(engine: Engine, design: Design, settings: Settings) -> Estimate:
     notes = list(design.notes)
     options_for_refits = {}
     with one_blas_thread():
-        if isinstance(settings, Sampling):  # such an engine estimates all coefficients jointly
+        if isinstance(
+            settings, SamplingSettings
+        ):  # such an engine estimates all coefficients jointly
             cells = settings.chains * settings.draws * design.layout.size
             limits.check_memory("The draws", cells, "Ask for fewer draws.")
             notes += check_fittable(design)

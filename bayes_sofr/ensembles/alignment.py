@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import Message
 from bayes_sofr.errors import InputError, name_rows
 from bayes_sofr.families.response import EXACT
 from bayes_sofr.prediction.predictor import Predictor, TrainingRows
@@ -50,17 +51,19 @@ def _different_rows_error(names: tuple[str, str], a: TrainingRows, b: TrainingRo
             facts += f"; only {name} has {name_rows(one.row_names[is_extra])}"
     if a.lags == b.lags:
         remedy = (
-            "Fit both to the same rows: drop those with a missing value in either model "
-            "beforehand, for example with data.dropna()."
+            "Fit both to the same rows: drop those with a missing value in either model beforehand"
+            + Message(", for example with data.dropna().", ".")
         )
     else:
         shorter = names[1] if a.lags > b.lags else names[0]
+        gap = abs(a.lags - b.lags)
         remedy = (
             f"They have {a.lags} and {b.lags} lags, which use up the first rows. Fit {shorter} to "
-            f"data.iloc[{abs(a.lags - b.lags)}:], so that both start at the same row; if the rows "
-            "are not one series in time order, drop so many of the earliest of each."
+            + Message(f"data.iloc[{gap}:]", f"the file without its first {gap} row(s)")
+            + ", so that both start at the same row; if the rows are not one series in time "
+            "order, drop so many of the earliest of each."
         )
-    return InputError(f"Fits to different rows cannot be compared: {facts}. {remedy}")
+    return InputError(f"Fits to different rows cannot be compared: {facts}. " + remedy)
 
 
 def _response_differs(a: TrainingRows, b: TrainingRows, order: Array) -> Array:
@@ -106,7 +109,7 @@ def _check_responses(
         raise InputError(
             f"{refusal}: their responses, {a.response_name} and {b.response_name}, differ, and so "
             "do the scales of their densities. Give both the same response, and let the family "
-            'transform it: y with family="lognormal" is the model log(y) with family="normal".'
+            "transform it: y with the family lognormal is the model log(y) with the family normal."
         )
     first, second = a.response, b.response.take(order)
     kind_differs = first.kinds != second.kinds
@@ -119,11 +122,12 @@ def _check_responses(
         )
     if not np.allclose(first.weights, second.weights):
         raise InputError(
-            f"{refusal}: their rows have different weights. Give both the same weights=."
+            f"{refusal}: their rows have different weights. Give both the same weights."
         )
     if (_has_mass(a) != _has_mass(b)[order]).any():
         raise InputError(
             f"{refusal}: of the families {a.family.name} and {b.family.name}, one gives "
             "a response a probability where the other gives it a density. Compare discrete "
-            "families with each other, or use the CRPS of bs.cross_validate()."
+            "families with each other, or use the CRPS of "
+            + Message("bs.cross_validate().", "bayes-sofr validate.")
         )

@@ -7,7 +7,7 @@ import pandas as pd
 from bayes_sofr.base.notes import Note, attributed_to_models
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.ensembles.stacking import OPTIMISM_REMARK, prepare_contest
-from bayes_sofr.ensembles.weights import ranking
+from bayes_sofr.ensembles.weights import comparison_table
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.leaving_out import LAG_WARNING
 from bayes_sofr.held_out.loo import Loo, notes_of
@@ -45,4 +45,4 @@ def rank_predictors(
         facts = {"scheme": contest.scheme.description}
         notes.append(Note("comparison-scheme", "All are judged by {scheme}.", facts, category=None))
     row_weights = next(iter(predictors.values())).training.response.weights
-    return ranking(log_densities, row_weights), notes
+    return comparison_table(log_densities, row_weights), notes

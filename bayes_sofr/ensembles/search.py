@@ -12,19 +12,19 @@ from bayes_sofr.base.messages import Message, argument, compose
 from bayes_sofr.base.notes import Note, warnings_among
 from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.rewriting import rewritten
+from bayes_sofr.design.rewriting import formula_with_terms
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.engines.gaussian.laplace import LAPLACE
-from bayes_sofr.engines.interface import Sampling
+from bayes_sofr.engines.interface import SamplingSettings
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.ensembles.stacking import build_stack
-from bayes_sofr.families.base import scale_of
+from bayes_sofr.families.base import scale_parameter
 from bayes_sofr.fitting.fit_model import fit_rows
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.leaving_out import choose_scheme
 from bayes_sofr.held_out.loo import standard_error
 from bayes_sofr.prediction.distribution import Distribution
-from bayes_sofr.terms.names import quoted
+from bayes_sofr.terms.names import quote_name
 
 # For each of the four chains. Predictive quantiles use no more than these.
 MEMBER_DRAWS = 250
@@ -73,7 +73,7 @@ class Search:
         terms = list(self.covariates)
         for name in self.curves:
             available = _preprocessings(len(self.table.curves[name].grid))
-            curve = available.get(preprocessing, "{}").format(quoted(name))
+            curve = available.get(preprocessing, "{}").format(quote_name(name))
             terms += [template.format(curve) for template in templates]
         return f"{left} ~ {' + '.join(terms)}"
 
@@ -103,7 +103,7 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
     excluded: list[str] = []
     notes: list[Note] = []
 
-    if scale := scale_of(members[best_mean].result.family):
+    if scale := scale_parameter(members[best_mean].result.family):
         name = f"{best_mean}, varying {scale.name}"
         of_scale = task.formula(scale.name, ["signal({}, k=10)"], means[best_mean].preprocessing)
         formulas = {name: [_smaller_mean(members[best_mean].result), of_scale]}
@@ -171,7 +171,7 @@ def _fit_members(
 
 def _fit_member(task: Search, formulas: list[str]) -> _Member:
     """Fit one model by Laplace's method, and predict its rows as if they were held out."""
-    settings = Sampling(seed=task.seed, draws=MEMBER_DRAWS, progress=False)
+    settings = SamplingSettings(seed=task.seed, draws=MEMBER_DRAWS, progress=False)
     result = fit_rows(task.specify(formulas), task.table, None, LAPLACE, settings)
     return _Member(result, result.held_out(choose_scheme(task.groups, result.duplicates).groups))
 
@@ -221,7 +221,7 @@ def _smaller_mean(result: Result) -> str:
         spare -= size
         term = layout.spec_of(block).with_choice(block.term.chosen)
         terms.append(term.with_choice({"k": min(term.setting("k"), size)}))
-    return rewritten(layout, layout.family.parameters[0], terms)
+    return formula_with_terms(layout, layout.family.parameters[0], terms)
 
 
 _REPLICATES_WARNING = Note(

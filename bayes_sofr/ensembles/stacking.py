@@ -13,7 +13,7 @@ from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.diagnostics.replicates import replicates_warning
 from bayes_sofr.ensembles.alignment import align
 from bayes_sofr.ensembles.stack import Stack, first_with_curves, held_out_in_order, in_order
-from bayes_sofr.ensembles.weights import ranking
+from bayes_sofr.ensembles.weights import comparison_table
 from bayes_sofr.errors import FitError, InputError, message_of
 from bayes_sofr.held_out.leaving_out import LAG_WARNING, Scheme, choose_scheme
 from bayes_sofr.prediction.distribution import Distribution
@@ -23,6 +23,8 @@ from bayes_sofr.prediction.stacked import StackedDistribution
 
 # A member with less weight costs time in every prediction, and changes none.
 _MIN_WEIGHT = 1e-3
+
+_OR_NAME_GROUPS = Message(", or read the table of bs.stack(fits, groups=...).", ".")
 
 OPTIMISM_REMARK = Note(
     "optimistic-ensemble-scores",
@@ -102,7 +104,7 @@ def _groups_of_ensembles(
         if predictor.lacks_its_groups:
             raise InputError(
                 f"{name!r} was stacked by groups, which its file from an earlier release does not "
-                "hold. Search or stack again, or name the groups in bs.stack(fits, groups=...)."
+                "hold. Search again with the same groups" + _OR_NAME_GROUPS
             )
         if predictor.groups is not None:
             groupings.append(predictor.groups[row_orders[name]])
@@ -110,7 +112,7 @@ def _groups_of_ensembles(
     if len(partitions) > 1:
         raise InputError(
             "The ensembles were stacked by different groups, so their held-out scores do not "
-            "compare. Give both the same groups, or name the groups in bs.stack(fits, groups=...)."
+            "compare. Give both the same groups" + _OR_NAME_GROUPS
         )
     return groupings[0] if groupings else None
 
@@ -181,11 +183,11 @@ def _member_table(
     first = next(iter(held_out.values()))
     row_weights = first.response.weights
     log_densities = {name: distribution.log_density() for name, distribution in held_out.items()}
-    table = ranking(log_densities, row_weights)
+    table = comparison_table(log_densities, row_weights)
     table = table.sort_index(key=lambda names: names.isin(excluded), kind="stable")
 
     competing = {name: values for name, values in log_densities.items() if name not in excluded}
-    weights = ranking(competing, row_weights)["weight"].reindex(table.index)
+    weights = comparison_table(competing, row_weights)["weight"].reindex(table.index)
     weights = weights.where(weights >= _MIN_WEIGHT, 0.0)
     table["weight"] = weights / weights.sum()
 

@@ -10,7 +10,7 @@ from bayes_sofr.base.notes import Name
 from bayes_sofr.held_out.loo import standard_error
 
 
-def ranking(pointwise: Mapping[Name, Array], case_weights: Array) -> pd.DataFrame:
+def comparison_table(pointwise: Mapping[Name, Array], case_weights: Array) -> pd.DataFrame:
     """Return the table of `bs.compare`, best model first, from held-out log densities.
 
     `pointwise` has each model's log density in every row, and `case_weights` the rows' weights.

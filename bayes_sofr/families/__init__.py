@@ -1,6 +1,6 @@
 """The response distributions: the built-in families, and a way to define your own."""
 
-from bayes_sofr.errors import unknown
+from bayes_sofr.errors import unknown_name_error
 from bayes_sofr.families import (
     box_cox,
     classes,
@@ -91,7 +91,7 @@ def get(name: str | Family) -> Family:
     for family in _FAMILIES:
         if _normalised(name) in map(_normalised, (family.name, *family.aliases)):
             return family
-    raise unknown("family", name, names())
+    raise unknown_name_error("family", name, names())
 
 
 def _normalised(name: str) -> str:

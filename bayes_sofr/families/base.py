@@ -14,7 +14,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.base.types import Seed
 from bayes_sofr.data.table import Level
-from bayes_sofr.errors import InputError, check_choice, listing, name_rows, unknown
+from bayes_sofr.errors import InputError, check_choice, listing, name_rows, unknown_name_error
 from bayes_sofr.families import derivatives
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.frozen import FrozenDistribution, PymcEquivalent, SampleShape
@@ -376,7 +376,7 @@ class Family:
         names = (*self.parameters, *self.known)
         for name in parameters:
             if name not in names:
-                raise unknown("parameter", name, names, f"family {self.name}")
+                raise unknown_name_error("parameter", name, names, f"family {self.name}")
         if missing := [name for name in names if name not in parameters]:
             raise InputError(f"The family {self.name} also needs {listing(missing)}.")
         return {name: np.asarray(value, dtype=float) for name, value in parameters.items()}
@@ -410,7 +410,7 @@ class Family:
 
     def start_predictors(self, response: Response) -> Array:
         """Return the start value of each parameter on its link scale."""
-        start = self.start(response.rough())
+        start = self.start(response.without_censoring())
         with np.errstate(divide="ignore", invalid="ignore"):
             eta = np.array([LINKS[link].forward(start[name]) for name, link in self.links.items()])
         for definition, value in zip(self.definitions, eta, strict=True):
@@ -426,7 +426,7 @@ class Family:
 
         It is sd(y) carried through the link where the predictor has units, and otherwise 1.
         """
-        response = response.rough()
+        response = response.without_censoring()
         start = self.start(response)
         scales = np.ones(len(self.definitions))
         for position, definition in enumerate(self.definitions):
@@ -476,7 +476,7 @@ class Family:
         return derivatives.third_derivatives_from_curvature(self, response, eta, covariance)
 
 
-def scale_of(family: Family) -> Parameter | None:
+def scale_parameter(family: Family) -> Parameter | None:
     """Return the parameter that sets the family's spread, or None if there is none."""
     for definition in family.definitions:
         if definition.role in ("scale", "precision"):

@@ -82,7 +82,7 @@ class CensoringProbability(Family):
 
 
 @dataclass(frozen=True, eq=False)
-class Censored:
+class CensoredLikelihood:
     """A family's log-likelihood and its derivatives, for a mix of exact and censored rows.
 
     Shapes are as in `Family`. A row of which nothing is known contributes zero.
@@ -105,7 +105,7 @@ class Censored:
         shape = np.broadcast_shapes(response.y.shape, *map(np.shape, parameters.values()))
         log_density = np.zeros(shape)
         for family, rows, subset in self.parts(response):
-            arguments = select(parameters, rows) | subset.known
+            arguments = parameters_in_rows(parameters, rows) | subset.known
             log_density[..., rows] = family.log_density(subset.y, **arguments)
         return log_density
 
@@ -140,7 +140,7 @@ def _take(values: Array, rows: Array | slice) -> Array:
     return values[..., rows] if isinstance(rows, slice) else values.take(rows, axis=-1)
 
 
-def select(parameters: dict[str, Array], rows: Array | slice) -> dict[str, Array]:
+def parameters_in_rows(parameters: dict[str, Array], rows: Array | slice) -> dict[str, Array]:
     """Return a family's parameters in some rows, which are on the last axis of each array.
 
     A parameter with a single column is the same in all rows, and is left as it is.
@@ -151,7 +151,7 @@ def select(parameters: dict[str, Array], rows: Array | slice) -> dict[str, Array
     }
 
 
-def pulls_of(family: Family, response: Response) -> list[Pull]:
+def separation_constraints(family: Family, response: Response) -> list[Pull]:
     """Return the directions in which the likelihood can rise for ever, allowing for censoring.
 
     A row that is censored on one side fits ever better as the location moves to that side.

@@ -137,7 +137,7 @@ class Cox(Family):
     def start(self, response: Response) -> dict[str, float]:
         """Return the parameters of a constant hazard: the events divided by the time at risk."""
         events = response.weights @ _has_event(response)
-        time_at_risk = response.weights.sum() * response.rough().mean
+        time_at_risk = response.weights.sum() * response.without_censoring().mean
         start = dict.fromkeys(self.parameters, 0.0)
         if len(self.parameters) > 1:
             start[self.parameters[1]] = np.log(max(events, 0.5) / time_at_risk)

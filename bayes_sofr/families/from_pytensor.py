@@ -67,7 +67,7 @@ _OPERATIONS: dict[str, Callable[..., Traced]] = {
 }
 
 
-def interpreted(output: Variable, given: Mapping[Variable, Traced]) -> Traced:
+def evaluate_pytensor(output: Variable, given: Mapping[Variable, Traced]) -> Traced:
     """Evaluate a PyTensor expression, with our nodes or arrays `given` for its input variables.
 
     Raises `UntraceableError` if the expression uses an operation that the compiler lacks.

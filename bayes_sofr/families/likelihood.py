@@ -9,7 +9,7 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.base import Family
-from bayes_sofr.families.censoring import Censored, LikelihoodPart, select
+from bayes_sofr.families.censoring import CensoredLikelihood, LikelihoodPart, parameters_in_rows
 from bayes_sofr.families.compiled.kernel import CompiledLoop, KernelTask, kernel_for
 from bayes_sofr.families.losses import CompiledLoss, Loss, loss_task
 from bayes_sofr.families.response import ABOVE, BELOW, EXACT, Response
@@ -34,9 +34,9 @@ class Likelihood:
         return type(self.family) is Normal and is_plain
 
     @property
-    def _effective_family(self) -> Family | Censored:
+    def _effective_family(self) -> Family | CensoredLikelihood:
         """The family, wrapped to allow for censoring if any row is censored."""
-        return Censored(self.family) if self.response.is_censored else self.family
+        return CensoredLikelihood(self.family) if self.response.is_censored else self.family
 
     def parameters(self, eta: Array | Sequence[Array]) -> dict[str, Array]:
         """Return the distribution's parameters at these predictors, and the known quantities."""
@@ -46,7 +46,7 @@ class Likelihood:
     def log_density(self, parameters: dict[str, Array]) -> Array:
         """Return each row's log-density, or the log-probability of its bounds if it is censored."""
         if self.response.is_censored:
-            return Censored(self.family).log_density(self.response, parameters)
+            return CensoredLikelihood(self.family).log_density(self.response, parameters)
         return self.family.log_density(self.response.y, **parameters)
 
     def tails(self, parameters: dict[str, Array]) -> tuple[Array, Array, Array]:
@@ -61,7 +61,7 @@ class Likelihood:
         mass = np.ones(shape)
         above = np.zeros(shape)
         for kind, rows, subset in self.response.parts:
-            arguments = select(parameters, rows)
+            arguments = parameters_in_rows(parameters, rows)
             if kind == EXACT:
                 tails = self.family.tails(subset.y, **arguments)
                 below[..., rows], mass[..., rows], above[..., rows] = tails
@@ -96,7 +96,7 @@ class Likelihood:
     def parts(self) -> list[LikelihoodPart]:
         """The rows grouped by kind of censoring, each group with the family of its likelihood."""
         if self.response.is_censored:
-            return list(Censored(self.family).parts(self.response))
+            return list(CensoredLikelihood(self.family).parts(self.response))
         return [LikelihoodPart(self.family, slice(None), self.response)]
 
     def kernels(self, task: KernelTask) -> list[CompiledLoop] | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.base import Family
-from bayes_sofr.families.censoring import Censored, LikelihoodPart
+from bayes_sofr.families.censoring import CensoredLikelihood, LikelihoodPart
 from bayes_sofr.families.compiled.kernel import KernelTask, kernel_for
 from bayes_sofr.families.response import Response
 
@@ -31,10 +31,14 @@ class Loss:
     value: Array
 
     def __init__(
-        self, family: Family | Censored, response: Response, weights: Array, eta: Sequence[Array]
+        self,
+        family: Family | CensoredLikelihood,
+        response: Response,
+        weights: Array,
+        eta: Sequence[Array],
     ) -> None:
         self.eta = list(eta)
-        self.total = weights.sum(axis=-1)
+        self.total_weight = weights.sum(axis=-1)
         self._family = family
         self._weights = weights
         self._shape = _broadcast_shape(weights, eta)
@@ -43,7 +47,7 @@ class Loss:
         self._response = response.take(self._weighted_cells % self._shape[-1])
         self.evaluate(None)
 
-    def moved(self, position: int, predictor: Array) -> "Loss":
+    def with_predictor(self, position: int, predictor: Array) -> "Loss":
         """Return the loss with the predictor of the parameter at `position` replaced."""
         new = object.__new__(type(self))  # faster than copy.copy, in boosting's inner loop
         new.__dict__.update(self.__dict__)
@@ -51,7 +55,7 @@ class Loss:
         new.evaluate(position)
         return new
 
-    def descent(self, position: int) -> Array:
+    def negative_gradient(self, position: int) -> Array:
         """Return the loss's negative gradient in one predictor, by fold, path and row."""
         return self._times_weights(self._gradient[position])
 
@@ -80,7 +84,7 @@ class CompiledLoss(Loss):
 
     def __init__(self, parts: list[LikelihoodPart], weights: Array, eta: Sequence[Array]) -> None:
         self.eta = [np.ascontiguousarray(values, dtype=float) for values in eta]
-        self.total = weights.sum(axis=-1)
+        self.total_weight = weights.sum(axis=-1)
         self._shape = _broadcast_shape(weights, eta)
         self._parts = parts
         self._part_weights = [
@@ -97,7 +101,7 @@ class CompiledLoss(Loss):
         log_likelihood, self._gradient = self._run_kernels(self._gradient_position)
         self.value = -log_likelihood
 
-    def descent(self, position: int) -> Array:
+    def negative_gradient(self, position: int) -> Array:
         """Return the loss's negative gradient in one predictor, summed over rows if constant."""
         self._next_request[self._changed] = position
         if position == self._gradient_position:

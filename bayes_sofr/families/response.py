@@ -142,7 +142,7 @@ class Response:
             return {"observed": self.y}
         return {"observed": self.y, "censored": self.kinds != EXACT}
 
-    def rough(self) -> "Response":
+    def without_censoring(self) -> "Response":
         """Return an approximation without censoring, from which to compute start values.
 
         A censored row is put at its finite bound, or at the middle of its interval. Rows of which

@@ -17,7 +17,7 @@ from bayes_sofr.families.base import Family
 from bayes_sofr.families.compiled.graph import TRACED
 from bayes_sofr.families.dual import chain, value_of
 from bayes_sofr.families.from_density import IntegratedDistribution, SummedDistribution
-from bayes_sofr.families.from_pytensor import interpreted
+from bayes_sofr.families.from_pytensor import evaluate_pytensor
 from bayes_sofr.families.frozen import SampleShape
 from bayes_sofr.families.links import LINKS, LinkName, ParameterDomain, checked_link_name
 from bayes_sofr.families.operands import Backend, Operand
@@ -201,7 +201,7 @@ class UserFamily(Family):
             return self._dual_log_density(y, values)
         if m is TRACED:
             output, inputs = symbolic_density(self._density, self.parameters)
-            return interpreted(output, dict(zip(inputs, [y, *values], strict=True)))
+            return evaluate_pytensor(output, dict(zip(inputs, [y, *values], strict=True)))
         return self._density.graph(y, parameters)
 
     def _dual_log_density(self, y: Array, parameters: list[Any]) -> Operand:

@@ -8,19 +8,24 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.checks.fittable import check_fittable
-from bayes_sofr.design.learning.builder import Builder, Choices, Reading
-from bayes_sofr.design.resampling.row_groups import twin_groups
+from bayes_sofr.design.learning.builder import Builder, Choices, TrainingDataNotes
+from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.engines.gaussian import exact, marginal
 from bayes_sofr.engines.gaussian.conjugate import is_conjugate
-from bayes_sofr.engines.gaussian.evidence import Trial, Working, WorkingResponse, target_of
+from bayes_sofr.engines.gaussian.evidence import (
+    TermEvidence,
+    WorkingModel,
+    WorkingResponse,
+    working_response,
+)
 from bayes_sofr.engines.gaussian.information import start_coefficients
 from bayes_sofr.engines.interface import Settings
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
-from bayes_sofr.errors import FitError, InputError, naming
+from bayes_sofr.errors import FitError, InputError, errors_prefixed_by
+from bayes_sofr.terms.basis_candidates import BasisCandidate, prior_whitened_columns
 from bayes_sofr.terms.recipes.recipe import TermSpec, Training
-from bayes_sofr.terms.rungs import Rung, prior_columns
 from bayes_sofr.terms.term import row_kronecker
 
 _MAX_ROUNDS = 3
@@ -47,13 +52,13 @@ class _SizeLimits(NamedTuple):
 class _Selection(NamedTuple):
     """The best candidate basis of a term, and its result in the working model."""
 
-    candidate: Rung
-    result: Trial
+    candidate: BasisCandidate
+    result: TermEvidence
 
 
 def learn_design(
     spec: Specification, table: Table, rows: Array | None = None
-) -> tuple[Design, Reading]:
+) -> tuple[Design, TrainingDataNotes]:
     """Build the model's design from the training data, choosing every option left to "auto".
 
     It uses the usable rows of `table`, or those among `rows`. Returns the design, and the record of
@@ -103,7 +108,7 @@ def _pilot_fit(design: Design, prior: JointPrior) -> _PilotFit:
         return fallback
     try:
         check_fittable(design)
-        ratio_mode = exact.summit(design, prior)
+        ratio_mode = exact.find_posterior_mode(design, prior)
         mode = None if ratio_mode is None else ratio_mode.mode()
         if mode is None:
             mode = marginal.maximise(design, prior, Settings(progress=False), tolerance=0.1).mode
@@ -126,7 +131,7 @@ def _choose_options(
         return {}
     span = design.layout.spans[parameter_index]
     matrix = design.matrices[parameter_index]
-    target = target_of(design, design.predictors(pilot.coefficients), parameter_index)
+    target = working_response(design, design.predictors(pilot.coefficients), parameter_index)
     target = _without_duplicates(design, target)
     target = replace(target, z=target.z - matrix.times(prior.location[span]))
     limits = _size_limits(design, prior, target)
@@ -151,13 +156,13 @@ def _choose_options(
         added_columns = np.hstack([np.empty((len(design), 0)), *other_auto_terms])
         ones = np.ones(added_columns.shape[1])
         is_used = np.append(ones, is_kept).astype(bool)
-        model = Working(
+        model = WorkingModel(
             target,
-            matrix.after(added_columns).only(is_used),
+            matrix.with_leading_columns(added_columns).select_columns(is_used),
             np.append(ones, precision)[is_used],
             unpenalised_count,
         )
-        with naming(block.label):
+        with errors_prefixed_by(block.label):
             spec = design.layout.spec_of(block)
             selections[block] = _best_candidate(training, spec, block, model, limits)
     return {
@@ -180,20 +185,22 @@ def _size_limits(design: Design, prior: JointPrior, target: WorkingResponse) -> 
 
 
 def _best_candidate(
-    training: Training, spec: TermSpec, block: Block, model: Working, limits: _SizeLimits
+    training: Training, spec: TermSpec, block: Block, model: WorkingModel, limits: _SizeLimits
 ) -> _Selection:
     """Return the term's candidate basis with the most evidence, after a charge for complexity."""
     modifier_columns = []
     for term_input, margin in zip(block.inputs, block.term.margins, strict=True):
         if term_input != spec.inputs[0]:
             columns = margin.columns(training.values[term_input])
-            modifier_columns.append(prior_columns(columns, margin.penalty_root(), training.weights))
+            modifier_columns.append(
+                prior_whitened_columns(columns, margin.penalty_root(), training.weights)
+            )
     best = None
     best_score = -np.inf
-    for candidate in spec.recipe.rungs(spec, training):
+    for candidate in spec.recipe.basis_candidates(spec, training):
         columns = row_kronecker([candidate.columns, *modifier_columns], len(candidate.columns))
-        result = model.trial(columns)
-        score = result.evidence - candidate.charge
+        result = model.evidence_for_term(columns)
+        score = result.evidence - candidate.complexity_cost
         if result.interpolates:
             # Duplicated rows would drive the noise to zero.
             score = -np.inf if model.target.copies else score - _INTERPOLATION_PENALTY
@@ -215,7 +222,7 @@ def _without_duplicates(design: Design, target: WorkingResponse) -> WorkingRespo
     has_curves = any(block.term.curve_margin for block in design.layout.blocks)
     if not target.has_free_scale or not has_curves:
         return target
-    twins = twin_groups(design)
+    twins = duplicate_row_groups(design)
     totals = target.weights if twins is None else np.bincount(twins, target.weights)[twins]
     weights = target.weights / np.maximum(totals, 1)
     return replace(target, weights=weights, copies=float(target.weights.sum() - weights.sum()))

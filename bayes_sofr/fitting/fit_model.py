@@ -10,10 +10,10 @@ from bayes_sofr.base.attempts import all_warnings_recorded
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.learning.builder import Reading
+from bayes_sofr.design.learning.builder import TrainingDataNotes
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Design
-from bayes_sofr.diagnostics.model_checks import self_checks
+from bayes_sofr.diagnostics.model_checks import misspecification_warnings
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.interface import Engine, Settings
 from bayes_sofr.engines.registry import run
@@ -28,7 +28,7 @@ class PreparedModel:
 
     table: Table
     design: Design
-    reading: Reading
+    reading: TrainingDataNotes
 
 
 def prepare_model(
@@ -75,10 +75,10 @@ def check_and_warn(result: Result) -> Result:
     The returned result also keeps the warnings about its data, which were issued earlier.
     """
     with one_blas_thread():
-        findings = self_checks(result.design, result.table, result.estimate.point)
+        findings = misspecification_warnings(result.design, result.table, result.estimate.point)
     notes = (*result.notes, *findings)
     warn(*notes)
-    return _with_notes(result, (*result.reading.doubts, *notes))
+    return _with_notes(result, (*result.reading.other_warnings, *notes))
 
 
 def _with_notes(result: Result, notes: tuple[Note, ...]) -> Result:

@@ -17,11 +17,11 @@ from bayes_sofr.engines.interface import Settings
 from bayes_sofr.engines.registry import ENGINES, run, settings_for
 from bayes_sofr.errors import FitError
 from bayes_sofr.fitting.result import Result
-from bayes_sofr.held_out.importance import bridge, importance_of
+from bayes_sofr.held_out.importance import bridge_log_density, importance_of
 from bayes_sofr.held_out.loo import (
-    MOST_LOO_ROWS,
-    Exact,
+    MAX_LOO_ROWS,
     Loo,
+    RefittedRow,
     left_out_weights,
     loo_record,
     weighted_tails,
@@ -48,7 +48,7 @@ def refitted_loo(result: Result, seed: int, n_jobs: int | None, progress: bool |
     design, estimate = result.design, result.estimate
     sizes = {"draws": len(estimate.draws) // estimate.chains, "chains": estimate.chains}
     settings = settings_for(result.engine, seed, sizes | estimate.options, progress=False)
-    rows = result.smoothed.unreliable.tolist()
+    rows = result.psis.unreliable.tolist()
     jobs = []
     for row in rows:
         seeded = replace(settings, seed=refit_seed(seed, row))
@@ -69,12 +69,12 @@ def refitted_loo(result: Result, seed: int, n_jobs: int | None, progress: bool |
         *merge_notes("row", failures, "could not be refitted"),
         *merge_notes("row", new_warnings, "gave a warning when refitted"),
     ]
-    return loo_record(design, estimate, result.table, result.smoothed, exact, notes)
+    return loo_record(design, estimate, result.table, result.psis, exact, notes)
 
 
 def needs_few_refits(result: Result) -> bool:
     """Return whether so few rows have an unreliable LOO that refitting them all is cheap."""
-    return _has_affordable_loo(result) and len(result.smoothed.unreliable) <= _MAX_UNASKED_REFITS
+    return _has_affordable_loo(result) and len(result.psis.unreliable) <= _MAX_UNASKED_REFITS
 
 
 def loo_with_affordable_refits(result: Result, progress: bool | None) -> Loo | None:
@@ -84,7 +84,7 @@ def loo_with_affordable_refits(result: Result, progress: bool | None) -> Loo | N
     """
     if needs_few_refits(result):
         return refitted_loo(result, result.seed, None, progress)
-    if _has_affordable_loo(result) and len(result.smoothed.unreliable) <= len(result.design) / 4:
+    if _has_affordable_loo(result) and len(result.psis.unreliable) <= len(result.design) / 4:
         with suppress(FitError):  # the warning about those rows then stands
             return _approximately_refitted_loo(result)
     return None
@@ -92,23 +92,23 @@ def loo_with_affordable_refits(result: Result, progress: bool | None) -> Loo | N
 
 def _has_affordable_loo(result: Result) -> bool:
     """Return whether the fit has a LOO, and few enough rows for a report to compute it."""
-    return "LOO" in result.engine.gives and len(result.design) <= MOST_LOO_ROWS
+    return "LOO" in result.engine.gives and len(result.design) <= MAX_LOO_ROWS
 
 
 def _approximately_refitted_loo(result: Result) -> Loo:
     """Return LOO in which the unreliable rows take the quick refits of `Result.held_out`."""
-    rows = result.smoothed.unreliable
+    rows = result.psis.unreliable
     held_out = result.held_out(None).take(rows)
     below, mass, _ = held_out.tails() if result.family.has_cdf else np.full((3, len(rows)), np.nan)
     by_row = zip(rows.tolist(), held_out.log_density(), below, mass, strict=True)
-    exact = {row: Exact(*map(float, values)) for row, *values in by_row}
+    exact = {row: RefittedRow(*map(float, values)) for row, *values in by_row}
     remark = Note(
         "approximate-refits",
         "The refits are Gaussian approximations, so the elpd is rough in those rows.",
         category=None,
     )
     notes = [*replicates_warning(result.replicates), remark]
-    return loo_record(result.design, result.estimate, result.table, result.smoothed, exact, notes)
+    return loo_record(result.design, result.estimate, result.table, result.psis, exact, notes)
 
 
 def _draws_within_fit(result: Result, row: int) -> _WeightedDraws | None:
@@ -117,7 +117,7 @@ def _draws_within_fit(result: Result, row: int) -> _WeightedDraws | None:
     That needs the posteriors with and without the row to differ by its likelihood alone. They do
     not where each is conditional on its own smoothing parameters.
     """
-    design, importance = result.design, result.smoothed.importance
+    design, importance = result.design, result.psis.importance
     is_conditional = result.engine.bands == "gaussian" and len(result.estimate.log_sd) > 0
     if is_conditional or importance.failed_k is not None or design.response.weights[row] < 1:
         return None
@@ -127,7 +127,7 @@ def _draws_within_fit(result: Result, row: int) -> _WeightedDraws | None:
 
 def _refit_without_row(
     design: Design, row: int, method: str, settings: Settings, within: _WeightedDraws | None
-) -> tuple[Exact, list[Note]]:
+) -> tuple[RefittedRow, list[Note]]:
     """Fit the model without one copy of a row. Return that row's prediction, and any warnings."""
     weights = design.response.weights.copy()
     weights[row] -= left_out_weights(design)[row]
@@ -139,12 +139,12 @@ def _refit_without_row(
     ((_, by_draw),) = log_likelihood_chunks(left_out, estimate)
     without = _WeightedDraws(by_draw[importance.kept, 0], importance.log_weights)
     if within is not None and importance.failed_k is None:
-        log_density = bridge(*without, *within)
+        log_density = bridge_log_density(*without, *within)
     else:
         log_density = special.logsumexp(without.log_weights + without.log_likelihood)
     below = mass = np.full(1, np.nan)
     if design.family.has_cdf:
         draws = parameter_draws(left_out, with_draws(estimate, importance.kept))
         below, mass = weighted_tails(left_out, draws, importance.log_weights)
-    prediction = Exact(float(log_density), float(below[0]), float(mass[0]))
+    prediction = RefittedRow(float(log_density), float(below[0]), float(mass[0]))
     return prediction, warnings_among(estimate.notes)

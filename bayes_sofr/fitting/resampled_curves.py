@@ -2,8 +2,8 @@
 
 Their functional PCA is learned again under the weights of a Bayesian bootstrap (Rubin 1981), and
 the mode is found again under each. The posterior's variance plus that of those modes is the
-variance of the pooled fits. Each row's scores are uncertain too, which `blurred` measures by moving
-them.
+variance of the pooled fits. Each row's scores are uncertain too, which `with_curve_uncertainty`
+measures by moving them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,11 +15,11 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, recorded_warnings
-from bayes_sofr.base.runtime import one_blas_thread, stream
+from bayes_sofr.base.runtime import one_blas_thread, random_stream
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.design.applying.evaluation import read_inputs
-from bayes_sofr.design.structure import Block, Blur, Design
+from bayes_sofr.design.structure import Block, CurveUncertainty, Design
 from bayes_sofr.design.values import inputs
 from bayes_sofr.engines.estimate import Estimate, Replica
 from bayes_sofr.engines.gaussian.mode import find_mode
@@ -83,9 +83,11 @@ def _bootstrap_weights(block: Block, design: Design, table: Table) -> Array:
 
     Rows get them by the rank of the sum of their curve in `block`, so their order does not matter.
     """
-    points, _ = _curve_margin(block.term).curve.unfilled(_curves(block, design, table))
+    points, _ = _curve_margin(block.term).curve.prepare_without_filling(
+        _curves(block, design, table)
+    )
     ranks = np.nansum(points, axis=1).argsort().argsort()
-    weights = stream(0, "bootstrap").exponential(size=(_REPLICAS, len(design)))
+    weights = random_stream(0, "bootstrap").exponential(size=(_REPLICAS, len(design)))
     return (weights / weights.mean(axis=1, keepdims=True))[:, ranks]
 
 
@@ -100,13 +102,17 @@ def _relearned_decompositions(
     for block in blocks:
         original = _decomposition(block.term)
         if original not in replicates:
-            points, grid = _curve_margin(block.term).curve.unfilled(_curves(block, design, table))
-            relearned = original.relearned(points, grid, design.response.weights, bootstrap_weights)
+            points, grid = _curve_margin(block.term).curve.prepare_without_filling(
+                _curves(block, design, table)
+            )
+            relearned = original.refit_with_weights(
+                points, grid, design.response.weights, bootstrap_weights
+            )
             replicates[original] = list(relearned)
     return {block: replicates[_decomposition(block.term)] for block in blocks}
 
 
-def blurred(
+def with_curve_uncertainty(
     design: Design, table: Table, estimate: Estimate, fitted: Design, training: Table
 ) -> Design:
     """Return `design` with the uncertainty that incomplete or noisy curves add to its predictors.
@@ -130,7 +136,9 @@ def blurred(
         # The fitted distribution already includes the training rows' mean variance.
         absorbed = training_variances @ fitted.response.weights / fitted.response.weights.sum()
         replica_predictors = _replica_predictors(design, table, blocks, estimate.replicas)
-    return replace(design, blur=Blur(replica_predictors, variances, absorbed))
+    return replace(
+        design, curve_uncertainty=CurveUncertainty(replica_predictors, variances, absorbed)
+    )
 
 
 def _replica_predictors(
@@ -174,7 +182,7 @@ def _curve_variances(
     margins = [_curve_margin(block.term) for block in blocks]
     used_components = [margin.size for margin in margins if isinstance(margin, Scores)]
     components = max([_MOVED_COMPONENTS, *used_components])
-    truncated = {block: _decomposition(block.term).leading(components) for block in blocks}
+    truncated = {block: _decomposition(block.term).truncate(components) for block in blocks}
     rank = max(decomposition.rank for decomposition in truncated.values())
 
     def predictors(nudge: Array) -> Array:
@@ -232,7 +240,7 @@ def _with_decomposition(term: Term, decomposition: Decomposition) -> Term:
         assert isinstance(margin, Scores)
         if decomposition.nudge is None:
             # Relearned components are rotated to match the original ones, which the priors suit.
-            decomposition = decomposition.turned_towards(margin.decomposition, margin.size)
+            decomposition = decomposition.rotate_towards(margin.decomposition, margin.size)
         changed = replace(margin, decomposition=decomposition)
     margins = tuple(changed if other is margin else other for other in term.margins)
     return replace(term, margins=margins)

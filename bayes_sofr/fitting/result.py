@@ -9,14 +9,14 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warn, warning_texts
-from bayes_sofr.base.runtime import one_blas_thread, stream
+from bayes_sofr.base.runtime import one_blas_thread, random_stream
 from bayes_sofr.base.types import BandKind
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.applying.new_data import design_for
-from bayes_sofr.design.learning.builder import Reading
-from bayes_sofr.design.resampling.row_groups import twin_groups
+from bayes_sofr.design.applying.new_data import design_for_new_data
+from bayes_sofr.design.learning.builder import TrainingDataNotes
+from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.structure import Block, Design, Layout
-from bayes_sofr.diagnostics.novelty import Gauge, largest_shares, learn_gauges
+from bayes_sofr.diagnostics.novelty import NoveltyGauge, largest_shares, learn_gauges
 from bayes_sofr.diagnostics.replicates import replicate_groups, replicates_warning
 from bayes_sofr.effects.term_effects import EffectPoints, effect_table
 from bayes_sofr.engines.estimate import Estimate
@@ -24,9 +24,9 @@ from bayes_sofr.engines.interface import Engine
 from bayes_sofr.engines.pymc.pymc_model import response_name
 from bayes_sofr.engines.registry import ENGINES
 from bayes_sofr.families.base import Family
-from bayes_sofr.fitting.resampled_curves import blurred
+from bayes_sofr.fitting.resampled_curves import with_curve_uncertainty
 from bayes_sofr.held_out.leaving_out import LAG_WARNING
-from bayes_sofr.held_out.loo import Loo, Smoothed, loo_record, notes_of, smooth
+from bayes_sofr.held_out.loo import Loo, PsisLoo, loo_record, notes_of, psis_loo
 from bayes_sofr.held_out.routes import is_alone, predict_held_out
 from bayes_sofr.prediction.distribution import Distribution
 from bayes_sofr.prediction.posterior import PosteriorPredictive
@@ -41,7 +41,7 @@ class Result(Predictor):
 
     table: Table
     design: Design
-    reading: Reading
+    reading: TrainingDataNotes
     estimate: Estimate
 
     @property
@@ -111,14 +111,14 @@ class Result(Predictor):
             design = self.design if request.with_groups else self.design.without_groups()
             return self.with_curve_uncertainty(design, self.table), None
         past = self.table if request.continues else None
-        design, table = design_for(
+        design, table = design_for_new_data(
             self.layout, request.data, past, request.needs_response, request.with_groups
         )
         return self.with_curve_uncertainty(design, table), table
 
     def with_curve_uncertainty(self, design: Design, table: Table) -> Design:
         """Return the design of a table's rows, with what gaps in their curves leave unknown."""
-        return blurred(design, table, self.estimate, self.design, self.table)
+        return with_curve_uncertainty(design, table, self.estimate, self.design, self.table)
 
     @property
     def fitted(self) -> PosteriorPredictive:
@@ -127,7 +127,7 @@ class Result(Predictor):
 
     def residuals(self, design: Design) -> Array:
         """Return the quantile residuals of a design's rows, randomised by the fit's seed."""
-        rng = stream(self.seed, "residuals")
+        rng = random_stream(self.seed, "residuals")
         return PosteriorPredictive(design, self.estimate).quantile_residuals(rng)
 
     # Held-out predictions
@@ -161,17 +161,17 @@ class Result(Predictor):
         self.engine.require("comparison")
 
     @cached_property
-    def smoothed(self) -> Smoothed:
+    def psis(self) -> PsisLoo:
         """Each row's leave-one-out density and Pareto k, by importance sampling."""
         self.engine.require("LOO")
         with one_blas_thread():
-            return smooth(self.design, self.estimate)
+            return psis_loo(self.design, self.estimate)
 
     @cached_property
     def loo(self) -> Loo:
         """The result of `Fit.loo` without refits. Its warnings have not been issued."""
         notes = replicates_warning(self.replicates)
-        return loo_record(self.design, self.estimate, self.table, self.smoothed, None, notes)
+        return loo_record(self.design, self.estimate, self.table, self.psis, None, notes)
 
     # What else a predictor tells of itself
 
@@ -189,7 +189,7 @@ class Result(Predictor):
 
     @cached_property
     def duplicates(self) -> Array | None:
-        return twin_groups(self.design)
+        return duplicate_row_groups(self.design)
 
     @cached_property
     def replicates(self) -> Array | None:
@@ -202,18 +202,18 @@ class Result(Predictor):
     # Novel curves
 
     @cached_property
-    def gauges(self) -> dict[str, Gauge]:
+    def novelty_gauges(self) -> dict[str, NoveltyGauge]:
         """For each curve, the principal components and limits by which novelty is judged."""
         with one_blas_thread():
             return learn_gauges(self.design, self.table)
 
     def novelty(self, table: Table, rows: Array) -> Array:
         """Return T² and Q over their limits for rows of a new table, with the shape (2, rows)."""
-        by_curve = (gauge.shares(table, rows) for gauge in self.gauges.values())
+        by_curve = (gauge.shares(table, rows) for gauge in self.novelty_gauges.values())
         return largest_shares(by_curve, len(rows))
 
     def training_novelty(self) -> Array:
         """Return the cross-validated T² and Q over their limits for the training rows."""
         rows = self.design.rows
-        by_curve = (gauge.shares(self.table, rows, True) for gauge in self.gauges.values())
+        by_curve = (gauge.shares(self.table, rows, True) for gauge in self.novelty_gauges.values())
         return largest_shares(by_curve, len(rows))

@@ -4,7 +4,7 @@ import ast
 from typing import NamedTuple
 
 from bayes_sofr.base import limits
-from bayes_sofr.errors import InputError, listing, unknown
+from bayes_sofr.errors import InputError, listing, unknown_name_error
 from bayes_sofr.formula.expressions import checked_text
 from bayes_sofr.formula.syntax import finite_number, literal, unparse
 from bayes_sofr.terms.kinds import InputKind
@@ -61,8 +61,8 @@ def term_spec(function: str, call: ast.Call) -> TermSpec:
     options = {}
     for name, node in given.items():
         value = literal(node, f"{label}: {name}")
-        options[name] = recipe.options[name].checked(label, name, value, directions)
-    return recipe.completed(TermSpec(recipe, label, tuple(inputs), options, modifier))
+        options[name] = recipe.options[name].check_value(label, name, value, directions)
+    return recipe.complete_spec(TermSpec(recipe, label, tuple(inputs), options, modifier))
 
 
 def _option_order(recipe: Recipe) -> tuple[str, ...]:
@@ -103,7 +103,7 @@ def _options_by_name(
     given = dict(zip(names, call.args[variable_count:], strict=False))
     for keyword in call.keywords:
         if keyword.arg not in names:
-            raise unknown("option", keyword.arg, names, f"{function}()")
+            raise unknown_name_error("option", keyword.arg, names, f"{function}()")
         if keyword.arg in given:
             raise InputError(f"{function}() got {keyword.arg} twice. Remove one.")
         given[keyword.arg] = keyword.value
@@ -128,7 +128,7 @@ def _read_curve(node: ast.expr) -> Input:
             inner = _read_curve(curve)
             given = _options_by_name(name, node, 1, STEPS[name].signature)
             options = {key: literal(value, f"{name}(): {key}") for key, value in given.items()}
-            step = STEPS[name].checked(f"{name}({inner.name})", **options)
+            step = STEPS[name].from_options(f"{name}({inner.name})", **options)
             return Input(inner.expression, "curve", steps=(*inner.steps, step))
     chain = _split_pointwise(node)
     if not chain.operations:
@@ -168,5 +168,5 @@ def _split_pointwise(node: ast.expr, depth: int = 0) -> _PointwiseChain:
                 return chain.followed_by(type(operator).__name__, (left_number, None), template)
         case ast.Call(ast.Name(id=name)):
             if name not in (*STEP_FUNCTIONS, *TERM_FUNCTIONS, *FUNCTIONS):
-                raise unknown("step", name, [*STEP_FUNCTIONS, *FUNCTIONS])
+                raise unknown_name_error("step", name, [*STEP_FUNCTIONS, *FUNCTIONS])
     return _PointwiseChain(node, ast.Name(_CURVE_PLACEHOLDER))

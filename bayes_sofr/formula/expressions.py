@@ -12,7 +12,7 @@ from bayes_sofr.base.messages import Message
 from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Column, Factor, Table
 from bayes_sofr.data.values import as_factor, as_numbers
-from bayes_sofr.errors import InputError, name_rows, unknown
+from bayes_sofr.errors import InputError, name_rows, unknown_name_error
 from bayes_sofr.formula.syntax import finite_number, parse, unparse
 from bayes_sofr.terms.recipes import TERM_FUNCTIONS
 from bayes_sofr.terms.steps import STEP_FUNCTIONS
@@ -132,7 +132,9 @@ def _check_function_name(name: str) -> None:
             )
         )
     if name.removeprefix("np.") not in FUNCTIONS:
-        raise unknown("function", name, [*TERM_FUNCTIONS, *STEP_FUNCTIONS, "C", *FUNCTIONS])
+        raise unknown_name_error(
+            "function", name, [*TERM_FUNCTIONS, *STEP_FUNCTIONS, "C", *FUNCTIONS]
+        )
 
 
 def _as_declared_factor(column: Column) -> Factor:

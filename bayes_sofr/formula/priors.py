@@ -5,7 +5,7 @@ import numbers
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
-from bayes_sofr.errors import InputError, check_choice, unknown
+from bayes_sofr.errors import InputError, check_choice, unknown_name_error
 from bayes_sofr.formula.syntax import literal, parse
 
 PriorName: TypeAlias = Literal[
@@ -95,7 +95,7 @@ def _parse_prior(text: object, choices: dict[PriorName, _Defaults], where: str) 
     values = _in_standard_parameters(name, values, defaults)
     for key in values:
         if key not in defaults:
-            raise unknown("argument", key, defaults, f"{where}, {name}")
+            raise unknown_name_error("argument", key, defaults, f"{where}, {name}")
     arguments = {}
     for key, default in defaults.items():
         value = values.get(key, default)

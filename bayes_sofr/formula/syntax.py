@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError
-from bayes_sofr.terms.names import CONSTANTS, quoted
+from bayes_sofr.terms.names import CONSTANTS, quote_name
 
 _TOKEN = re.compile(
     r"""(?P<quoted>`[^`]+`)
@@ -105,7 +105,7 @@ def unparse(node: ast.expr, min_precedence: int = 0) -> str:
     """
     match node:
         case ast.Name(id=name):
-            return quoted(name)
+            return quote_name(name)
         case ast.Constant(value=str(text)):
             return f"'{text}'" if '"' in text else f'"{text}"'
         case ast.Constant(value=value):

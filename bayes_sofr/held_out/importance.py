@@ -8,7 +8,7 @@ from scipy import special
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import argument, compose
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.estimate import Approximation, Estimate
+from bayes_sofr.engines.estimate import ApproximationDetails, Estimate
 from bayes_sofr.engines.nuts.convergence import ChainDetails
 from bayes_sofr.errors import FitError
 from bayes_sofr.held_out.pareto import smoothed_log_weights
@@ -24,7 +24,7 @@ _MIN_EFFECTIVE_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Importance:
+class ImportanceWeights:
     """The importance weights under which an estimate's draws stand for the exact posterior.
 
     Attributes
@@ -76,15 +76,15 @@ def has_enough_effective_draws(log_weights: Array) -> Array:
     return effective_size >= _MIN_EFFECTIVE_SHARE * log_weights.shape[-1]
 
 
-def importance_of(design: Design, estimate: Estimate) -> Importance:
+def importance_of(design: Design, estimate: Estimate) -> ImportanceWeights:
     """Return the importance weights of an estimate's draws under the exact posterior.
 
     Draws from a Gaussian approximation q are weighted by p(y, theta) / q(theta) (Magnusson,
     Andersen, Jonasson and Vehtari 2019), and those of a sampler equally.
     """
     n_draws = _DRAWS_FOR_MANY_ROWS if len(design) > _MANY_ROWS else len(estimate.draws)
-    chosen = estimate.thinned(n_draws)
-    if not isinstance(estimate.details, Approximation):
+    chosen = estimate.thinned_positions(n_draws)
+    if not isinstance(estimate.details, ApproximationDetails):
         return _equal_weights(chosen, _sampling_efficiency(estimate))
 
     log_likelihood = _total_log_likelihood(design, with_draws(estimate, chosen))
@@ -105,7 +105,7 @@ def importance_of(design: Design, estimate: Estimate) -> Importance:
     (log_weights,), (k,) = smoothed_log_weights(log_ratios[None], 1.0)
     if k > _MAX_RELIABLE_K and not has_enough_effective_draws(log_weights):
         return _equal_weights(kept, 1.0, float(k))
-    return Importance(kept, log_ratios, log_weights, 1.0)
+    return ImportanceWeights(kept, log_ratios, log_weights, 1.0)
 
 
 def _sampling_efficiency(estimate: Estimate) -> float:
@@ -127,13 +127,17 @@ def _total_log_likelihood(design: Design, estimate: Estimate) -> Array:
     return np.sum(map_row_blocks(of_block, design), axis=0)
 
 
-def _equal_weights(kept: Array, efficiency: float, failed_k: float | None = None) -> Importance:
+def _equal_weights(
+    kept: Array, efficiency: float, failed_k: float | None = None
+) -> ImportanceWeights:
     """Return importance weights that are the same for all the `kept` draws."""
     zeros = np.zeros(len(kept))
-    return Importance(kept, zeros, zeros - np.log(len(kept)), efficiency, failed_k)
+    return ImportanceWeights(kept, zeros, zeros - np.log(len(kept)), efficiency, failed_k)
 
 
-def bridge(without: Array, log_weights: Array, within: Array, within_log_weights: Array) -> float:
+def bridge_log_density(
+    without: Array, log_weights: Array, within: Array, within_log_weights: Array
+) -> float:
     """Return a row's leave-one-out log density log r, by bridge sampling (Meng and Wong 1996).
 
     `without` has the row's log-likelihood log f under draws of the posterior that leaves it out,

@@ -13,15 +13,19 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array, log_sum
-from bayes_sofr.base.display import Shown, Summary
+from bayes_sofr.base.display import PrintsAsSummary, Summary
 from bayes_sofr.base.notes import Note, remark_texts, warning_texts
-from bayes_sofr.base.runtime import stream
+from bayes_sofr.base.runtime import random_stream
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.engines.gaussian.exact import ExactDetails, is_left_out_exactly, left_out
+from bayes_sofr.engines.gaussian.exact import ExactDetails, exact_loo_parameters, has_exact_loo
 from bayes_sofr.errors import name_rows
-from bayes_sofr.held_out.importance import Importance, has_enough_effective_draws, importance_of
+from bayes_sofr.held_out.importance import (
+    ImportanceWeights,
+    has_enough_effective_draws,
+    importance_of,
+)
 from bayes_sofr.held_out.leaving_out import LAG_WARNING
 from bayes_sofr.held_out.loo_notes import duplicates_remarks, pareto_warning, uncorrected_warning
 from bayes_sofr.prediction.parameter_draws import (
@@ -33,11 +37,11 @@ from bayes_sofr.prediction.parameter_draws import (
 from bayes_sofr.prediction.posterior import PosteriorPredictive
 
 # For a report. LOO costs a density and a cdf for every draw in every row.
-MOST_LOO_ROWS = 5000
+MAX_LOO_ROWS = 5000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Loo(Shown):
+class Loo(PrintsAsSummary):
     """The result of leave-one-out cross-validation (LOO), as `Fit.loo` returns it.
 
     Read the `warnings` and `notes` before you quote it.
@@ -143,12 +147,12 @@ def loo_facts(loo: Loo) -> dict[str, list[str]]:
 
 
 @dataclass(frozen=True, eq=False)
-class Smoothed:
+class PsisLoo:
     """LOO by Pareto-smoothed importance sampling alone, before any row is refitted.
 
     Attributes
     ----------
-    importance : Importance
+    importance : ImportanceWeights
         The draws' weights under the posterior of all rows.
     pointwise : array, shape (rows,)
         Each row's log predictive density when it is left out.
@@ -157,7 +161,7 @@ class Smoothed:
         Each row's log predictive density when it is not left out.
     """
 
-    importance: Importance
+    importance: ImportanceWeights
     pointwise: Array
     pareto_k: Array
     fitted: Array
@@ -169,7 +173,7 @@ class Smoothed:
 
 
 @dataclass(frozen=True)
-class Exact:
+class RefittedRow:
     """A row's `log_density`, P(Y < y) (`below`) and P(Y = y) (`mass`), by a refit without it."""
 
     log_density: float
@@ -177,7 +181,7 @@ class Exact:
     mass: float
 
 
-class Reweighted(NamedTuple):
+class ReweightedRows(NamedTuple):
     """A few rows, with the importance weights that leave out each of them in turn.
 
     Attributes
@@ -198,11 +202,11 @@ class Reweighted(NamedTuple):
     pareto_k: Array
 
 
-def smooth(design: Design, estimate: Estimate) -> Smoothed:
+def psis_loo(design: Design, estimate: Estimate) -> PsisLoo:
     """Return each row's LOO log density and Pareto k, by Pareto-smoothed importance sampling."""
     importance = importance_of(design, estimate)
-    if is_left_out_exactly(design, estimate):
-        blocks = [_densities_and_k(reweighted(design, estimate, importance), importance)]
+    if has_exact_loo(design, estimate):
+        blocks = [_densities_and_k(reweighted_chunks(design, estimate, importance), importance)]
     else:
         kept = with_draws(estimate, importance.kept)
 
@@ -214,10 +218,10 @@ def smooth(design: Design, estimate: Estimate) -> Smoothed:
     pointwise, pareto_k, fitted = np.hstack(blocks)
     if isinstance(estimate.details, ExactDetails):  # its likelihood was given the other rows alone
         fitted = PosteriorPredictive(design, estimate).log_density()
-    return Smoothed(importance, pointwise, pareto_k, fitted)
+    return PsisLoo(importance, pointwise, pareto_k, fitted)
 
 
-def _densities_and_k(chunks: Iterable[Reweighted], importance: Importance) -> Array:
+def _densities_and_k(chunks: Iterable[ReweightedRows], importance: ImportanceWeights) -> Array:
     """Return each row's LOO log density, Pareto k and in-sample log density, as (3, rows)."""
     by_chunk = []
     for chunk in chunks:
@@ -232,16 +236,16 @@ def left_out_weights(design: Design) -> Array:
     return np.minimum(design.response.weights, 1)
 
 
-def reweighted(
-    design: Design, estimate: Estimate, importance: Importance, is_quick: bool = False
-) -> Iterator[Reweighted]:
+def reweighted_chunks(
+    design: Design, estimate: Estimate, importance: ImportanceWeights, is_quick: bool = False
+) -> Iterator[ReweightedRows]:
     """Return the rows a few at a time, with the importance weights that leave out each of them.
 
     Where the coefficients can be integrated out exactly, only the prior sds and sigma are
     reweighted. There `is_quick` skips the Pareto smoothing, and k is then infinite if too few
     effective draws are left, and otherwise zero.
     """
-    if given_other_rows := left_out(design, estimate):
+    if given_other_rows := exact_loo_parameters(design, estimate):
         all_rows = (slice(0, len(design)), design, given_other_rows)
         return _reweight_chunks(design, [all_rows], importance, is_quick)
     chunks = parameter_chunks(design, with_draws(estimate, importance.kept))
@@ -251,9 +255,9 @@ def reweighted(
 def _reweight_chunks(
     design: Design,
     chunks: Iterable[tuple[slice, Design, dict[str, Array]]],
-    importance: Importance,
+    importance: ImportanceWeights,
     is_quick: bool = False,
-) -> Iterator[Reweighted]:
+) -> Iterator[ReweightedRows]:
     """Yield each chunk of rows with its leave-one-out weights, unsmoothed if `is_quick`.
 
     A chunk has the rows' positions in `design`, their design, and draws of their parameters.
@@ -266,15 +270,15 @@ def _reweight_chunks(
             pareto_k = np.where(has_enough_effective_draws(log_weights), 0.0, np.inf)
         else:
             log_weights, pareto_k = importance.leave_one_out_weights(removed_weights[rows] * values)
-        yield Reweighted(rows, part, parameters, values, log_weights, pareto_k)
+        yield ReweightedRows(rows, part, parameters, values, log_weights, pareto_k)
 
 
 def loo_record(
     design: Design,
     estimate: Estimate,
     table: Table,
-    smoothed: Smoothed,
-    exact: dict[int, Exact] | None = None,
+    psis: PsisLoo,
+    exact: dict[int, RefittedRow] | None = None,
     other_notes: Sequence[Note] = (),
 ) -> Loo:
     """Return the LOO result of the design's rows, with the warnings that it deserves.
@@ -282,11 +286,11 @@ def loo_record(
     `exact` has, by position, the rows that were refitted, in which it replaces importance sampling.
     """
     weights = design.response.weights
-    importance = smoothed.importance
+    importance = psis.importance
     refits = exact or {}
     index = table.index[design.rows]
-    pointwise = smoothed.pointwise.copy()
-    pareto_k = smoothed.pareto_k.copy()
+    pointwise = psis.pointwise.copy()
+    pareto_k = psis.pareto_k.copy()
     for row, refit in refits.items():
         pointwise[row] = refit.log_density
         pareto_k[row] = 0.0
@@ -306,7 +310,7 @@ def loo_record(
     return Loo(
         elpd=elpd,
         se=standard_error(pointwise, weights),
-        p=float(weights @ smoothed.fitted - elpd),
+        p=float(weights @ psis.fitted - elpd),
         pointwise=pd.Series(pointwise, index=index, name="elpd"),
         pareto_k=pd.Series(pareto_k, index=index, name="pareto_k"),
         threshold=importance.threshold,
@@ -324,20 +328,23 @@ def standard_error(pointwise: Array, weights: Array) -> float:
 
 
 def _loo_pit(
-    design: Design, estimate: Estimate, importance: Importance, refits: dict[int, Exact]
+    design: Design,
+    estimate: Estimate,
+    importance: ImportanceWeights,
+    refits: dict[int, RefittedRow],
 ) -> Array:
     """Return each row's leave-one-out PIT, P(Y < y) + u P(Y = y) with a uniform random u.
 
     Rows whose positions are in `refits` take those probabilities from there.
     """
     below, mass = np.empty((2, len(design)))
-    for chunk in reweighted(design, estimate, importance):
+    for chunk in reweighted_chunks(design, estimate, importance):
         tails = weighted_tails(chunk.design, chunk.parameters, chunk.log_weights)
         below[chunk.rows], mass[chunk.rows] = tails
     for row, refit in refits.items():
         below[row] = refit.below
         mass[row] = refit.mass
-    uniform = stream(estimate.seed, "residuals").random(len(design))
+    uniform = random_stream(estimate.seed, "residuals").random(len(design))
     return np.clip(below + uniform * mass, 0, 1)
 
 

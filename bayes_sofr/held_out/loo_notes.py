@@ -5,7 +5,7 @@ import pandas as pd
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message, argument, compose
 from bayes_sofr.base.notes import Note
-from bayes_sofr.design.resampling.row_groups import twin_groups
+from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.errors import name_rows
 
@@ -58,7 +58,7 @@ def pareto_warning(names: pd.Index, is_high: Array, threshold: float, was_refitt
 
 def duplicates_remarks(design: Design) -> list[Note]:
     """Return the remark that duplicated rows make LOO optimistic, if there are any."""
-    duplicates = twin_groups(design)
+    duplicates = duplicate_row_groups(design)
     if duplicates is None:
         return []
     remark = Note(

@@ -17,14 +17,14 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.antithetic import antithetic_draws
-from bayes_sofr.engines.gaussian.conjugate import Regression, is_conjugate
+from bayes_sofr.engines.gaussian.conjugate import ConjugateRegression, is_conjugate
 from bayes_sofr.engines.gaussian.laplace import corrected_gaussian
 from bayes_sofr.engines.gaussian.mode import find_mode
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 from bayes_sofr.engines.registry import ENGINES
 from bayes_sofr.errors import FitError
 from bayes_sofr.held_out.importance import importance_of
-from bayes_sofr.held_out.loo import reweighted
+from bayes_sofr.held_out.loo import reweighted_chunks
 from bayes_sofr.prediction.distribution import DrawnDistribution
 from bayes_sofr.prediction.mixture import Draws, Mixture
 from bayes_sofr.prediction.parameter_draws import log_likelihood, parameter_chunks
@@ -72,7 +72,7 @@ def _fill_by_importance_sampling(
     importance = importance_of(design, estimate)
     is_unreliable = np.full(len(design), importance.failed_k is not None)
     shares = (np.arange(_KEPT_DRAWS) + 0.5) / _KEPT_DRAWS
-    for chunk in reweighted(design, estimate, importance, is_quick=True):
+    for chunk in reweighted_chunks(design, estimate, importance, is_quick=True):
         rows = chunk.rows
         weighted = chunk.log_weights + chunk.log_likelihood
         held_out.log_densities[rows] = special.logsumexp(weighted, axis=1)
@@ -124,7 +124,7 @@ def _refit_coefficients(
     """
     if is_conjugate(design, prior):
         log_ratios = estimate.log_sd_draws[:, prior.is_free] - estimate.draws[:, -1:]
-        if conditional := Regression(design, prior).given(np.median(log_ratios, axis=0)):
+        if conditional := ConjugateRegression(design, prior).given(np.median(log_ratios, axis=0)):
             log_sigmas = conditional.log_sigmas(rng.random(_PAIRS_OF_REFITTED_DRAWS))
             return conditional.draws(log_sigmas, rng)
     mode = find_mode(design, prior, estimate.log_sd, estimate.point, 1e-4)

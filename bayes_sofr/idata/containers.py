@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warn
-from bayes_sofr.base.runtime import stream
+from bayes_sofr.base.runtime import random_stream
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Details, Estimate
 from bayes_sofr.engines.nuts.convergence import ChainDetails
@@ -73,7 +73,9 @@ def build_prior(design: Design, index: pd.Index, count: int, seed: int) -> Arviz
     `index` labels the design's rows.
     """
     limits.check_memory("The draws", count * design.layout.size, "Ask for fewer draws.")
-    draws, log_sds, flat_blocks = prior_draws.prior_draws(design, count, stream(seed, "prior"))
+    draws, log_sds, flat_blocks = prior_draws.prior_draws(
+        design, count, random_stream(seed, "prior")
+    )
     estimate = Estimate(
         method="prior",
         seed=seed,
@@ -185,7 +187,7 @@ def _simulate_responses(design: Design, estimate: Estimate, max_deviation: float
     starting value.
     """
     family = design.family
-    rng = stream(estimate.seed, "replicates")
+    rng = random_stream(estimate.seed, "replicates")
     responses = _empty_by_draw_and_row("A replicate", design, estimate)
     for rows, part, eta in predictor_chunks(design, estimate):
         for q, link in enumerate(family.links.values()):

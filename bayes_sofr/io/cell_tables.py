@@ -11,10 +11,10 @@ import pyarrow as pa
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
 from bayes_sofr.data.dates import index_times
-from bayes_sofr.data.headers import BARE, LEAST_GRID_POINTS, curve_columns, unit_labels
+from bayes_sofr.data.headers import BARE_STEM, LEAST_GRID_POINTS, curve_columns, unit_labels
 from bayes_sofr.data.labels import id_column
 from bayes_sofr.data.sources import Source
-from bayes_sofr.data.spellings import MISSING, clean, parse_number
+from bayes_sofr.data.spellings import MISSING, clean_text, parse_number
 from bayes_sofr.data.table import plain_level
 from bayes_sofr.errors import InputError
 from bayes_sofr.io.cells import Cells, PlaceKind
@@ -33,7 +33,7 @@ _PLACE_PREFIXES: dict[PlaceKind, str] = {
 
 
 @dataclass(frozen=True)
-class Located:
+class LocatedTable:
     """A table that was read, and where each of its rows came from.
 
     Attributes
@@ -76,7 +76,7 @@ class Located:
         return [""] * len(self.table)
 
 
-def read_parquet(raw: bytes, options: ReadingOptions) -> Located:
+def read_parquet(raw: bytes, options: ReadingOptions) -> LocatedTable:
     """Return the table in a Parquet file, with standard names for its curves' columns."""
     if set(options.given) - {"curves"}:
         remedy = compose("Give no option but {}.", option_name("curves"))
@@ -87,20 +87,20 @@ def read_parquet(raw: bytes, options: ReadingOptions) -> Located:
         raise InputError("the Parquet file is damaged or cut short. Copy it again.") from error
     if table.empty:
         raise InputError("the table is empty. Check the export that made it.")
-    return Located(with_standard_names(table, options))
+    return LocatedTable(with_standard_names(table, options))
 
 
 def with_standard_names(table: pd.DataFrame, options: ReadingOptions) -> pd.DataFrame:
     """Return the table with the columns of its curves renamed to `name_<grid point>`."""
-    names = [clean(str(name)) for name in table.columns]
+    names = [clean_text(str(name)) for name in table.columns]
     return table.set_axis(standard_names(names, options.curves, "."), axis=1)
 
 
-def table_from_cells(cells: Cells, options: ReadingOptions) -> Located:
+def table_from_cells(cells: Cells, options: ReadingOptions) -> LocatedTable:
     """Convert cells of text to a table with a row for each sample and standard column names."""
     if options.transpose:
         cells = drop_row_numbers(cells)
-    corner = clean(cells.names[0]) if cells.names else ""
+    corner = clean_text(cells.names[0]) if cells.names else ""
     cells = tidy_cells(cells, options.transpose)
     for name in options.text_columns:
         if name not in cells.names:
@@ -131,10 +131,10 @@ def table_from_cells(cells: Cells, options: ReadingOptions) -> Located:
 
     grid_labels = unit_labels(headers)
     if options.transpose and corner not in cells.names and may_name_a_grid(corner):
-        grid_labels[BARE] = corner
+        grid_labels[BARE_STEM] = corner
     if grid_labels:
         table.attrs["grids"] = grid_labels
-    return Located(table, cells.places, cells.place_kind)
+    return LocatedTable(table, cells.places, cells.place_kind)
 
 
 def _as_row_labels(column: ColumnValues) -> pd.Index | None:

@@ -14,13 +14,13 @@ from pandas.api.extensions import ExtensionArray
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
 from bayes_sofr.data.spellings import (
-    AMBIGUOUS,
+    AMBIGUOUS_NUMBER,
     MISSING,
     MISSING_TEXT,
     ascii_number,
-    clean,
+    clean_text,
+    number_text,
     parse_number,
-    spell,
 )
 from bayes_sofr.errors import InputError
 from bayes_sofr.io.cells import Cells
@@ -29,7 +29,7 @@ from bayes_sofr.io.options import ReadingOptions, option
 # Numbers and booleans are NumPy arrays. Text is in pandas' default array for strings.
 ColumnValues: TypeAlias = Array | ExtensionArray
 
-_AMBIGUOUS_NUMBER = re.compile(AMBIGUOUS)
+_AMBIGUOUS_NUMBER = re.compile(AMBIGUOUS_NUMBER)
 _NUMBER_CHARACTERS = b"0123456789-+.,eE"
 _COMMON_MISSING = pa.array(["", "NA", "NaN", "nan", "N/A", "#N/A"])
 _COMMA_TO_POINT = bytes.maketrans(b",", b".")
@@ -94,7 +94,7 @@ def convert_columns(cells: Cells, options: ReadingOptions) -> tuple[list[ColumnV
     converted = []
     for name, column, scan in zip(cells.names, cells.columns, scans, strict=True):
         if scan is None:
-            values = _text_array([clean(cell or "") or None for cell in column.to_pylist()])
+            values = _text_array([clean_text(cell or "") or None for cell in column.to_pylist()])
         elif not scan.is_numeric:
             values = _convert_text(scan, name, cells, file_missing, options)
         elif scan.values is None:
@@ -170,14 +170,14 @@ def _has_unambiguous_mark(column: pa.Array, offsets: Array, data: bytes) -> bool
         cell = data[start:end].decode()
         if ("." in cell or "," in cell) and not _AMBIGUOUS_NUMBER.fullmatch(cell):
             return True
-    fits_either_mark = pc.match_substring_regex(column, rf"^(?:{AMBIGUOUS}|[^.,]*)$")
+    fits_either_mark = pc.match_substring_regex(column, rf"^(?:{AMBIGUOUS_NUMBER}|[^.,]*)$")
     return not pc.all(fits_either_mark).as_py()
 
 
 def _scan_distinct_cells(column: pa.Array, options: ReadingOptions) -> _ColumnScan:
     """Classify each distinct cell as missing, a number or a word, and return what that shows."""
     encoded = column.fill_null("").dictionary_encode()
-    levels = [clean(level) for level in encoded.dictionary.to_pylist()]
+    levels = [clean_text(level) for level in encoded.dictionary.to_pylist()]
     scan = _ColumnScan(levels=levels, codes=encoded.indices.to_numpy())
     n_numbers = n_words = 0
     for level in levels:
@@ -226,9 +226,9 @@ def _decimal_mark_of(
     remedy = compose(
         "Give {} to read it as {}, or {} to read it as {}.",
         option("decimal", "."),
-        spell(parse_number(ascii_number(cell), ".") or 0),
+        number_text(parse_number(ascii_number(cell), ".") or 0),
         option("decimal", ","),
-        spell(parse_number(ascii_number(cell), ",") or 0),
+        number_text(parse_number(ascii_number(cell), ",") or 0),
     )
     raise InputError(f"{cell} in {place}, column {name!r}, is ambiguous. " + remedy)
 
@@ -249,7 +249,7 @@ def _convert_numbers(
     ]
     if None in numbers:
         texts = [
-            level if number is None else spell(number)
+            level if number is None else number_text(number)
             for level, number in zip(scan.levels, numbers, strict=True)
         ]
         return _text_with_gaps(texts, {"nan", *na_values}, scan.codes)

@@ -83,7 +83,7 @@ def to_utf8(raw: bytes, encoding: str | None, remedy: str) -> bytes:
     A byte-order mark takes precedence over `encoding`. With neither, the encoding is detected.
     `remedy` is the advice that ends any message about a wrong or unclear encoding.
     """
-    encoding = unicode_form(raw) or encoding
+    encoding = detect_unicode_encoding(raw) or encoding
     if encoding or not raw.isascii():
         try:
             text = raw.decode(encoding or _detect_encoding(raw, remedy))
@@ -109,7 +109,7 @@ def unix_line_ends(text: bytes) -> bytes:
     return b"\n".join(lines).replace(b"\r", b"\n")
 
 
-def unicode_form(raw: bytes) -> str | None:
+def detect_unicode_encoding(raw: bytes) -> str | None:
     """Return the encoding shown by a byte-order mark or by UTF-16's zero bytes, or else None."""
     for mark, encoding in _ENCODING_BY_BYTE_ORDER_MARK.items():
         if raw.startswith(mark):

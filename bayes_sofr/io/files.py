@@ -10,7 +10,12 @@ from pathlib import PurePath
 from bayes_sofr.base.messages import compose
 from bayes_sofr.base.notes import recorded_warnings, warn
 from bayes_sofr.errors import InputError, message_of
-from bayes_sofr.io.cell_tables import Located, read_parquet, table_from_cells, with_standard_names
+from bayes_sofr.io.cell_tables import (
+    LocatedTable,
+    read_parquet,
+    table_from_cells,
+    with_standard_names,
+)
 from bayes_sofr.io.cells import split_text
 from bayes_sofr.io.decoding import PathOrStream, read_bytes, to_utf8
 from bayes_sofr.io.instruments import formats
@@ -102,7 +107,7 @@ class File:
         return found
 
 
-def read_file(file: File, options: ReadingOptions, text_only: bool = False) -> Located:
+def read_file(file: File, options: ReadingOptions, text_only: bool = False) -> LocatedTable:
     """Return the table in one file of any format. With `text_only`, raise unless it is text."""
     with file.naming_errors():
         if text_only and file.format != formats.TEXT:
@@ -119,7 +124,7 @@ def read_file(file: File, options: ReadingOptions, text_only: bool = False) -> L
             return _table_of_spectra(file, file.read_spectra(options), options)
         if file.format in _WORKSPACE_FORMATS:
             table = read_workspace(file.raw, file.format, options.sheet)
-            return Located(with_standard_names(table, options))
+            return LocatedTable(with_standard_names(table, options))
         if file.format == formats.EXCEL:
             cells, options = split_workbook(file.raw, options)
             return table_from_cells(cells, options)
@@ -131,7 +136,7 @@ def read_file(file: File, options: ReadingOptions, text_only: bool = False) -> L
         return table_from_cells(split_text(text, options), options)
 
 
-def _table_of_spectra(file: File, found: list[Spectra], options: ReadingOptions) -> Located:
+def _table_of_spectra(file: File, found: list[Spectra], options: ReadingOptions) -> LocatedTable:
     """Return a table with a row for each spectrum that was found in one file."""
     table, _ = spectra_table([FileSpectra(file.name, file.stem, spectra) for spectra in found])
-    return Located(with_standard_names(table, options), is_spectra=True)
+    return LocatedTable(with_standard_names(table, options), is_spectra=True)

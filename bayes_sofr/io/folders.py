@@ -16,11 +16,16 @@ from bayes_sofr.base.notes import Note, recorded_warnings, warn
 from bayes_sofr.base.types import FilePath
 from bayes_sofr.data.sources import Source
 from bayes_sofr.errors import InputError, InputWarning, listing
-from bayes_sofr.io.cell_tables import Located, with_standard_names
+from bayes_sofr.io.cell_tables import LocatedTable, with_standard_names
 from bayes_sofr.io.decoding import PathOrStream
 from bayes_sofr.io.files import File, read_file
 from bayes_sofr.io.instruments import formats
-from bayes_sofr.io.instruments.gathering import SAMPLE, FileSpectra, check_grid, spectra_table
+from bayes_sofr.io.instruments.gathering import (
+    SAMPLE_COLUMN,
+    FileSpectra,
+    check_grid,
+    spectra_table,
+)
 from bayes_sofr.io.instruments.spectrum import Spectra
 from bayes_sofr.io.instruments.text_spectra import headerless_spectra, spectrum_in_table
 from bayes_sofr.io.options import ReadingOptions
@@ -37,7 +42,7 @@ class _FileContent(NamedTuple):
     content: list[Spectra] | pd.DataFrame
 
 
-def is_many(path: object) -> bool:
+def is_folder_or_list(path: object) -> bool:
     """Return whether `path` is a folder or a collection of files, and not a single file."""
     if isinstance(path, str | os.PathLike):
         return os.path.isdir(os.path.expanduser(path))
@@ -50,7 +55,7 @@ def is_many(path: object) -> bool:
 
 def read_files(
     paths: FolderOrFiles, options: ReadingOptions, reference: FilePath | None = None
-) -> Located:
+) -> LocatedTable:
     """Return one table from a folder or list of files that hold spectra, or tables of curves.
 
     A folder's files come in the natural order of their names, without the file `reference`.
@@ -78,7 +83,7 @@ def read_files(
     _warn_of_copies([file for file, _ in contents])
     table, row_paths = spectra_table(spectra)
     file_names = np.array([Path(path).name for path in row_paths])
-    return Located(with_standard_names(table, options), file_names, "file", is_spectra=True)
+    return LocatedTable(with_standard_names(table, options), file_names, "file", is_spectra=True)
 
 
 def _read_folder(
@@ -199,7 +204,7 @@ def _warn_of_copies(files: list[File]) -> None:
         )
 
 
-def _concatenate_tables(tables: list[tuple[File, pd.DataFrame]]) -> Located:
+def _concatenate_tables(tables: list[tuple[File, pd.DataFrame]]) -> LocatedTable:
     """Return the rows of several files' tables as one table, or raise if their columns differ.
 
     Unless they have a column `sample`, one is added with the stem of each row's file.
@@ -215,9 +220,11 @@ def _concatenate_tables(tables: list[tuple[File, pd.DataFrame]]) -> Located:
     row_counts = [len(frame) for frame in frames]
     have_default_labels = all(isinstance(frame.index, pd.RangeIndex) for frame in frames)
     combined = pd.concat(frames, ignore_index=have_default_labels)
-    if SAMPLE not in combined:
+    if SAMPLE_COLUMN not in combined:
         stems = np.repeat([file.stem for file, _ in tables], row_counts)
-        combined = pd.concat([pd.DataFrame({SAMPLE: stems}, combined.index), combined], axis=1)
+        combined = pd.concat(
+            [pd.DataFrame({SAMPLE_COLUMN: stems}, combined.index), combined], axis=1
+        )
     combined.attrs = first_table.attrs
     file_names = np.repeat([Path(file.name).name for file, _ in tables], row_counts)
-    return Located(combined, file_names, "file")
+    return LocatedTable(combined, file_names, "file")

@@ -12,10 +12,10 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.sources import Source
-from bayes_sofr.data.spellings import clean
+from bayes_sofr.data.spellings import clean_text
 from bayes_sofr.data.table import plain_level
 from bayes_sofr.errors import InputError, InputWarning, listing
-from bayes_sofr.io.instruments.gathering import SAMPLE
+from bayes_sofr.io.instruments.gathering import SAMPLE_COLUMN
 from bayes_sofr.io.options import option, option_name
 
 # The name of the column of ids in the data, and of that in the reference.
@@ -113,7 +113,7 @@ def _warn_of_unmatched_ids(without_values: pd.Index, without_spectra: pd.Index) 
 def _ids_as_text(table: pd.DataFrame, id_column: Hashable) -> pd.Index:
     """Return a column of ids, or the index, as text, with "" for a missing id."""
     cells = table.index if id_column == _ROW_NAMES else table[id_column]
-    texts = ["" if pd.isna(cell) else clean(str(plain_level(cell))) for cell in cells]
+    texts = ["" if pd.isna(cell) else clean_text(str(plain_level(cell))) for cell in cells]
     return pd.Index(texts, dtype=object)
 
 
@@ -207,7 +207,7 @@ def _is_plausible_pair(
 
     Counters and replicate numbers match each other by chance, so numbers must share a name.
     """
-    if data_column in (SAMPLE, _ROW_NAMES) or data[data_column].dtype.kind not in "fiub":
+    if data_column in (SAMPLE_COLUMN, _ROW_NAMES) or data[data_column].dtype.kind not in "fiub":
         return True
     return str(data_column).lower() == str(reference_column).lower()
 

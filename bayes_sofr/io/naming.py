@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.messages import Message, compose
-from bayes_sofr.data.headers import BARE, LEAST_GRID_POINTS, Header, grid_of, parse_header
-from bayes_sofr.data.spellings import clean, spell
-from bayes_sofr.errors import InputError, listing, unknown
+from bayes_sofr.data.headers import BARE_STEM, LEAST_GRID_POINTS, Header, grid_of, parse_header
+from bayes_sofr.data.spellings import clean_text, number_text
+from bayes_sofr.errors import InputError, listing, unknown_name_error
 
 _EXAMPLE_DICT = '{"nir": {"columns": "V1:V401", "grid": "900:1700"}}'
 _EXAMPLE_OPTION = Message(f"curves={_EXAMPLE_DICT}", "--curve nir=V1:V401@900:1700")
@@ -36,7 +36,7 @@ def standard_names(
         if shared := [names[position] for position in positions if position in new_names]:
             raise InputError(f"curves: {listing(shared)} cannot belong to two curves.")
         for position, point in zip(positions, grid, strict=True):
-            new_names[position] = f"{stem}_{spell(point)}"
+            new_names[position] = f"{stem}_{number_text(point)}"
 
     headers_by_stem: dict[str, dict[int, Header]] = defaultdict(dict)
     for position, name in enumerate(names):
@@ -63,7 +63,7 @@ def curve_column_names(stem: str, grid: Iterable[float]) -> list[str]:
     they need more to stay distinct.
     """
     for digits in (10, 17):
-        names = [f"{stem}_{spell(float(f'{point:.{digits}g}'))}" for point in grid]
+        names = [f"{stem}_{number_text(float(f'{point:.{digits}g}'))}" for point in grid]
         if len(set(names)) == len(names):
             break
     return names
@@ -78,7 +78,7 @@ def _names_of_recognised_curve(
     """
     headers = _consistently_spelt_headers(stem, headers)
     units = {header.unit for header in headers.values()} - {""}
-    if len(headers) < LEAST_GRID_POINTS or (len(units) > 1 and stem != BARE):
+    if len(headers) < LEAST_GRID_POINTS or (len(units) > 1 and stem != BARE_STEM):
         return {}
     if len(units) > 1:
         raise InputError(
@@ -87,7 +87,7 @@ def _names_of_recognised_curve(
         )
     joints = {header.joint for header in headers.values()}
     points = [header.point for header in headers.values()]
-    if stem != BARE and joints == {"_"} and not units and "," not in "".join(points):
+    if stem != BARE_STEM and joints == {"_"} and not units and "," not in "".join(points):
         decimal = "."  # the standard spelling, whatever the cells use
     try:
         grid = dict(zip(headers, grid_of(points, stem, decimal), strict=True))
@@ -97,7 +97,7 @@ def _names_of_recognised_curve(
         raise
     if not units and _are_numbered_variables(list(grid.values()), joints):
         return {}
-    if stem == BARE:
+    if stem == BARE_STEM:
         grid = _drop_stray_points(grid)
     counts = Counter(grid.values())
     if repeated := [names[j] for j, point in grid.items() if counts[point] > 1]:
@@ -110,7 +110,7 @@ def _names_of_recognised_curve(
 
 def _consistently_spelt_headers(stem: str, headers: dict[int, Header]) -> dict[int, Header]:
     """Return those of a stem's headers whose prefix or separator marks them as one curve."""
-    if stem == BARE:
+    if stem == BARE_STEM:
         # Beside 900, 902, ..., a column X1 is something else.
         prefixes = Counter(header.joint for header in headers.values())
         return _with_joint(headers, prefixes.most_common(1)[0][0])
@@ -148,7 +148,7 @@ def _point_text(written: str, point: float) -> str:
     """Return a grid point as the header wrote it if that is a plain number, or else respelt."""
     text = written.replace(",", ".")
     is_plain = re.fullmatch(r"-?\d+(\.\d+)?([eE][-+]?\d+)?", text) and float(text) == point
-    return text if is_plain else spell(point)
+    return text if is_plain else number_text(point)
 
 
 def _drop_stray_points(grid: dict[int, float]) -> dict[int, float]:
@@ -189,7 +189,7 @@ def _parse_declared_curve(
     elif isinstance(declaration, Mapping):
         for key in declaration:
             if key not in ("columns", "grid"):
-                raise unknown("key", key, ("columns", "grid"), where)
+                raise unknown_name_error("key", key, ("columns", "grid"), where)
         columns = declaration.get("columns")
         given_grid = declaration.get("grid")
     else:
@@ -238,9 +238,9 @@ def _column_positions(columns: object, names: list[str], where: str) -> list[int
     position_of = {name: position for position, name in enumerate(names)}
 
     def find(name: object) -> int:
-        cleaned = clean(str(name))
+        cleaned = clean_text(str(name))
         if cleaned not in position_of:
-            raise unknown("column", name, names, where)
+            raise unknown_name_error("column", name, names, where)
         return position_of[cleaned]
 
     if isinstance(columns, str) and columns.count(":") == 1:

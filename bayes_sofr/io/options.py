@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from bayes_sofr.base.messages import Message
-from bayes_sofr.errors import InputError, check_count, message_of, unknown
+from bayes_sofr.errors import InputError, check_count, message_of, unknown_name_error
 
 # The options that apply to a table of cells, and not to an instrument's file.
 TABLE_OPTIONS = ["encoding", "sep", "decimal", "skiprows", "na_values", "text_columns", "sheet"]
@@ -78,7 +78,7 @@ def check_options(**given: Any) -> ReadingOptions:
     names = [field.name for field in fields(ReadingOptions)]
     for name in given:
         if name not in names:
-            raise unknown("option", name, names)
+            raise unknown_name_error("option", name, names)
     given = {name: value for name, value in given.items() if value is not None}
     if "sep" in given:
         given["sep"] = _check_separator(given["sep"])
@@ -159,7 +159,9 @@ def option_name(name: str) -> Message:
 
 def unknown_in_option(name: str, kind: str, value: str, valid: Iterable[str]) -> InputError:
     """Return the error for an option whose `value` names no column, block or other `kind`."""
-    return InputError(Message(name, _flag(name)) + ": " + message_of(unknown(kind, value, valid)))
+    return InputError(
+        Message(name, _flag(name)) + ": " + message_of(unknown_name_error(kind, value, valid))
+    )
 
 
 def _flag(name: str) -> str:

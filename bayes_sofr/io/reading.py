@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayes_sofr.base.messages import compose
 from bayes_sofr.errors import InputError
-from bayes_sofr.io.cell_tables import Located
+from bayes_sofr.io.cell_tables import LocatedTable
 from bayes_sofr.io.decoding import PathOrStream
 from bayes_sofr.io.files import File, read_file
-from bayes_sofr.io.folders import FolderOrFiles, is_many, read_files
+from bayes_sofr.io.folders import FolderOrFiles, is_folder_or_list, read_files
 from bayes_sofr.io.joining import join_reference
 from bayes_sofr.io.options import (
     TABLE_OPTIONS,
@@ -179,7 +179,7 @@ def read_table(
 
 def read_located(
     path: Any, reference: PathOrStream | pd.DataFrame | None = None, **given: object
-) -> Located:
+) -> LocatedTable:
     """Read as `read_table` does, and return the table with the line or file of each row.
 
     `path` is whatever `read_table` takes, or a `File`, or a list of those.
@@ -190,7 +190,7 @@ def read_located(
             if name in options.given:
                 advice = "{} needs a table to join. Give {}."
                 raise InputError(compose(advice, option_name(name), option_name("reference")))
-    source: File | FolderOrFiles = path if is_many(path) else File.of(path)
+    source: File | FolderOrFiles = path if is_folder_or_list(path) else File.of(path)
     for_reference = {} if reference is None else _options_meant_for_reference(source, options)
     data_options = options.without(*for_reference, *_JOIN_OPTIONS)
     if isinstance(source, File):

@@ -11,7 +11,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.headers import LEAST_GRID_POINTS, curve_columns, parse_header
-from bayes_sofr.data.spellings import clean, is_number, rough_number, spell
+from bayes_sofr.data.spellings import clean_text, is_number, number_text, rough_number
 from bayes_sofr.errors import InputError, InputWarning
 from bayes_sofr.io.cells import Cells, row_width_error
 from bayes_sofr.io.columns import ColumnValues
@@ -42,7 +42,7 @@ def tidy_cells(cells: Cells, transpose: bool) -> Cells:
 
     Blank rows and columns are dropped, and so is a first row that holds units or a second grid.
     """
-    cells = replace(cells, names=[clean(name) for name in cells.names])
+    cells = replace(cells, names=[clean_text(name) for name in cells.names])
     cells = _drop_blanks(cells)
     if cells.n_rows > 1:
         cells = _drop_row_of_units(cells, transpose)
@@ -147,7 +147,7 @@ def _drop_second_grid_row(cells: Cells) -> Cells:
     names = list(cells.names)
     if is_counter(header_points) or not headers_are_grid:
         for j in numeric:
-            names[j] = spell(values[j])
+            names[j] = number_text(values[j])
     return replace(cells, names=names).take(np.arange(1, cells.n_rows))
 
 
@@ -208,7 +208,7 @@ def _transpose_cells(cells: Cells) -> Cells:
         raise InputError("there is only one column, and so no spectrum to transpose.")
     stacked = pa.concat_arrays(cells.columns[1:])
     columns = [stacked.take(np.arange(n_samples) * n_variables + j) for j in range(n_variables)]
-    names = [clean(name or "") for name in cells.columns[0].to_pylist()]
+    names = [clean_text(name or "") for name in cells.columns[0].to_pylist()]
     if "" in names:
         raise InputError(
             f"{cells.place_of(names.index(''))} has no name or grid point in its first "

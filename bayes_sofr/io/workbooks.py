@@ -8,8 +8,8 @@ from itertools import chain
 from typing import TypeAlias
 
 from bayes_sofr.base.messages import compose
-from bayes_sofr.data.spellings import is_number, spell
-from bayes_sofr.errors import InputError, listing, unknown
+from bayes_sofr.data.spellings import is_number, number_text
+from bayes_sofr.errors import InputError, listing, unknown_name_error
 from bayes_sofr.io.cells import Cells, cells_from_rows
 from bayes_sofr.io.header_row import FileRow, find_header, last_header_line
 from bayes_sofr.io.options import ReadingOptions, option
@@ -52,7 +52,7 @@ def _cell_text(cell: object, decimal: str | None) -> str:
     """Return a cell as text, writing a float with this decimal mark, or a point if it is None."""
     if not isinstance(cell, float):
         return "" if cell is None else str(cell)
-    text = spell(cell)
+    text = number_text(cell)
     if decimal:
         return text.replace(".", decimal)
     # A stored 1.234 is certain, and a fourth decimal keeps it from being read as thousands.
@@ -90,7 +90,7 @@ def _choose_sheet(sheets: dict[str, Sheet], wanted: str | None) -> Sheet:
     """
     if wanted is not None:
         if wanted not in sheets:
-            raise unknown("sheet", wanted, sheets)
+            raise unknown_name_error("sheet", wanted, sheets)
         return sheets[wanted]
     titles = [title for title, sheet in sheets.items() if _holds_table(sheet)]
     if len(titles) > 1:

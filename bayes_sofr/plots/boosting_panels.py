@@ -12,7 +12,7 @@ from bayes_sofr.engines.boosting.entry import history_of
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import style
 from bayes_sofr.plots.style import AxesArgument
-from bayes_sofr.summaries.boosting_tables import risk_table, size_paths
+from bayes_sofr.summaries.boosting_tables import risk_table, term_sd_paths
 
 _MOST_NAMED_TERMS = 6
 _MOST_TICKS = 8
@@ -45,7 +45,7 @@ def plot_risk(result: Result, ax: AxesArgument = None) -> Figure:
 
 def plot_paths(result: Result, ax: AxesArgument = None) -> Figure:
     """Return a figure of each selected term's size by iteration, with a panel a parameter."""
-    paths = {name: size_paths(result, name) for name in result.family.shown}
+    paths = {name: term_sd_paths(result, name) for name in result.family.shown}
     shown = {name: table for name, table in paths.items() if len(table.columns)}
     figure, axes = style.new_figure(max(len(shown), 1), ax=ax)
     if not shown:

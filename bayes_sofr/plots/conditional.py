@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Factor
-from bayes_sofr.design.applying.typical_rows import along
+from bayes_sofr.design.applying.typical_rows import design_along_variable
 from bayes_sofr.design.structure import Design
 from bayes_sofr.effects import questions
 from bayes_sofr.engines.estimate import Estimate
@@ -20,7 +20,7 @@ from bayes_sofr.plots.data import draw_observed
 from bayes_sofr.plots.style import AxesArgument, Panel
 from bayes_sofr.plots.subsets import representative_rows, response_label
 from bayes_sofr.prediction.posterior import PosteriorPredictive
-from bayes_sofr.terms.names import quoted
+from bayes_sofr.terms.names import quote_name
 
 _MOST_POINTS = 2000
 
@@ -32,7 +32,7 @@ def plot_conditional(
 
     For a response with classes it shows their probabilities instead.
     """
-    design, points, observed = along(result.design, result.table, variable)
+    design, points, observed = design_along_variable(result.design, result.table, variable)
     levels: Sequence[Hashable] = ()
     if isinstance(points, Factor) and isinstance(observed, Factor):
         levels = points.present_levels()
@@ -62,7 +62,7 @@ def _has_other_covariates(result: Result, variable: str) -> bool:
     for _, term_input in result.layout.specification.inputs():
         expression = term_input.expression
         if expression in result.table.curves:
-            expression = quoted(expression)
+            expression = quote_name(expression)
         if columns_of(expression) != [variable]:
             return True
     return False

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, Normalize
 from matplotlib.lines import Line2D
 
-from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.fitting.result import Result
@@ -52,7 +52,7 @@ def curve_panels(result: Result, blocks: Sequence[Block]) -> list[Panel]:
     panels = {}
     for margin in margins.values():
         max_count = _MOST_SPARSE_CURVES if margin.curve.takes_any_grid else _MOST_CURVES
-        rows = np.sort(by_response[evenly(len(design), max_count)])
+        rows = np.sort(by_response[evenly_spaced_positions(len(design), max_count)])
         caption = "Where the colours separate, the curves carry information on the response."
         if len(rows) < len(design):
             caption += f" {len(rows)} of the {len(design):,} curves are drawn."
@@ -159,7 +159,7 @@ def draw_curves(
     """
     is_observed = ~np.isnan(curves.values)
     is_sparse = curves.ids is not None or is_observed.mean() < 0.5
-    thinned = evenly(len(curves.grid), _MOST_GRID_POINTS)
+    thinned = evenly_spaced_positions(len(curves.grid), _MOST_GRID_POINTS)
     lines = []
     for values, observed in zip(curves.values, is_observed, strict=True):
         points = np.column_stack([curves.grid, values])

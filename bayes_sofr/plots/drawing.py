@@ -16,7 +16,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 from matplotlib.typing import ColorType
 
-from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.base.types import BandKind
 from bayes_sofr.plots import style
 from bayes_sofr.plots.style import Name
@@ -66,7 +66,7 @@ def draw_resampled(ax: Axes, estimate: pd.Series, resampled: Array) -> Axes:
     `resampled` has the shape (resamples, points).
     """
     x = estimate.index.to_numpy(float)
-    shown = resampled[evenly(len(resampled), _MOST_RESAMPLED_CURVES)]
+    shown = resampled[evenly_spaced_positions(len(resampled), _MOST_RESAMPLED_CURVES)]
     lines = [np.column_stack([x, curve]) for curve in shown]
     curves = LineCollection(lines, colors="#999999", linewidths=0.5, alpha=0.5)
     ax.add_collection(curves)

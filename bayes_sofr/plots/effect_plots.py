@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.base.messages import Message, join_messages
-from bayes_sofr.design.structure import Block, same_label, sharing_a_gradient
+from bayes_sofr.design.structure import Block, blocks_sharing_a_curve, same_label
 from bayes_sofr.effects.term_effects import (
-    bootstrapped,
+    bootstrap_estimate,
     effect_columns,
     effect_index,
     summed_bands,
 )
-from bayes_sofr.errors import InputError, check_choice, unknown
+from bayes_sofr.errors import InputError, check_choice, unknown_name_error
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import drawing, style
 from bayes_sofr.plots.style import AxesArgument, Panel
@@ -28,7 +28,7 @@ from bayes_sofr.plots.terms import (
     function_points,
     title_of,
 )
-from bayes_sofr.summaries.identifiability_notes import unmeasured
+from bayes_sofr.summaries.identifiability_notes import stretches_without_variation
 
 MOST_TERMS = 24
 _MOST_LEVEL_PANELS = 8
@@ -68,7 +68,7 @@ def find_blocks(result: Result, label: str | None, parameter: str | None) -> lis
         return layout.blocks_of(parameter)
     found = [block for block in layout.blocks if label is None or same_label(block.label, label)]
     if not found:
-        raise unknown("term", label, [block.label for block in layout.blocks])
+        raise unknown_name_error("term", label, [block.label for block in layout.blocks])
     return found
 
 
@@ -111,7 +111,7 @@ def effect_panels(result: Result, blocks: Sequence[Block]) -> list[Panel]:
         if "draws" in result.engine.gives:
             panels += [
                 _summed_gradient_panel(result, shared)
-                for shared in sharing_a_gradient(of_parameter)
+                for shared in blocks_sharing_a_curve(of_parameter)
             ]
         for block in of_parameter:
             if block not in singles:
@@ -136,7 +136,7 @@ def _interval_caption(result: Result) -> str:
     """Return the caption that says what kind of estimates and intervals the fit has."""
     if result.engine.bands != "bootstrap":
         return "Estimates with 95% intervals."
-    if bootstrapped(result.estimate) is None:
+    if bootstrap_estimate(result.estimate) is None:
         return "Boosted estimates, which are shrunk towards zero."
     return "Boosted estimates, with the 2.5 and 97.5% quantiles of a bootstrap."
 
@@ -155,7 +155,7 @@ def _single_coefficients_panel(result: Result, blocks: Sequence[Block]) -> Panel
 
 def _coefficient_label(result: Result, parameter: str) -> str:
     """Return the axis label for the coefficients of a parameter, such as "effect on log sigma"."""
-    bootstrap = " (bootstrap intervals)" if bootstrapped(result.estimate) is not None else ""
+    bootstrap = " (bootstrap intervals)" if bootstrap_estimate(result.estimate) is not None else ""
     return f"effect on {result.family.predictor_name(parameter)}{bootstrap}"
 
 
@@ -166,7 +166,7 @@ def _coefficient_panels(result: Result, block: Block) -> list[Panel]:
     count = len(effect_index(block))
     if block.term.is_group and count > _MOST_GROUPS:
         order = np.argsort(result.estimate.point[block.coefficients])
-        at = effect_index(block)[order[evenly(count, _MOST_GROUPS)]]
+        at = effect_index(block)[order[evenly_spaced_positions(count, _MOST_GROUPS)]]
         table = result.effect(block, at=at)
         names += f" ({_MOST_GROUPS} of {count} levels, by size)"
     else:
@@ -200,8 +200,8 @@ def _function_panels(result: Result, block: Block) -> list[Panel]:
         return [
             Panel.of(title_of(block), drawing.draw_functions, functions, x=x, y=y, caption=caption)
         ]
-    bootstrap = bootstrapped(result.estimate)
-    stretches = unmeasured(result, block)
+    bootstrap = bootstrap_estimate(result.estimate)
+    stretches = stretches_without_variation(result, block)
     panels = []
     for level, function in functions.items():
         title = title_of(block)

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.plots import data, style
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.survival_panels import held_out_risk_panel
@@ -42,7 +42,9 @@ def held_out_panel(assessment: Assessment, response: str) -> Panel:
         return held_out_risk_panel(assessment.response, rows["median"].to_numpy(), response)
     centre = "mean" if np.isfinite(rows["mean"]).all() else "median"
     rows = rows.assign(kind=assessment.response.kinds)
-    table = rows.iloc[evenly(len(rows), _MOST_INTERVALS)].rename(columns={centre: "fitted"})
+    table = rows.iloc[evenly_spaced_positions(len(rows), _MOST_INTERVALS)].rename(
+        columns={centre: "fitted"}
+    )
     caption = "No row helped to make its own prediction."
     if table["lower"].isna().all():
         table = table.drop(columns="lower")
@@ -126,7 +128,7 @@ def draw_outliers(
     extremeness = np.maximum(np.sqrt(np.abs(x)), np.abs(y) / y_limits[-1])
     is_outlier = extremeness > 1
     usual = np.flatnonzero(~is_outlier)
-    usual = usual[evenly(len(usual), _MOST_POINTS)]
+    usual = usual[evenly_spaced_positions(len(usual), _MOST_POINTS)]
     ax.plot(x[usual], y[usual], ".", color=style.BLUE, markersize=3.5)
     ax.plot(x[is_outlier], y[is_outlier], ".", color=style.RED, markersize=5)
     for limit in y_limits:

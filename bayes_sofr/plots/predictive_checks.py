@@ -10,10 +10,10 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.runtime import stream
+from bayes_sofr.base.runtime import random_stream
 from bayes_sofr.families.base import Family
 from bayes_sofr.fitting.result import Result
-from bayes_sofr.held_out.loo import MOST_LOO_ROWS, Loo
+from bayes_sofr.held_out.loo import MAX_LOO_ROWS, Loo
 from bayes_sofr.plots import style
 from bayes_sofr.plots.style import AxesArgument, Panel
 from bayes_sofr.plots.subsets import (
@@ -38,7 +38,7 @@ def plot_checks(result: Result, ax: AxesArgument = None) -> Figure:
 
 def affordable_loo(result: Result) -> Loo | None:
     """Return the fit's LOO, or None if it has none or has too many rows to compute it quickly."""
-    if "LOO" not in result.engine.gives or len(result.design) > MOST_LOO_ROWS:
+    if "LOO" not in result.engine.gives or len(result.design) > MAX_LOO_ROWS:
         return None
     return result.loo
 
@@ -82,7 +82,7 @@ def _replicates_panel(result: Result) -> Panel:
     """Return the panel of the response's histogram against those of simulated data sets."""
     design, family = result.design, result.family
     sample, remark = sample_design(design, _MOST_REPLICATED_ROWS)
-    rng = stream(result.estimate.seed, "replicates")
+    rng = random_stream(result.estimate.seed, "replicates")
     predictive = PosteriorPredictive(sample, with_draw_count(result.estimate, _REPLICATES))
     replicates = predictive.simulate(rng).response
     return Panel.of(

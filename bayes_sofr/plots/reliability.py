@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_sofr.base.arrays import evenly
+from bayes_sofr.base.arrays import evenly_spaced_positions
 from bayes_sofr.engines.nuts.convergence import ChainDetails
 from bayes_sofr.engines.pymc.variables import variable_draws
 from bayes_sofr.fitting.result import Result
@@ -23,7 +23,7 @@ def trace_panels(result: Result) -> list[Panel]:
         return []
     name = details.variables[np.argmin(np.nan_to_num(details.ess_bulk))]
     by_chain = np.arange(len(estimate.draws)).reshape(estimate.chains, -1)
-    shown = evenly(by_chain.shape[1], _MOST_TRACED_DRAWS)
+    shown = evenly_spaced_positions(by_chain.shape[1], _MOST_TRACED_DRAWS)
     draws = estimate.draws[by_chain[:, shown]]
     log_sds = estimate.log_sd_draws[by_chain[:, shown]]
     values = next(

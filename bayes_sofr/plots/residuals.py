@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from bayes_sofr.base.arrays import Array, evenly
-from bayes_sofr.base.runtime import stream
+from bayes_sofr.base.arrays import Array, evenly_spaced_positions
+from bayes_sofr.base.runtime import random_stream
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.likelihood import Likelihood
 from bayes_sofr.fitting.result import Result
@@ -40,7 +40,7 @@ def distribution_panels(result: Result) -> list[Panel]:
     rows = representative_rows(design.response.weights, _MOST_RESIDUALS)
     all_parameters = point_parameters(design, result.estimate)
     parameters = {name: values[rows] for name, values in all_parameters.items()}
-    uniforms = stream(result.estimate.seed, "residuals").random(len(rows))
+    uniforms = random_stream(result.estimate.seed, "residuals").random(len(rows))
     tails = Likelihood(family, design.response.take(rows)).tails(parameters)
     residuals = normal_scores(*tails, uniforms)
     table = order_statistics(residuals)
@@ -138,7 +138,7 @@ def order_statistics(residuals: Array) -> pd.DataFrame:
     ordered = np.sort(residuals[np.isfinite(residuals)])
     n = len(ordered)
     tail = np.arange(min(n, _TAIL_POINTS))
-    rank = 1 + np.unique(np.r_[tail, evenly(n, _MOST_POINTS), n - 1 - tail])
+    rank = 1 + np.unique(np.r_[tail, evenly_spaced_positions(n, _MOST_POINTS), n - 1 - tail])
     lower, upper = special.ndtri(special.betaincinv(rank, n + 1 - rank, [[0.025], [0.975]]))
     columns = {"residual": ordered[rank - 1], "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=special.ndtri((rank - 0.375) / (n + 0.25)))

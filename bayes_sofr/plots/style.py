@@ -59,7 +59,7 @@ class NotebookFigure(Figure):
         pyplot.show()
 
 
-def handed_over(figure: Figure, ax: AxesArgument) -> AxesArgument:
+def user_axes_or_pyplot_figure(figure: Figure, ax: AxesArgument) -> AxesArgument:
     """Return the user's axes if any were given, and otherwise the figure, registered with pyplot.
 
     Registering it lets `plt.show()` show it.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.families.base import Family
@@ -36,7 +36,9 @@ def sample_design(design: Design, max_rows: int) -> tuple[Design, str]:
 
 def with_draw_count(estimate: Estimate, count: int) -> Estimate:
     """Return the estimate with exactly `count` draws: thinned, or repeated if it has too few."""
-    return with_draws(estimate, np.resize(evenly(len(estimate.draws), count), count))
+    return with_draws(
+        estimate, np.resize(evenly_spaced_positions(len(estimate.draws), count), count)
+    )
 
 
 def with_at_most_draws(estimate: Estimate, max_count: int) -> Estimate:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.base.messages import Message
 from bayes_sofr.design.structure import Block
 from bayes_sofr.effects.term_effects import effect_index
@@ -19,11 +19,11 @@ from bayes_sofr.plots.terms import (
     grid_label,
     title_of,
 )
-from bayes_sofr.summaries.identifiability_notes import unmeasured
+from bayes_sofr.summaries.identifiability_notes import stretches_without_variation
 from bayes_sofr.terms.grids import interpolate
 from bayes_sofr.terms.margins import Axis, CurveMargin
-from bayes_sofr.terms.recipes.af import Additive
-from bayes_sofr.terms.recipes.variable_domain import Ending, ends_of
+from bayes_sofr.terms.recipes.af import AdditiveMargin
+from bayes_sofr.terms.recipes.variable_domain import VariableDomainMargin, last_observed_points
 
 # How many points a heat map has along its first and second axes.
 _SURFACE_POINTS = (41, 21)
@@ -36,9 +36,9 @@ _SHARE_OF_ENDS_SHOWN = 0.95
 def surface_panels(result: Result, block: Block) -> list[Panel]:
     """Return two panels for an effect with two axes: its heat map, and slices through it."""
     margin = block.term.curve_margin
-    if isinstance(margin, Additive):
+    if isinstance(margin, AdditiveMargin):
         return _additive_panels(result, block, margin)
-    if isinstance(margin, Ending):
+    if isinstance(margin, VariableDomainMargin):
         return _variable_domain_panels(result, block, margin)
     return _rectangular_surface_panels(result, block)
 
@@ -64,7 +64,7 @@ def _rectangular_surface_panels(result: Result, block: Block) -> list[Panel]:
             title_of(block),
             drawing.draw_surface,
             table,
-            unmeasured(result, block),
+            stretches_without_variation(result, block),
             x=x,
             y=second_axis,
             caption=caption,
@@ -91,7 +91,7 @@ def slice_points(block: Block) -> dict[str, Array]:
     return {first_name: _points_on_axis(block.term.axes[0], 100), second_name: values}
 
 
-def _additive_panels(result: Result, block: Block, margin: Additive) -> list[Panel]:
+def _additive_panels(result: Result, block: Block, margin: AdditiveMargin) -> list[Panel]:
     """Return the heat map and slices of an additive term's F(x, s), where the curves pass."""
     table = _mask_extrapolation(band_table(result, block, _surface_points(block)), margin)
     table = table.swaplevel().sort_index()
@@ -121,7 +121,7 @@ def _additive_panels(result: Result, block: Block, margin: Additive) -> list[Pan
     ]
 
 
-def _mask_extrapolation(table: pd.DataFrame, margin: Additive) -> pd.DataFrame:
+def _mask_extrapolation(table: pd.DataFrame, margin: AdditiveMargin) -> pd.DataFrame:
     """Return a table of F(x, s) with NaN where x is outside the range of the curves at s."""
     x = table.index.get_level_values(0).to_numpy()
     s = table.index.get_level_values(1).to_numpy()
@@ -131,13 +131,15 @@ def _mask_extrapolation(table: pd.DataFrame, margin: Additive) -> pd.DataFrame:
     return table.where(pd.Series(is_inside, table.index), axis=0)
 
 
-def _variable_domain_panels(result: Result, block: Block, margin: Ending) -> list[Panel]:
+def _variable_domain_panels(
+    result: Result, block: Block, margin: VariableDomainMargin
+) -> list[Panel]:
     """Return the heat map and slices of β(s, T), for curves that end at different points T.
 
     The few longest curves are left out: they would take up most of the picture and say little.
     """
     curves = result.table.curves[margin.curve.name][result.design.rows]
-    ends = ends_of(*margin.curve.prepare(curves))
+    ends = last_observed_points(*margin.curve.prepare(curves))
     longest = np.quantile(ends, _SHARE_OF_ENDS_SHOWN, method="higher")
     if longest <= ends.min():
         longest = ends.max()
@@ -188,7 +190,7 @@ def _points_on_axis(axis: Axis, count: int) -> Array:
     """Return `count` evenly spaced points on an axis, or at most that many of a grid in pieces."""
     grid = axis.default_points()
     if isinstance(axis, CurveMargin) and axis.curve.cuts:
-        return grid[evenly(len(grid), count)]
+        return grid[evenly_spaced_positions(len(grid), count)]
     return np.linspace(grid[0], grid[-1], count)
 
 

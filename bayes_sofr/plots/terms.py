@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.design.structure import Block
 from bayes_sofr.effects.term_effects import EffectPoints
 from bayes_sofr.fitting.result import Result
@@ -30,7 +30,9 @@ def function_points(block: Block) -> Array | None:
     if margin is None:
         return None
     grid = margin.default_points()
-    return grid[evenly(len(grid), _MOST_POINTS)] if len(grid) > _MOST_POINTS else None
+    return (
+        grid[evenly_spaced_positions(len(grid), _MOST_POINTS)] if len(grid) > _MOST_POINTS else None
+    )
 
 
 def axis_labels(result: Result, block: Block) -> tuple[str, str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.base import Family
-from bayes_sofr.families.censoring import select
+from bayes_sofr.families.censoring import parameters_in_rows
 
 # A family's arguments by name. A parameter has the shape (draws, rows), or (draws, 1) if it is
 # the same in all rows. A known quantity, such as the number of trials, has the shape (rows,).
@@ -44,8 +44,8 @@ class Component:
 
     def take(self, rows: Array | slice) -> Self:
         """Return the component for some of its rows."""
-        point = None if self.point is None else select(self.point, rows)
-        return replace(self, draws=select(self.draws, rows), point=point)
+        point = None if self.point is None else parameters_in_rows(self.point, rows)
+        return replace(self, draws=parameters_in_rows(self.draws, rows), point=point)
 
     def take_draws(self, chosen: Array | slice) -> Self:
         """Return the component with only the chosen draws."""

@@ -13,7 +13,7 @@ from scipy import special
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.parallel import in_threads
-from bayes_sofr.base.runtime import stream
+from bayes_sofr.base.runtime import random_stream
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.prediction.mixture import Draws
@@ -92,7 +92,7 @@ class _PredictorDraws:
     ) -> None:
         self.estimate = estimate
         self.jointly = jointly
-        self.chosen = estimate.thinned(max_draws or len(estimate.draws))
+        self.chosen = estimate.thinned_positions(max_draws or len(estimate.draws))
         if len(self.chosen) == 1 and not jointly and _has_random_new_effects(design, estimate):
             self.chosen = np.zeros(min(max_draws or _NEW_GROUP_NODES, _NEW_GROUP_NODES), dtype=int)
         takes_all = len(self.chosen) == len(estimate.draws)
@@ -109,14 +109,14 @@ class _PredictorDraws:
 
     def _add_curve_uncertainty(self, eta: Array, part: Design, first_row: int) -> None:
         """Add to `eta`, in place, the noise that comes from filling in gappy or sparse curves."""
-        if part.blur is None:
+        if part.curve_uncertainty is None:
             return
         seed = self.estimate.seed
-        eta += self.replica_weights @ part.blur.shifts
-        for position, sds in enumerate(part.blur.sds):
+        eta += self.replica_weights @ part.curve_uncertainty.shifts
+        for position, sds in enumerate(part.curve_uncertainty.sds):
             noise = _stratified_normals(len(self.chosen), seed, f"scores {position}")[:, None]
             if self.jointly:
-                rng = stream(seed, f"scores {position} {first_row}")
+                rng = random_stream(seed, f"scores {position} {first_row}")
                 noise = rng.permuted(np.tile(noise, len(part)), axis=0)
             eta[position] += noise * sds
 
@@ -126,7 +126,7 @@ class _PredictorDraws:
         for group in part.unseen:
             block = group.block
             if self.jointly:
-                noise = stream(seed, f"{block.name} {group.level}").standard_normal(
+                noise = random_stream(seed, f"{block.name} {group.level}").standard_normal(
                     len(self.chosen)
                 )
                 noise[1::2] = -noise[:-1:2]
@@ -146,8 +146,10 @@ def _has_random_new_effects(design: Design, estimate: Estimate) -> bool:
 @lru_cache(maxsize=32)
 def _stratified_normals(count: int, seed: int, purpose: str) -> Array:
     """Return `count` evenly spaced normal quantiles in a random order, in mirrored pairs."""
-    half = stream(seed, purpose).permutation(special.ndtri((np.arange(count // 2) + 0.5) / count))
-    signs = stream(seed, f"{purpose} signs").choice([-1, 1], len(half))
+    half = random_stream(seed, purpose).permutation(
+        special.ndtri((np.arange(count // 2) + 0.5) / count)
+    )
+    signs = random_stream(seed, f"{purpose} signs").choice([-1, 1], len(half))
     return np.append(np.column_stack([half * signs, -half * signs]), np.zeros(count % 2))
 
 

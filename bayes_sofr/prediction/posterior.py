@@ -58,7 +58,9 @@ class PosteriorPredictive(Distribution):
         return Mixture.of(self.family, draws, point_parameters(self.design, self.estimate))
 
     def parameter_posterior(self) -> Mixture:
-        return Mixture.of(self.family, parameter_draws(self.design.of_true_curves(), self.estimate))
+        return Mixture.of(
+            self.family, parameter_draws(self.design.with_full_score_variance(), self.estimate)
+        )
 
     def chunk_columns(self, level: float) -> Columns:
         """Return the parameters at the point estimate, then the mean, interval and classes."""
@@ -120,7 +122,7 @@ class PosteriorPredictive(Distribution):
     def simulate(self, rng: np.random.Generator, max_draws: int | None = None) -> Simulated:
         """Return the parameters and a response under each posterior draw, jointly for all rows."""
         family, estimate = self.family, self.estimate
-        n_draws = len(estimate.thinned(max_draws or len(estimate.draws)))
+        n_draws = len(estimate.thinned_positions(max_draws or len(estimate.draws)))
         cells = n_draws * len(self) * (len(family.parameters) + 1)
         limits.check_memory("The draws", cells, "Ask for fewer rows at a time.")
         parameters = {name: np.empty((n_draws, len(self))) for name in family.parameters}

@@ -12,7 +12,7 @@ from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.nuts.convergence import LARGEST_R_HAT, LEAST_ESS
 from bayes_sofr.errors import listing
 from bayes_sofr.fitting.result import Result
-from bayes_sofr.held_out.loo import MOST_LOO_ROWS, Loo, loo_facts
+from bayes_sofr.held_out.loo import MAX_LOO_ROWS, Loo, loo_facts
 from bayes_sofr.plots import (
     boosting_panels,
     data,
@@ -100,7 +100,7 @@ def _opening(result: Result, loo: Loo | None, effects: Section) -> tuple[list[Se
     if not isinstance(assessment, Assessment):
         return [effects], ["The predictions have not been judged.", _CROSS_VALIDATE + " does that."]
     response = response_label(result.design)
-    influence = result.smoothed.fitted - assessment.rows["log_density"].to_numpy()
+    influence = result.psis.fitted - assessment.rows["log_density"].to_numpy()
     sections = [
         scores_section(assessment, response),
         effects,
@@ -289,7 +289,7 @@ def _loo_section(result: Result, loo: Loo | None) -> Section:
         text = compose("A boosted fit has no posterior, and so no LOO. Use {}.", _CROSS_VALIDATE)
         return Section(title, text=text)
     if loo is None:
-        text = f"A report leaves LOO out above {MOST_LOO_ROWS:,} rows, as it is slow."
+        text = f"A report leaves LOO out above {MAX_LOO_ROWS:,} rows, as it is slow."
         return Section(title, text=join_messages([text, _COMPUTE_LOO]))
     text = compose(
         "LOO estimates how well the model predicts rows that it has not seen. A higher elpd "

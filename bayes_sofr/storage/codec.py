@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message
-from bayes_sofr.data.curves import Curves, labelled
+from bayes_sofr.data.curves import Curves, curves_with_ids
 from bayes_sofr.errors import FitWarning, InputWarning
 from bayes_sofr.storage.migrations import migrate
 from bayes_sofr.storage.stored_names import build_record, stored_fields, stored_name_of
@@ -142,7 +142,7 @@ def decode(node: Json, pools: Mapping[str, Array], version: int) -> Any:
             array = pools[fields["pool"]][fields["start"] : stop].reshape(fields["shape"])
             return array.astype(bool) if fields["boolean"] else array
         case "Curves":
-            return labelled(fields["values"], fields["grid"], fields["ids"])
+            return curves_with_ids(fields["values"], fields["grid"], fields["ids"])
         case "MultiIndex":
             return pd.MultiIndex.from_arrays(fields["levels"])
         case "RangeIndex":

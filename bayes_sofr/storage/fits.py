@@ -13,7 +13,7 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.base.types import FilePath
 from bayes_sofr.data.table import Level, Table
 from bayes_sofr.design.applying.evaluation import evaluate
-from bayes_sofr.design.learning.builder import Reading, UnplacedBlock, place
+from bayes_sofr.design.learning.builder import TrainingDataNotes, UnplacedBlock, place_blocks
 from bayes_sofr.design.specification import specify
 from bayes_sofr.design.structure import Block, Layout
 from bayes_sofr.engines.estimate import Estimate
@@ -46,7 +46,7 @@ class SavedResult(TypedDict):
     # The data
     table: Table
     rows: Array
-    reading: Reading
+    reading: TrainingDataNotes
     notes: tuple[Note, ...]
     # What was learned from them
     starts: Array
@@ -214,7 +214,7 @@ def _rebuild_layout(saved: SavedResult, given_family: Family | str | None) -> La
     family = _restore_family(saved, specification.family)
     blocks: list[Block] = []
     for parameter, entries in saved["terms"].items():
-        blocks += place(parameter, entries, blocks)
+        blocks += place_blocks(parameter, entries, blocks)
     return Layout(specification, family, tuple(blocks), saved["starts"], saved["scales"])
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from bayes_sofr.base.bordered import BorderedCovariance
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.table import Factor, Table
-from bayes_sofr.design.learning.builder import Reading
+from bayes_sofr.design.learning.builder import TrainingDataNotes
 from bayes_sofr.engines.boosting.entry import History, RiskGrid
 from bayes_sofr.engines.estimate import Estimate, Replica
 from bayes_sofr.engines.gaussian.exact import ExactDetails
@@ -36,14 +36,14 @@ RECORDS: dict[str, type] = {
     "Input": Input,
     "Note": Note,
     "Prior": Prior,
-    "Reading": Reading,
+    "Reading": TrainingDataNotes,
     "Table": Table,
     # Terms and their margins
-    "Additive": af.Additive,
+    "Additive": af.AdditiveMargin,
     "CurveState": CurveState,
     "Decomposition": Decomposition,
     "Distances": gp.AnchorDistances,
-    "Ending": variable_domain.Ending,
+    "Ending": variable_domain.VariableDomainMargin,
     "Kernel": gp.GaussianProcessMargin,
     "Lags": margins.Lags,
     "Levels": margins.Levels,
@@ -84,6 +84,7 @@ RECORDS: dict[str, type] = {
 # By a record's stored name: a field's stored name, and its name in the code.
 RENAMED_FIELDS: dict[str, dict[str, str]] = {
     "CurveState": {"early": "steps_before_filling"},
+    "Reading": {"doubts": "other_warnings"},
 }
 
 _STORED_NAMES = {record: name for name, record in RECORDS.items()}

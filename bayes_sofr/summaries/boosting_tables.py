@@ -63,7 +63,7 @@ def path_table(block: Block, estimate: Estimate, at: EffectPoints = None) -> pd.
     return pd.DataFrame(bands.values(bands.draws), iterations, points)
 
 
-def size_paths(result: Result, parameter: str) -> pd.DataFrame:
+def term_sd_paths(result: Result, parameter: str) -> pd.DataFrame:
     """Return, by iteration, the sd over the rows of each selected term's values in a parameter."""
     design = result.design
     history = history_of(result.estimate)

@@ -30,7 +30,7 @@ def identifiability_table(design: Design, table: Table) -> pd.DataFrame:
         if margin is None:
             continue
         curves = table.curves[margin.curve.name][design.rows]
-        if check := block.recipe.check(margin, curves, design.response.weights):
+        if check := block.recipe.check_identifiability(margin, curves, design.response.weights):
             identified = check.condition < CONDITION_LIMIT or check.overlap < OVERLAP_LIMIT
             blocks.append(block)
             rows.append((block.term.size, check.rank, check.condition, check.overlap, identified))
@@ -53,7 +53,7 @@ def prior_notes(result: Result) -> list[str]:
                 f"{where}: the prior has smoothed away its shape, and the band allows for none. "
                 "That is no evidence that it has none."
             )
-        elif stretches := unmeasured(result, block):
+        elif stretches := stretches_without_variation(result, block):
             spans = listing(f"{start:.4g} to {end:.4g}" for start, end in stretches)
             notes.append(
                 f"{where}: the curves hardly vary from {spans}, so there the prior sets it."
@@ -74,7 +74,7 @@ def _is_smoothed_away(result: Result, block: Block) -> bool:
     return len(penalised_edf) > 0 and penalised_edf.sum() < _MIN_PENALISED_EDF
 
 
-def unmeasured(result: Result, block: Block) -> list[tuple[float, float]]:
+def stretches_without_variation(result: Result, block: Block) -> list[tuple[float, float]]:
     """Return (start, end) of each stretch of a term's grid where the curves hardly vary."""
     margin = block.term.curve_margin
     if margin is None or not block.recipe.is_linear_in_curve or margin.curve.takes_any_grid:

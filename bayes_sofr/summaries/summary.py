@@ -14,8 +14,8 @@ from bayes_sofr.base.messages import Message
 from bayes_sofr.base.notes import remark_texts, warning_texts
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.structure import Block, Design, sharing_a_gradient, term_index
-from bayes_sofr.effects.term_effects import bootstrapped, effect_bands, zero_probability
+from bayes_sofr.design.structure import Block, Design, blocks_sharing_a_curve, term_index
+from bayes_sofr.effects.term_effects import bootstrap_estimate, effect_bands, zero_probability
 from bayes_sofr.engines.boosting.entry import History
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import log_sd_errors
@@ -29,7 +29,7 @@ from bayes_sofr.summaries.identifiability_notes import prior_notes
 from bayes_sofr.survival.proportional_hazards import baseline_remarks, with_hazard_tables
 from bayes_sofr.terms.fpca import is_sparse
 from bayes_sofr.terms.grids import gaps_of, pieces, removed_bands
-from bayes_sofr.terms.recipes.variable_domain import ends_of
+from bayes_sofr.terms.recipes.variable_domain import last_observed_points
 
 _CENSORING = {
     "observed": (EXACT,),
@@ -101,7 +101,9 @@ def _summarise_boosting(result: Result, history: History, deviance: float) -> _M
         if block.term.shape == "coefficients" and (block in selected or block.label == "Intercept")
     ]
     coefficients = _coefficient_table(result, parametric).rename(columns={"mean": "estimate"})
-    constants = _constant_table(result.design, bootstrapped(result.estimate) or result.estimate)
+    constants = _constant_table(
+        result.design, bootstrap_estimate(result.estimate) or result.estimate
+    )
     intervals = ", with 95% bootstrap intervals"
     if history.resampled is None:
         intervals = ""
@@ -127,7 +129,7 @@ def _summarise_posterior(result: Result, deviance: float) -> _MethodSummary:
     remarks = [
         f"{listing(block.label for block in shared)} in {shared[0].parameter} share the linear "
         "part of the effect, so each alone has wide bands. The plot shows their sum first."
-        for shared in sharing_a_gradient(blocks)
+        for shared in blocks_sharing_a_curve(blocks)
     ]
     remarks += [*prior_notes(result), _ZERO_LEGEND]
     group_labels = dict.fromkeys(block.label for block in blocks if block.term.is_group)
@@ -200,8 +202,8 @@ def _rows_fact(design: Design, table: Table, dropped: Sequence[str]) -> str:
 def _missing_values_fact(design: Design, name: str, curves: Curves) -> str:
     """Return a clause on where curves of varying length end, or how many have gaps, or else ""."""
     inputs = design.layout.specification.inputs()
-    if any(x.expression == name and term.recipe.has_own_ends for term, x in inputs):
-        ends = ends_of(curves.values[design.rows], curves.grid)
+    if any(x.expression == name and term.recipe.has_variable_domain for term, x in inputs):
+        ends = last_observed_points(curves.values[design.rows], curves.grid)
         first, last, median = np.quantile(ends, [0, 1, 0.5])
         return f"; the curves end between {first:g} and {last:g}, half of them by {median:g}"
     n_with_gaps = np.isnan(curves.values).any(axis=1)[design.rows].sum()

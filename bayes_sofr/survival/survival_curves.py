@@ -91,7 +91,7 @@ def _survival_of_mixture(mixture: Mixture, times: Array, level: float) -> Array:
     return summary
 
 
-def by_time(index: pd.Index, times: Array) -> pd.MultiIndex:
+def index_by_row_and_time(index: pd.Index, times: Array) -> pd.MultiIndex:
     """Return an index that has each row of `index` once for every time, in a last level `time`."""
     levels = [index.get_level_values(j).repeat(len(times)) for j in range(index.nlevels)]
     names = [index.names[0] or "row"] if index.nlevels == 1 else index.names
@@ -114,10 +114,10 @@ def survival_table(design: Design, estimate: Estimate, times: Array, level: floa
 
     def summarise(source: Estimate) -> Columns:
         columns = {name: np.empty((len(times), len(design))) for name in questions.COLUMNS}
-        for rows, _, parameters in parameter_chunks(design.of_true_curves(), source):
+        for rows, _, parameters in parameter_chunks(design.with_full_score_variance(), source):
             for j, time in enumerate(times):
                 draws = survival(design.family, time, parameters)
-                for name, values in questions.table_of(draws, level).items():
+                for name, values in questions.summarise_draws(draws, level).items():
                     columns[name][j, rows] = values
         return columns
 

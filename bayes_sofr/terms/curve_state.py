@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warn
-from bayes_sofr.data.curves import Curves, labelled
+from bayes_sofr.data.curves import Curves, curves_with_ids
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.terms.fpca import Decomposition, is_sparse
 from bayes_sofr.terms.grids import gaps_of, interpolate, removed_bands, trapezoid_weights
@@ -112,13 +112,13 @@ class CurveState:
 
         The grid is `domain`, except for sparse curves that are not filled, which keep theirs.
         """
-        values, grid = self.unfilled(curves)
+        values, grid = self.prepare_without_filling(curves)
         if self.filler is not None:
             values = self.filler.fill(values, grid)
             grid = self.grid
         return _apply_steps(self.steps[self.steps_before_filling :], values, grid)
 
-    def unfilled(self, curves: Curves) -> tuple[Array, Array]:
+    def prepare_without_filling(self, curves: Curves) -> tuple[Array, Array]:
         """Return the curves' values and grid, prepared up to the point where gaps are filled."""
         values, grid = self._align(curves)
         return _apply_steps(self.steps[: self.steps_before_filling], values, grid)
@@ -232,7 +232,7 @@ def used_points(curves: Curves, steps: tuple[Step, ...]) -> Curves:
         is_kept &= step.is_kept(curves.grid)
     if is_kept.all() or not is_kept.any():  # the latter is refused when the grids are aligned
         return curves
-    return labelled(curves.values[:, is_kept], curves.grid[is_kept], curves.ids)
+    return curves_with_ids(curves.values[:, is_kept], curves.grid[is_kept], curves.ids)
 
 
 def _apply_leading_ranges(
@@ -243,7 +243,7 @@ def _apply_leading_ranges(
     for step in leading_ranges(steps):
         step.learn(StepTrainingData(name, curves.values, curves.grid, cuts, weights))
         values, grid = step.apply(curves.values, curves.grid)
-        curves = labelled(values, grid, curves.ids)
+        curves = curves_with_ids(values, grid, curves.ids)
         cuts += step.cuts
     return curves, cuts
 

@@ -96,7 +96,7 @@ class Decomposition:
         """The number of random scores that describe a curve."""
         return len(self.eigenvalues) if self.model is None else self.model.rank
 
-    def relearned(
+    def refit_with_weights(
         self, values: Array, grid: Array, weights: Array, factors: Array
     ) -> Iterator["Decomposition"]:
         """Yield the reduced-rank decomposition of the same curves, refitted under other weights.
@@ -112,7 +112,7 @@ class Decomposition:
             decomposition = _from_model(model, self.grid, self.cuts)
             yield replace(decomposition, replaces_points=self.replaces_points)
 
-    def leading(self, count: int) -> "Decomposition":
+    def truncate(self, count: int) -> "Decomposition":
         """Return a copy with only the first `count` components, and the rest counted as noise.
 
         The decomposition of a reduced-rank model is returned as it is.
@@ -127,7 +127,7 @@ class Decomposition:
             noise_variance=max(self.noise_variance, dropped_variance),
         )
 
-    def turned_towards(self, other: "Decomposition", count: int) -> "Decomposition":
+    def rotate_towards(self, other: "Decomposition", count: int) -> "Decomposition":
         """Return a copy whose first `count` eigenfunctions are rotated to lie nearest to `other`'s.
 
         This is a Procrustes rotation, and the copy takes `other`'s eigenvalues. So the same

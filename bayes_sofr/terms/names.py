@@ -6,7 +6,7 @@ import re
 CONSTANTS = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False", "None": "None"}
 
 
-def quoted(name: str) -> str:
+def quote_name(name: str) -> str:
     """Return a column's name as a formula spells it: in backticks, unless it is a plain name."""
     is_plain = re.fullmatch(r"[^\W\d][\w.]*", name) and name not in CONSTANTS
     return name if is_plain else f"`{name}`"

@@ -8,10 +8,10 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Level
+from bayes_sofr.terms.basis_candidates import ChosenOptions
 from bayes_sofr.terms.kinds import EffectShape, TermKind
 from bayes_sofr.terms.margins import Axis, CurveMargin, InputValues, Margin, SmoothAxis
 from bayes_sofr.terms.penalties import Penalties
-from bayes_sofr.terms.rungs import ChosenOptions
 
 _SHAPES_BY_SMOOTH_AXES: tuple[EffectShape, ...] = ("coefficients", "function", "surface")
 
@@ -103,7 +103,7 @@ class Term:
                 product_columns = product_columns @ matrix
         return product_columns
 
-    def own_coefficients(self, coordinates: Array) -> Array:
+    def to_term_coefficients(self, coordinates: Array) -> Array:
         """Convert the engines' coordinates, on the last axis, to the coefficients users see."""
         transform = self.penalties.transform
         return coordinates if transform is None else coordinates @ transform.T

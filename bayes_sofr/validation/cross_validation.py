@@ -61,7 +61,7 @@ def _leaks_the_future(learner: Learner, splits: list[Split]) -> bool:
     """Return whether a model with lags of the response is fitted on rows after a test row."""
     for model in learner.models():
         if model.specification.has_response_lags:
-            times = timing.moments(model.specification.panel, model.table)[model.rows]
+            times = timing.row_times(model.specification.panel, model.table)[model.rows]
             if any(times[training].max() > times[test].min() for training, test in splits):
                 return True
     return False

@@ -5,7 +5,7 @@ from scipy import integrate, special, stats
 
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
-from bayes_sofr.design.applying.new_data import design_for
+from bayes_sofr.design.applying.new_data import design_for_new_data
 from bayes_sofr.prediction.posterior import PosteriorPredictive
 
 QUICK = {"method": "laml", "draws": 50, "seed": 1}
@@ -86,7 +86,7 @@ def test_the_crps_of_a_normal_mixture_has_its_closed_form(data):
     mu, sigma = draws["mu"].to_numpy(), draws["sigma"].to_numpy()
     between = mean_distance(mu[:, None] - mu, np.hypot(sigma[:, None], sigma)).mean(axis=(0, 1))
     expected = mean_distance(mu - new["y"].to_numpy(), sigma).mean(axis=0) - between / 2
-    design, _ = design_for(result_of(fit).layout, new, None, needs_response=True)
+    design, _ = design_for_new_data(result_of(fit).layout, new, None, needs_response=True)
     np.testing.assert_allclose(
         PosteriorPredictive(design, result_of(fit).estimate).crps(), expected, rtol=2e-3
     )

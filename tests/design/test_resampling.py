@@ -4,7 +4,7 @@ import pytest
 
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
-from bayes_sofr.design.resampling.row_groups import twin_groups
+from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.resampling.splitters import make_splits
 
 Y = np.arange(103.0)
@@ -68,7 +68,7 @@ def test_impossible_splits_are_refused(resampling, message):
 
 def test_twins_are_the_rows_that_pandas_calls_duplicates():
     meat = bs.datasets.load("tecator")
-    groups = twin_groups(design_of(bs.Model("fat ~ signal(absorbance)", meat)))
+    groups = duplicate_row_groups(design_of(bs.Model("fat ~ signal(absorbance)", meat)))
     expected = meat.drop(columns=["water", "protein"]).duplicated()
     assert expected.sum() == 22
     assert list(pd.Series(groups).duplicated()) == list(expected)
@@ -76,4 +76,4 @@ def test_twins_are_the_rows_that_pandas_calls_duplicates():
 
 def test_equal_rows_without_curves_are_not_twins():
     data = pd.DataFrame({"y": [1.0, 2, 3] * 5, "g": list("abaab") * 3})
-    assert twin_groups(design_of(bs.Model("y ~ g", data))) is None
+    assert duplicate_row_groups(design_of(bs.Model("y ~ g", data))) is None

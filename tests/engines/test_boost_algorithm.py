@@ -213,10 +213,13 @@ def test_the_fast_losses_agree_with_the_familys_own_score(name):
     )
     assert type(fast) is not Loss
     for q, predictor in enumerate(eta):
-        fast, plain = fast.moved(q, predictor + 0.3), plain.moved(q, predictor + 0.3)
+        fast, plain = (
+            fast.with_predictor(q, predictor + 0.3),
+            plain.with_predictor(q, predictor + 0.3),
+        )
         np.testing.assert_allclose(fast.value, plain.value, rtol=1e-11)
         for j, other in enumerate(eta):
-            actual, expected = fast.descent(j), plain.descent(j)
+            actual, expected = fast.negative_gradient(j), plain.negative_gradient(j)
             if other.shape[-1] == 1:
                 actual, expected = actual.sum(axis=-1), expected.sum(axis=-1)
             np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-12)

@@ -8,7 +8,7 @@ from scipy import stats
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
 from bayes_sofr.engines.gaussian import marginal
-from bayes_sofr.engines.interface import Sampling
+from bayes_sofr.engines.interface import SamplingSettings
 from bayes_sofr.engines.nuts import nutpie_runs, samplers
 from bayes_sofr.engines.nuts.target import PosteriorDensity
 from bayes_sofr.engines.nuts.transport import build_transport
@@ -57,7 +57,7 @@ def ranks(family, replications, density=PosteriorDensity):
         )
         prior, settings = (
             joint_prior(design.layout),
-            Sampling(seed=number, draws=KEPT * THINNING, tune=150, chains=1),
+            SamplingSettings(seed=number, draws=KEPT * THINNING, tune=150, chains=1),
         )
         transport = build_transport(design, prior, marginal.maximise(design, prior, settings).mode)
         draws, log_sds, _ = samplers.sample(density(design, transport), settings, 0.85)

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
-from bayes_sofr.engines.gaussian.evidence import Working, WorkingResponse
+from bayes_sofr.engines.gaussian.evidence import WorkingModel, WorkingResponse
 
 GRID = np.linspace(0, 1, 200)
 WAVES = np.cos(np.pi * np.arange(80)[:, None] * GRID) / np.sqrt(np.arange(1, 81))[:, None]
@@ -25,7 +25,7 @@ def test_the_evidence_is_the_marginal_likelihood():
     rng, ones = np.random.default_rng(0), np.ones(30)
     columns, other, z = rng.normal(size=(30, 4)), rng.normal(size=(30, 2)), rng.normal(size=30)
     z += columns[:, 0]
-    working = Working.of(
+    working = WorkingModel.of(
         WorkingResponse(z, ones, ones, 1.0, has_free_scale=False), np.empty((30, 0)), other
     )
     log_t, covariance = np.linspace(-12, 8, 800), np.eye(30) + other @ other.T
@@ -37,7 +37,10 @@ def test_the_evidence_is_the_marginal_likelihood():
     expected = special.logsumexp(likelihoods, b=prior) - stats.multivariate_normal.logpdf(
         z, cov=covariance
     )
-    found = working.trial(columns).evidence - working.trial(columns[:, :0]).evidence
+    found = (
+        working.evidence_for_term(columns).evidence
+        - working.evidence_for_term(columns[:, :0]).evidence
+    )
     assert found == pytest.approx(expected, abs=0.01)
 
 

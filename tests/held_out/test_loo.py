@@ -10,7 +10,7 @@ import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
 from bayes_sofr.engines.pymc import compatibility
 from bayes_sofr.fitting import refitted_loo
-from bayes_sofr.held_out.importance import bridge
+from bayes_sofr.held_out.importance import bridge_log_density
 from bayes_sofr.held_out.pareto import smoothed_log_weights
 from tests.marks import linear_tecator
 
@@ -119,7 +119,7 @@ def test_the_bridge_finds_a_predictive_density_that_few_draws_reach():
     scores, y = stats.norm.ppf((np.arange(1000) + 0.5) / 1000), 2.5
     within = y / 1.01 + scores * np.sqrt(0.01 / 1.01)
     equal = np.full(1000, -np.log(1000))
-    found = bridge(
+    found = bridge_log_density(
         stats.norm.logpdf(y, scores, 0.1), equal, stats.norm.logpdf(y, within, 0.1), equal
     )
     assert found == pytest.approx(stats.norm.logpdf(y, 0, np.sqrt(1.01)), abs=0.02)

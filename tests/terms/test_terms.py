@@ -129,7 +129,7 @@ def test_the_normalising_term_is_half_the_dense_log_pseudo_determinant(mixed_dat
                 eigenvalues = np.linalg.eigvalsh(total)
                 dense += np.log(eigenvalues[eigenvalues > 1e-12 * eigenvalues[-1]]).sum()
                 offset += penalties.log_determinant_offset()
-        assert prior.normaliser(log_sd) + offset / 2 == pytest.approx(dense / 2, abs=1e-6)
+        assert prior.log_sd_terms(log_sd) + offset / 2 == pytest.approx(dense / 2, abs=1e-6)
 
 
 @pytest.mark.parametrize("label", ["s(a)", "te(z, a)"])

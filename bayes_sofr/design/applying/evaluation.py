@@ -14,7 +14,7 @@ from bayes_sofr.design.structure import Block, Design, Layout, Unseen
 from bayes_sofr.design.values import inputs
 from bayes_sofr.design.values.inputs import InputValues
 from bayes_sofr.design.values.outcome import read_response
-from bayes_sofr.errors import naming
+from bayes_sofr.errors import errors_prefixed_by
 from bayes_sofr.families.base import Family
 from bayes_sofr.terms.term import Term
 
@@ -69,7 +69,7 @@ def evaluate(
                 columns[block], new_groups = _evaluate_group_term(block, kept)
                 unseen += new_groups
             else:
-                with naming(block.label):
+                with errors_prefixed_by(block.label):
                     columns[block] = block.term.columns(kept, len(rows))
                     unseen += _effects_outside_basis(block, kept)
         matrices.append(assemble_matrix(columns, len(rows)))
@@ -157,10 +157,10 @@ def _effects_outside_basis(block: Block, values: Sequence[InputValues]) -> list[
 
     The training data say as little about it as about a new group's effect.
     """
-    variances = block.term.margins[0].remainder(values[0]) if values else None
+    variances = block.term.margins[0].omitted_variance(values[0]) if values else None
     if variances is None:
         return []
     rows = np.flatnonzero(variances)
     first_coordinate = np.eye(block.term.size)[0]
-    coefficient_sd = np.linalg.norm(block.term.own_coefficients(first_coordinate))
+    coefficient_sd = np.linalg.norm(block.term.to_term_coefficients(first_coordinate))
     return [Unseen(block, "", rows, coefficient_sd * np.sqrt(variances[rows]))]

@@ -21,7 +21,7 @@ from bayes_sofr.errors import InputError, InputWarning, name_rows
 from bayes_sofr.terms.curve_state import used_points
 
 
-def design_for(
+def design_for_new_data(
     layout: Layout, data: Data, past: Table | None, needs_response: bool, groups: bool = True
 ) -> tuple[Design, Table]:
     """Read new data, issue their warnings, and return the complete rows' design and the table.

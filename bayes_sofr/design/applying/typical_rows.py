@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.data.curves import Curves, labelled
+from bayes_sofr.data.curves import Curves, curves_with_ids
 from bayes_sofr.data.table import Column, Factor, Table
 from bayes_sofr.data.values import as_factor, as_numbers
 from bayes_sofr.design.applying.evaluation import evaluate
@@ -15,14 +15,16 @@ from bayes_sofr.design.structure import Design, Layout
 from bayes_sofr.errors import InputError, check_choice
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.terms.margins import Levels
-from bayes_sofr.terms.recipes.variable_domain import ends_of
+from bayes_sofr.terms.recipes.variable_domain import last_observed_points
 
 _GRID_POINTS = 100
 # More cannot be told apart on an axis.
 _MAX_LEVELS = 40
 
 
-def along(design: Design, table: Table, variable: str) -> tuple[Design, Column, Column]:
+def design_along_variable(
+    design: Design, table: Table, variable: str
+) -> tuple[Design, Column, Column]:
     """Return a design in which one scalar `variable` runs over its range and all else is typical.
 
     Other numbers are at their median, factors at their commonest level, curves at their mean (to
@@ -126,14 +128,16 @@ def _typical_curves(
 ) -> dict[str, Curves]:
     """Return `row_count` copies of each mean curve. Curves of varying length end at the median."""
     has_varying_length = {
-        term_input.expression for term, term_input in spec.inputs() if term.recipe.has_own_ends
+        term_input.expression
+        for term, term_input in spec.inputs()
+        if term.recipe.has_variable_domain
     }
     typical = {}
     for name, curves in fitted.curves.items():
         mean = _mean_curve(curves.values, weights)
         if name in has_varying_length:
-            mean[curves.grid > np.median(ends_of(curves.values, curves.grid))] = np.nan
-        typical[name] = labelled(np.tile(mean, (row_count, 1)), curves.grid, None)
+            mean[curves.grid > np.median(last_observed_points(curves.values, curves.grid))] = np.nan
+        typical[name] = curves_with_ids(np.tile(mean, (row_count, 1)), curves.grid, None)
     return typical
 
 

@@ -20,7 +20,7 @@ _MIN_SHARE_WITH_COMMON_START = 0.7
 
 def fills_gaps(recipe: Recipe, spec: Specification) -> bool:
     """Return whether a term of this recipe fills in missing values over the curve's whole grid."""
-    return spec.allows_gaps(recipe) and not recipe.has_own_ends
+    return spec.allows_gaps(recipe) and not recipe.has_variable_domain
 
 
 def invented_values_warning(name: str, curves: Curves, is_new: bool = False) -> Note | None:

@@ -72,7 +72,9 @@ def distinct_notes(notes: Iterable[Note | None]) -> tuple[Note, ...]:
 def lag_order_warnings(spec: Specification, table: Table) -> Iterator[Note]:
     """Yield a warning for each set of lags whose rows may not be in time order, or share times."""
     for by in dict.fromkeys(term_input.by for _, term_input in spec.inputs() if term_input.lags):
-        note = timing.order_doubt(by, table, "lags follow") or timing.tied_times_warning(by, table)
+        note = timing.row_order_warning(by, table, "lags follow") or timing.tied_times_warning(
+            by, table
+        )
         if note is not None:
             yield note
 

@@ -11,7 +11,7 @@ from bayes_sofr.base.notes import Fact, Note
 from bayes_sofr.design.checks.separation import separated_rows
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.errors import FitError, InputError, listing
-from bayes_sofr.families.censoring import pulls_of
+from bayes_sofr.families.censoring import separation_constraints
 
 _BOOST = Message("bs.boost()", "--method boost")
 
@@ -158,7 +158,7 @@ def _separating_blocks(design: Design, only_flat: bool) -> tuple[list[Block], in
 
     Intercepts always stay in the set.
     """
-    pulls = pulls_of(design.family, design.response)
+    pulls = separation_constraints(design.family, design.response)
     if not pulls:
         return [], 0
     columns = {each: _unpenalised_columns(design, each, only_flat) for each in design.layout.blocks}

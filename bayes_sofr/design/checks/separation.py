@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.base import Family, Pull
-from bayes_sofr.families.censoring import pulls_of
+from bayes_sofr.families.censoring import separation_constraints
 from bayes_sofr.families.response import Response
 
 # An inequality's slack is in standard deviations of the predictor.
@@ -27,7 +27,7 @@ def separates(family: Family, response: Response, parameter: int, columns: Array
     """
     pulls = [
         pull
-        for pull in pulls_of(family, response)
+        for pull in separation_constraints(family, response)
         if family.kind == "categorical" or parameter in pull.factors
     ]
     if not pulls:

@@ -29,7 +29,7 @@ from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.design.values import inputs
 from bayes_sofr.design.values.outcome import check_fitted_rows, read_response
 from bayes_sofr.design.values.usable_rows import usable_rows
-from bayes_sofr.errors import InputError, check_choice, naming
+from bayes_sofr.errors import InputError, check_choice, errors_prefixed_by
 from bayes_sofr.families.base import Family, Parameter
 from bayes_sofr.formula.expressions import evaluate
 from bayes_sofr.formula.priors import Prior
@@ -46,7 +46,7 @@ UnplacedBlock: TypeAlias = tuple[Term, tuple[Input, ...], tuple[Prior, ...], boo
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class TrainingDataNotes:
     """What reading the training table showed: the rows left out, and warnings about the data.
 
     Attributes
@@ -55,18 +55,20 @@ class Reading:
         A phrase for each reason that rows were left out, such as "3 with a weight of zero".
     warning : Note or None
         The warning that rows with missing values were dropped.
-    doubts : tuple of Note
+    other_warnings : tuple of Note
         The other warnings about the data.
     """
 
     dropped: tuple[str, ...]
     warning: Note | None
-    doubts: tuple[Note, ...] = ()
+    other_warnings: tuple[Note, ...] = ()
 
     @property
     def warnings(self) -> list[Note]:
         """All the warnings about the data, with that about missing values last."""
-        return [*self.doubts] if self.warning is None else [*self.doubts, self.warning]
+        return (
+            [*self.other_warnings] if self.warning is None else [*self.other_warnings, self.warning]
+        )
 
 
 class _LearnedTerm(NamedTuple):
@@ -91,7 +93,7 @@ class Builder:
         Their response, their offsets by parameter, and their covariates and curves.
     terms : dict
         The terms that the formulas ask for, by parameter.
-    reading : Reading
+    reading : TrainingDataNotes
         Why rows were left out, and the warnings about the data.
     """
 
@@ -115,7 +117,7 @@ class Builder:
         values = {key: inputs.take(value, self.rows) for key, value in values.items()}
         self.training = Training(values, self.response.weights, spec.missing == "impute")
         warnings = training_warnings(spec, self.family, table, self.response, values)
-        self.reading = Reading(usable.reasons, usable.note, warnings)
+        self.reading = TrainingDataNotes(usable.reasons, usable.note, warnings)
         self.ranks = spec.ranks(table)[self.rows]
 
     def design(self, choices: Choices) -> Design:
@@ -145,7 +147,7 @@ class Builder:
             priors = predictor_priors(parameter, terms, dense, weights, starts[index], scale, given)
 
             unplaced = [(each.term, each.inputs, *priors[each.term.label]) for each in learned]
-            placed = place(name, unplaced, blocks)
+            placed = place_blocks(name, unplaced, blocks)
             columns = {block: each.columns for block, each in zip(placed, learned, strict=True)}
             matrices.append(assemble_matrix(columns, len(weights)))
             blocks += placed
@@ -176,7 +178,9 @@ class Builder:
         return starts
 
 
-def place(parameter: str, entries: Sequence[UnplacedBlock], before: Sequence[Block]) -> list[Block]:
+def place_blocks(
+    parameter: str, entries: Sequence[UnplacedBlock], before: Sequence[Block]
+) -> list[Block]:
     """Return one predictor's terms as blocks, whose positions follow those of the blocks `before`.
 
     The blocks keep the order of `entries`, but the columns of group terms come after all others.
@@ -243,10 +247,10 @@ def _learn_terms(
     by_label = {}
     cells = 0
     for spec in sorted(specs, key=_learning_order):
-        with naming(spec.label):
+        with errors_prefixed_by(spec.label):
             chosen = choices.get((parameter.name, spec.label), {})
             if spec.is_automatic and not chosen:
-                chosen = next(spec.recipe.rungs(spec, training)).options
+                chosen = next(spec.recipe.basis_candidates(spec, training)).options
             term, term_inputs, columns = _learn_term(spec.with_choice(chosen), training, builder)
             if not term.is_group:
                 cells += term.size * len(training.weights)

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.specification import UserPriors
 from bayes_sofr.design.structure import same_label
-from bayes_sofr.errors import InputError, listing, unknown
+from bayes_sofr.errors import InputError, listing, unknown_name_error
 from bayes_sofr.families.base import Parameter
 from bayes_sofr.formula.priors import Prior, coefficient_prior, sd_prior
 from bayes_sofr.terms.recipes.linear import INTERCEPT
@@ -69,7 +69,7 @@ def predictor_priors(
     for label, prior in given.items():
         matched = next((term for term in terms if same_label(term.label, label)), None)
         if matched is None:
-            raise unknown("term", label, priors, f"priors for {parameter.name}")
+            raise unknown_name_error("term", label, priors, f"priors for {parameter.name}")
         parsed = _parse_user_priors(matched, prior, parameter.name)
         priors[matched.label] = TermPriors(parsed, has_user_prior=True)
     return priors

@@ -10,7 +10,7 @@ from bayes_sofr.base.types import GroupLabels
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.design.structure import Design
-from bayes_sofr.errors import InputError, InputWarning, name_rows, unknown
+from bayes_sofr.errors import InputError, InputWarning, name_rows, unknown_name_error
 
 # Rows whose projections are closer than this are compared column by column.
 _PROJECTION_TOLERANCE = 1e-7
@@ -77,7 +77,7 @@ def _column_named(name: str, table: Table, scalars: pd.DataFrame | None) -> Arra
     if scalars is not None:
         source = Source(scalars)
         if not source.has_column(name):
-            raise unknown("column", name, source.names, "groups")
+            raise unknown_name_error("column", name, source.names, "groups")
         return source.series(name).to_numpy()
     if name in table.labels:
         return table.labels[name]
@@ -113,7 +113,7 @@ def _aligned(groups: pd.Series, index: pd.Index) -> pd.Series:
     return groups
 
 
-def twin_groups(design: Design) -> Array | None:
+def duplicate_row_groups(design: Design) -> Array | None:
     """Return a code for each row that its duplicates share, or None if there are no duplicates.
 
     Duplicates have the same response, curves and other covariates. In a model without curves,

@@ -93,7 +93,7 @@ def check_fitted_rows(
             f"{coding}."
         )
     check_support(family, response, spec.response, table, rows)
-    if np.ptp(response.rough().y) == 0:
+    if np.ptp(response.without_censoring().y) == 0:
         value = family.levels[int(response.y[0])] if family.levels else f"{response.y[0]:g}"
         raise InputError(
             f"The response {spec.response} is constant: it is {value} in every row. "

@@ -74,7 +74,7 @@ def positions_in_series(by: str, table: Table) -> Array:
     return positions
 
 
-def moments(by: str, table: Table) -> Array:
+def row_times(by: str, table: Table) -> Array:
     """Return each row's time on a scale that all series share, or else its place in its series."""
     times = _ordering_times(by, table)
     if times is None and not table.clock:
@@ -137,7 +137,7 @@ def _with_earlier_rows(new: pd.DataFrame, by: str, table: Table, past: EarlierRo
     return pd.concat([old, new]).sort_values(keys, kind="stable")
 
 
-def order_doubt(by: str, table: Table, what: str) -> Note | None:
+def row_order_warning(by: str, table: Table, what: str) -> Note | None:
     """Return a warning if the order of the rows will be taken for time, and seems not to be.
 
     `what` is the subject and verb that say what relies on the order, such as "lags follow".

@@ -8,7 +8,7 @@ import numpy as np
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
-from bayes_sofr.design.resampling.row_groups import twin_groups
+from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.resampling.splitters import (
     BlockBootstrap,
     Bootstrap,
@@ -32,7 +32,7 @@ from bayes_sofr.engines.boosting.path import BoostingPath, fit_path, fit_resampl
 from bayes_sofr.engines.boosting.problem import BoostingProblem, by_parameter, make_problem
 from bayes_sofr.engines.boosting.stopping_grid import MAX_ITERATIONS, make_grid
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.engines.gaussian.evidence import target_of
+from bayes_sofr.engines.gaussian.evidence import working_response
 from bayes_sofr.errors import InputError, check_count, listing
 
 _DEFAULT_SAMPLES = 25
@@ -182,7 +182,7 @@ def _fold_weights(
     row_count = len(design)
     groups = settings.groups
     if groups is None and isinstance(resampling, KFold | Bootstrap):
-        groups = twin_groups(design)  # a row must not be tested on its copy
+        groups = duplicate_row_groups(design)  # a row must not be tested on its copy
     splits = make_splits(resampling, design.response.y, settings.seed, groups, design.ranks)
     limits.check_memory("The folds", 2 * len(splits) * row_count, "Use fewer samples.")
     training = np.array([np.bincount(rows, minlength=row_count) for rows, _ in splits])
@@ -240,7 +240,7 @@ def _group_log_sds(design: Design, point: Array) -> Array:
             continue
         parameter = design.family.parameters.index(block.parameter)
         eta = design.predictors(point)
-        target = target_of(design, eta, parameter)
+        target = working_response(design, eta, parameter)
         weights = target.weights * target.information
         residuals = target.z + design.offsets[parameter] - eta[parameter]
         columns = design.matrix_of(block)

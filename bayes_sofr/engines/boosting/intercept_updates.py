@@ -79,7 +79,7 @@ def pending_gains(
     for batch, index in folds.batches(coefficients.shape[1]):
         loss = loss_of(batch, coefficients[index], batch.weights)
         for position, (parameter, count) in enumerate(iterations.items()):
-            mean_gradient = loss.descent(parameter).sum(axis=-1) / loss.total
+            mean_gradient = loss.negative_gradient(parameter).sum(axis=-1) / loss.total_weight
             gains[..., position][index] = count * rates[parameter] * mean_gradient**2
     return gains
 
@@ -103,9 +103,9 @@ def _interpolate_updates(
             for axis, parameter in enumerate(parameters):
                 if not any(node[axis + 1 :]):  # otherwise it is where the last node left it
                     shift = half_widths[axis] * _NODES[node[axis]]
-                    loss = loss.moved(parameter, centre.eta[parameter] + shift)
+                    loss = loss.with_predictor(parameter, centre.eta[parameter] + shift)
             for axis, parameter in enumerate(parameters):
-                mean_gradient = loss.descent(parameter).sum(axis=-1) / loss.total
+                mean_gradient = loss.negative_gradient(parameter).sum(axis=-1) / loss.total_weight
                 values[axis][node][index] = rates[parameter] * mean_gradient / half_widths[axis]
     for axis in range(1, count + 1):
         values = np.moveaxis(np.tensordot(_VALUES_TO_POWERS, values, (1, axis)), 0, axis)

@@ -56,7 +56,7 @@ def fit_path(
     learners = []
     with np.errstate(all="ignore"), progress_bar("Boosting", last, progress) as bar:
         state = BoostingState(folds, folds.zero_coefficients())
-        total_weight = state.loss.total.item()
+        total_weight = state.loss.total_weight.item()
         losses = [state.loss.value.item() / total_weight]
         snapshots = [state.coefficients[0, 0].copy()]
         for iteration in range(1, last + 1):

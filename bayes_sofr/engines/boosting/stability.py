@@ -16,7 +16,7 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.parallel import run_jobs
-from bayes_sofr.design.resampling.row_groups import twin_groups
+from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.structure import Block, Design, term_index
 from bayes_sofr.engines.boosting.boosting_messages import check_start, divergence_error
 from bayes_sofr.engines.boosting.entry import Boosting
@@ -159,7 +159,7 @@ def _half_samples(design: Design, count: int, seed: int, groups: Array | None) -
     They come in disjoint pairs (Shah and Samworth 2013).
     """
     if groups is None:
-        groups = twin_groups(design)
+        groups = duplicate_row_groups(design)
     codes, distinct = pd.factorize(design.rows if groups is None else groups, use_na_sentinel=False)
     if len(distinct) < 4:
         raise InputError("Stability selection needs at least four rows or groups.")

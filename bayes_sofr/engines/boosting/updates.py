@@ -46,7 +46,7 @@ class BoostingState:
         self.problem = folds.problem
         self.coefficients = coefficients
         self.loss = loss_of(folds, coefficients, folds.weights)
-        self._rounding = _ROUNDING_RISE * self.loss.total
+        self._rounding = _ROUNDING_RISE * self.loss.total_weight
 
     def update(self, parameter: int, allowed: Array | None = None) -> Array:
         """Update a parameter by its best base-learner, and return that one's position in each run.
@@ -77,7 +77,7 @@ class BoostingState:
                 loss = proposal.loss
             else:
                 predictor = np.where(wins, proposal.loss.eta[parameter], loss.eta[parameter])
-                loss = loss.moved(parameter, predictor)
+                loss = loss.with_predictor(parameter, predictor)
         self.loss = loss
         learners = np.array([proposal.learner for proposal in proposals])
         return np.array(parameters)[best], np.take_along_axis(learners, best[None], axis=0)[0]
@@ -85,7 +85,7 @@ class BoostingState:
     def _propose(self, parameter: int, allowed: Array | None) -> _CandidateUpdate:
         """Fit every base-learner to the negative gradient u, and propose a step along the best."""
         learners = self.problem.learners[parameter]
-        products = learners.transposed_times(self.loss.descent(parameter))  # B'Wu
+        products = learners.transposed_times(self.loss.negative_gradient(parameter))  # B'Wu
         fits = np.empty_like(products)
         for span, inverse in self.folds.inverses[parameter]:
             if inverse.ndim == 3:
@@ -139,7 +139,7 @@ class BoostingState:
         predictor = self.loss.eta[parameter]
         # The sum reuses the step's memory, unless a constant's single column meets an offset.
         out = step if step.shape == predictor.shape else None
-        return self.loss.moved(parameter, np.add(step, predictor, out=out))
+        return self.loss.with_predictor(parameter, np.add(step, predictor, out=out))
 
 
 def loss_of(folds: TrainingFolds, coefficients: Array, weights: Array) -> Loss:
@@ -164,7 +164,7 @@ def mean_loss(folds: TrainingFolds, coefficients: Array, weights: Array) -> Arra
     means = np.empty(coefficients.shape[:2])
     for batch, index in folds.batches(coefficients.shape[1]):
         loss = loss_of(batch, coefficients[index], weights[index.folds])
-        means[index] = loss.value / loss.total
+        means[index] = loss.value / loss.total_weight
     return means
 
 

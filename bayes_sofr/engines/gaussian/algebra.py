@@ -66,10 +66,10 @@ def times(matrix: Information | Covariance, vectors: Array) -> Array:
 
 
 @overload
-def part(matrix: Covariance, positions: Array | slice) -> Array: ...
+def submatrix(matrix: Covariance, positions: Array | slice) -> Array: ...
 @overload
-def part(matrix: Information, positions: Array | slice) -> Information: ...
-def part(matrix: Information | Covariance, positions: Array | slice) -> Information:
+def submatrix(matrix: Information, positions: Array | slice) -> Information: ...
+def submatrix(matrix: Information | Covariance, positions: Array | slice) -> Information:
     """Return the square submatrix of the rows and columns at these positions."""
     if isinstance(matrix, np.ndarray):
         return matrix[positions][:, positions]

@@ -5,7 +5,7 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.engines.gaussian.algebra import Factor, solve_half
 from bayes_sofr.engines.gaussian.mode import Mode
-from bayes_sofr.engines.interface import Sampling
+from bayes_sofr.engines.interface import SamplingSettings
 from bayes_sofr.engines.priors.joint_prior import JointPrior
 
 # So many numbers fit in the processor's cache.
@@ -34,7 +34,7 @@ def antithetic_draws(
     offsets = np.empty(2 * pairs)
     penalty = prior.penalty(mode.log_sd)
     log_proposal_at_mean = np.log(factor.diagonal() / width).sum()
-    log_prior_at_mean, precision = prior.kernel(mean, penalty)
+    log_prior_at_mean, precision = prior.unnormalised_log_density(mean, penalty)
     for rows in _pair_chunks(pairs, len(mean)):
         chunk = draws[rows]
         noise = rng.standard_normal((len(chunk) // 2, len(mean)))
@@ -42,8 +42,8 @@ def antithetic_draws(
         deviations = solve_half(factor, noise if width == 1 else width * noise, transposed=True)
         np.add(mean, deviations, out=chunk[0::2])
         np.subtract(mean, deviations, out=chunk[1::2])
-        if prior.is_heavy.any():
-            log_prior, _ = prior.kernel(chunk, penalty)
+        if prior.is_student_t.any():
+            log_prior, _ = prior.unnormalised_log_density(chunk, penalty)
         else:
             # The log prior is quadratic, so a pair shares its even part and, up to sign, its odd.
             odd = deviations @ (precision * (mean - prior.location))
@@ -71,6 +71,6 @@ def shuffle_pairs(draws: Array, rng: np.random.Generator) -> Array:
     return order
 
 
-def pair_count(settings: Sampling) -> int:
+def pair_count(settings: SamplingSettings) -> int:
     """Return the number of antithetic pairs over all chains, rounding each chain's draws up."""
     return settings.chains * ((settings.draws + 1) // 2)

@@ -9,7 +9,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.algebra import solve_half
 from bayes_sofr.engines.gaussian.integration import MIN_EFFECTIVE_POINTS, effective_count
 from bayes_sofr.engines.gaussian.mode import Mode
-from bayes_sofr.families.base import scale_of
+from bayes_sofr.families.base import scale_parameter
 
 USE_NUTS = compose("Use {}.", argument("method", "nuts"))
 LAPLACE_OR_NUTS = Message('method="laplace" or "nuts"', "--method laplace or --method nuts")
@@ -26,7 +26,7 @@ def scale_bias_warnings(design: Design, mode: Mode) -> list[Note]:
     There a variance is divided by n, where n - edf would leave it unbiased. That matters if the
     bias is large, or if it is small and the scale's interval misses because of it.
     """
-    scale = scale_of(design.family)
+    scale = scale_parameter(design.family)
     if scale is None or not design.layout.blocks_of(scale.name):
         return []
     rows = design.response.weights.sum()
@@ -63,7 +63,7 @@ def small_group_warnings(design: Design, *, check_scale_families: bool) -> list[
     """
     family = design.family
     response = design.response
-    has_scale = scale_of(family) is not None
+    has_scale = scale_parameter(family) is not None
     has_classes = family.kind == "categorical" or family.support == "binary" or bool(family.known)
     if not has_classes and not (has_scale and check_scale_families):
         return []

@@ -20,7 +20,14 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import failures
-from bayes_sofr.engines.gaussian.algebra import Information, cholesky, invert, part, solve, times
+from bayes_sofr.engines.gaussian.algebra import (
+    Information,
+    cholesky,
+    invert,
+    solve,
+    submatrix,
+    times,
+)
 from bayes_sofr.engines.gaussian.information import (
     coefficient_gradient,
     parameter_information,
@@ -35,7 +42,7 @@ from bayes_sofr.engines.gaussian.mode import (
     find_mode,
     line_search,
 )
-from bayes_sofr.engines.interface import Sampling
+from bayes_sofr.engines.interface import SamplingSettings
 from bayes_sofr.engines.priors.joint_prior import JointPrior
 from bayes_sofr.errors import check_choice
 
@@ -55,7 +62,7 @@ _ANDERSON_MEMORY = 8
 
 
 @dataclass(frozen=True, kw_only=True)
-class Backfitting(Sampling):
+class Backfitting(SamplingSettings):
     """The settings of the "backfit" engine. `algorithm` is "rs" or "cg", and None means "rs"."""
 
     algorithm: BackfitAlgorithm | None = "rs"
@@ -181,7 +188,7 @@ class _BackfitState:
         for span in design.layout.spans:
             if span.start < span.stop:
                 adjusted = likelihood_gradient[span] - times(information, step)[span]
-                step[span] = self._update_prior_sds(span, part(information, span), adjusted)
+                step[span] = self._update_prior_sds(span, submatrix(information, span), adjusted)
         # Further sweeps with the same weights would end at this joint solution.
         joint = factored_information(design, curvature, start.score, self.current.precision)
         gradient = self.current.gradient(design, self.prior)

@@ -14,7 +14,14 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.gaussian.algebra import Factor, cholesky, part, solve, solve_half, times
+from bayes_sofr.engines.gaussian.algebra import (
+    Factor,
+    cholesky,
+    solve,
+    solve_half,
+    submatrix,
+    times,
+)
 from bayes_sofr.engines.gaussian.information import information_matrix, parameter_information
 from bayes_sofr.engines.gaussian.integration import midpoints
 from bayes_sofr.engines.gaussian.mode import Mode
@@ -45,7 +52,7 @@ def is_conjugate(design: Design, prior: JointPrior) -> bool:
     sigma_terms = [block.label for block in design.layout.blocks_of("sigma")]
     return (
         sigma_terms == ["Intercept"]
-        and not prior.is_heavy[:-1].any()
+        and not prior.is_student_t[:-1].any()
         and not (has_free_sd & has_fixed_sd).any()
     )
 
@@ -58,7 +65,7 @@ def is_wide(design: Design, prior: JointPrior) -> bool:
     return is_conjugate(design, prior) and 2 * design.layout.size > design.response.weights.sum()
 
 
-class Regression:
+class ConjugateRegression:
     """The sufficient statistics of a conjugate normal model, centred at the prior means.
 
     Log sigma is the model's last coefficient. W holds the rows' weights times `row_precision`.
@@ -99,7 +106,7 @@ class Regression:
 
         # From here on, the fixed coefficients are in units of their prior sds.
         self._penalty_weights = prior.weights[np.ix_(prior.is_free, self.scaled)]
-        self._scaled_gram = part(self.gram, self.scaled)
+        self._scaled_gram = submatrix(self.gram, self.scaled)
         selector = (self.fixed[:, None] == np.arange(matrix.size)) * self.fixed_sds[:, None]
         fixed_rows = times(self.gram, selector)
         self._right_sides = np.vstack([fixed_rows, self.cross_product])[:, self.scaled]
@@ -223,7 +230,7 @@ class Conditional:
 
     Attributes
     ----------
-    regression : Regression
+    regression : ConjugateRegression
     log_ratios : array
     log_marginal : float
         The log marginal posterior density of the ratios, up to a constant.
@@ -237,7 +244,7 @@ class Conditional:
         standard normal z.
     """
 
-    regression: Regression
+    regression: ConjugateRegression
     log_ratios: Array
     log_marginal: float
     log_sigma_edges: Array

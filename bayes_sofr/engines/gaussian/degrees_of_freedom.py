@@ -8,7 +8,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian import marginal
 from bayes_sofr.engines.gaussian.algebra import pairwise_traces, times, to_dense
-from bayes_sofr.engines.gaussian.conjugate import Regression, is_wide
+from bayes_sofr.engines.gaussian.conjugate import ConjugateRegression, is_wide
 from bayes_sofr.engines.gaussian.laml import ModeDetails
 from bayes_sofr.engines.gaussian.mode import Mode, find_mode
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
@@ -70,7 +70,7 @@ def _prior_and_mode(design: Design, estimate: Estimate) -> tuple[JointPrior, Mod
     else:
         prior = joint_prior(design.layout)
         if is_wide(design, prior):
-            mode = Regression(design, prior).mode(estimate.log_sd, estimate.point[-1])
+            mode = ConjugateRegression(design, prior).mode(estimate.log_sd, estimate.point[-1])
         else:
             mode = find_mode(design, prior, estimate.log_sd, estimate.point)
     assert mode is not None  # the likelihood is finite at the estimate

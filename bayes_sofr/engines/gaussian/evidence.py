@@ -20,7 +20,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.algebra import cholesky
-from bayes_sofr.families.base import scale_of
+from bayes_sofr.families.base import scale_parameter
 
 # The grid over which log r is integrated, in units of a large effect.
 _LOG_RATIOS = np.linspace(-7, 12, 153)
@@ -57,7 +57,7 @@ class WorkingResponse:
     copies: float = 0.0
 
 
-def target_of(design: Design, eta: Array, parameter_index: int) -> WorkingResponse:
+def working_response(design: Design, eta: Array, parameter_index: int) -> WorkingResponse:
     """Return the working response of one distribution parameter, around the predictors `eta`."""
     family = design.family
     weights = design.response.weights
@@ -77,7 +77,7 @@ def target_of(design: Design, eta: Array, parameter_index: int) -> WorkingRespon
     z = eta[parameter_index] - design.offsets[parameter_index] + score / information
     has_free_scale = (
         parameter_index == 0
-        and scale_of(family) is not None
+        and scale_parameter(family) is not None
         and family.kind == "continuous"
         # Censored rows leave working residuals that say little about the scale.
         and not design.response.is_censored
@@ -87,7 +87,7 @@ def target_of(design: Design, eta: Array, parameter_index: int) -> WorkingRespon
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class TermEvidence:
     """The result of adding a candidate term to a working model.
 
     Attributes
@@ -129,7 +129,7 @@ class _TermSpectrum(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Working:
+class WorkingModel:
     """The working linear model of one predictor, to which candidate terms can be added.
 
     Attributes
@@ -193,7 +193,7 @@ class Working:
         unexplained = max(total - explained.sum(), 1e-15 * total, 1e-300)
         return _TermSpectrum(eigenvalues, vectors, explained, unexplained)
 
-    def trial(self, columns: Array) -> Trial:
+    def evidence_for_term(self, columns: Array) -> TermEvidence:
         """Return the evidence for the model with one more term, integrated over its prior sd.
 
         The term's `columns` have independent coefficients with that sd, which is half-Cauchy. With
@@ -217,7 +217,7 @@ class Working:
         with_copies = evidence - target.copies * np.log(residual) / 2
         may_have_no_noise = with_copies[-1] > with_copies[best] - _DECISIVE_LOG_EVIDENCE
         has_too_many_copies = target.copies > max(df - edf, 0)
-        return Trial(
+        return TermEvidence(
             evidence=float(np.logaddexp.reduce(evidence)),
             edf=edf,
             columns=columns @ directions,

@@ -20,9 +20,9 @@ from bayes_sofr.engines.gaussian import integration
 from bayes_sofr.engines.gaussian.algebra import cell_count
 from bayes_sofr.engines.gaussian.antithetic import pair_count, shuffle_pairs
 from bayes_sofr.engines.gaussian.approximation_warnings import few_points_warnings
-from bayes_sofr.engines.gaussian.conjugate import Conditional, Regression, is_conjugate
+from bayes_sofr.engines.gaussian.conjugate import Conditional, ConjugateRegression, is_conjugate
 from bayes_sofr.engines.gaussian.mode import Mode
-from bayes_sofr.engines.interface import Method, Sampling
+from bayes_sofr.engines.interface import Method, SamplingSettings
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 
 # Above this, the residual sum of squares is lost in the rounding of X'X.
@@ -86,7 +86,7 @@ class PosteriorMode:
         return regression.mode(log_sd, float(log_sigma[0]))
 
 
-def summit(design: Design, prior: JointPrior) -> PosteriorMode | None:
+def find_posterior_mode(design: Design, prior: JointPrior) -> PosteriorMode | None:
     """Find the posterior mode of the ratios prior sd / sigma, by coordinate ascent.
 
     Returns None if the model is not conjugate, or if its noise is lost in the rounding of the sums
@@ -94,7 +94,7 @@ def summit(design: Design, prior: JointPrior) -> PosteriorMode | None:
     """
     if not is_conjugate(design, prior):
         return None
-    regression = Regression(design, prior)
+    regression = ConjugateRegression(design, prior)
     ratio_count = int(prior.is_free.sum())
     if (best := regression.given(np.zeros(ratio_count))) is None:
         return None
@@ -181,7 +181,7 @@ class _RatioPoints(NamedTuple):
     weights: Array
 
 
-def fit(method: Method, ratio_mode: PosteriorMode, settings: Sampling) -> Estimate:
+def fit(method: Method, ratio_mode: PosteriorMode, settings: SamplingSettings) -> Estimate:
     """Draw from the posterior of a conjugate normal model, importance-sampling only the ratios."""
     regression = ratio_mode.best.regression
     rng = np.random.default_rng(settings.seed)
@@ -218,7 +218,7 @@ def fit(method: Method, ratio_mode: PosteriorMode, settings: Sampling) -> Estima
 
 
 def _draw_from_mixture(
-    regression: Regression, points: _RatioPoints, pairs: int, rng: np.random.Generator
+    regression: ConjugateRegression, points: _RatioPoints, pairs: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return shuffled draws of the coefficients and log prior sds, from each point by weight."""
     counts = integration.allocate_pairs(points.weights, pairs)
@@ -238,13 +238,13 @@ def _draw_from_mixture(
     return draws, np.concatenate(log_sds)[order]
 
 
-def typical_mode(regression: Regression, draws: Array, log_sd_draws: Array) -> Mode | None:
+def typical_mode(regression: ConjugateRegression, draws: Array, log_sd_draws: Array) -> Mode | None:
     """Return the coefficients' Gaussian at the posterior medians of the prior sds and of sigma."""
     return regression.mode(np.median(log_sd_draws, axis=0), float(np.median(draws[:, -1])))
 
 
 def _integration_points(
-    ratio_mode: PosteriorMode, settings: Sampling, rng: np.random.Generator
+    ratio_mode: PosteriorMode, settings: SamplingSettings, rng: np.random.Generator
 ) -> _RatioPoints:
     """Importance-sample the log ratios, in rounds, until enough points carry weight."""
     best = ratio_mode.best
@@ -288,7 +288,7 @@ def _proposal(ratio_mode: PosteriorMode) -> integration.Proposal:
     return integration.Proposal(ratio_mode.best.log_ratios, edges, masses)
 
 
-def is_left_out_exactly(design: Design, estimate: Estimate) -> bool:
+def has_exact_loo(design: Design, estimate: Estimate) -> bool:
     """Return whether leave-one-out can integrate out the coefficients exactly, at a modest cost."""
     return (
         isinstance(estimate.details, ExactDetails)
@@ -298,17 +298,17 @@ def is_left_out_exactly(design: Design, estimate: Estimate) -> bool:
     )
 
 
-def left_out(design: Design, estimate: Estimate) -> dict[str, Array] | None:
+def exact_loo_parameters(design: Design, estimate: Estimate) -> dict[str, Array] | None:
     """Return each response's normal leave-one-out distribution, given a draw's prior sds and sigma.
 
     The result holds "mu" and "sigma", of shape (draws, rows). Importance sampling then has only the
     few sds to reweight, and stays reliable however many coefficients there are. Returns None where
     this does not apply, or would cost too much.
     """
-    if not is_left_out_exactly(design, estimate):
+    if not has_exact_loo(design, estimate):
         return None
     prior = joint_prior(design.layout)
-    regression = Regression(design, prior)
+    regression = ConjugateRegression(design, prior)
     columns = design.matrices[0].times(np.eye(design.layout.size - 1)).T
     log_sigma = estimate.draws[:, -1]
     log_ratios = estimate.log_sd_draws[:, prior.is_free] - log_sigma[:, None]

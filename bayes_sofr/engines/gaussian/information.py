@@ -14,7 +14,7 @@ from bayes_sofr.base.bordered import Bordered, BorderedCovariance
 from bayes_sofr.design.largest_factor import Grouping
 from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.gaussian.algebra import Covariance, Information, cholesky, part, solve
+from bayes_sofr.engines.gaussian.algebra import Covariance, Information, cholesky, solve, submatrix
 from bayes_sofr.families.response import Response
 
 # So many numbers fit in the processor's cache.
@@ -103,17 +103,17 @@ def _bordered_information(grouping: Grouping, weighted_curvature: Array) -> Bord
     spans = spans_of(matrix.size for matrix in grouping.others)
     border = np.zeros((group_count, term_count, len(grouping.rest)))
     blocks = np.empty((group_count, term_count, term_count))
-    for term, parameter_index in enumerate(grouping.owners):
+    for term, parameter_index in enumerate(grouping.predictor_indices):
         # By the other parameter and row.
         weights = weighted_curvature[parameter_index] * grouping.values[term]
-        for other_term, other_index in enumerate(grouping.owners):
+        for other_term, other_index in enumerate(grouping.predictor_indices):
             products = weights[other_index] * grouping.values[other_term]
             blocks[:, term, other_term] = np.bincount(grouping.codes, products, group_count)
         for other_weights, matrix, span in zip(weights, grouping.others, spans, strict=True):
             sum_by_group = csc_array(
                 (other_weights, grouping.codes, one_entry_a_row), (group_count, row_count)
             )
-            dense_end = span.start + matrix.split
+            dense_end = span.start + matrix.dense_size
             border[:, term, span.start : dense_end] = sum_by_group @ matrix.dense
             if len(matrix.codes):
                 border[:, term, dense_end : span.stop] = (sum_by_group @ matrix.sparse).toarray()
@@ -131,7 +131,7 @@ def parameter_information(design: Design, parameter_index: int, curvature: Array
         return matrix.cross(curvature * design.response.weights, matrix)
     padded = np.zeros((len(design.matrices), *design.offsets.shape))
     padded[parameter_index, parameter_index] = curvature
-    return part(information_matrix(design, padded), design.layout.spans[parameter_index])
+    return submatrix(information_matrix(design, padded), design.layout.spans[parameter_index])
 
 
 def _weighted_cross_products(matrices: Sequence[Matrix], weights: Array) -> Array:
@@ -180,7 +180,7 @@ def _bordered_predictor_covariance(design: Design, covariance: BorderedCovarianc
         for a, b in combinations_with_replacement(range(len(spans)), 2):
             products = np.vecdot(predictor_roots[a], predictor_roots[b])
             by_row[a, b, rows] = by_row[b, a, rows] = products
-    for (term, a), (other_term, b) in product(enumerate(grouping.owners), repeat=2):
+    for (term, a), (other_term, b) in product(enumerate(grouping.predictor_indices), repeat=2):
         within_group = covariance.blocks[grouping.codes, term, other_term]
         by_row[a, b] += within_group * grouping.values[term] * grouping.values[other_term]
     return by_row

@@ -15,7 +15,7 @@ from bayes_sofr.base.messages import Message, argument, compose
 from bayes_sofr.base.notes import Note
 from bayes_sofr.design.checks.fittable import find_separation
 from bayes_sofr.design.structure import Design, Layout
-from bayes_sofr.engines.estimate import Approximation, Estimate
+from bayes_sofr.engines.estimate import ApproximationDetails, Estimate
 from bayes_sofr.engines.gaussian.antithetic import antithetic_draws, pair_count
 from bayes_sofr.engines.gaussian.approximation_warnings import (
     LAPLACE_OR_NUTS,
@@ -26,11 +26,11 @@ from bayes_sofr.engines.gaussian.approximation_warnings import (
 )
 from bayes_sofr.engines.gaussian.marginal import Maximum, maximise
 from bayes_sofr.engines.gaussian.mode import Mode, find_mode
-from bayes_sofr.engines.interface import Engine, Method, Sampling
+from bayes_sofr.engines.interface import Engine, Method, SamplingSettings
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 from bayes_sofr.errors import FitError, listing
 
-EngineSettings = TypeVar("EngineSettings", bound=Sampling)
+EngineSettings = TypeVar("EngineSettings", bound=SamplingSettings)
 SmoothingSearch: TypeAlias = Callable[[Design, JointPrior, EngineSettings], Maximum]
 
 # Flat for all purposes, yet enough to stop a shape parameter on its way to infinity.
@@ -38,7 +38,7 @@ _NEARLY_FLAT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class ModeDetails(Approximation):
+class ModeDetails(ApproximationDetails):
     """The details of a fit at one estimate of the smoothing parameters: "laml" or "backfit".
 
     Attributes
@@ -220,4 +220,4 @@ def _mode_warnings(design: Design, mode: Mode, converged: bool) -> list[Note]:
     return notes
 
 
-LAML = flat_prior_engine("laml", "LAML", maximise, Sampling)
+LAML = flat_prior_engine("laml", "LAML", maximise, SamplingSettings)

@@ -17,7 +17,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.estimate import Approximation, Estimate
+from bayes_sofr.engines.estimate import ApproximationDetails, Estimate
 from bayes_sofr.engines.gaussian import exact, integration, marginal
 from bayes_sofr.engines.gaussian.algebra import Factor, cell_count, cholesky, times
 from bayes_sofr.engines.gaussian.antithetic import antithetic_draws, pair_count, shuffle_pairs
@@ -28,7 +28,7 @@ from bayes_sofr.engines.gaussian.approximation_warnings import (
 )
 from bayes_sofr.engines.gaussian.information import information_matrix, skew_gradient
 from bayes_sofr.engines.gaussian.mode import Mode
-from bayes_sofr.engines.interface import Engine, Sampling, Settings
+from bayes_sofr.engines.interface import Engine, SamplingSettings, Settings
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 
 _POINTS_FOR_ONE_SD = 32
@@ -46,7 +46,7 @@ _SMALL_PREDICTOR_SHIFT = 0.15
 
 
 @dataclass(frozen=True, eq=False)
-class LaplaceDetails(Approximation):
+class LaplaceDetails(ApproximationDetails):
     """The details of a "laplace" fit: the effective sample size of its integration points."""
 
     effective_points: float
@@ -60,10 +60,10 @@ class LaplaceDetails(Approximation):
         return f"{self.effective_points:.0f} effective integration points"
 
 
-def fit(design: Design, settings: Sampling) -> Estimate:
+def fit(design: Design, settings: SamplingSettings) -> Estimate:
     """Draw from the Laplace approximation to the posterior, averaged over the prior sds."""
     prior = joint_prior(design.layout)
-    if (ratio_mode := exact.summit(design, prior)) is not None:
+    if (ratio_mode := exact.find_posterior_mode(design, prior)) is not None:
         return exact.fit(LAPLACE.name, ratio_mode, settings)
     maximum = marginal.maximise(design, prior, settings, tolerance=1e-2)
     rng = np.random.default_rng(settings.seed)
@@ -172,7 +172,7 @@ def _draw_from_mixture(
     prior: JointPrior,
     centre: Mode,
     points: _SdPoints,
-    settings: Sampling,
+    settings: SamplingSettings,
     rng: np.random.Generator,
 ) -> _MixtureSample:
     """Draw from each point's corrected Gaussian in proportion to its weight, and shuffle."""

@@ -14,7 +14,7 @@ from bayes_sofr.base.bordered import BorderedCovariance
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines import failures
-from bayes_sofr.engines.gaussian.algebra import cholesky, pairwise_traces, part, solve, times
+from bayes_sofr.engines.gaussian.algebra import cholesky, pairwise_traces, solve, submatrix, times
 from bayes_sofr.engines.gaussian.information import skew_gradient, start_coefficients
 from bayes_sofr.engines.gaussian.mode import MAX_NEWTON_STEPS, Mode, find_mode
 from bayes_sofr.engines.interface import Settings
@@ -55,7 +55,7 @@ class Maximum:
 
 def log_marginal(prior: JointPrior, mode: Mode) -> float:
     """Return the LAML at `mode.log_sd`, including the log hyperpriors, up to a constant."""
-    return mode.objective + prior.normaliser(mode.log_sd) - mode.half_log_determinant
+    return mode.objective + prior.log_sd_terms(mode.log_sd) - mode.half_log_determinant
 
 
 class LamlDerivatives(NamedTuple):
@@ -119,7 +119,7 @@ def profile(prior: JointPrior, mode: Mode, sd_index: int, grid: Array) -> Array:
         prior_shares = root**2 * covariance.diagonal()[penalised]
         squares = standardised**2
     else:
-        standardised_covariance = root[:, None] * part(covariance, penalised) * root
+        standardised_covariance = root[:, None] * submatrix(covariance, penalised) * root
         prior_shares, directions = np.linalg.eigh(standardised_covariance)
         squares = (standardised @ directions) ** 2
     penalty_ratio = np.exp(-2 * (grid - log_sd))[:, None]

@@ -128,7 +128,7 @@ def _add_prior(
     score: Array,
 ) -> Iterate:
     """Return the iterate whose objective is the given rows' log-likelihood plus the log prior."""
-    log_prior, precision = prior.kernel(coefficients, penalty)
+    log_prior, precision = prior.unnormalised_log_density(coefficients, penalty)
     objective = float(design.response.weights @ log_density + log_prior)
     if not np.isfinite(objective + score.sum()):
         objective = -np.inf

@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.engines.interface import Sampling
+from bayes_sofr.engines.interface import SamplingSettings
 from bayes_sofr.engines.nuts import callbacks
 from bayes_sofr.engines.nuts.target import PosteriorDensity
 from bayes_sofr.engines.pymc import compatibility
@@ -49,7 +49,7 @@ class RunPlan(NamedTuple):
     density : PosteriorDensity
     initial_point : callable
         Gives a chain's first position from a seed.
-    settings : Sampling
+    settings : SamplingSettings
         The seed, and the numbers of chains, tuning steps and draws.
     acceptance : float
         The mean acceptance probability to which the step size is tuned.
@@ -59,7 +59,7 @@ class RunPlan(NamedTuple):
 
     density: PosteriorDensity
     initial_point: Callable[[int], Array]
-    settings: Sampling
+    settings: SamplingSettings
     acceptance: float
     cores: int
 

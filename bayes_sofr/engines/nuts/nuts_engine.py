@@ -11,10 +11,10 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian import exact, marginal
-from bayes_sofr.engines.gaussian.conjugate import Regression, is_wide
+from bayes_sofr.engines.gaussian.conjugate import ConjugateRegression, is_wide
 from bayes_sofr.engines.gaussian.laplace import typical_mode
 from bayes_sofr.engines.gaussian.mode import Mode
-from bayes_sofr.engines.interface import Engine, Sampling, Settings
+from bayes_sofr.engines.interface import Engine, SamplingSettings, Settings
 from bayes_sofr.engines.nuts.convergence import ChainDraws, chain_details, convergence_notes
 from bayes_sofr.engines.nuts.transport import Transport, build_transport
 from bayes_sofr.engines.priors.joint_prior import joint_prior
@@ -32,22 +32,22 @@ class Whitening(NamedTuple):
     transport: Transport
 
 
-def whitening(design: Design, settings: Settings) -> Whitening:
+def find_whitening(design: Design, settings: Settings) -> Whitening:
     """Fit a Gaussian approximation to the posterior, and return the map that whitens it."""
     prior = joint_prior(design.layout)
-    exact_peak = exact.summit(design, prior) if is_wide(design, prior) else None
+    exact_peak = exact.find_posterior_mode(design, prior) if is_wide(design, prior) else None
     exact_mode = exact_peak.mode() if exact_peak else None
     mode = exact_mode or marginal.maximise(design, prior, settings, tolerance=1e-2).mode
     return Whitening(mode, build_transport(design, prior, mode, is_mean=exact_mode is not None))
 
 
-def fit(design: Design, settings: Sampling) -> Estimate:
+def fit(design: Design, settings: SamplingSettings) -> Estimate:
     """Sample the posterior by NUTS, again with shorter steps if a few draws diverge."""
     # These load numba, which takes a second.
     from bayes_sofr.engines.nuts.samplers import sample, slow_path_notes
     from bayes_sofr.engines.nuts.target import PosteriorDensity
 
-    mode, transport = whitening(design, settings)
+    mode, transport = find_whitening(design, settings)
     density = PosteriorDensity(design, transport)
     divergences = []
     for acceptance in _TARGET_ACCEPTANCES:
@@ -63,7 +63,7 @@ def fit(design: Design, settings: Sampling) -> Estimate:
     return replace(estimate, notes=(*estimate.notes, *remarks, *slow_path_notes(density)))
 
 
-def from_sample(
+def estimate_from_draws(
     design: Design, draws: Array, log_sd_draws: Array, statistics: dict[str, Array]
 ) -> Estimate:
     """Return the estimate that another sampler's draws give. The arrays are as in `ChainDraws`."""
@@ -73,7 +73,7 @@ def from_sample(
     mode = None
     if is_wide(design, prior):
         log_sigma = coefficients[-1]
-        mode = Regression(design, prior).mode(log_sd, log_sigma)
+        mode = ConjugateRegression(design, prior).mode(log_sd, log_sigma)
     mode = mode or marginal.first_mode(design, prior, (coefficients, log_sd))
     return _summarise_chains(design, mode, ChainDraws(draws, log_sd_draws, statistics), seed=0)
 
@@ -97,7 +97,10 @@ def _summarise_chains(
     draws = np.concatenate(chains.draws)
     log_sd_draws = np.concatenate(chains.log_sd_draws)
     if is_wide(design, prior):
-        typical = exact.typical_mode(Regression(design, prior), draws, log_sd_draws) or nearby_mode
+        typical = (
+            exact.typical_mode(ConjugateRegression(design, prior), draws, log_sd_draws)
+            or nearby_mode
+        )
         if notes:
             notes.append(_wide_model_note())
     else:

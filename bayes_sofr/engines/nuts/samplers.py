@@ -7,7 +7,7 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import cores, progress_bar
-from bayes_sofr.engines.interface import Sampling
+from bayes_sofr.engines.interface import SamplingSettings
 from bayes_sofr.engines.nuts import nutpie_runs
 from bayes_sofr.engines.nuts.convergence import ChainDraws
 from bayes_sofr.engines.nuts.nutpie_runs import NutpieRun, RunOutput, RunPlan
@@ -20,7 +20,7 @@ _MAX_START_HALVINGS = 20
 _SECONDS_BETWEEN_CHECKS = 0.2
 
 
-def sample(density: PosteriorDensity, settings: Sampling, acceptance: float) -> ChainDraws:
+def sample(density: PosteriorDensity, settings: SamplingSettings, acceptance: float) -> ChainDraws:
     """Run NUTS once, with its step size tuned to the mean `acceptance`, and return the draws."""
     floor = density(density.centre)[0] - _MAX_START_DEFICIT * len(density.centre)
     plan = RunPlan(
@@ -76,7 +76,9 @@ def _initial_point(density: PosteriorDensity, floor: float, seed: int) -> Array:
     return centre + offset
 
 
-def _wait_for_draws(run: NutpieRun, density: PosteriorDensity, settings: Sampling) -> RunOutput:
+def _wait_for_draws(
+    run: NutpieRun, density: PosteriorDensity, settings: SamplingSettings
+) -> RunOutput:
     """Show a progress bar until the chains end, and return their draws.
 
     An error or Ctrl-C stops the chains and is raised. nutpie's blocking call would answer Ctrl-C

@@ -23,7 +23,7 @@ from bayes_sofr.engines.nuts.likelihood_kernel import (
 )
 from bayes_sofr.engines.nuts.transport import Transport
 from bayes_sofr.families.compiled.kernel import CompiledLoop, KernelTask
-from bayes_sofr.families.compiled.machine import LOOP
+from bayes_sofr.families.compiled.machine import LOOP_SIGNATURE
 
 
 class PosteriorDensity:
@@ -185,7 +185,7 @@ def _python_loop(design: Design, on_error: Callable[[BaseException], None]) -> _
             on_error(error)
 
     table = _LoopTable()
-    table.start_loop(LOOP(loop), len(design))
+    table.start_loop(LOOP_SIGNATURE(loop), len(design))
     table.add_work(0)
     return table
 
@@ -203,13 +203,13 @@ def _likelihood_arrays(
         entry = PredictorEntry(
             first_coefficient=span.start,
             dense_start=dense_start,
-            dense_stop=dense_start + matrix.split,
+            dense_stop=dense_start + matrix.dense_size,
             group_start=group_start,
             group_stop=group_start + len(matrix.codes),
             length=1 if constant else len(design),
         )
         predictors.append(entry)
-        group_coefficients.append(matrix.codes + matrix.split + span.start)
+        group_coefficients.append(matrix.codes + matrix.dense_size + span.start)
         dense_start = entry.dense_stop
         group_start = entry.group_stop
     return LikelihoodArrays(

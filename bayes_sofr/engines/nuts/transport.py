@@ -23,7 +23,7 @@ from scipy import linalg
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.bordered import Bordered
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.gaussian.algebra import Information, part
+from bayes_sofr.engines.gaussian.algebra import Information, submatrix
 from bayes_sofr.engines.gaussian.information import information_matrix, positive_curvature
 from bayes_sofr.engines.gaussian.laplace import LARGEST_SHIFT, corrected_gaussian
 from bayes_sofr.engines.gaussian.mode import Mode
@@ -310,9 +310,9 @@ def _factorise(
             above = np.hstack([crossed[:, term], roots[:, :term, term]])
             group_factors.append(_GroupFactor(roots[:, term, term], above))
         explained = np.tensordot(crossed, crossed, ((0, 1), (0, 1)))
-        precision = part(information.corner, places) - explained
+        precision = submatrix(information.corner, places) - explained
     else:
-        precision = part(information, order)
+        precision = submatrix(information, order)
     return _upper_cholesky(precision + np.diag(diagonal[order[: len(precision)]])), group_factors
 
 

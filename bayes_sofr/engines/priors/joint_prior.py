@@ -57,7 +57,7 @@ class CoefficientPrior:
         return self.weights.any(axis=0)
 
     @cached_property
-    def is_heavy(self) -> Array:
+    def is_student_t(self) -> Array:
         """For each coefficient, whether its prior is Student t."""
         return np.isfinite(self.tail_df)
 
@@ -65,7 +65,7 @@ class CoefficientPrior:
         """Return the prior precision that the penalties give each coefficient at these log sds."""
         return np.exp(-2 * log_sd) @ self.weights
 
-    def kernel(self, coefficients: Array, penalty: Array) -> tuple[Array, Array]:
+    def unnormalised_log_density(self, coefficients: Array, penalty: Array) -> tuple[Array, Array]:
         """Return the coefficients' unnormalised log prior, and their effective prior precisions.
 
         The log prior's gradient is -precision (coefficients - location). Coefficients lie along
@@ -73,12 +73,12 @@ class CoefficientPrior:
         """
         precision = self.linear_precision + penalty
         squares = precision * (coefficients - self.location) ** 2
-        if self.is_heavy.any():
-            nu = self.tail_df[self.is_heavy]
-            heavy_squares = squares[..., self.is_heavy]
+        if self.is_student_t.any():
+            nu = self.tail_df[self.is_student_t]
+            heavy_squares = squares[..., self.is_student_t]
             precision = precision + np.zeros_like(squares)
-            precision[..., self.is_heavy] *= (nu + 1) / (nu + heavy_squares)
-            squares[..., self.is_heavy] = (nu + 1) * np.log1p(heavy_squares / nu)
+            precision[..., self.is_student_t] *= (nu + 1) / (nu + heavy_squares)
+            squares[..., self.is_student_t] = (nu + 1) * np.log1p(heavy_squares / nu)
         return -0.5 * squares.sum(axis=-1), precision
 
     def log_density(self, coefficients: Array, log_sd: Array) -> Array:
@@ -87,7 +87,7 @@ class CoefficientPrior:
         Coefficients with a flat prior add nothing.
         """
         penalty = self.penalty(log_sd)
-        unnormalised, _ = self.kernel(coefficients, penalty)
+        unnormalised, _ = self.unnormalised_log_density(coefficients, penalty)
         return unnormalised + self._half_log_determinant(penalty) + self._log_constant()
 
     def _half_log_determinant(self, penalty: Array) -> Array:
@@ -97,8 +97,8 @@ class CoefficientPrior:
     def _log_constant(self) -> float:
         """Return the part of the log normalising constant that the prior sds do not change."""
         is_linear = self.linear_precision > 0
-        is_normal = (is_linear | self.is_penalised) & ~self.is_heavy
-        nu = self.tail_df[self.is_heavy]
+        is_normal = (is_linear | self.is_penalised) & ~self.is_student_t
+        nu = self.tail_df[self.is_student_t]
         of_scales = np.log(self.linear_precision[is_linear]).sum() / 2
         of_normals = -is_normal.sum() * LOG_TWO_PI / 2
         of_students = -np.sum(special.betaln(0.5, nu / 2) + np.log(nu) / 2)
@@ -129,7 +129,7 @@ class JointPrior(CoefficientPrior):
         """For each prior sd, whether it is estimated rather than fixed."""
         return self.lower < self.upper
 
-    def normaliser(self, log_sd: Array) -> float:
+    def log_sd_terms(self, log_sd: Array) -> float:
         """Return the terms of the log prior that depend on the log sds alone.
 
         They are half the log pseudo-determinant of the penalties, and the hyperpriors.

@@ -22,7 +22,7 @@ from bayes_sofr.engines.pymc.variables import (
 )
 from bayes_sofr.engines.pymc.whitening import unwhiten
 from bayes_sofr.families.backends import symbolic
-from bayes_sofr.families.censoring import Censored
+from bayes_sofr.families.censoring import CensoredLikelihood
 from bayes_sofr.formula.priors import Prior
 from bayes_sofr.terms.penalties import Penalties
 
@@ -110,7 +110,7 @@ def _predictor(
     for block in design.layout.blocks_of(parameter):
         coefficients = pt.atleast_1d(by_block[block])
         if block.term.is_group:
-            levels = matrix.codes[group_term] - (block.columns.start - matrix.split)
+            levels = matrix.codes[group_term] - (block.columns.start - matrix.dense_size)
             predictor = predictor + coefficients[levels] * matrix.values[group_term]
             group_term += 1
         else:
@@ -308,7 +308,7 @@ def _censored_log_density(
     import pytensor.tensor as pt
 
     by_row = pt.zeros(len(design.response.y))
-    for part, rows, response in Censored(design.family).parts(design.response):
+    for part, rows, response in CensoredLikelihood(design.family).parts(design.response):
         at_rows = {name: pt.broadcast_to(x, by_row.shape)[rows] for name, x in parameters.items()}
         y = pt.cast(value[rows], "float64") if part is design.family else response.y
         log_density = part.log_density_in(symbolic(), y, **at_rows, **response.known)

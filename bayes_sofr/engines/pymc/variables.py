@@ -68,7 +68,7 @@ def variable_draws(
     """
     variables = []
     for block in layout.blocks:
-        coefficients = block.term.own_coefficients(draws[..., block.coefficients])
+        coefficients = block.term.to_term_coefficients(draws[..., block.coefficients])
         variables.append((coefficient_variable(block), coefficients))
         if has_random_sd(block):
             variables.append((sd_variable(block), np.exp(log_sd_draws[..., block.sds])))

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 
 LoopFunction: TypeAlias = "_CFunctionType"
 # void loop(int64 *table, int64 folds, int64 paths, int64 rows)
-LOOP = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+LOOP_SIGNATURE = ctypes.CFUNCTYPE(
+    None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64
+)
 
 _lock = threading.Lock()
 
@@ -41,7 +43,7 @@ def compile_loop(source: str) -> LoopFunction:
         machine = target.create_target_machine(llvm.get_host_cpu_name(), features, opt=2, jit=True)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
         engine.finalize_object()
-        loop = LOOP(engine.get_function_address("loop"))
+        loop = LOOP_SIGNATURE(engine.get_function_address("loop"))
         vars(loop)["engine"] = engine  # which owns the machine code
         return loop
 

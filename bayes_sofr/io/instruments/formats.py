@@ -4,7 +4,7 @@ import re
 from typing import Final, Literal, TypeAlias
 
 from bayes_sofr.errors import InputError
-from bayes_sofr.io.decoding import unicode_form
+from bayes_sofr.io.decoding import detect_unicode_encoding
 
 FileFormat: TypeAlias = Literal[
     "text", "Excel", "Parquet", "JCAMP-DX", "Galactic SPC", "Bruker OPUS", "MATLAB", "R data"
@@ -59,7 +59,7 @@ def detect_format(raw: bytes, name: str = "") -> FileFormat:
     for signature, description in _UNSUPPORTED_BY_SIGNATURE.items():
         if head.startswith(signature):
             raise _unsupported_format_error(description)
-    if unicode_form(head) or not _is_binary(head):
+    if detect_unicode_encoding(head) or not _is_binary(head):
         return TEXT
     if head[1:2] in (b"K", b"L", b"M") and b"\0" in head[:32]:  # SPC's byte for its version
         return SPC

@@ -10,13 +10,13 @@ import pandas as pd
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warn
-from bayes_sofr.data.headers import BARE, LEAST_GRID_POINTS
+from bayes_sofr.data.headers import BARE_STEM, LEAST_GRID_POINTS
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.instruments.spectrum import Spectra, is_strictly_monotone
 from bayes_sofr.io.naming import curve_column_names
 
 # The column that holds the stem of each spectrum's file.
-SAMPLE = "sample"
+SAMPLE_COLUMN = "sample"
 
 _LEAST_SHARED_RANGE = 0.9
 # As a share of a step: grids that differ only by their rounding are the same.
@@ -63,13 +63,13 @@ def spectra_table(files: Sequence[FileSpectra]) -> tuple[pd.DataFrame, Array]:
 
     row_counts = [len(part.values) for part in parts]
     row_paths = np.repeat(paths, row_counts)
-    labels = pd.DataFrame({SAMPLE: np.repeat([file.stem for file in files], row_counts)})
+    labels = pd.DataFrame({SAMPLE_COLUMN: np.repeat([file.stem for file in files], row_counts)})
     if len(set(paths)) < len(row_paths):
         labels["scan"] = labels.groupby(row_paths).cumcount() + 1
-    curve = pd.DataFrame(values, columns=curve_column_names(BARE, grid))
+    curve = pd.DataFrame(values, columns=curve_column_names(BARE_STEM, grid))
     table = pd.concat([labels, curve], axis=1)
     grid_label = next(filter(None, grid_labels), "")
-    table.attrs = {"grids": {BARE: grid_label}} if grid_label else {}
+    table.attrs = {"grids": {BARE_STEM: grid_label}} if grid_label else {}
     return table, row_paths
 
 

@@ -61,7 +61,7 @@ class Margin:
         """Return whether the effect has a meaning at each point. Elsewhere its values are zero."""
         return np.ones(len(points[0]), dtype=bool)
 
-    def remainder(self, values: Any) -> Array | None:
+    def omitted_variance(self, values: Any) -> Array | None:
         """Return each row's prior variance that the columns leave out, or None if they leave none.
 
         It is in units of the prior variance of one coefficient.

@@ -13,7 +13,7 @@ _RECIPES = (
     variable_domain.VariableDomainTerm(),
     smooths.SurfaceTerm(),
     af.AdditiveTerm(),
-    gp.Process(),
+    gp.GaussianProcessTerm(),
     smooths.GroupTerm(),
 )
 RECIPES: dict[str, Recipe] = {recipe.name: recipe for recipe in _RECIPES}

@@ -29,7 +29,7 @@ _CELLS_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
-class Additive(CurveMargin):
+class AdditiveMargin(CurveMargin):
     """The margin of af(): the integrals along a curve of a tensor product basis for F(x, s).
 
     A function of s alone would only move the intercept. So at each s, F is centred over the
@@ -128,7 +128,9 @@ class AdditiveTerm(Recipe):
         trends = removed_trends(x.steps, state, prepared, shares @ prepared, is_shrunk=False)
         shrinks_slope = trends is not None or any(step.hides_level for step in x.steps)
         along = Spline.learn(x.name, grid, *spline_settings(spec, 1), state.cuts)
-        margin = Additive(x.name, state, height, along, np.asarray(means), envelope, shrinks_slope)
+        margin = AdditiveMargin(
+            x.name, state, height, along, np.asarray(means), envelope, shrinks_slope
+        )
         return LearnedMargin(margin, margin.integrals(prepared))
 
 

@@ -8,6 +8,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.errors import check_share
+from bayes_sofr.terms.basis_candidates import AUTO, BasisCandidate, make_candidate
 from bayes_sofr.terms.curve_state import PreparedCurves, needs_whole_curves, used_points
 from bayes_sofr.terms.fpca import Decomposition, is_sparse
 from bayes_sofr.terms.identifiability import RANK_VARIANCE_SHARE, CurveCheck
@@ -17,7 +18,6 @@ from bayes_sofr.terms.recipes.recipe import Input, LearnedMargin, Recipe, TermSp
 from bayes_sofr.terms.recipes.signal import INTEGRAL
 from bayes_sofr.terms.recipes.spline_terms import SplineSettings, spline_margin
 from bayes_sofr.terms.recipes.term_options import Option, check_basis_size, one_of, or_auto
-from bayes_sofr.terms.rungs import AUTO, Rung, make_candidate
 
 # The numbers of components that "auto" tries.
 _AUTO_COUNTS = (*range(1, 13), 14, 16, 18, 20, 25, 30, 40, 50)
@@ -46,7 +46,7 @@ class FpcTerm(Recipe):
     equation = INTEGRAL
     allows_gaps = True
     is_linear_in_curve = True
-    too_coarse = "has too few components"
+    too_coarse_phrase = "has too few components"
 
     def margin(self, spec: TermSpec, position: int, training: Training) -> LearnedMargin:
         """Learn the scores' margin at position 0, or that of `by` or `over` at position 1."""
@@ -61,7 +61,7 @@ class FpcTerm(Recipe):
         centre = self.has_main_effect(spec, position, training)
         return spline_margin(x, training, centre, SplineSettings("pspline", k, order=2))
 
-    def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
+    def basis_candidates(self, spec: TermSpec, training: Training) -> Iterator[BasisCandidate]:
         """Yield the scores for each number of components that "auto" tries, from 1 to 50."""
         x = spec.inputs[0]
         state, prepared, grid = _prepare_for_scores(training, x)
@@ -69,14 +69,16 @@ class FpcTerm(Recipe):
         empty = Scores(x.name, state, decomposition, size=0, penalty=spec.setting("penalty"))
         return _larger_candidates(empty, _AUTO_COUNTS, prepared, grid, training.weights)
 
-    def finer(self, margin: Scores, values: Curves, weights: Array) -> Iterator[Rung]:
+    def finer_candidates(
+        self, margin: Scores, values: Curves, weights: Array
+    ) -> Iterator[BasisCandidate]:
         """Yield the scores for a few numbers of components above the fitted one."""
         counts = [count for count in _AUTO_COUNTS[2::3] if count > margin.size]
         prepared, grid = margin.curve.prepare(values)
         for candidate in _larger_candidates(margin, counts, prepared, grid, weights):
             yield replace(candidate, options={"k": AUTO})
 
-    def check(self, margin: Scores, curves: Curves, weights: Array) -> CurveCheck:
+    def check_identifiability(self, margin: Scores, curves: Curves, weights: Array) -> CurveCheck:
         """Return the curves' rank and the scores' condition number, with an overlap of zero."""
         decomposition = margin.decomposition
         condition = decomposition.eigenvalues[0] / decomposition.eigenvalues[margin.size - 1]
@@ -85,7 +87,7 @@ class FpcTerm(Recipe):
 
 def _larger_candidates(
     margin: Scores, counts: Sequence[int], prepared: Array, grid: Array, weights: Array
-) -> Iterator[Rung]:
+) -> Iterator[BasisCandidate]:
     """Yield a candidate for each of the `counts` of components that is above the margin's size.
 
     A count is capped at the components that the curves have, and at a third of the rows, which

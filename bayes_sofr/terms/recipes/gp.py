@@ -15,17 +15,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_sofr.base import limits
-from bayes_sofr.base.arrays import Array, evenly
+from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.errors import InputError
 from bayes_sofr.terms.bases import fix_signs
+from bayes_sofr.terms.basis_candidates import AUTO, BasisCandidate, ChosenOptions, make_candidate
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.grids import interpolate
 from bayes_sofr.terms.margins.margin import CurveMargin, check_in_domain
 from bayes_sofr.terms.recipes.recipe import Input, LearnedMargin, Recipe, TermSpec, Training
 from bayes_sofr.terms.recipes.term_options import Option, check_basis_size, or_auto
-from bayes_sofr.terms.rungs import AUTO, ChosenOptions, Rung, make_candidate
 
 # The length scales and the numbers of eigenvectors that "auto" tries. It starts from the first.
 _AUTO_LENGTHS = (4.0, 1.0, 1.4, 2.0, 2.8, 5.6, 8.0, 16.0)
@@ -63,7 +63,7 @@ class AnchorDistances:
         _, distinct_rows = np.unique(fingerprints, return_index=True)
         anchors = prepared[distinct_rows] - mean
         anchors = anchors[np.argsort(anchors**2 @ quadrature, kind="stable")]
-        anchors = anchors[evenly(len(anchors), max_anchors)]
+        anchors = anchors[evenly_spaced_positions(len(anchors), max_anchors)]
         unscaled = cls(mean, anchors, quadrature, median=1.0)
         between = unscaled.squared_distances(anchors + mean)[np.triu_indices(len(anchors), 1)]
         return replace(unscaled, median=float(np.median(between)))
@@ -137,7 +137,7 @@ class GaussianProcessMargin(CurveMargin):
         points = check_in_domain(points, self.curve)
         return interpolate(self.gradients, self.curve.domain, points).T
 
-    def remainder(self, values: Curves) -> Array:
+    def omitted_variance(self, values: Curves) -> Array:
         """Return each curve's prior variance that the columns miss, beyond that of training rows.
 
         Far from the training curves the columns vanish, and the process does not.
@@ -165,7 +165,7 @@ def _check_length(label: str, name: str, value: object) -> float:
     return float(value)
 
 
-class Process(Recipe):
+class GaussianProcessTerm(Recipe):
     """The term gp(x): a Gaussian process whose argument is a whole curve."""
 
     name = "gp"
@@ -207,7 +207,7 @@ class Process(Recipe):
         left_out = max(float(margin.missed_variance(covariances).max()), 0) * 1.001 + 1e-9
         return LearnedMargin(replace(margin, left_out=left_out), (covariances - centre) @ loadings)
 
-    def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
+    def basis_candidates(self, spec: TermSpec, training: Training) -> Iterator[BasisCandidate]:
         """Yield a basis for each length scale and k that "auto" tries, or that is given."""
         x, weights = spec.inputs[0], training.weights
         automatic = [name for name in self.options if spec.setting(name) == AUTO]
@@ -224,7 +224,7 @@ class Process(Recipe):
                 yield make_candidate(options, columns[:, :k], np.eye(k), weights)
 
 
-def rough_columns(prepared: Array, quadrature: Array) -> Array | None:
+def small_gp_basis(prepared: Array, quadrature: Array) -> Array | None:
     """Return a small Gaussian process basis at these curves, to test a linear term against.
 
     Return None if the curves have gaps, or if those taken for anchors are all the same.

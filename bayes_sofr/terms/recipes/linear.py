@@ -44,7 +44,7 @@ class LagsTerm(Recipe):
     modifiers = {"by": "factor"}
     equation = '<span class="operator">∑</span><sub><i>l</i>≤{lags}</sub> {effect} {factors}'
 
-    def completed(self, spec: TermSpec) -> TermSpec:
+    def complete_spec(self, spec: TermSpec) -> TermSpec:
         """Return the term with its count and any `by` moved into its one input.
 
         Here `by` names the series within which lags are taken. Raise an error if there is no count.

@@ -11,13 +11,13 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Factor
 from bayes_sofr.errors import InputError
+from bayes_sofr.terms.basis_candidates import AUTO, BasisCandidate, ChosenOptions
 from bayes_sofr.terms.curve_state import CurveState, PreparedCurves
 from bayes_sofr.terms.identifiability import CurveCheck
 from bayes_sofr.terms.kinds import InputKind, Modifier, TermKind
 from bayes_sofr.terms.margins import Levels, Margin, Numbers
-from bayes_sofr.terms.names import quoted
+from bayes_sofr.terms.names import quote_name
 from bayes_sofr.terms.recipes.term_options import Option
-from bayes_sofr.terms.rungs import AUTO, ChosenOptions, Rung
 from bayes_sofr.terms.steps import Step
 
 Value = TypeVar("Value")
@@ -52,7 +52,7 @@ class Input:
 
     def spell(self, with_tuning: bool) -> str:
         """Return the input as formula text, with its steps' tuning options only `with_tuning`."""
-        text = quoted(self.expression) if self.kind == "curve" else self.expression
+        text = quote_name(self.expression) if self.kind == "curve" else self.expression
         for step in self.steps:
             text = step.spell(text, with_tuning)
         return text
@@ -192,7 +192,7 @@ class Recipe:
     letter: ClassVar[str] = "β"
     equation: ClassVar[str] = "{effect} {factors}"
     # What a warning says of the term when a finer version fits better.
-    too_coarse: ClassVar[str] = "has too coarse a basis"
+    too_coarse_phrase: ClassVar[str] = "has too coarse a basis"
 
     # Constraints: to be orthogonal to the unpenalised functions that it repeats, and to a constant.
     avoids_repeats: ClassVar[bool] = False
@@ -202,7 +202,7 @@ class Recipe:
     # It can use curves that have missing points.
     allows_gaps: ClassVar[bool] = False
     # Each curve ends at its last value. What is missing after that is no gap, and is not filled.
-    has_own_ends: ClassVar[bool] = False
+    has_variable_domain: ClassVar[bool] = False
     # Its effect is a coefficient function, and not a summary of something more flexible.
     is_linear_in_curve: ClassVar[bool] = False
 
@@ -210,7 +210,7 @@ class Recipe:
         """Return the number of directions, such as 2 for a surface, that options can be set for."""
         return len(self.inputs) + (modifier == "over")
 
-    def completed(self, spec: TermSpec) -> TermSpec:
+    def complete_spec(self, spec: TermSpec) -> TermSpec:
         """Check the options against each other, and return the term with any that they imply.
 
         By default, a period implies a cyclic basis and is an error with any other.
@@ -277,11 +277,13 @@ class Recipe:
             for other in training.neighbours
         )
 
-    def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
+    def basis_candidates(self, spec: TermSpec, training: Training) -> Iterator[BasisCandidate]:
         """Yield the bases among which "auto" chooses for the first margin, the simplest first."""
         raise NotImplementedError
 
-    def finer(self, margin: Any, values: Any, weights: Array) -> Iterator[Rung]:
+    def finer_candidates(
+        self, margin: Any, values: Any, weights: Array
+    ) -> Iterator[BasisCandidate]:
         """Yield a few bases with more detail than a fitted margin, to test if it is too coarse.
 
         `margin` is a first margin that this recipe made, and `values` are its input's. A
@@ -289,6 +291,8 @@ class Recipe:
         """
         return iter(())
 
-    def check(self, margin: Any, curves: Curves, weights: Array) -> CurveCheck | None:
+    def check_identifiability(
+        self, margin: Any, curves: Curves, weights: Array
+    ) -> CurveCheck | None:
         """Return how well the training curves identify `margin`, or None if that has no test."""
         return None

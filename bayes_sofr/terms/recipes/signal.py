@@ -9,6 +9,14 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves
+from bayes_sofr.terms.basis_candidates import (
+    AUTO,
+    BasisCandidate,
+    ChosenOptions,
+    doubling_sizes,
+    is_uneven,
+    make_candidate,
+)
 from bayes_sofr.terms.identifiability import (
     CurveCheck,
     check_curves,
@@ -27,14 +35,6 @@ from bayes_sofr.terms.recipes.spline_terms import (
     spline_settings,
 )
 from bayes_sofr.terms.recipes.term_options import DOMAIN, PERIOD, spline_options
-from bayes_sofr.terms.rungs import (
-    AUTO,
-    ChosenOptions,
-    Rung,
-    doubling_sizes,
-    is_uneven,
-    make_candidate,
-)
 
 INTEGRAL = '{factors} <span class="operator">∫</span> {curve}(<i>s</i>) {effect} d<i>s</i>'
 _DEFAULT_K_IN_A_SURFACE = 10
@@ -79,7 +79,7 @@ class SignalTerm(Recipe):
         centre = self.has_main_effect(spec, position, training)
         return spline_margin(x, training, centre, settings)
 
-    def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
+    def basis_candidates(self, spec: TermSpec, training: Training) -> Iterator[BasisCandidate]:
         """Yield the splines that "auto" tries: doublings of k, with penalties of order 2, 1 and 0.
 
         On a very uneven grid their knots follow the points, unless the formula names a basis.
@@ -98,7 +98,9 @@ class SignalTerm(Recipe):
             columns = Signal(x.name, state, mean, spline).integrals(prepared)
             yield make_candidate(options, columns, spline.penalty_root(), weights)
 
-    def finer(self, margin: Signal, values: Curves, weights: Array) -> Iterator[Rung]:
+    def finer_candidates(
+        self, margin: Signal, values: Curves, weights: Array
+    ) -> Iterator[BasisCandidate]:
         """Yield one much larger spline basis with a ridge penalty, if the grid has room for it."""
         grid, cuts = margin.curve.domain, margin.curve.cuts
         k = min(max(_MIN_FINER_K, 2 * margin.size), len(grid), _MAX_FINER_K)
@@ -108,7 +110,7 @@ class SignalTerm(Recipe):
             columns = replace(margin, spline=spline).columns(values)
             yield make_candidate({"k": AUTO}, columns, np.eye(k), weights)
 
-    def check(self, margin: Signal, curves: Curves, weights: Array) -> CurveCheck:
+    def check_identifiability(self, margin: Signal, curves: Curves, weights: Array) -> CurveCheck:
         """Return the measures of how well the training curves identify beta(s)."""
         prepared, _ = margin.curve.prepare(curves)
         return check_curves(margin, prepared, margin.integrals(prepared), weights)

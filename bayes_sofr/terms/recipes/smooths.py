@@ -7,18 +7,18 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.table import Factor
+from bayes_sofr.terms.basis_candidates import (
+    AUTO,
+    BasisCandidate,
+    ChosenOptions,
+    doubling_sizes,
+    make_candidate,
+)
 from bayes_sofr.terms.margins import Levels, Spline
 from bayes_sofr.terms.recipes.linear import Linear
 from bayes_sofr.terms.recipes.recipe import LearnedMargin, Recipe, TermSpec, Training
 from bayes_sofr.terms.recipes.spline_terms import order_choices, spline_margin, spline_settings
 from bayes_sofr.terms.recipes.term_options import PERIOD, spline_options
-from bayes_sofr.terms.rungs import (
-    AUTO,
-    ChosenOptions,
-    Rung,
-    doubling_sizes,
-    make_candidate,
-)
 
 _MIN_AUTO_K = 10
 _MAX_AUTO_K = 80
@@ -58,7 +58,7 @@ class SmoothTerm(Recipe):
                 training.notes.append(remark)
         return spline_margin(spec.inputs[0], training, centre, spline_settings(spec, 0))
 
-    def rungs(self, spec: TermSpec, training: Training) -> Iterator[Rung]:
+    def basis_candidates(self, spec: TermSpec, training: Training) -> Iterator[BasisCandidate]:
         """Yield the splines that "auto" tries: k from 10 to 80, with penalties of order 2 and 1."""
         values = training.values[spec.inputs[0]]
         for k in doubling_sizes(_MIN_AUTO_K, _MAX_AUTO_K, len(np.unique(values))):
@@ -68,7 +68,9 @@ class SmoothTerm(Recipe):
                 columns = spline.columns(values)
                 yield make_candidate(options, columns, spline.penalty_root(), training.weights)
 
-    def finer(self, margin: Spline, values: Array, weights: Array) -> Iterator[Rung]:
+    def finer_candidates(
+        self, margin: Spline, values: Array, weights: Array
+    ) -> Iterator[BasisCandidate]:
         """Yield one P-spline of up to four times the fitted size, if the values allow much more."""
         if margin.is_periodic:
             values = (values - margin.low) % (margin.high - margin.low)

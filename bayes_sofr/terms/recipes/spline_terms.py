@@ -6,10 +6,10 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
+from bayes_sofr.terms.basis_candidates import ChosenOptions
 from bayes_sofr.terms.kinds import BasisName
 from bayes_sofr.terms.margins import Spline
 from bayes_sofr.terms.recipes.recipe import Input, LearnedMargin, TermSpec, Training
-from bayes_sofr.terms.rungs import ChosenOptions
 
 # Numbers of seasons, weekdays, months, hours, weeks, days and their usual parts.
 _CALENDAR_COUNTS = (4, 6, 7, 8, 12, 24, 36, 48, 52, 60, 72, 96, 144, 168, 288, 360, 365, 366, 1440)

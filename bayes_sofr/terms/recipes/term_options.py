@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError, check_choice, check_count
 from bayes_sofr.terms.bases import BASES
+from bayes_sofr.terms.basis_candidates import AUTO
 from bayes_sofr.terms.kinds import BasisName
-from bayes_sofr.terms.rungs import AUTO
 
 OptionValue: TypeAlias = bool | int | float | str | None
 # Takes the term's label, the option's name and a value. It returns the value, or raises an error.
@@ -29,7 +29,7 @@ class Option:
     by_direction: bool = False
     is_last: bool = False
 
-    def checked(
+    def check_value(
         self, label: str, name: str, value: object, directions: int
     ) -> OptionValue | tuple[OptionValue, ...]:
         """Return a formula's value for the option, as a tuple if `by_direction`, or raise an error.

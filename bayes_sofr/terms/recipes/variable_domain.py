@@ -25,7 +25,7 @@ _MAX_BRIDGED_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Ending(CurveMargin):
+class VariableDomainMargin(CurveMargin):
     """The margin of a variable-domain term: each curve's means against the basis of beta(s, T).
 
     `along` is the spline in s, and `end` that in a curve's last point T. A curve is not centred, as
@@ -70,7 +70,7 @@ class Ending(CurveMargin):
         left = np.where(is_first, start, middles)
         right = np.where(is_last, points, np.roll(middles, -1))
 
-        ends = ends_of(values, grid)
+        ends = last_observed_points(values, grid)
         lengths = ends[rows] - start
         shares = np.divide(right - left, lengths, out=np.ones(len(rows)), where=lengths > 0)
         weighted = csr_array((shares * values[rows, columns], (rows, columns)), values.shape)
@@ -110,13 +110,13 @@ class VariableDomainTerm(Recipe):
     )
     allows_gaps = True
     is_linear_in_curve = True
-    has_own_ends = True
+    has_variable_domain = True
 
     def directions(self, modifier: Modifier) -> int:
         """Return 2, for the grid's s and the end T."""
         return 2
 
-    def completed(self, spec: TermSpec) -> TermSpec:
+    def complete_spec(self, spec: TermSpec) -> TermSpec:
         """Return the term unchanged, or raise if a step needs whole curves or omits a band."""
         steps = spec.inputs[0].steps
         if needs_whole_curves(steps) or any(step.cuts for step in leading_ranges(steps)):
@@ -131,7 +131,7 @@ class VariableDomainTerm(Recipe):
         x, weights = spec.inputs[0], training.weights
         curves = training.values[x]
         state, values, grid = training.prepare_curves(x, fill=False)
-        ends = ends_of(values, grid)
+        ends = last_observed_points(values, grid)
         if np.ptp(ends) == 0:
             raise InputError(
                 f"every curve ends at {ends[0]:g}. Leave the values after a curve's end missing, "
@@ -146,7 +146,7 @@ class VariableDomainTerm(Recipe):
             _note_bridged_gaps(spec.label, is_expected, is_observed, training)
         along = Spline.learn(x.name, domain, *spline_settings(spec, 0))
         end = Spline.learn("T", ends, *spline_settings(spec, 1))
-        margin = Ending(x.name, state, along, end, centre=np.zeros(0))
+        margin = VariableDomainMargin(x.name, state, along, end, centre=np.zeros(0))
         means = margin.basis_means(*state.prepare(curves))
         centre = weights @ means / weights.sum()
         return LearnedMargin(replace(margin, centre=centre), means - centre)
@@ -178,6 +178,6 @@ def _note_bridged_gaps(
     training.notes.append(note)
 
 
-def ends_of(values: Array, grid: Array) -> Array:
+def last_observed_points(values: Array, grid: Array) -> Array:
     """Return the last grid point at which each curve has a value that is not NaN."""
     return grid[::-1][np.isnan(values)[:, ::-1].argmin(axis=1)]

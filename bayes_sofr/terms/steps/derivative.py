@@ -31,7 +31,7 @@ class Derivative(Step):
     hides_level = True
 
     @classmethod
-    def checked(
+    def from_options(
         cls,
         where: str,
         order: object = 1,

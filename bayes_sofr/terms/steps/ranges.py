@@ -24,7 +24,9 @@ class Range(Step):
     signature = ("start", "end")
 
     @classmethod
-    def checked(cls, where: str, start: object = None, end: object = None, **_: object) -> Self:
+    def from_options(
+        cls, where: str, start: object = None, end: object = None, **_: object
+    ) -> Self:
         """Return the step, or raise unless its ends are two different finite numbers."""
         if not (_is_finite_number(start) and _is_finite_number(end)) or start == end:
             raise InputError(

@@ -76,7 +76,7 @@ class Detrend(Step):
     hides_level = True
 
     @classmethod
-    def checked(cls, where: str, degree: object = 2, **_: object) -> Self:
+    def from_options(cls, where: str, degree: object = 2, **_: object) -> Self:
         """Return the step, or raise unless its degree is a whole number from 0 to 10."""
         return cls(check_count(f"{where}: degree", degree, 0, 10))
 

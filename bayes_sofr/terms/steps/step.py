@@ -45,7 +45,7 @@ class Step:
     hides_level: ClassVar[bool] = False
 
     @classmethod
-    def checked(cls, where: str, **options: object) -> Self:
+    def from_options(cls, where: str, **options: object) -> Self:
         """Check the options that a formula gives, and return the step. `where` starts any error."""
         return cls(**options)
 

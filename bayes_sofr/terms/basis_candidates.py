@@ -22,7 +22,7 @@ _MAX_UNEVENNESS = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Rung:
+class BasisCandidate:
     """One basis and penalty that "auto" may choose for a term's first margin.
 
     Attributes
@@ -32,16 +32,18 @@ class Rung:
     columns : array of shape (rows, coefficients)
         Its matrix, scaled so that under the term's prior the coefficients are independent and
         share one prior sd.
-    charge : float
+    complexity_cost : float
         What is subtracted from its log evidence, in order to favour simpler candidates.
     """
 
     options: ChosenOptions
     columns: Array
-    charge: float
+    complexity_cost: float
 
 
-def make_candidate(options: ChosenOptions, columns: Array, root: Array, weights: Array) -> Rung:
+def make_candidate(
+    options: ChosenOptions, columns: Array, root: Array, weights: Array
+) -> BasisCandidate:
     """Return the candidate with a margin's `columns` and the penalty D'D, where D is `root`.
 
     `weights` are those of the rows. Its cost grows with its size, and as its penalty's order falls.
@@ -49,10 +51,10 @@ def make_candidate(options: ChosenOptions, columns: Array, root: Array, weights:
     order = int(options.get("order", 2))
     cost = _COST_OF_DOUBLING_K * np.log2(columns.shape[1])
     cost += _COST_OF_A_LOWER_ORDER * (2 - order)
-    return Rung(options, prior_columns(columns, root, weights), float(cost))
+    return BasisCandidate(options, prior_whitened_columns(columns, root, weights), float(cost))
 
 
-def prior_columns(columns: Array, root: Array, weights: Array) -> Array:
+def prior_whitened_columns(columns: Array, root: Array, weights: Array) -> Array:
     """Return a margin's columns, transformed so that its prior makes their coefficients iid.
 
     The penalty is D'D, where D is `root`, and `weights` are those of the rows. Evidence needs a
