@@ -14,7 +14,7 @@ from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.curves import Curves
-from bayes_sofr.data.headers import LEAST_GRID_POINTS, grid_of, numeric_headers, parse_header
+from bayes_sofr.data.headers import MIN_GRID_POINTS, grid_of, numeric_headers, parse_header
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import InputError, InputWarning, check_choice
@@ -239,14 +239,14 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
 
         A pipeline's selection step may leave fewer columns than a curve needs.
         """
-        if self.n_features_in_ < LEAST_GRID_POINTS and terms == "signal(x)":
+        if self.n_features_in_ < MIN_GRID_POINTS and terms == "signal(x)":
             return " + ".join(f"x{j}" for j in range(self.n_features_in_))
         return terms
 
     def _model_data(self, spectra: Array) -> dict[str, Curves | Array]:
         """Return the spectra as the curve "x", and also as "x0", "x1", ... if columns are few."""
         data: dict[str, Curves | Array] = {"x": Curves(spectra, self.grid_)}
-        if spectra.shape[1] < LEAST_GRID_POINTS:
+        if spectra.shape[1] < MIN_GRID_POINTS:
             data |= {f"x{j}": column for j, column in enumerate(spectra.T)}
         return data
 

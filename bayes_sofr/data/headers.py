@@ -17,7 +17,7 @@ from bayes_sofr.base.messages import Message
 from bayes_sofr.data.spellings import AMBIGUOUS_NUMBER, ascii_number, parse_number
 from bayes_sofr.errors import InputError, listing
 
-LEAST_GRID_POINTS = 4
+MIN_GRID_POINTS = 4
 # The stem of a curve whose headers are numbers alone.
 BARE_STEM = "curve"
 

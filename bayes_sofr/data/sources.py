@@ -15,7 +15,7 @@ from bayes_sofr.data.conversion import convert_column, convert_data
 from bayes_sofr.data.curves import Curves, curves_with_ids, row_labels_of
 from bayes_sofr.data.dates import index_times, times_of
 from bayes_sofr.data.headers import (
-    LEAST_GRID_POINTS,
+    MIN_GRID_POINTS,
     curve_columns,
     grid_of,
     loosely_named_columns,
@@ -112,7 +112,7 @@ class Source:
         stems = [
             stem
             for stem, columns in self._columns_by_stem.items()
-            if len(columns) >= LEAST_GRID_POINTS
+            if len(columns) >= MIN_GRID_POINTS
         ]
         return [*self._curve_objects, *stems]
 
@@ -137,7 +137,7 @@ class Source:
         name_in_data = _match_name(name, [*self._curve_objects, *self._columns_by_stem])
         if name_in_data not in self.curve_names():
             columns = loosely_named_columns(self.names, name)
-            if len(columns) >= LEAST_GRID_POINTS:
+            if len(columns) >= MIN_GRID_POINTS:
                 self._columns_by_stem[name] = columns
                 return name
         if name_in_data is None:
@@ -166,7 +166,7 @@ class Source:
                 "Read a file with one spectrum a column with {}.", argument("transpose", True)
             )
         return InputError(
-            f"There is no curve {name!r}. A curve is {LEAST_GRID_POINTS} or more columns "
+            f"There is no curve {name!r}. A curve is {MIN_GRID_POINTS} or more columns "
             f"named like {name}_900, {name}_902, ..." + Message(", or a bs.Curves. ", " ") + hint
         )
 
@@ -231,9 +231,9 @@ class Source:
 
 def _check_curve_columns(stem: str, headers: list[str], grid: list[float]) -> None:
     """Raise if a curve has too few columns, or two columns for the same grid point."""
-    if len(grid) < LEAST_GRID_POINTS:
+    if len(grid) < MIN_GRID_POINTS:
         raise InputError(
-            f"The curve {stem!r} needs at least {LEAST_GRID_POINTS} columns, and has only "
+            f"The curve {stem!r} needs at least {MIN_GRID_POINTS} columns, and has only "
             f"{listing(headers)}. Supply more, or use them as scalar terms."
         )
     counts = Counter(grid)

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.messages import Message
+from bayes_sofr.base.messages import Message, argument, compose
 from bayes_sofr.errors import InputError, name_rows
 from bayes_sofr.families.response import EXACT
 from bayes_sofr.prediction.predictor import Predictor, TrainingRows
@@ -107,9 +107,16 @@ def _check_responses(
         )
     if differs.any():
         raise InputError(
-            f"{refusal}: their responses, {a.response_name} and {b.response_name}, differ, and so "
-            "do the scales of their densities. Give both the same response, and let the family "
-            "transform it: y with the family lognormal is the model log(y) with the family normal."
+            compose(
+                "{}: their responses, {} and {}, differ, and so do the scales of their densities. "
+                "Give both the same response, and let the family transform it: y with {} is the "
+                "model log(y) with {}.",
+                refusal,
+                a.response_name,
+                b.response_name,
+                argument("family", "lognormal"),
+                argument("family", "normal"),
+            )
         )
     first, second = a.response, b.response.take(order)
     kind_differs = first.kinds != second.kinds

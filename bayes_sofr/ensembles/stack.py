@@ -93,6 +93,7 @@ class Stack(Predictor):
 
     @cached_property
     def training(self) -> TrainingRows:
+        """The training rows that the members share, in the best member's order."""
         everyones = [member.training for member in self.members.values()]
         lags = max(training.lags for training in everyones)
         is_time = any(training.is_time for training in everyones)
@@ -134,27 +135,33 @@ class Stack(Predictor):
 
     @property
     def formulas(self) -> tuple[str, ...]:
+        """One line that stands for the formulas in tables, and counts the members."""
         return (f"an ensemble of {len(self.members)} models",)
 
     @property
     def notes(self) -> tuple[Note, ...]:
+        """The warnings and remarks that the stacking gave."""
         return self.stacking_notes
 
     @property
     def seed(self) -> int:
+        """The seed of the best member."""
         return self.best.seed
 
     @property
     def has_curves(self) -> bool:
+        """Whether any member has a curve among its covariates."""
         return any(member.has_curves for member in self.members.values())
 
     @property
     def duplicates(self) -> Array | None:
+        """The groups of training rows that are copies, as a member with curves finds them."""
         name = first_with_curves(self.members)
         return in_order(self.members[name].duplicates, self.row_orders[name])
 
     @property
     def replicates(self) -> Array | None:
+        """The groups of likely scans of one sample, as a member with curves finds them."""
         name = first_with_curves(self.members)
         return in_order(self.members[name].replicates, self.row_orders[name])
 
@@ -169,6 +176,7 @@ class Stack(Predictor):
         return replace(self, members=members, held_out_rows=rows)
 
     def response_variable(self, taken: Collection[str]) -> str:
+        """Return a name for the response in xarray data that is not among those `taken`."""
         return self.best.response_variable(taken)
 
     def _mixed(self, parts: list[Distribution]) -> Distribution:

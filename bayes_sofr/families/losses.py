@@ -95,7 +95,10 @@ class CompiledLoss(Loss):
         self.evaluate(None)
 
     def evaluate(self, changed: int | None) -> None:
-        """Compute `value`, and the gradient that is likely to be asked for next."""
+        """Compute the loss after the predictor at the position `changed` was set, or all (None).
+
+        The same pass stores one gradient: the one that was asked for after the last such change.
+        """
         self._changed = changed
         self._gradient_position = self._next_request.get(changed, 0)
         log_likelihood, self._gradient = self._run_kernels(self._gradient_position)

@@ -84,6 +84,7 @@ class Result(Predictor):
 
     @cached_property
     def training(self) -> TrainingRows:
+        """The rows that the model was fitted to, with their response and family."""
         specification = self.layout.specification
         return TrainingRows(
             self.table,
@@ -96,6 +97,7 @@ class Result(Predictor):
         )
 
     def predict(self, request: Request) -> Prediction:
+        """Return the predictive distribution of the requested rows, or of the training rows."""
         design, table = self.design_of(request)
         distribution = PosteriorPredictive(design, self.estimate)
         if table is None:
@@ -158,6 +160,7 @@ class Result(Predictor):
         return scores
 
     def require_held_out(self) -> None:
+        """Raise an `InputError` if the engine gives no held-out predictions, as with boosting."""
         self.engine.require("comparison")
 
     @cached_property
@@ -177,26 +180,32 @@ class Result(Predictor):
 
     @property
     def formulas(self) -> tuple[str, ...]:
+        """The model's formulas, one for each parameter that has one."""
         return tuple(self.layout.specification.formulas)
 
     @property
     def notes(self) -> tuple[Note, ...]:
+        """The warnings and remarks that the fitting gave."""
         return self.estimate.notes
 
     @property
     def seed(self) -> int:
+        """The seed of the fit's random numbers."""
         return self.estimate.seed
 
     @cached_property
     def duplicates(self) -> Array | None:
+        """A group for each training row, shared by rows that are copies; None if none are."""
         return duplicate_row_groups(self.design)
 
     @cached_property
     def replicates(self) -> Array | None:
+        """A group for each training row, shared by likely scans of one sample; None if none are."""
         with one_blas_thread():
             return replicate_groups(self.design, self.table)
 
     def response_variable(self, taken: Collection[str]) -> str:
+        """Return a name for the response in xarray data that is not among those `taken`."""
         return response_name(self.design, tuple(taken))
 
     # Novel curves

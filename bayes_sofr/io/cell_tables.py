@@ -11,7 +11,7 @@ import pyarrow as pa
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
 from bayes_sofr.data.dates import index_times
-from bayes_sofr.data.headers import BARE_STEM, LEAST_GRID_POINTS, curve_columns, unit_labels
+from bayes_sofr.data.headers import BARE_STEM, MIN_GRID_POINTS, curve_columns, unit_labels
 from bayes_sofr.data.labels import id_column
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.spellings import MISSING, clean_text, parse_number
@@ -117,7 +117,7 @@ def table_from_cells(cells: Cells, options: ReadingOptions) -> LocatedTable:
     headers = [name or f"Unnamed: {position}" for position, name in enumerate(cells.names)]
     names = standard_names(headers, options.curves, decimal)
     for members in curve_columns(names).values():
-        if len(members) >= LEAST_GRID_POINTS:
+        if len(members) >= MIN_GRID_POINTS:
             _make_curve_numeric([position for position, _ in members], columns, cells, options)
     if not options.transpose:
         warn_if_transposed(names, columns)

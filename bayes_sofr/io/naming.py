@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from bayes_sofr.base.messages import Message, compose
-from bayes_sofr.data.headers import BARE_STEM, LEAST_GRID_POINTS, Header, grid_of, parse_header
+from bayes_sofr.data.headers import BARE_STEM, MIN_GRID_POINTS, Header, grid_of, parse_header
 from bayes_sofr.data.spellings import clean_text, number_text
 from bayes_sofr.errors import InputError, listing, unknown_name_error
 
 _EXAMPLE_DICT = '{"nir": {"columns": "V1:V401", "grid": "900:1700"}}'
 _EXAMPLE_OPTION = Message(f"curves={_EXAMPLE_DICT}", "--curve nir=V1:V401@900:1700")
 # Fewer columns than this, numbered from 1, are more likely items or scores than a curve.
-_LEAST_NUMBERED_COLUMNS = 20
+_MIN_NUMBERED_COLUMNS = 20
 
 
 def standard_names(
@@ -78,7 +78,7 @@ def _names_of_recognised_curve(
     """
     headers = _consistently_spelt_headers(stem, headers)
     units = {header.unit for header in headers.values()} - {""}
-    if len(headers) < LEAST_GRID_POINTS or (len(units) > 1 and stem != BARE_STEM):
+    if len(headers) < MIN_GRID_POINTS or (len(units) > 1 and stem != BARE_STEM):
         return {}
     if len(units) > 1:
         raise InputError(
@@ -115,7 +115,7 @@ def _consistently_spelt_headers(stem: str, headers: dict[int, Header]) -> dict[i
         prefixes = Counter(header.joint for header in headers.values())
         return _with_joint(headers, prefixes.most_common(1)[0][0])
     standard = _with_joint(headers, "_")
-    if len(standard) >= LEAST_GRID_POINTS:
+    if len(standard) >= MIN_GRID_POINTS:
         return standard
     return {j: header for j, header in headers.items() if header.joint}
 
@@ -133,7 +133,7 @@ def _are_numbered_variables(points: list[float], joints: set[str]) -> bool:
     ordered = sorted(points)
     if ordered[0] not in (0, 1) or not (np.diff(ordered) == 1).all():
         return False
-    return joints == {"X"} or bool(joints & {".", " "} and len(points) < _LEAST_NUMBERED_COLUMNS)
+    return joints == {"X"} or bool(joints & {".", " "} and len(points) < _MIN_NUMBERED_COLUMNS)
 
 
 def _is_cut_at_decimal_point(stem: str, headers: dict[int, Header]) -> bool:
@@ -157,7 +157,7 @@ def _drop_stray_points(grid: dict[int, float]) -> dict[int, float]:
     `grid` gives the number in each header, by the column's position.
     """
     adjacent = [point for j, point in grid.items() if j - 1 in grid or j + 1 in grid]
-    if len(adjacent) < LEAST_GRID_POINTS:
+    if len(adjacent) < MIN_GRID_POINTS:
         return grid
     low, high = min(adjacent), max(adjacent)
     return {j: point for j, point in grid.items() if 2 * low - high <= point <= 2 * high - low}
@@ -196,8 +196,8 @@ def _parse_declared_curve(
         columns = declaration
         given_grid = None
     positions = _column_positions(columns, names, where)
-    if len(set(positions)) < max(len(positions), LEAST_GRID_POINTS):
-        raise InputError(f"{where} needs at least {LEAST_GRID_POINTS} columns, each named once.")
+    if len(set(positions)) < max(len(positions), MIN_GRID_POINTS):
+        raise InputError(f"{where} needs at least {MIN_GRID_POINTS} columns, each named once.")
     if given_grid is None:
         headers = [header for j in positions if (header := parse_header(names[j]))]
         if len(headers) < len(positions):

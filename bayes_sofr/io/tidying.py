@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
 from bayes_sofr.base.notes import Note, warn
-from bayes_sofr.data.headers import LEAST_GRID_POINTS, curve_columns, parse_header
+from bayes_sofr.data.headers import MIN_GRID_POINTS, curve_columns, parse_header
 from bayes_sofr.data.spellings import clean_text, is_number, number_text, rough_number
 from bayes_sofr.errors import InputError, InputWarning
 from bayes_sofr.io.cells import Cells, row_width_error
@@ -77,7 +77,7 @@ def _numbers_or_nan(texts: list[str]) -> Array:
 
 def _may_be_grid(values: Array) -> bool:
     """Return whether there are enough values for a grid, in strictly rising or falling order."""
-    return len(values) >= LEAST_GRID_POINTS and is_strictly_monotone(values)
+    return len(values) >= MIN_GRID_POINTS and is_strictly_monotone(values)
 
 
 def drop_row_numbers(cells: Cells) -> Cells:
@@ -101,7 +101,7 @@ def drop_row_numbers(cells: Cells) -> Cells:
 
 def warn_if_transposed(names: list[str], columns: list[ColumnValues]) -> None:
     """Warn if the headers were read as a grid, but one of the first two columns looks like it."""
-    if not any(len(members) >= LEAST_GRID_POINTS for members in curve_columns(names).values()):
+    if not any(len(members) >= MIN_GRID_POINTS for members in curve_columns(names).values()):
         return
     for name, column in zip(names[:2], columns, strict=False):
         if not names_a_grid(name) or column.dtype.kind not in "fi" or curve_columns([name]):
@@ -125,7 +125,7 @@ def _drop_second_grid_row(cells: Cells) -> Cells:
 
     Where the headers are mere names or pixel numbers, that row's grid replaces them.
     """
-    if len(cells.names) < LEAST_GRID_POINTS:
+    if len(cells.names) < MIN_GRID_POINTS:
         return cells
     row = cells.row(0)
     values = _numbers_or_nan(row)

@@ -15,8 +15,8 @@ _STATISTIC_NAME = re.compile(
     r"|sd|std\.? ?(dev)?|count):?",
     re.IGNORECASE,
 )
-_MOST_SUMMARY_ROWS = 8
-_LEAST_DATA_ROWS = 3
+_MAX_SUMMARY_ROWS = 8
+_MIN_DATA_ROWS = 3
 # Values are scaled by this before they are summed, which keeps huge sums finite.
 _SCALE = 1e-3
 
@@ -30,7 +30,7 @@ def count_data_rows(cells: Cells, columns: list[ColumnValues]) -> int:
     n_rows = cells.n_rows
     texts = [column for column in columns if column.dtype.kind not in "fib"][:5]
     numbers = [np.asarray(column) for column in columns if column.dtype.kind in "fi"][:50]
-    if n_rows <= _LEAST_DATA_ROWS or not numbers:
+    if n_rows <= _MIN_DATA_ROWS or not numbers:
         return n_rows
     values = np.column_stack(numbers).astype(float)
     for start in range(_first_summary_label(texts, n_rows), n_rows):
@@ -63,7 +63,7 @@ def count_data_rows(cells: Cells, columns: list[ColumnValues]) -> int:
 
 def _first_summary_label(texts: list[ColumnValues], n_rows: int) -> int:
     """Return where the closing rows labelled "Total", "Mean" and so on start, or else `n_rows`."""
-    earliest = max(n_rows - _MOST_SUMMARY_ROWS, _LEAST_DATA_ROWS)
+    earliest = max(n_rows - _MAX_SUMMARY_ROWS, _MIN_DATA_ROWS)
     start = n_rows
     while start > earliest and any(_names_a_statistic(column, start - 1) for column in texts):
         start -= 1

@@ -14,8 +14,8 @@ from bayes_sofr.plots import style
 from bayes_sofr.plots.style import AxesArgument
 from bayes_sofr.summaries.boosting_tables import risk_table, term_sd_paths
 
-_MOST_NAMED_TERMS = 6
-_MOST_TICKS = 8
+_MAX_NAMED_TERMS = 6
+_MAX_TICKS = 8
 
 
 def plot_risk(result: Result, ax: AxesArgument = None) -> Figure:
@@ -62,11 +62,11 @@ def plot_paths(result: Result, ax: AxesArgument = None) -> Figure:
 def _draw_paths(ax: Axes, sizes: pd.DataFrame) -> None:
     """Draw each term's column by iteration. Those that end largest are coloured and named."""
     ranked = sizes.iloc[-1].sort_values(ascending=False).index
-    for label in ranked[_MOST_NAMED_TERMS:]:
+    for label in ranked[_MAX_NAMED_TERMS:]:
         ax.plot(sizes[label], color=style.LIGHT_GREY, linewidth=0.8)
     lines = {
         label: ax.plot(sizes[label], color=style.colour(position))[0]
-        for position, label in enumerate(ranked[:_MOST_NAMED_TERMS])
+        for position, label in enumerate(ranked[:_MAX_NAMED_TERMS])
     }
     ax.set(xlim=(0, sizes.index[-1]), ylim=(0, None))
     style.add_legend(ax, lines, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
@@ -106,7 +106,7 @@ def _draw_risk_surface(ax: Axes, table: pd.DataFrame, best_x: int, best_y: int) 
     row = np.searchsorted(table.index, best_y)
     (star,) = ax.plot(column, row, "*", color=style.RED, markersize=13, markeredgecolor="white")
     for axis, values in ((ax.xaxis, table.columns), (ax.yaxis, table.index)):
-        step = 1 + (len(values) - 1) // _MOST_TICKS
+        step = 1 + (len(values) - 1) // _MAX_TICKS
         positions = np.arange(len(values))[::-step]
         axis.set_ticks(positions, [str(value) for value in values[positions]])
     style.add_legend(ax, {f"best: {best_x}, {best_y}": star}, loc="lower left")

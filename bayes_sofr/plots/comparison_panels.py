@@ -14,7 +14,7 @@ from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import drawing, style, surfaces, terms
 from bayes_sofr.plots.style import AxesArgument, Panel
 
-_MOST_LEVELS = 12
+_MAX_LEVELS = 12
 _PLOT_APART = Message("Plot them apart, with fit.plot().", "Each fit's report shows its effects.")
 _DRAW_SOME_LEVELS = Message(
     "Draw those that you need from fit.effect().", "Each fit's report shows them."
@@ -90,10 +90,10 @@ def overlay_panels(results: Mapping[str, Result], blocks: Mapping[str, Block]) -
         y = ":".join(axis.name for axis in block.term.axes)
         return [Panel.of(title, drawing.draw_interval_sets, tables, x=x, y=y, caption=caption)]
     functions_by_title = _functions_by_panel_title(block, tables)
-    if len(functions_by_title) > _MOST_LEVELS:
+    if len(functions_by_title) > _MAX_LEVELS:
         raise InputError(
             f"{block.label} has {len(functions_by_title)} levels, and an overlay shows at most "
-            f"{_MOST_LEVELS}. " + _DRAW_SOME_LEVELS
+            f"{_MAX_LEVELS}. " + _DRAW_SOME_LEVELS
         )
     x, y = terms.axis_labels(result, block)
     return [

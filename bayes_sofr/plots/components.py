@@ -20,7 +20,7 @@ from bayes_sofr.plots.style import AxesArgument, Panel
 from bayes_sofr.plots.terms import grid_label
 from bayes_sofr.terms.margins import Scores
 
-_MOST_FUNCTIONS = 6
+_MAX_FUNCTIONS = 6
 
 
 def plot_components(
@@ -61,7 +61,7 @@ def _eigenfunction_panel(result: Result, margin: Scores) -> Panel:
     """Return the panel of the first few eigenfunctions that a term uses."""
     decomposition = margin.decomposition
     shares = _variance_shares(margin)
-    count = min(margin.size, _MOST_FUNCTIONS)
+    count = min(margin.size, _MAX_FUNCTIONS)
     functions = {}
     for j, values in enumerate(decomposition.eigenfunctions[:count]):
         table = pd.DataFrame({"mean": values}, index=decomposition.grid)

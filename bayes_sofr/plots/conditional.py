@@ -22,7 +22,7 @@ from bayes_sofr.plots.subsets import representative_rows, response_label
 from bayes_sofr.prediction.posterior import PosteriorPredictive
 from bayes_sofr.terms.names import quote_name
 
-_MOST_POINTS = 2000
+_MAX_POINTS = 2000
 
 
 def plot_conditional(
@@ -82,7 +82,7 @@ def _class_probabilities(design: Design, estimate: Estimate, x: Array) -> dict[s
 def _observed_sample(result: Result, x: Array) -> pd.DataFrame:
     """Return `x`, the response `y` and its `kind` of censoring, for a sample of training rows."""
     response = result.design.response
-    rows = representative_rows(response.weights, _MOST_POINTS)
+    rows = representative_rows(response.weights, _MAX_POINTS)
     columns = {"x": x[rows], "y": response.y[rows], "kind": response.kinds[rows]}
     return pd.DataFrame(columns, dtype=float)
 

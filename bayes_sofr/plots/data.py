@@ -30,11 +30,11 @@ from bayes_sofr.prediction.posterior import PosteriorPredictive
 from bayes_sofr.terms.grids import removed_bands
 from bayes_sofr.terms.margins import CurveMargin
 
-_MOST_CURVES = 250
-_MOST_SPARSE_CURVES = 60
-_MOST_GRID_POINTS = 600
-_MOST_INTERVALS = 500
-_MOST_CALIBRATION_ROWS = 20_000
+_MAX_CURVES = 250
+_MAX_SPARSE_CURVES = 60
+_MAX_GRID_POINTS = 600
+_MAX_INTERVALS = 500
+_MAX_CALIBRATION_ROWS = 20_000
 _INTERVAL_DRAWS = 200
 CENSORED_CAPTION = "A triangle is the bound of a censored row, and points to where its value lies."
 
@@ -51,7 +51,7 @@ def curve_panels(result: Result, blocks: Sequence[Block]) -> list[Panel]:
     by_response = np.argsort(response.to_numpy(), kind="stable")
     panels = {}
     for margin in margins.values():
-        max_count = _MOST_SPARSE_CURVES if margin.curve.takes_any_grid else _MOST_CURVES
+        max_count = _MAX_SPARSE_CURVES if margin.curve.takes_any_grid else _MAX_CURVES
         rows = np.sort(by_response[evenly_spaced_positions(len(design), max_count)])
         caption = "Where the colours separate, the curves carry information on the response."
         if len(rows) < len(design):
@@ -107,7 +107,7 @@ def prediction_panel(result: Result) -> Panel:
 
 def _calibration_panel(result: Result) -> Panel:
     """Return the panel of each class's observed share against its fitted probability."""
-    sample, remark = sample_design(result.design, _MOST_CALIBRATION_ROWS)
+    sample, remark = sample_design(result.design, _MAX_CALIBRATION_ROWS)
     probabilities = _fitted_probabilities(sample, point_parameters(sample, result.estimate))
     return Panel.of(
         "Observed against predicted",
@@ -123,7 +123,7 @@ def _calibration_panel(result: Result) -> Panel:
 def _fitted_value_panel(result: Result) -> Panel:
     """Return the panel of the response against its fitted values, with predictive intervals."""
     design, family = result.design, result.family
-    sample, remark = sample_design(design, _MOST_INTERVALS)
+    sample, remark = sample_design(design, _MAX_INTERVALS)
     fitted, fitted_label = fitted_values(family, point_parameters(sample, result.estimate))
     table = pd.DataFrame(
         {"fitted": fitted, "observed": sample.response.y, "kind": sample.response.kinds}
@@ -159,7 +159,7 @@ def draw_curves(
     """
     is_observed = ~np.isnan(curves.values)
     is_sparse = curves.ids is not None or is_observed.mean() < 0.5
-    thinned = evenly_spaced_positions(len(curves.grid), _MOST_GRID_POINTS)
+    thinned = evenly_spaced_positions(len(curves.grid), _MAX_GRID_POINTS)
     lines = []
     for values, observed in zip(curves.values, is_observed, strict=True):
         points = np.column_stack([curves.grid, values])

@@ -24,10 +24,10 @@ from bayes_sofr.terms.grids import pieces
 
 # The start and end of each of some intervals of a curve's grid.
 Stretches: TypeAlias = Sequence[tuple[float, float]]
-MOST_NAMED_ROWS = 20
-_MOST_RESAMPLED_CURVES = 100
-_MOST_BANDED_FUNCTIONS = 5
-_MOST_LEGEND_ENTRIES = 12
+MAX_NAMED_ROWS = 20
+_MAX_RESAMPLED_CURVES = 100
+_MAX_BANDED_FUNCTIONS = 5
+_MAX_LEGEND_ENTRIES = 12
 _LINE_STYLES = ("-", "--", ":", "-.")
 _BAND_COLUMNS: dict[BandKind, tuple[str, str]] = {
     "simultaneous": ("outer_lower", "outer_upper"),
@@ -66,7 +66,7 @@ def draw_resampled(ax: Axes, estimate: pd.Series, resampled: Array) -> Axes:
     `resampled` has the shape (resamples, points).
     """
     x = estimate.index.to_numpy(float)
-    shown = resampled[evenly_spaced_positions(len(resampled), _MOST_RESAMPLED_CURVES)]
+    shown = resampled[evenly_spaced_positions(len(resampled), _MAX_RESAMPLED_CURVES)]
     lines = [np.column_stack([x, curve]) for curve in shown]
     curves = LineCollection(lines, colors="#999999", linewidths=0.5, alpha=0.5)
     ax.add_collection(curves)
@@ -97,13 +97,13 @@ def draw_functions(
             colour = colormaps[style.SEQUENTIAL](0.85 * position / max(len(tables) - 1, 1))
         x = table.index.to_numpy(float)
         band = _bands_in(table).get("pointwise")
-        if band and len(tables) <= _MOST_BANDED_FUNCTIONS:
+        if band and len(tables) <= _MAX_BANDED_FUNCTIONS:
             ax.fill_between(x, band.lower, band.upper, color=colour, alpha=0.16, linewidth=0)
         dashes = _LINE_STYLES[position // len(style.COLOURS) % len(_LINE_STYLES)]
         entries[name] = ax.plot(x, table["mean"], dashes, color=colour, linewidth=1.6)[0]
     style.draw_zero_line(ax)
     ax.margins(x=0)
-    if len(entries) <= _MOST_LEGEND_ENTRIES:
+    if len(entries) <= _MAX_LEGEND_ENTRIES:
         style.add_legend(ax, entries, legend_title, ncols=1 + len(entries) // 7)
     return ax
 
@@ -152,7 +152,7 @@ def draw_intervals(ax: Axes, table: pd.DataFrame) -> Axes:
 
     If there are too many to name, they are sorted by size and have no names.
     """
-    named = len(table) <= MOST_NAMED_ROWS
+    named = len(table) <= MAX_NAMED_ROWS
     if not named:
         table = table.sort_values("mean", ascending=False)
     rows = np.arange(len(table))
@@ -207,7 +207,7 @@ def _label_rows(ax: Axes, index: pd.Index) -> None:
     """Run the y axis from top to bottom, and label its rows by `index` unless they are too many."""
     ax.set_ylim(len(index) - 0.4, -0.6)
     names = [":".join(map(str, key)) if isinstance(key, tuple) else key for key in index]
-    shown = names if len(names) <= MOST_NAMED_ROWS else []
+    shown = names if len(names) <= MAX_NAMED_ROWS else []
     ax.set_yticks(range(len(shown)), [style.literal_text(name, 22) for name in shown])
 
 

@@ -30,9 +30,9 @@ from bayes_sofr.plots.terms import (
 )
 from bayes_sofr.summaries.identifiability_notes import stretches_without_variation
 
-MOST_TERMS = 24
-_MOST_LEVEL_PANELS = 8
-_MOST_GROUPS = 500
+MAX_TERMS = 24
+_MAX_LEVEL_PANELS = 8
+_MAX_GROUPS = 500
 
 
 def plot_effects(
@@ -84,11 +84,11 @@ def overview_blocks(result: Result, blocks: Sequence[Block]) -> tuple[list[Block
     if len(active) < len(terms):
         remarks.append(f"Left out: {len(terms) - len(active)} term(s) that were never selected.")
     large = [block for block in active if not _is_single_coefficient(block)]
-    if len(large) > MOST_TERMS:
-        kept = strongest_first(result, large)[:MOST_TERMS]
+    if len(large) > MAX_TERMS:
+        kept = strongest_first(result, large)[:MAX_TERMS]
         active = [block for block in active if block in kept or _is_single_coefficient(block)]
         remarks.append(
-            f"Of {len(large)} terms, the {MOST_TERMS} that move their predictor most are drawn"
+            f"Of {len(large)} terms, the {MAX_TERMS} that move their predictor most are drawn"
             + Message("; fit.plot(label) draws any other.", ".")
         )
     return active or list(blocks), join_messages(remarks)
@@ -105,8 +105,8 @@ def effect_panels(result: Result, blocks: Sequence[Block]) -> list[Panel]:
     for parameter in dict.fromkeys(block.parameter for block in blocks):
         of_parameter = [block for block in blocks if block.parameter == parameter]
         singles = [block for block in of_parameter if _is_single_coefficient(block)]
-        for start in range(0, len(singles), drawing.MOST_NAMED_ROWS):
-            batch = singles[start : start + drawing.MOST_NAMED_ROWS]
+        for start in range(0, len(singles), drawing.MAX_NAMED_ROWS):
+            batch = singles[start : start + drawing.MAX_NAMED_ROWS]
             panels.append(_single_coefficients_panel(result, batch))
         if "draws" in result.engine.gives:
             panels += [
@@ -164,14 +164,14 @@ def _coefficient_panels(result: Result, block: Block) -> list[Panel]:
     names = ":".join(axis.name for axis in block.term.axes)
     caption = _interval_caption(result)
     count = len(effect_index(block))
-    if block.term.is_group and count > _MOST_GROUPS:
+    if block.term.is_group and count > _MAX_GROUPS:
         order = np.argsort(result.estimate.point[block.coefficients])
-        at = effect_index(block)[order[evenly_spaced_positions(count, _MOST_GROUPS)]]
+        at = effect_index(block)[order[evenly_spaced_positions(count, _MAX_GROUPS)]]
         table = result.effect(block, at=at)
-        names += f" ({_MOST_GROUPS} of {count} levels, by size)"
+        names += f" ({_MAX_GROUPS} of {count} levels, by size)"
     else:
         table = band_table(result, block)
-        if count > drawing.MOST_NAMED_ROWS:
+        if count > drawing.MAX_NAMED_ROWS:
             names += f" ({count} values, by size)"
     if "outer_lower" in table:
         caption += " The grey, simultaneous ones hold all the values at once."
@@ -194,7 +194,7 @@ def _function_panels(result: Result, block: Block) -> list[Panel]:
         level: drawing.table_with_gaps(table.iloc[rows].set_axis(points[rows]), cuts_of(block))
         for level, rows in rows_by_level.items()
     }
-    if len(functions) > _MOST_LEVEL_PANELS:
+    if len(functions) > _MAX_LEVEL_PANELS:
         caption = f"One line for each of the {len(functions)} levels"
         caption += Message("; fit.effect() has their bands.", ".")
         return [

@@ -14,9 +14,9 @@ from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.survival_panels import held_out_risk_panel
 from bayes_sofr.validation.assessment import Assessment
 
-_MOST_INTERVALS = 500
-_MOST_POINTS = 3000
-_MOST_NAMED = 6
+_MAX_INTERVALS = 500
+_MAX_POINTS = 3000
+_MAX_NAMED = 6
 
 
 def held_out_panel(assessment: Assessment, response: str) -> Panel:
@@ -42,7 +42,7 @@ def held_out_panel(assessment: Assessment, response: str) -> Panel:
         return held_out_risk_panel(assessment.response, rows["median"].to_numpy(), response)
     centre = "mean" if np.isfinite(rows["mean"]).all() else "median"
     rows = rows.assign(kind=assessment.response.kinds)
-    table = rows.iloc[evenly_spaced_positions(len(rows), _MOST_INTERVALS)].rename(
+    table = rows.iloc[evenly_spaced_positions(len(rows), _MAX_INTERVALS)].rename(
         columns={centre: "fitted"}
     )
     caption = "No row helped to make its own prediction."
@@ -128,7 +128,7 @@ def draw_outliers(
     extremeness = np.maximum(np.sqrt(np.abs(x)), np.abs(y) / y_limits[-1])
     is_outlier = extremeness > 1
     usual = np.flatnonzero(~is_outlier)
-    usual = usual[evenly_spaced_positions(len(usual), _MOST_POINTS)]
+    usual = usual[evenly_spaced_positions(len(usual), _MAX_POINTS)]
     ax.plot(x[usual], y[usual], ".", color=style.BLUE, markersize=3.5)
     ax.plot(x[is_outlier], y[is_outlier], ".", color=style.RED, markersize=5)
     for limit in y_limits:
@@ -141,7 +141,7 @@ def draw_outliers(
         axis.set_minor_locator(NullLocator())
     ax.margins(0.08)
     ax.autoscale_view()
-    worst = np.argsort(-extremeness)[: min(_MOST_NAMED, int(is_outlier.sum()))]
+    worst = np.argsort(-extremeness)[: min(_MAX_NAMED, int(is_outlier.sum()))]
     _name_points(ax, table.iloc[worst])
     return ax
 

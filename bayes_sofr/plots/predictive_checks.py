@@ -25,10 +25,10 @@ from bayes_sofr.plots.subsets import (
 from bayes_sofr.plots.survival_panels import has_kaplan_meier, risk_group_panel
 from bayes_sofr.prediction.posterior import PosteriorPredictive
 
-_MOST_REPLICATED_ROWS = 2000
-_MOST_PIT_VALUES = 200_000
+_MAX_REPLICATED_ROWS = 2000
+_MAX_PIT_VALUES = 200_000
 _REPLICATES = 200
-_MOST_BINS = 30
+_MAX_BINS = 30
 
 
 def plot_checks(result: Result, ax: AxesArgument = None) -> Figure:
@@ -65,7 +65,7 @@ def _pit_panel(result: Result, loo: Loo | None) -> Panel:
     else:
         title = "PIT of the fitted rows"
         pit = special.ndtr(result.residuals(result.design))
-    rows = representative_rows(result.design.response.weights, _MOST_PIT_VALUES)
+    rows = representative_rows(result.design.response.weights, _MAX_PIT_VALUES)
     return Panel.of(
         title,
         draw_pit,
@@ -81,7 +81,7 @@ def _pit_panel(result: Result, loo: Loo | None) -> Panel:
 def _replicates_panel(result: Result) -> Panel:
     """Return the panel of the response's histogram against those of simulated data sets."""
     design, family = result.design, result.family
-    sample, remark = sample_design(design, _MOST_REPLICATED_ROWS)
+    sample, remark = sample_design(design, _MAX_REPLICATED_ROWS)
     rng = random_stream(result.estimate.seed, "replicates")
     predictive = PosteriorPredictive(sample, with_draw_count(result.estimate, _REPLICATES))
     replicates = predictive.simulate(rng).response
@@ -118,9 +118,9 @@ def _bin_edges(observed: Array, family: Family) -> Array:
     # A heavy tail would squeeze the data into a few bins, so the end bins take what lies beyond.
     low, high = np.quantile(observed, [0.002, 0.998], method="nearest")
     if family.kind == "discrete":
-        width = np.ceil((high - low + 1) / _MOST_BINS)
+        width = np.ceil((high - low + 1) / _MAX_BINS)
         return np.arange(low, high + width + 0.5, width) - 0.5
-    count = int(np.clip(1.2 * np.sqrt(len(observed)), 4, _MOST_BINS))
+    count = int(np.clip(1.2 * np.sqrt(len(observed)), 4, _MAX_BINS))
     return np.histogram_bin_edges([low, high], count)
 
 

@@ -12,7 +12,7 @@ from bayes_sofr.held_out.loo import Loo
 from bayes_sofr.plots import style
 from bayes_sofr.plots.style import Panel
 
-_MOST_TRACED_DRAWS = 400
+_MAX_TRACED_DRAWS = 400
 
 
 def trace_panels(result: Result) -> list[Panel]:
@@ -23,7 +23,7 @@ def trace_panels(result: Result) -> list[Panel]:
         return []
     name = details.variables[np.argmin(np.nan_to_num(details.ess_bulk))]
     by_chain = np.arange(len(estimate.draws)).reshape(estimate.chains, -1)
-    shown = evenly_spaced_positions(by_chain.shape[1], _MOST_TRACED_DRAWS)
+    shown = evenly_spaced_positions(by_chain.shape[1], _MAX_TRACED_DRAWS)
     draws = estimate.draws[by_chain[:, shown]]
     log_sds = estimate.log_sd_draws[by_chain[:, shown]]
     values = next(

@@ -18,10 +18,10 @@ from bayes_sofr.plots.subsets import fitted_values, representative_rows
 from bayes_sofr.prediction.distribution import normal_scores, require_cdf
 from bayes_sofr.prediction.parameter_draws import point_parameters
 
-_MOST_POINTS = 2000
-_MOST_RESIDUALS = 200_000
+_MAX_POINTS = 2000
+_MAX_RESIDUALS = 200_000
 _TAIL_POINTS = 100
-_MOST_LAGS = 25
+_MAX_LAGS = 25
 
 
 def plot_residuals(result: Result, ax: AxesArgument = None) -> Figure:
@@ -37,7 +37,7 @@ def distribution_panels(result: Result) -> list[Panel]:
     design, family = result.design, result.family
     require_cdf(family, "quantile residuals")
     # The copies that a weight stands for are randomised apart, as separate rows would be.
-    rows = representative_rows(design.response.weights, _MOST_RESIDUALS)
+    rows = representative_rows(design.response.weights, _MAX_RESIDUALS)
     all_parameters = point_parameters(design, result.estimate)
     parameters = {name: values[rows] for name, values in all_parameters.items()}
     uniforms = random_stream(result.estimate.seed, "residuals").random(len(rows))
@@ -45,7 +45,7 @@ def distribution_panels(result: Result) -> list[Panel]:
     residuals = normal_scores(*tails, uniforms)
     table = order_statistics(residuals)
     panels = [_qq_panel(table), _worm_panel(table)]
-    shown = representative_rows(np.ones(len(rows)), _MOST_POINTS)
+    shown = representative_rows(np.ones(len(rows)), _MAX_POINTS)
     for label, x in _scatter_variables(family, parameters, design.rows[rows], shown).items():
         panels.append(_scatter_panel(label, x, residuals[shown]))
     return panels
@@ -138,7 +138,7 @@ def order_statistics(residuals: Array) -> pd.DataFrame:
     ordered = np.sort(residuals[np.isfinite(residuals)])
     n = len(ordered)
     tail = np.arange(min(n, _TAIL_POINTS))
-    rank = 1 + np.unique(np.r_[tail, evenly_spaced_positions(n, _MOST_POINTS), n - 1 - tail])
+    rank = 1 + np.unique(np.r_[tail, evenly_spaced_positions(n, _MAX_POINTS), n - 1 - tail])
     lower, upper = special.ndtri(special.betaincinv(rank, n + 1 - rank, [[0.025], [0.975]]))
     columns = {"residual": ordered[rank - 1], "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=special.ndtri((rank - 0.375) / (n + 0.25)))
@@ -147,7 +147,7 @@ def order_statistics(residuals: Array) -> pd.DataFrame:
 def autocorrelation(series: Array) -> pd.Series:
     """Return a series' autocorrelation by lag. A NaN keeps its place, so that lags do not shift."""
     centred = np.nan_to_num(series - np.nanmean(series))
-    lags = np.arange(1, min(_MOST_LAGS, max(len(series) // 4, 1)) + 1)
+    lags = np.arange(1, min(_MAX_LAGS, max(len(series) // 4, 1)) + 1)
     products = np.array([centred[lag:] @ centred[:-lag] for lag in lags])
     return pd.Series(products / (centred @ centred or 1.0), index=lags)
 

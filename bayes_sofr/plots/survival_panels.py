@@ -23,9 +23,9 @@ from bayes_sofr.survival import survival_curves
 from bayes_sofr.survival.proportional_hazards import risk_sets
 
 _TIME_POINTS = 80
-_MOST_DRAWS = 1000
-_MOST_ROWS = 20_000
-_MOST_TESTED_TERMS = 4
+_MAX_DRAWS = 1000
+_MAX_ROWS = 20_000
+_MAX_TESTED_TERMS = 4
 _EVENTS_IN_A_GROUP = 15
 # From the highest risk to the lowest. The names are by the number of groups.
 _RISK_COLOURS = (style.RED, style.ORANGE, style.COLOURS[2], style.BLUE)
@@ -66,7 +66,7 @@ def _row_survival_panel(
             "few, or use fit.predict_survival()."
         )
     times = np.linspace(0, last_time, _TIME_POINTS)
-    estimate = with_at_most_draws(result.estimate, _MOST_DRAWS)
+    estimate = with_at_most_draws(result.estimate, _MAX_DRAWS)
     columns = survival_curves.survival_table(design, estimate, times, 0.95)
     tables = []
     for row in range(len(design)):
@@ -97,7 +97,7 @@ def risk_groups(response: Response, medians: Array) -> dict[str, Array]:
 
 def risk_group_panel(result: Result) -> Panel:
     """Return the panel of each risk group's Kaplan-Meier curve beside the model's mean curve."""
-    design, remark = sample_design(result.design, _MOST_ROWS)
+    design, remark = sample_design(result.design, _MAX_ROWS)
     family, response = design.family, design.response
     point = point_parameters(design, result.estimate)
     # The sample repeats a row as often as its weight says.
@@ -156,7 +156,7 @@ def proportionality_panels(result: Result) -> list[Panel]:
             f"hazards the 95% intervals scatter around the line. For a drift, "
             f"p = {p_values[j]:.2g}.",
         )
-        for j in np.argsort(p_values, kind="stable")[:_MOST_TESTED_TERMS]
+        for j in np.argsort(p_values, kind="stable")[:_MAX_TESTED_TERMS]
     ]
 
 

@@ -8,7 +8,7 @@ from bayes_sofr.effects.term_effects import EffectPoints
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.terms.margins import CurveMargin, Levels
 
-_MOST_POINTS = 500
+_MAX_POINTS = 500
 
 
 def band_table(result: Result, block: Block, at: EffectPoints = None) -> pd.DataFrame:
@@ -31,7 +31,7 @@ def function_points(block: Block) -> Array | None:
         return None
     grid = margin.default_points()
     return (
-        grid[evenly_spaced_positions(len(grid), _MOST_POINTS)] if len(grid) > _MOST_POINTS else None
+        grid[evenly_spaced_positions(len(grid), _MAX_POINTS)] if len(grid) > _MAX_POINTS else None
     )
 
 

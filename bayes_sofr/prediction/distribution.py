@@ -171,20 +171,25 @@ class DrawnDistribution(Distribution):
 
     @property
     def families(self) -> tuple[Family, ...]:
+        """The family of each component of the draws."""
         return tuple(component.family for component in self.draws.components)
 
     @property
     def response(self) -> Response:
+        """The observed response of the rows."""
         return self.observed
 
     def take(self, rows: Array | slice) -> Self:
+        """Return the distribution of these rows alone."""
         log_densities = None if self.log_densities is None else self.log_densities[rows]
         return type(self)(self.draws.take(rows), self.observed.take(rows), log_densities)
 
     def mixture(self) -> Mixture:
+        """Return the stored draws, as a mixture."""
         return self.draws
 
     def log_density(self) -> Array:
+        """Return each row's stored log density, or compute it from the draws if there is none."""
         return super().log_density() if self.log_densities is None else self.log_densities
 
 

@@ -43,21 +43,26 @@ class PosteriorPredictive(Distribution):
 
     @property
     def families(self) -> tuple[Family, ...]:
+        """The model's one family, in a tuple."""
         return (self.design.family,)
 
     @property
     def response(self) -> Response:
+        """The observed response of the rows."""
         return self.design.response
 
     def take(self, rows: Array | slice) -> Self:
+        """Return the distribution of these rows alone."""
         return replace(self, design=self.design.take(rows))
 
     def mixture(self) -> Mixture:
+        """Return the predictive distribution as a mixture over a subset of the posterior draws."""
         max_draws = _COSTLY_DRAWS if self.family.has_costly_cdf else MIXTURE_DRAWS
         draws = parameter_draws(self.design, self.estimate, max_draws)
         return Mixture.of(self.family, draws, point_parameters(self.design, self.estimate))
 
     def parameter_posterior(self) -> Mixture:
+        """Return every posterior draw of the family's parameters, for each row."""
         return Mixture.of(
             self.family, parameter_draws(self.design.with_full_score_variance(), self.estimate)
         )
@@ -89,6 +94,7 @@ class PosteriorPredictive(Distribution):
         return -2 * self.design.likelihood.log_density(point_parameters(self.design, self.estimate))
 
     def deviance_warnings(self) -> list[Note]:
+        """Return a warning if some rows belong to groups that were not in training."""
         blocks = (group.block for group in self.design.unseen)
         labels = dict.fromkeys(block.label for block in blocks if block.term.is_group)
         if not labels:

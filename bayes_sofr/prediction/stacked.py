@@ -23,22 +23,28 @@ class StackedDistribution(Distribution):
 
     @property
     def families(self) -> tuple[Family, ...]:
+        """The families of all the parts."""
         return tuple(family for part in self.parts for family in part.families)
 
     @property
     def response(self) -> Response:
+        """The observed response, which the parts share."""
         return self.parts[0].response
 
     def take(self, rows: Array | slice) -> Self:
+        """Return the distribution of these rows alone."""
         return replace(self, parts=tuple(part.take(rows) for part in self.parts))
 
     def mixture(self) -> Mixture:
+        """Return the parts' draws as one mixture, in which each part has its weight."""
         return Mixture.joined([part.mixture() for part in self.parts], self.weights)
 
     def parameter_posterior(self) -> Mixture:
+        """Return the parts' draws of the parameters, in which each part has its weight."""
         return Mixture.joined([part.parameter_posterior() for part in self.parts], self.weights)
 
     def log_density(self) -> Array:
+        """Return the log of the weighted mean of the parts' densities, for each row."""
         return self._mix_logs([part.log_density() for part in self.parts])
 
     def deviance(self) -> Array:
@@ -46,9 +52,11 @@ class StackedDistribution(Distribution):
         return -2 * self._mix_logs([-part.deviance() / 2 for part in self.parts])
 
     def deviance_warnings(self) -> list[Note]:
+        """Return the parts' warnings about their deviances, each once."""
         return list(dict.fromkeys(note for part in self.parts for note in part.deviance_warnings()))
 
     def tails(self) -> Array:
+        """Return the weighted chances of a value below, at and above each observed one."""
         return np.tensordot(self.weights, [part.tails() for part in self.parts], 1)
 
     def simulate(self, rng: np.random.Generator) -> Simulated:

@@ -11,7 +11,7 @@ from bayes_sofr.plots.held_out_panels import held_out_panel, outlier_panels
 from bayes_sofr.report.parts import Section, pictures, text_table
 from bayes_sofr.validation.assessment import Assessment
 
-_MOST_LISTED = 25
+_MAX_LISTED = 25
 _NUMBERS_CAPTION = (
     "rmse and mae are typical errors, and bias is predicted less observed. slope, of observed on "
     "predicted, should be near 1. r2 is the share of variance explained, and rpd the response's sd "
@@ -139,7 +139,7 @@ def outliers_section(assessment: Assessment, influence: Array | None = None) -> 
     outliers = _outlier_table(assessment, limit)
     tables = []
     if len(outliers):
-        tables.append(text_table("Worst first", outliers.head(_MOST_LISTED), digits=3))
+        tables.append(text_table("Worst first", outliers.head(_MAX_LISTED), digits=3))
     return Section(
         "Outlying samples",
         text=_outlier_text(assessment, len(outliers)),
@@ -204,6 +204,6 @@ def _outlier_text(assessment: Assessment, count: int) -> str:
         "one that is badly predicted, and the scan of one with a novel curve. Remove a sample only "
         "if you find a fault in it."
     )
-    if count > _MOST_LISTED:
-        text += f" The table has the worst {_MOST_LISTED}."
+    if count > _MAX_LISTED:
+        text += f" The table has the worst {_MAX_LISTED}."
     return text

@@ -62,14 +62,14 @@ def _shared_effect_sections(results: Mapping[str, Result]) -> list[Section]:
         return []
     panels: list[Panel] = []
     notes = []
-    for blocks_by_fit in shared[: effect_plots.MOST_TERMS]:
+    for blocks_by_fit in shared[: effect_plots.MAX_TERMS]:
         try:
             panels += comparison_panels.overlay_panels(results, blocks_by_fit)
         except InputError as error:
             notes.append(message_of(error))
-    if len(shared) > effect_plots.MOST_TERMS:
+    if len(shared) > effect_plots.MAX_TERMS:
         notes.append(
-            f"Of {len(shared)} shared terms, the first {effect_plots.MOST_TERMS} are drawn."
+            f"Of {len(shared)} shared terms, the first {effect_plots.MAX_TERMS} are drawn."
         )
     text = "An effect that keeps its shape from model to model does not hinge on the choice."
     return [Section("Shared effects", text=text, pictures=pictures(panels), notes=notes)]

@@ -8,7 +8,7 @@ from bayes_sofr.design.structure import Block, Layout
 from bayes_sofr.terms.margins import Axis, CurveMargin, SmoothAxis
 
 _GREEK = {"mu": "\u03bc", "sigma": "\u03c3", "nu": "\u03bd", "tau": "\u03c4"}
-_MOST_TERMS = 40
+_MAX_TERMS = 40
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ def equations(layout: Layout) -> list[Equation]:
 
 
 def _response_equation(layout: Layout) -> Equation:
-    """Return the line that gives the response's distribution, or the family's special equation."""
+    """Return the model's first equation, such as y ~ normal(mu, sigma), or a Cox model's hazard."""
     family, specification = layout.family, layout.specification
     arguments = [_parameter_html(name) for name in family.shown]
     arguments += [_variable_html(expression) for expression in specification.known.values()]
@@ -49,8 +49,8 @@ def _predictor_equation(layout: Layout, parameter: str) -> Equation:
     for term in layout.specification.terms_by_parameter(layout.family)[parameter]:
         if term.recipe.is_offset:
             terms.append(_variable_html(term.inputs[0].expression))
-    if len(terms) > _MOST_TERMS:
-        terms[_MOST_TERMS:] = [escape(f"{len(terms) - _MOST_TERMS} more terms")]
+    if len(terms) > _MAX_TERMS:
+        terms[_MAX_TERMS:] = [escape(f"{len(terms) - _MAX_TERMS} more terms")]
     left = _parameter_html(parameter)
     link = layout.family.links[parameter]
     if link != "identity":

@@ -9,7 +9,7 @@ from bayes_sofr.base.display import Summary
 from bayes_sofr.base.messages import Message, compose, join_messages
 from bayes_sofr.design.structure import Block
 from bayes_sofr.engines.boosting.entry import History, history_of
-from bayes_sofr.engines.nuts.convergence import LARGEST_R_HAT, LEAST_ESS
+from bayes_sofr.engines.nuts.convergence import LARGEST_R_HAT, MIN_ESS
 from bayes_sofr.errors import listing
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.loo import MAX_LOO_ROWS, Loo, loo_facts
@@ -36,7 +36,7 @@ from bayes_sofr.summaries.identifiability_notes import identifiability_table, pr
 from bayes_sofr.summaries.summary import prior_text, summarise
 from bayes_sofr.validation.assessment import Assessment, assess_fit
 
-_MOST_CURVE_PANELS = 6
+_MAX_CURVE_PANELS = 6
 _DATA_FACTS = ("Data", "Curves")
 _VALIDATE_COMMAND = "bayes-sofr validate FIT --folds 10"
 _CROSS_VALIDATE = Message("bs.cross_validate(model)", _VALIDATE_COMMAND)
@@ -184,7 +184,7 @@ def _data_section(result: Result, summary: Summary, blocks: list[Block]) -> Sect
         for block in effect_plots.strongest_first(result, blocks)
         if block.term.curve_margin
     }
-    names = list(dict.fromkeys(curve_of_block.values()))[:_MOST_CURVE_PANELS]
+    names = list(dict.fromkeys(curve_of_block.values()))[:_MAX_CURVE_PANELS]
     drawn = [block for block, curve in curve_of_block.items() if curve in names]
     text = "Check that this is what you meant to supply."
     if len(names) < len(result.table.curves):
@@ -211,7 +211,7 @@ def _effects_section(result: Result, blocks: list[Block], remark: str) -> Sectio
             "Its quantiles are not credible or confidence bands."
         )
     panels = effect_plots.effect_panels(result, blocks)
-    panels += component_panels(result, blocks)[:_MOST_CURVE_PANELS]
+    panels += component_panels(result, blocks)[:_MAX_CURVE_PANELS]
     return Section("Effects", text=join_messages([text, remark]), pictures=pictures(panels))
 
 
@@ -262,7 +262,7 @@ def _convergence_section(result: Result, summary: Summary) -> Section:
     if panels := reliability.trace_panels(result):
         text = (
             f"The draws can be trusted with no divergences, R-hat at most {LARGEST_R_HAT}, and an "
-            f"effective sample size (ESS) of at least {LEAST_ESS} for every variable."
+            f"effective sample size (ESS) of at least {MIN_ESS} for every variable."
         )
     facts = {"Outcome": summary.facts["Convergence"]}
     return Section("Convergence", text=text, facts=facts, pictures=pictures(panels))

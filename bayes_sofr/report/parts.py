@@ -12,7 +12,7 @@ from bayes_sofr.plots import style
 from bayes_sofr.report.equations import Equation
 
 _DPI = 150
-_MOST_TABLE_ROWS = 300
+_MAX_TABLE_ROWS = 300
 _FORMATS = {
     "elpd": "{:.1f}",
     "se": "{:.1f}",
@@ -85,9 +85,9 @@ def text_table(title: str, table: pd.DataFrame, caption: str = "", digits: int =
 
     An index that has names becomes the first columns.
     """
-    if len(table) > _MOST_TABLE_ROWS:
-        caption += f" These are the first {_MOST_TABLE_ROWS} of {len(table):,} rows."
-    table = table.head(_MOST_TABLE_ROWS)
+    if len(table) > _MAX_TABLE_ROWS:
+        caption += f" These are the first {_MAX_TABLE_ROWS} of {len(table):,} rows."
+    table = table.head(_MAX_TABLE_ROWS)
     if any(name is not None for name in table.index.names):
         table = table.reset_index()
     header = [str(name) for name in table.columns]

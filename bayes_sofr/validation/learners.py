@@ -65,6 +65,7 @@ class ModelLearner(Learner):
     settings: Settings
 
     def fit(self, training: Array, groups: Array | None) -> Result:
+        """Return the model fitted to the rows at the positions `training`."""
         if groups is None and len(np.unique(training)) < len(training):
             groups = self.rows[training]  # boosting must not choose mstop on a bootstrap's copies
         settings = replace(self.settings, groups=groups)
@@ -72,6 +73,7 @@ class ModelLearner(Learner):
         return fit_rows(self.specification, self.table, self.rows[training], engine, settings)
 
     def predict(self, fitted: Predictor, test: Array) -> PosteriorPredictive:
+        """Return a fit's predictive distribution of the rows at the positions `test`."""
         assert isinstance(fitted, Result)
         design = evaluate(fitted.layout, self.table, self.rows[test])
         if len(design) < len(test):
@@ -82,9 +84,11 @@ class ModelLearner(Learner):
         )
 
     def models(self) -> list["ModelLearner"]:
+        """Return a list of this learner alone, since it fits one model."""
         return [self]
 
     def on_data(self, source: Source, rows: Array) -> Self:
+        """Return a learner of the same model, for the positions `rows` in other data."""
         return replace(self, table=self.specification.table(source), rows=rows)
 
 
@@ -95,6 +99,7 @@ class StackLearner(Learner):
     members: dict[Hashable, Learner]
 
     def fit(self, training: Array, groups: Array | None) -> Stack:
+        """Return the ensemble of the members that could be fitted to the `training` rows."""
         outcomes = {
             name: attempt(_fit_and_hold_out, learner, training, groups)
             for name, learner in self.members.items()
@@ -106,14 +111,17 @@ class StackLearner(Learner):
         return build_stack(members, held_out, choose_scheme(groups, None), groups)
 
     def predict(self, fitted: Predictor, test: Array) -> Distribution:
+        """Return the weighted mixture of the members' predictions at the positions `test`."""
         assert isinstance(fitted, Stack)
         parts = [self.members[name].predict(fitted.members[name], test) for name in fitted.weights]
         return StackedDistribution(tuple(parts), np.array(list(fitted.weights.values())))
 
     def models(self) -> list[ModelLearner]:
+        """Return the learners of all single models, those of inner ensembles included."""
         return [model for member in self.members.values() for model in member.models()]
 
     def on_data(self, source: Source, rows: Array) -> Self:
+        """Return a learner of the same members, for the positions `rows` in other data."""
         return type(self)({name: x.on_data(source, rows) for name, x in self.members.items()})
 
     def warnings(self, fitted: Predictor) -> list[Note]:

@@ -119,12 +119,22 @@ def selectors(node):
     return []
 
 
+def nodes_outside_literal_types(node):
+    """Yield a node and all below it, except `Literal[...]`, which decides nothing."""
+    match node:
+        case ast.Subscript(value=ast.Name("Literal")):
+            return
+    yield node
+    for child in ast.iter_child_nodes(node):
+        yield from nodes_outside_literal_types(child)
+
+
 def lines_that_select_by_method(source):
     """Return the numbers of the lines that treat an engine specially by its name."""
     return sorted(
         {
             node.lineno
-            for node in ast.walk(ast.parse(source))
+            for node in nodes_outside_literal_types(ast.parse(source))
             for part in selectors(node)
             if isinstance(part, ast.Constant) and part.value in ENGINES
         }
@@ -158,6 +168,7 @@ def test_every_way_to_select_by_a_methods_name_is_detected(source):
     [
         'def fit(method="nuts"): pass',
         'model.fit("laplace")',
+        'method: Literal["laml", "nuts"] = "laml"',
         'ENGINES["boost"].options',
         'options.get("method", "nuts")',
         '{"method": "nuts", **options}',

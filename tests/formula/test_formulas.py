@@ -158,7 +158,7 @@ def test_any_text_gives_a_model_or_an_input_error(text):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            warnings.filterwarnings("ignore", ".* as in R. For the ratio", bs.InputWarning)
+            warnings.filterwarnings("ignore", r".*\[slash-nests-terms\]", bs.InputWarning)
             model = bs.Model(text, DATA)
     except bs.InputError as error:
         assert str(error)

@@ -136,7 +136,7 @@ def test_many_rows_need_no_matrix_of_draws_by_rows(report):
 
 @pytest.mark.usefixtures("unrendered")
 def test_of_many_terms_the_strongest_are_drawn_and_the_report_says_so(report, monkeypatch):
-    monkeypatch.setattr(effect_plots, "MOST_TERMS", 2)
+    monkeypatch.setattr(effect_plots, "MAX_TERMS", 2)
     rng = np.random.default_rng(1)
     x = rng.normal(size=(4, 200, 6))
     data = {f"x{j}": bs.Curves(x[j], range(6)) for j in range(4)}
@@ -236,8 +236,8 @@ def both_spellings(tmp_path, unrendered):
 
 
 def test_the_commands_report_names_commands_and_no_python_calls(both_spellings, monkeypatch):
-    monkeypatch.setattr(effect_plots, "MOST_TERMS", 1)
-    monkeypatch.setattr(predictive_checks, "MOST_LOO_ROWS", 10)
+    monkeypatch.setattr(effect_plots, "MAX_TERMS", 1)
+    monkeypatch.setattr(predictive_checks, "MAX_LOO_ROWS", 10)
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"a": rng.uniform(size=270), "b": rng.uniform(size=270)})
     data["g"] = list("abcdefghi") * 30

@@ -76,7 +76,10 @@ def smoothing_parameter(eigenvalues: Array, df: float) -> float:
 def _term_learners(
     block: Block, columns: Array, weights: Array, df: float | None, centre: bool
 ) -> list[BaseLearner]:
-    """Return the base-learners of a term that is not a group term. Most terms have one."""
+    """Return the base-learners of any term but a random effect. Most terms have one.
+
+    `df` is a penalised learner's degrees of freedom. With `centre`, columns lose their means.
+    """
     penalty = block.term.penalties.weights.sum(axis=0)
     identity = np.eye(len(penalty))
     if block.is_lags:  # as in the paper, each is selected or left out on its own

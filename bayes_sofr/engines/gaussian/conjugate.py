@@ -162,8 +162,9 @@ class ConjugateRegression:
     ) -> tuple[Array, Array]:
         """Return the edges of bins that cover log sigma's posterior, and its log density in each.
 
-        `unexplained` is the sum of squares that the scaled coefficients leave, with `df` degrees of
-        freedom. `eigenvalues` and `projections` are as in `Conditional`.
+        `log_ratios` has each log(prior sd / sigma). `unexplained` is the sum of squares left by the
+        coefficients whose prior scales with sigma, with `df` degrees of freedom.
+        `eigenvalues` and `projections` are as in `Conditional`.
         """
         rounding = 1e-15 * self.sum_of_squares
         hyperpriors = self.prior.forms[:, self.prior.is_free]

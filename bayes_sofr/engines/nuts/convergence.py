@@ -14,8 +14,8 @@ from bayes_sofr.engines.nuts.mixing import mixing_diagnostics
 from bayes_sofr.engines.pymc.variables import variable_draws
 
 LARGEST_R_HAT = 1.01
-LEAST_ESS = 400
-_LEAST_BFMI = 0.3
+MIN_ESS = 400
+_MIN_BFMI = 0.3
 _LARGEST_SHARE_AT_TREE_LIMIT = 0.01
 
 _TIGHTER_PRIORS = "give the terms' prior sds tighter priors, such as HalfNormal"
@@ -163,13 +163,13 @@ def _tree_depth_note(details: ChainDetails) -> Note | None:
 
 def _energy_note(details: ChainDetails) -> Note | None:
     """Return a warning if the BFMI is known and too low."""
-    if np.isnan(details.bfmi) or details.bfmi >= _LEAST_BFMI:
+    if np.isnan(details.bfmi) or details.bfmi >= _MIN_BFMI:
         return None
     return Note(
         "low-bfmi",
         "The energy diagnostic (BFMI) is {bfmi:.2f}, below {limit}, so the tails of the posterior "
         "are poorly explored.",
-        {"bfmi": details.bfmi, "limit": _LEAST_BFMI},
+        {"bfmi": details.bfmi, "limit": _MIN_BFMI},
         f"Simplify the model, or {_TIGHTER_PRIORS}.",
     )
 
@@ -206,12 +206,12 @@ def _ess_note(details: ChainDetails) -> Note | None:
     """Return a warning if any bulk or tail effective sample size is too small."""
     ess = np.nan_to_num(np.minimum(details.ess_bulk, details.ess_tail))
     worst = ess.argmin()
-    if ess[worst] >= LEAST_ESS:
+    if ess[worst] >= MIN_ESS:
         return None
     return Note(
         "low-ess",
         "The effective sample size (ESS) is only {ess:.0f} for {variable}, below {limit}, so "
         "intervals are imprecise.",
-        {"ess": float(ess[worst]), "variable": details.variables[worst], "limit": LEAST_ESS},
+        {"ess": float(ess[worst]), "variable": details.variables[worst], "limit": MIN_ESS},
         compose("Fit again with more draws ({}).", argument("draws", 4000)),
     )

@@ -109,6 +109,7 @@ class DirectRun:
     """
 
     def __init__(self, plan: RunPlan) -> None:
+        """Start the planned chains in the background, through nutpie's compiled library."""
         library = _load_library()
         self._draws = plan.settings.draws
         options = library.PyNutsSettings.Diag(plan.settings.seed)
@@ -208,6 +209,7 @@ class PublicRun:
     """A `NutpieRun` through nutpie's public interface, which calls the density from Python."""
 
     def __init__(self, plan: RunPlan) -> None:
+        """Start the planned chains in the background, through nutpie's documented interface."""
         density = plan.density
 
         def record_draw(position: Array) -> dict[str, Array]:

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warn
-from bayes_sofr.data.headers import BARE_STEM, LEAST_GRID_POINTS
+from bayes_sofr.data.headers import BARE_STEM, MIN_GRID_POINTS
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.instruments.spectrum import Spectra, is_strictly_monotone
 from bayes_sofr.io.naming import curve_column_names
@@ -18,7 +18,7 @@ from bayes_sofr.io.naming import curve_column_names
 # The column that holds the stem of each spectrum's file.
 SAMPLE_COLUMN = "sample"
 
-_LEAST_SHARED_RANGE = 0.9
+_MIN_SHARED_RANGE = 0.9
 # As a share of a step: grids that differ only by their rounding are the same.
 _POINT_TOLERANCE = 1e-3
 _QUANTITY_KEYWORDS = ("absorb", "transmi", "reflect", "kubelka")
@@ -36,13 +36,9 @@ class FileSpectra(NamedTuple):
 def check_grid(spectra: Spectra) -> Spectra:
     """Return the spectra, or raise if their grid is too short, unordered or absurdly large."""
     grid = spectra.grid
-    if (
-        len(grid) < LEAST_GRID_POINTS
-        or not is_strictly_monotone(grid)
-        or np.abs(grid).max() > 1e100
-    ):
+    if len(grid) < MIN_GRID_POINTS or not is_strictly_monotone(grid) or np.abs(grid).max() > 1e100:
         raise InputError(
-            f"its grid is not {LEAST_GRID_POINTS} or more points in rising or falling order, so it "
+            f"its grid is not {MIN_GRID_POINTS} or more points in rising or falling order, so it "
             "is damaged or no spectrum. Export the spectrum again."
         )
     return spectra
@@ -144,8 +140,8 @@ def _points_covered_by_all(
         for part in parts
     ]
     shared = grid[np.all(is_covered, axis=0)]
-    least_points = min(_LEAST_SHARED_RANGE * len(grid), len(grid) - 2)
-    if len(shared) < max(least_points, LEAST_GRID_POINTS):
+    least_points = min(_MIN_SHARED_RANGE * len(grid), len(grid) - 2)
+    if len(shared) < max(least_points, MIN_GRID_POINTS):
         worst = int(np.argmin(np.sum(is_covered, axis=1)))
         worst_grid = parts[worst].grid
         raise InputError(

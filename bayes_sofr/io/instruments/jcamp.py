@@ -17,7 +17,7 @@ from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.errors import InputError, InputWarning
 from bayes_sofr.io.decoding import unix_line_ends
 from bayes_sofr.io.instruments.formats import JCAMP
-from bayes_sofr.io.instruments.spectrum import MOST_POINTS, Spectra, damaged_file_error
+from bayes_sofr.io.instruments.spectrum import MAX_POINTS, Spectra, damaged_file_error
 
 _TokenRole: TypeAlias = Literal["value", "difference", "repeats"]
 
@@ -133,12 +133,12 @@ def _header_number(header: dict[str, str], label: str, default: float | None = N
 def _parse_spectrum(header: dict[str, str], form: str, data: str) -> Spectra:
     """Return the spectrum in lines of `data`, scaled by and checked against the block's header."""
     n_declared = _header_number(header, "NPOINTS", np.nan)
-    if n_declared > MOST_POINTS:
+    if n_declared > MAX_POINTS:
         raise damaged_file_error(JCAMP, f"it claims {n_declared:g} points")
     x_factor = _header_number(header, "XFACTOR", 1.0)
     y_factor = _header_number(header, "YFACTOR", 1.0)
     if "++" in form:
-        most_points = MOST_POINTS if np.isnan(n_declared) else int(n_declared) + 1
+        most_points = MAX_POINTS if np.isnan(n_declared) else int(n_declared) + 1
         line_starts, y = _parse_data_lines(data, most_points)
         if len(line_starts) == len(y):  # with one point a line, the grid may be uneven
             grid = line_starts * x_factor

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _GRID_LABELS = {"WN": "wavenumber (1/cm)", "MI": "wavelength (µm)", "NM": "wavelength (nm)"}
 # Blocks with these words in their labels are not a sample's spectrum.
 _AUXILIARY_BLOCK_WORDS = ("reference", "interferogram", "phase")
-_MOST_BLOCKS = 1000
+_MAX_BLOCKS = 1000
 _DIRECTORY_ENTRY_BYTES = 12
 
 
@@ -56,7 +56,7 @@ def _parse_blocks(raw: bytes) -> list["FileBlock"]:
 
     _, directory_start, capacity, _ = parse_header(raw)
     directory_end = directory_start + _DIRECTORY_ENTRY_BYTES * capacity
-    if directory_start <= 0 or directory_end > len(raw) or not 0 < capacity <= _MOST_BLOCKS:
+    if directory_start <= 0 or directory_end > len(raw) or not 0 < capacity <= _MAX_BLOCKS:
         raise damaged_file_error(OPUS, "its directory lies outside it")
     blocks = []
     for block_type, size, start in parse_directory(raw[directory_start:directory_end]):

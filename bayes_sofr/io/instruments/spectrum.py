@@ -9,7 +9,7 @@ from bayes_sofr.errors import InputError
 from bayes_sofr.io.instruments.formats import FileFormat
 
 # Several times the longest spectra of NMR and mass spectrometry.
-MOST_POINTS = 2**22
+MAX_POINTS = 2**22
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
-from bayes_sofr.data.headers import LEAST_GRID_POINTS
+from bayes_sofr.data.headers import MIN_GRID_POINTS
 from bayes_sofr.errors import InputError, listing
 from bayes_sofr.io.instruments.spectrum import Spectra, is_strictly_monotone
 from bayes_sofr.io.options import ReadingOptions, option, unknown_in_option
@@ -24,7 +24,7 @@ _SEPARATOR_BY_DECIMAL_MARK = {
 # The headers of a column that holds a spectrum, in order of preference.
 _QUANTITY_NAMES = ("absorb|^abs|^a$|extin", "reflect|^%?r$", "transmi|^%?t$", "intens|count")
 _COMMENT = re.compile(r"#|[;%/]+ ?[^-+.;\d]")
-_MOST_TITLE_LINES = 200
+_MAX_TITLE_LINES = 200
 _HEAD_BYTES = 2**16
 
 
@@ -46,7 +46,7 @@ def headerless_spectra(
     for mark, separator in _SEPARATOR_BY_DECIMAL_MARK.items():
         if options.decimal in (None, mark):
             matrix = _parse_matrix(lines, mark, separator, has_titles)
-            if matrix is not None and matrix.shape[1] > 1 and len(matrix) >= LEAST_GRID_POINTS:
+            if matrix is not None and matrix.shape[1] > 1 and len(matrix) >= MIN_GRID_POINTS:
                 readings.append(matrix)
     if not readings:
         return None
@@ -95,7 +95,7 @@ def _parse_matrix(lines: list[str], mark: str, separator: str, has_titles: bool)
     row_of_numbers = re.compile(rf"{number}(?:(?:{separator}){number})+")
     if has_titles:
         numeric = [j for j, line in enumerate(lines) if row_of_numbers.fullmatch(line)]
-        if not numeric or numeric[0] >= _MOST_TITLE_LINES:
+        if not numeric or numeric[0] >= _MAX_TITLE_LINES:
             return None
         lines = lines[numeric[0] : numeric[-1] + 1]
     if not lines or not all(map(row_of_numbers.fullmatch, lines)):

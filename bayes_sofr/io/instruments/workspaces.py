@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
 from bayes_sofr.base.notes import Note, warn
-from bayes_sofr.data.headers import LEAST_GRID_POINTS, numeric_headers, unit_labels
+from bayes_sofr.data.headers import MIN_GRID_POINTS, numeric_headers, unit_labels
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.instruments import unpacking
 from bayes_sofr.io.instruments.formats import FileFormat
@@ -27,7 +27,7 @@ from bayes_sofr.io.options import option, unknown_in_option
 from bayes_sofr.io.tidying import names_a_grid
 
 # A matrix with fewer columns, and no grid, holds several responses and not a curve.
-_LEAST_UNLABELLED_POINTS = 12
+_MIN_UNLABELLED_POINTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class _WorkspaceArray:
 
     @property
     def is_matrix(self) -> bool:
-        """Whether it has two dimensions, and not one."""
+        """Whether its array has two dimensions, even if one of them has the length one."""
         return self.values.ndim == 2
 
     @property
@@ -220,7 +220,7 @@ def _find_grid(matrix: _WorkspaceArray, grids: list[_WorkspaceArray]) -> Array |
     in its container. One that only counts 1, 2, 3, ... comes last.
     """
     width = matrix.values.shape[1]
-    if width < LEAST_GRID_POINTS:
+    if width < MIN_GRID_POINTS:
         return None
     candidates = [matrix.grid]
     if len(matrix.column_labels) == width:
@@ -274,7 +274,7 @@ def _curve_grid(array: _WorkspaceArray, grids: list[_WorkspaceArray]) -> Array |
         return None
     grid = _find_grid(array, grids)
     width = array.values.shape[1]
-    if grid is None and width >= _LEAST_UNLABELLED_POINTS and len(array.column_labels) != width:
+    if grid is None and width >= _MIN_UNLABELLED_POINTS and len(array.column_labels) != width:
         return np.arange(1.0, width + 1)
     return grid
 

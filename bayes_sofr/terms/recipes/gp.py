@@ -179,7 +179,10 @@ class GaussianProcessTerm(Recipe):
     equation = "{symbol}({curve})"
 
     def margin(self, spec: TermSpec, position: int, training: Training) -> LearnedMargin:
-        """Learn the basis of the process's k leading eigenvectors over the training curves."""
+        """Return the term's basis: the kernel's k leading eigenvectors over the training curves.
+
+        The term has one input, so the input's `position` is not used.
+        """
         x, weights = spec.inputs[0], training.weights
         k, length = spec.setting("k"), spec.setting("length")
         state, prepared, _ = training.prepare_curves(x, training.imputes)

@@ -157,7 +157,10 @@ class Training:
 
 
 def _prepare_curves(training: Training, x: Input, fill: bool) -> PreparedCurves:
-    """Learn how to prepare the curves of `x`, and raise an error if they are then all the same."""
+    """Learn the preprocessing of the curves of `x`, and return it with the processed curves.
+
+    With `fill`, gaps in the curves are imputed. Raises if all processed curves are the same.
+    """
     prepared = CurveState.learn(x.expression, training.values[x], training.weights, fill, x.steps)
     values = prepared.values
     spread = np.fmax.reduce(values, axis=0) - np.fmin.reduce(values, axis=0)

@@ -117,7 +117,10 @@ class VariableDomainTerm(Recipe):
         return 2
 
     def complete_spec(self, spec: TermSpec) -> TermSpec:
-        """Return the term unchanged, or raise if a step needs whole curves or omits a band."""
+        """Return the term unchanged, or raise if its preprocessing does not suit uneven lengths.
+
+        Refused are steps that need whole curves, such as snv(), and a gap cut out of the grid.
+        """
         steps = spec.inputs[0].steps
         if needs_whole_curves(steps) or any(step.cuts for step in leading_ranges(steps)):
             raise InputError(
