@@ -97,44 +97,46 @@ def opus(grid, values):
     return header + directory.ljust(120, b"\0") + b"".join(raw for _, raw in blocks)
 
 
-def _r(value, **attributes):
+def r_object(value, **attributes):
     """One object in R's XDR serialisation."""
     if value is None:
         return struct.pack(">i", 254)
     if isinstance(value, dict):
         kind, cells, attributes = 19, list(value.values()), {"names": list(value)} | attributes
-        cells = [_r(x) for x in cells]
+        cells = [r_object(x) for x in cells]
     elif isinstance(value, bytes):
         return value
     elif isinstance(value, tuple):
-        kind, cells = 19, [_r(x) for x in value]
+        kind, cells = 19, [r_object(x) for x in value]
     elif isinstance(value, list):
-        kind, cells = 16, [_r_text(x) for x in value]
+        kind, cells = 16, [r_text(x) for x in value]
     else:
-        kind, code = (13, ">i") if value.dtype.kind == "i" else (14, ">d")
-        cells = [struct.pack(code, x) for x in value.ravel("F")]
+        kind, code = {"b": (10, ">i"), "i": (13, ">i"), "f": (14, ">d")}[value.dtype.kind]
+        cells = [struct.pack(code, x) for x in value.ravel("F").tolist()]
     flags = kind | 0x200 * bool(attributes) | 0x100 * ("class" in attributes)
     tail = _r_pairs(attributes) if attributes else b""
     return struct.pack(">2i", flags, len(cells)) + b"".join(cells) + tail
 
 
-def _r_text(text):
+def r_text(text):
+    if text is None:
+        return struct.pack(">2i", 9, -1)
     return struct.pack(">2i", 0x8009, len(text.encode())) + text.encode()
 
 
 def _r_pairs(items):
-    pairs = (struct.pack(">2i", 0x402, 1) + _r_text(key) + _r(x) for key, x in items.items())
-    return b"".join(pairs) + _r(None)
+    pairs = (struct.pack(">2i", 0x402, 1) + r_text(key) + r_object(x) for key, x in items.items())
+    return b"".join(pairs) + r_object(None)
 
 
 def r_frame(grid, values, y):
     """As the package pls keeps spectra: a matrix in one column. `batch` is a factor with a gap."""
     names = None, [f"{point:g} nm" for point in grid]
-    matrix = _r(values, dim=np.array(values.shape), dimnames=names, **{"class": ["AsIs"]})
+    matrix = r_object(values, dim=np.array(values.shape), dimnames=names, **{"class": ["AsIs"]})
     codes = np.array([-(2**31), *np.arange(1, len(y)) % 2 + 1])
-    columns = {"y": y, "batch": _r(codes, levels=["früh", "spät"], **{"class": ["factor"]})}
+    columns = {"y": y, "batch": r_object(codes, levels=["früh", "spät"], **{"class": ["factor"]})}
     rows = np.array([-(2**31), -len(y)])
-    return _r(columns | {"nir": matrix}, **{"row.names": rows, "class": ["data.frame"]})
+    return r_object(columns | {"nir": matrix}, **{"row.names": rows, "class": ["data.frame"]})
 
 
 def r_workspace(**objects):

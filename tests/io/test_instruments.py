@@ -149,7 +149,8 @@ def test_an_r_data_frame_keeps_its_matrix_and_its_factors():
     frame = writers.r_frame(GRID, VALUES, Y)
     assert_curve(table := read(gzip.compress(writers.r_workspace(meat=frame))), VALUES, "nir")
     assert table["y"].tolist() == Y.tolist()
-    assert table["batch"].fillna("gap").tolist()[:3] == ["gap", "spät", "früh"]
+    assert table["batch"].cat.categories.tolist() == ["früh", "spät"]
+    assert table["batch"].cat.codes.tolist()[:3] == [-1, 1, 0]
     both = writers.r_workspace(train=frame, test=writers.r_frame(GRID, VALUES[:4], Y[:4]))
     with pytest.raises(bs.InputError, match="'test' and 'train' all hold tables"):
         read(both)

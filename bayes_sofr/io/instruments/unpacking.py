@@ -9,66 +9,165 @@ an .npz file with the keys `<number>.<field>`, for the fields of each `ArrayEntr
 
 import io
 import os
+import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, TypedDict
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 if TYPE_CHECKING:
     import h5py
+    from rdata.parser import RObject, RObjectInfo
 
 MISSING_LIBRARY_STATUS = 3
 
+# MATLAB does not publish how it stores these classes, any of which may hold the samples' data.
+_CLOSED_CLASSES = ("table", "timetable", "categorical", "string", "datetime", "duration")
 
-class ArrayEntry(TypedDict, total=False):
-    """One array of the file, with any labels of its rows and columns and any grid.
 
-    `container` is the name of the data frame or struct that holds it, or "".
+@dataclass(frozen=True, eq=False)
+class ArrayEntry:
+    """One array of the file, with whatever the file says about it.
+
+    Attributes
+    ----------
+    path
+        The names of the lists, data frames or structs around it, outermost first, and its own.
+    levels, is_ordered
+        A factor's levels in their order, and whether that is a ranking. Its values are text.
+    time_zone
+        Where times are meant to be shown. Their values are in UTC.
+    closed_class
+        The class of a MATLAB object that cannot be read, and so has no values.
     """
 
-    name: str
-    container: str
     values: np.ndarray
-    row_labels: np.ndarray | None
-    column_labels: np.ndarray
-    grid: np.ndarray
+    path: tuple[str, ...] = ()
+    row_labels: np.ndarray | None = None
+    column_labels: np.ndarray | None = None
+    grid: np.ndarray | None = None
+    levels: np.ndarray | None = None
+    is_ordered: bool | None = None
+    time_zone: str | None = None
+    closed_class: str | None = None
 
 
-def matlab_entries(raw: bytes) -> Iterator[ArrayEntry]:
-    """Yield an entry for each array in a MATLAB file of any version."""
+# A variable of either language: an array, or others by name, or others by position.
+Variable: TypeAlias = "ArrayEntry | dict[str, Variable] | list[Variable]"
+_NOTHING = ArrayEntry(np.empty(0))
+
+
+def entries_in(variable: Variable, path: tuple[str, ...] = ()) -> Iterator[ArrayEntry]:
+    """Yield each array in a variable, however deeply it is nested, with its path."""
+    if isinstance(variable, list):
+        variable = _combine_items(variable, path[-1])
+    if isinstance(variable, ArrayEntry):
+        yield replace(variable, path=path)
+        return
+    for name, item in variable.items():
+        yield from entries_in(item, (*path, name))
+
+
+def _combine_items(items: list[Variable], name: str) -> ArrayEntry | dict[str, Variable]:
+    """Return a list with an item for each sample as columns, and any other with numbered items.
+
+    A sample's item is one value, a curve, or a record that has some single value or a grid.
+    """
+    stacked = _stack(items)
+    if stacked is not None:
+        columns = [entry.values for entry in entries_in(stacked)]
+        has_vector = any(values.squeeze().ndim <= 1 for values in columns)
+        are_curves = isinstance(stacked, ArrayEntry) and stacked.values.dtype.kind == "f"
+        if has_vector or (are_curves and len(items) > 2):
+            return stacked
+    return {f"{name}{number}": item for number, item in enumerate(items, 1)}
+
+
+def _stack(items: list[Variable]) -> ArrayEntry | dict[str, Variable] | None:
+    """Return like items as one, with a row for each; or None if they differ or hold matrices."""
+    records = [item for item in items if isinstance(item, dict)]
+    if records and len(records) == len(items):
+        fields: dict[str, Variable] = {}
+        for name in dict.fromkeys(name for record in records for name in record):
+            stacked = _stack([record.get(name, _NOTHING) for record in records])
+            if stacked is None:
+                return None
+            fields[name] = stacked
+        return fields
+    arrays = [item for item in items if isinstance(item, ArrayEntry)]
+    filled = [array for array in arrays if array.values.size]
+    if len(arrays) < len(items) or len({array.values.squeeze().shape for array in filled}) > 1:
+        return None
+    if not filled:
+        return _NOTHING
+    first = filled[0]
+    if first.values.squeeze().ndim > 1:
+        return None
+    kinds = {array.values.dtype.kind for array in filled}
+    is_text = "U" in kinds or {"M"} < kinds  # nothing else holds both times and numbers
+    gap = np.array("NaT", first.values.dtype) if kinds == {"M"} else np.nan
+    blank = np.full(first.values.size, "" if is_text else gap)
+    rows = [array.values.ravel() if array.values.size else blank for array in arrays]
+    values = np.array([row.astype(str) for row in rows] if is_text else rows)
+    is_shared_grid = not is_text and values.shape[1] > 1 and (values == values[0]).all()
+    levels = [array.levels for array in filled if array.levels is not None]
+    return replace(
+        first,
+        values=values[0] if is_shared_grid else values,
+        row_labels=None,
+        column_labels=first.row_labels,
+        levels=np.concatenate(levels) if len(levels) == len(filled) else None,
+    )
+
+
+def matlab_variables(raw: bytes) -> Variable:
+    """Return the variables of a MATLAB file of any version, by name."""
     if raw[512:516] == b"\x89HDF":
         import h5py
 
-        yield from _hdf5_entries(h5py.File(io.BytesIO(raw), "r"), "")
-        return
+        return _hdf5_variable(h5py.File(io.BytesIO(raw), "r"))
     from scipy.io import loadmat
 
-    for name, value in loadmat(io.BytesIO(raw)).items():
-        if not name.startswith("__"):
-            yield from _matlab_variable_entries(name, value, "")
+    loaded = loadmat(io.BytesIO(raw))
+    return {name: _matlab_variable(x) for name, x in loaded.items() if not name.startswith("__")}
 
 
-def _matlab_variable_entries(name: str, value: object, container: str) -> Iterator[ArrayEntry]:
-    """Yield an entry for a variable that SciPy has loaded, or for each field if it is a struct."""
-    if not isinstance(value, np.ndarray):
-        return
+def _matlab_variable(value: object) -> Variable:
+    """Return a variable that SciPy has loaded as an array, a struct's fields or a list of cells."""
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
+
+    if not isinstance(value, np.ndarray) or isinstance(value, MatlabFunction) or not value.size:
+        return _NOTHING
+    if isinstance(value, MatlabOpaque):
+        class_name = value.flat[0][-2]
+        return _closed_object(class_name.decode() if isinstance(class_name, bytes) else class_name)
     fields = value.dtype.names or ()
     if {"data", "axisscale", "label"} <= set(fields):  # a data set of PLS_Toolbox
         data_set = value.flat[0]
-        entry = ArrayEntry(name=name, container=container, values=data_set["data"])
-        if data_set["data"].ndim == 2:
-            entry["row_labels"] = _matlab_strings(data_set["label"][0, 0])
-            entry["column_labels"] = _matlab_strings(data_set["label"][1, 0])
-            entry["grid"] = data_set["axisscale"][1, 0].ravel()
-        yield entry
-    elif fields and value.size == 1:
-        for field in fields:
-            yield from _matlab_variable_entries(field, value.flat[0][field], name)
-    elif not fields:
-        values = _matlab_strings(value) if value.dtype.kind in "OU" else value
-        yield ArrayEntry(name=name, container=container, values=values)
+        if data_set["data"].ndim != 2:
+            return ArrayEntry(data_set["data"])
+        return ArrayEntry(
+            data_set["data"],
+            row_labels=_matlab_strings(data_set["label"][0, 0]),
+            column_labels=_matlab_strings(data_set["label"][1, 0]),
+            grid=data_set["axisscale"][1, 0].ravel(),
+        )
+    if fields:
+        structs: list[Variable] = [
+            {name: _matlab_variable(struct[name]) for name in fields} for struct in value.flat
+        ]
+        return structs[0] if len(structs) == 1 else structs
+    if value.dtype.kind == "O":
+        return [_matlab_variable(cell) for cell in value.flat]
+    return ArrayEntry(_matlab_strings(value) if value.dtype.kind == "U" else value)
+
+
+def _closed_object(class_name: str) -> ArrayEntry:
+    """Return an entry without values for a MATLAB object, with its class if it may hold data."""
+    return replace(_NOTHING, closed_class=class_name if class_name in _CLOSED_CLASSES else None)
 
 
 def _matlab_strings(value: np.ndarray) -> np.ndarray:
@@ -82,104 +181,156 @@ def _matlab_strings(value: np.ndarray) -> np.ndarray:
     return np.array([str(cell[0]).strip() if cell.size else "" for cell in cells], dtype=str)
 
 
-def _hdf5_entries(group: "h5py.Group", container: str) -> Iterator[ArrayEntry]:
-    """Yield an entry for each array in or below a group of a MATLAB 7.3 file, which is HDF5.
+def _hdf5_variable(item: "h5py.HLObject") -> Variable:
+    """Return a group or data set of a MATLAB 7.3 file, which is HDF5, as MATLAB shows it.
 
-    Links that lead to other files are not followed.
+    Links and data sets that lead to other files are not followed.
     """
     import h5py
 
-    for name in group:
-        if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
-            continue
-        item = group[name]
-        if isinstance(item, h5py.Group):
-            yield from _hdf5_entries(item, name)
-        elif "MATLAB_object_decode" not in item.attrs:
-            values = _hdf5_values(item)
-            if values.dtype.kind == "O":  # a cell array, whose cells are references
-                cells = [_matlab_strings(_hdf5_values(item.file[ref])) for ref in values.flat]
-                values = np.array([cell[0] if len(cell) == 1 else "" for cell in cells], dtype=str)
-            yield ArrayEntry(name=name, container=container, values=values)
-
-
-def _hdf5_values(item: "h5py.HLObject") -> np.ndarray:
-    """Return an HDF5 data set as MATLAB shows it, or an empty array if it is stored elsewhere."""
-    import h5py
-
-    if not isinstance(item, h5py.Dataset) or item.is_virtual or item.external:
-        return np.empty(0)
+    class_name = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
+    if "MATLAB_object_decode" in item.attrs:
+        return _closed_object(class_name)
+    if isinstance(item, h5py.Group):
+        names = [name for name in item if isinstance(item.get(name, getlink=True), h5py.HardLink)]
+        return {name: _hdf5_variable(item[name]) for name in names if not name.startswith("#")}
+    is_stored_here = isinstance(item, h5py.Dataset) and not (item.is_virtual or item.external)
+    if not is_stored_here or item.attrs.get("MATLAB_empty"):
+        return _NOTHING
     values = np.atleast_2d(item[()]).T
-    if item.attrs.get("MATLAB_class") == b"char":
-        return np.array(["".join(map(chr, row)).strip() for row in values])
-    return values
+    if class_name == "char":
+        return ArrayEntry(np.array(["".join(map(chr, row)).strip() for row in values]))
+    if values.dtype.kind != "O":
+        return ArrayEntry(values)
+    cells = [_hdf5_variable(item.file[reference]) for reference in values.flat]
+    # References without a class are one field of an array of structs.
+    return cells if class_name == "cell" else _stack(cells) or cells
 
 
-def r_entries(raw: bytes) -> Iterator[ArrayEntry]:
-    """Yield an entry for each vector, matrix and data frame column in an .rda or .rds file."""
+def r_variables(raw: bytes) -> Variable:
+    """Return the variables of an .rda file by name, or that of an .rds file as "curve"."""
     import rdata
 
-    # The library's data frames cannot hold a matrix in a column, as those of spectra do.
+    # The library's data frames cannot hold a matrix in a column, as those of spectra do. A class
+    # that is not listed, such as "ordered" or "AsIs", gives way to the object's next class.
     converters: Any = {
         "data.frame": _convert_r_data_frame,
         "factor": _convert_r_factor,
         "Date": _convert_r_dates,
-        "AsIs": lambda values, attributes: values,
+        "POSIXct": _convert_r_times,
+        "POSIXlt": _convert_r_clock_times,
+        "integer64": _convert_r_long_integers,
     }
     is_workspace = raw.startswith(b"RD")
-    parsed = rdata.parser.parse_data(raw, extension=".rda" if is_workspace else ".rds")
+    parsed = rdata.parser.parse_data(
+        re.sub(rb"^(RDA[23])\r\n", rb"\1\n", raw),  # the library knows only this line end here
+        extension=".rda" if is_workspace else ".rds",
+        altrep_constructor_dict={
+            **rdata.parser.DEFAULT_ALTREP_MAP,
+            b"compact_intseq": _expand_r_sequence,
+        },
+    )
     converted = rdata.conversion.convert(parsed, converters, default_encoding="utf-8")
-    variables = converted if is_workspace else {"curve": converted}
-    for name, value in variables.items():
-        yield from _r_variable_entries(str(name), value, "", None)
+    return _r_variable((converted or {}) if is_workspace else {"curve": converted})
 
 
-def _convert_r_factor(codes: np.ndarray, attributes: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return an R factor as strings, with "" for a missing value."""
-    return np.array(["", *attributes["levels"]], dtype=str)[np.ma.filled(codes, 0)]
+def _expand_r_sequence(state: "RObject") -> tuple["RObjectInfo", np.ndarray]:
+    """Return a sequence such as 1700:900. The library drops the end of one that falls."""
+    from rdata.parser import DEFAULT_ALTREP_MAP
+
+    info, _ = DEFAULT_ALTREP_MAP[b"compact_intseq"](state)
+    length, start, step = map(int, state.value)
+    return info, (start + step * np.arange(length)).astype(np.int32)
 
 
-def _convert_r_dates(days: np.ndarray, attributes: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return R's dates, which count the days since 1970, as NumPy's."""
-    days = np.ma.filled(np.ma.asarray(days, dtype=float), np.nan)
-    return days.astype("timedelta64[D]") + np.datetime64("1970-01-01")
-
-
-def _convert_r_data_frame(
-    columns: Mapping[str, object], attributes: Mapping[str, np.ndarray]
-) -> dict[str, object]:
-    """Return an R data frame as a dict of its columns, with any row names under the key ""."""
-    frame = dict(columns)
-    row_names = np.asarray(attributes["row.names"])
-    if row_names.dtype.kind == "U":
-        frame[""] = row_names
-    return frame
-
-
-def _r_variable_entries(
-    name: str, value: Any, container: str, row_labels: np.ndarray | None
-) -> Iterator[ArrayEntry]:
-    """Yield an entry for a converted R variable, or for each element of a data frame or list."""
+def _r_variable(value: object) -> Variable:
+    """Return what rdata has converted as an array, or a list's items by name or by position."""
+    if isinstance(value, ArrayEntry):
+        return value
     if isinstance(value, dict):
-        for key, item in value.items():
-            if key:
-                yield from _r_variable_entries(str(key), item, name, value.get("", row_labels))
-        return
-    entry = ArrayEntry(name=name, container=container, row_labels=row_labels)
-    if hasattr(value, "dims"):  # a matrix with dimnames arrives as an xarray
-        labels = {
-            axis: value[dim].values.astype(str)
-            for axis, dim in enumerate(value.dims[:2])
-            if dim in value.coords
-        }
-        if row_labels is None:
-            entry["row_labels"] = labels.get(0)
-        if 1 in labels:
-            entry["column_labels"] = labels[1]
-        value = value.values
+        return {str(name) or "unnamed": _r_variable(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_r_variable(item) for item in value]
     if isinstance(value, np.ndarray):
-        entry["values"] = _fill_r_missing_values(value)
-        yield entry
+        return ArrayEntry(_fill_r_missing_values(value))
+    from xarray import DataArray
+
+    if not isinstance(value, DataArray):  # which is how an array with names arrives
+        return _NOTHING
+    labels = [value[dim].values.astype(str) if dim in value.coords else None for dim in value.dims]
+    column_labels = labels[1] if len(labels) > 1 else None
+    return ArrayEntry(value.values, row_labels=labels[0], column_labels=column_labels)
+
+
+def _r_array(value: object) -> ArrayEntry:
+    """Return the entry for an R vector or matrix, or an empty one for anything else."""
+    entry = _r_variable(value)
+    return entry if isinstance(entry, ArrayEntry) else _NOTHING
+
+
+def _convert_r_factor(codes: object, attributes: Mapping[str, np.ndarray]) -> ArrayEntry:
+    """Return an R factor as text with its levels, and with "" for a missing value.
+
+    NA can also be a level, which `addNA` makes in order to keep its rows. R prints that as <NA>.
+    """
+    entry = _r_array(codes)
+    levels = np.array(["<NA>" if level is None else level for level in attributes["levels"]], str)
+    values = np.append("", levels)[np.nan_to_num(entry.values).astype(int)]
+    is_level = (levels != "") & ((levels != "<NA>") | ("<NA>" in values))
+    is_ordered = "ordered" in attributes["class"]
+    return replace(entry, values=values, levels=levels[is_level], is_ordered=is_ordered)
+
+
+def _convert_r_dates(days: object, attributes: Mapping[str, np.ndarray]) -> ArrayEntry:
+    """Return R's dates, which count the days since 1970, as NumPy's."""
+    entry = _r_array(days)
+    return replace(entry, values=_since_1970(np.floor(entry.values), "D"))
+
+
+def _convert_r_times(seconds: object, attributes: Mapping[str, np.ndarray]) -> ArrayEntry:
+    """Return R's times, which count the seconds since 1970 in UTC, as NumPy's."""
+    entry = _r_array(seconds)
+    times = _since_1970(np.round(entry.values * 1e6), "us")
+    return replace(entry, values=times, time_zone=str(attributes.get("tzone", [""])[0]))
+
+
+def _convert_r_clock_times(
+    fields: Mapping[str, object], attributes: Mapping[str, np.ndarray]
+) -> ArrayEntry:
+    """Return R's lists of years, months and so on as the times that the local clock showed."""
+    names = ("year", "mon", "mday", "hour", "min", "sec")
+    year, month, day, hour, minute, second = (_r_array(fields[x]).values * 1.0 for x in names)
+    months = _since_1970(12 * (year - 70) + month, "M")  # R counts years from 1900
+    seconds = ((24 * (day - 1) + hour) * 60 + minute) * 60 + second
+    return ArrayEntry(months + np.round(seconds * 1e6).astype("timedelta64[us]"))
+
+
+def _since_1970(counts: np.ndarray, unit: str) -> np.ndarray:
+    """Return the times that lie so many of NumPy's `unit` after 1970, with NaT for NaN or Inf."""
+    return np.where(np.isfinite(counts), counts, np.nan).astype(f"datetime64[{unit}]")
+
+
+def _convert_r_long_integers(doubles: object, attributes: Mapping[str, np.ndarray]) -> ArrayEntry:
+    """Return the package bit64's integers, whose bits are stored as if they were doubles."""
+    entry = _r_array(doubles)
+    integers = entry.values.astype(float).view(np.int64)
+    is_missing = integers == np.iinfo(np.int64).min
+    values = np.where(is_missing, np.nan, integers) if is_missing.any() else integers
+    return replace(entry, values=values)
+
+
+def _convert_r_data_frame(columns: object, attributes: Mapping[str, np.ndarray]) -> Variable:
+    """Return an R data frame's columns by name, each with the frame's row names if it has any."""
+    row_names = np.asarray(attributes.get("row.names", []))
+    frame = _r_variable(columns)
+    return _with_row_labels(frame, row_names) if row_names.dtype.kind == "U" else frame
+
+
+def _with_row_labels(variable: Variable, labels: np.ndarray) -> Variable:
+    """Return a column, or a data frame with all its columns, with these labels for its rows."""
+    if isinstance(variable, dict):
+        return {name: _with_row_labels(item, labels) for name, item in variable.items()}
+    return replace(variable, row_labels=labels) if isinstance(variable, ArrayEntry) else variable
 
 
 def _fill_r_missing_values(values: np.ndarray) -> np.ndarray:
@@ -205,6 +356,19 @@ def _limit_memory(file_size: int) -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 
 
+def to_npz(variables: Variable) -> bytes:
+    """Return the .npz file that holds every array among the variables."""
+    arrays: dict[str, Any] = {}
+    for number, entry in enumerate(entries_in(variables)):
+        for field, value in vars(entry).items():
+            array = np.asarray(value)
+            if array.dtype.kind in "biufUM":  # others would need pickling
+                arrays[f"{number}.{field}"] = array
+    stream = io.BytesIO()
+    np.savez(stream, **arrays)
+    return stream.getvalue()
+
+
 def main() -> None:
     """Read a MATLAB or R file from standard input, and write its arrays to standard output."""
     is_matlab = sys.argv[1] == "MATLAB"
@@ -218,16 +382,7 @@ def main() -> None:
     except ImportError:
         sys.exit(MISSING_LIBRARY_STATUS)
     _limit_memory(len(raw))
-    entries = matlab_entries(raw) if is_matlab else r_entries(raw)
-    arrays: dict[str, Any] = {}
-    for number, entry in enumerate(entries):
-        for field, value in entry.items():
-            array = np.asarray(value)
-            if array.dtype.kind in "biufUM":  # others would need pickling
-                arrays[f"{number}.{field}"] = array
-    stream = io.BytesIO()
-    np.savez(stream, **arrays)
-    output.write(stream.getvalue())
+    output.write(to_npz(matlab_variables(raw) if is_matlab else r_variables(raw)))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,6 @@
 """Building one table from the variables of a MATLAB or R file."""
 
-import io
-import os
-import subprocess
-import sys
-from collections import Counter, defaultdict
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -15,185 +10,110 @@ from bayes_sofr.base.messages import compose
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.headers import MIN_GRID_POINTS, numeric_headers, unit_labels
 from bayes_sofr.errors import InputError, InputWarning, listing
-from bayes_sofr.io.instruments import unpacking
 from bayes_sofr.io.instruments.formats import FileFormat
-from bayes_sofr.io.instruments.spectrum import (
-    damaged_file_error,
-    is_strictly_monotone,
-    missing_library_error,
+from bayes_sofr.io.instruments.spectrum import is_strictly_monotone
+from bayes_sofr.io.instruments.workspace_arrays import (
+    MIN_UNLABELLED_POINTS,
+    WorkspaceArray,
+    unpack_in_subprocess,
+)
+from bayes_sofr.io.instruments.workspace_choice import (
+    arrays_named,
+    arrays_of_same_samples,
+    check_one_table,
+    choose_main_array,
+    in_order_of,
+    row_names_of,
+    shared_depth,
+    shortest_name,
+    with_distinct_names,
 )
 from bayes_sofr.io.naming import curve_column_names
-from bayes_sofr.io.options import option, unknown_in_option
+from bayes_sofr.io.options import option
 from bayes_sofr.io.tidying import names_a_grid
 
-# A matrix with fewer columns, and no grid, holds several responses and not a curve.
-_MIN_UNLABELLED_POINTS = 12
-
-
-@dataclass(frozen=True, eq=False)
-class _WorkspaceArray:
-    """A vector or matrix from the file. Its labels and grid are empty where the file has none.
-
-    `container` is the name of the data frame or struct that holds it, or "".
-    """
-
-    name: str
-    container: str
-    values: Array
-    row_labels: Array = field(default_factory=lambda: np.empty(0))
-    column_labels: Array = field(default_factory=lambda: np.empty(0))
-    grid: Array = field(default_factory=lambda: np.empty(0))
-
-    @property
-    def n_rows(self) -> int:
-        """The length of a vector, or the number of rows of a matrix."""
-        return len(self.values)
-
-    @property
-    def is_matrix(self) -> bool:
-        """Whether its array has two dimensions, even if one of them has the length one."""
-        return self.values.ndim == 2
-
-    @property
-    def may_be_grid(self) -> bool:
-        """Whether it is a monotone vector that is named like a grid, or is about evenly spaced.
-
-        A sorted response is monotone too, but uneven.
-        """
-        if self.is_matrix or self.values.dtype.kind not in "iuf":
-            return False
-        if not is_strictly_monotone(self.values):
-            return False
-        steps = np.abs(np.diff(self.values.astype(float)))
-        return names_a_grid(self.name) or bool(np.quantile(steps, 0.9) < 2 * steps.min())
-
-    def transpose(self) -> "_WorkspaceArray":
-        """Return the matrix with its rows and columns, and their labels, exchanged."""
-        return replace(
-            self, values=self.values.T, row_labels=self.column_labels, column_labels=self.row_labels
-        )
+_CLOSED_OBJECT_REMEDY = (
+    "In MATLAB, convert tables with table2struct(t, 'ToScalar', true), text and categories with "
+    "cellstr, and times with datenum. Then save the file again."
+)
 
 
 def read_workspace(raw: bytes, file_format: FileFormat, wanted: str | None) -> pd.DataFrame:
     """Return a table of the variables in a MATLAB or R file that describe the same samples.
 
-    They are those with as many rows as the largest matrix, or as the variable `wanted`. Different
-    data frames or structs are not mixed.
+    They are those with as many rows as the largest matrix, or as the variable `wanted`. The
+    lists, data frames or structs of other tables are not mixed in.
     """
-    arrays = _unpack_in_subprocess(raw, file_format)
-    main = _choose_main_array(arrays, wanted)
+    arrays = _readable_arrays(unpack_in_subprocess(raw, file_format))
+    main = choose_main_array(arrays if wanted is None else arrays_named(arrays, wanted))
     if main.is_matrix and _has_spectra_in_columns(main, arrays):
+        position = arrays.index(main)
         shape = main.values.shape
         arrays = [array.transpose() if array.values.shape == shape else array for array in arrays]
-        main = main.transpose()
-    members = [
-        array
-        for array in arrays
-        if array.n_rows == main.n_rows and array.container in (main.container, "")
-    ]
+        main = arrays[position]
+    members = arrays_of_same_samples(main, arrays)
     widths = {array.values.shape[1] for array in members if array.is_matrix}
     grids = [array for array in arrays if array.may_be_grid and array.n_rows in widths]
     # With as many points as samples, only its name tells a grid from a column.
     grids = [array for array in grids if array not in members or names_a_grid(array.name)]
     members = [array for array in members if array not in grids]
-    left_out = [array for array in arrays if array.is_matrix and array not in members]
+
+    asked_for = arrays if wanted is None else arrays_named(arrays, wanted)
+    unread = [array for array in asked_for if array not in members and array not in grids]
+    if wanted not in main.container[-1:]:
+        check_one_table(main, unread, arrays)
+    left_out = [array for array in unread if array.is_matrix or array.n_rows == main.n_rows]
     if left_out and wanted is None:
-        warn(
-            Note(
-                "variables-left-out",
-                "The table has {rows} rows of {read}. The other samples, in {left_out}, were "
-                "left out.",
-                {
-                    "rows": main.n_rows,
-                    "read": listing(array.name for array in members),
-                    "left_out": listing(array.name for array in left_out),
-                },
-                compose("Read those with {}.", option("sheet", left_out[0].name)),
-                InputWarning,
-            )
-        )
+        _warn_of_left_out(left_out, members, arrays)
+    members = with_distinct_names(main, [in_order_of(main, array) for array in members])
     return _table_from_arrays(members, grids)
 
 
-def _unpack_in_subprocess(raw: bytes, file_format: FileFormat) -> list[_WorkspaceArray]:
-    """Return the file's vectors and matrices, which the script `unpacking` extracts."""
-    try:
-        child = subprocess.run(
-            [sys.executable, "-P", unpacking.__file__, file_format],
-            input=raw,
-            capture_output=True,
-            timeout=20 + len(raw) / 5e5,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+def _readable_arrays(unpacked: list[WorkspaceArray]) -> list[WorkspaceArray]:
+    """Return the arrays that have values, and warn of MATLAB's objects. Raise if none has any."""
+    arrays = [array for array in unpacked if not array.closed_class]
+    closed = [f"{x.full_name} ({x.closed_class})" for x in unpacked if x.closed_class]
+    if not arrays:
+        remedy = "Save the spectra as a plain matrix, or export the table as CSV."
+        raise InputError(
+            "it holds no vectors, matrices or data frames. "
+            + (_CLOSED_OBJECT_REMEDY if closed else remedy)
         )
-    except subprocess.TimeoutExpired:
-        raise damaged_file_error(file_format, "reading it did not end") from None
-    if child.returncode == unpacking.MISSING_LIBRARY_STATUS:
-        raise missing_library_error(file_format)
-    if child.returncode:
-        reason = "its variables cannot be read, or are of a kind that we do not know"
-        cause = ChildProcessError(child.stderr.decode(errors="replace"))
-        raise damaged_file_error(file_format, reason) from cause
-    return _load_unpacked_arrays(child.stdout)
-
-
-def _load_unpacked_arrays(npz: bytes) -> list[_WorkspaceArray]:
-    """Return the non-empty vectors and matrices in the .npz file that `unpacking` wrote."""
-    entries: dict[str, dict[str, Array]] = defaultdict(dict)
-    with np.load(io.BytesIO(npz), allow_pickle=False) as stored:
-        for key, value in stored.items():
-            number, field_name = key.split(".")
-            entries[number][field_name] = value
-    arrays = []
-    for entry in entries.values():
-        if "values" not in entry:
-            continue
-        name = str(entry.pop("name"))
-        container = str(entry.pop("container"))
-        values = entry.pop("values").squeeze()
-        if values.ndim in (1, 2) and values.size:
-            labels = {key: np.atleast_1d(value) for key, value in entry.items()}
-            arrays.append(_WorkspaceArray(name, container, values, **labels))
+    if closed:
+        warn(
+            Note(
+                "matlab-objects-left-out",
+                "Only MATLAB can read {objects}, and so the table is without them.",
+                {"objects": listing(closed)},
+                _CLOSED_OBJECT_REMEDY,
+                InputWarning,
+            )
+        )
     return arrays
 
 
-def _choose_main_array(arrays: list[_WorkspaceArray], wanted: str | None) -> _WorkspaceArray:
-    """Return the array whose rows are taken as the samples: the largest of the largest table.
-
-    `wanted` restricts the choice to a variable, data frame or struct. Without it, raise if
-    several data frames or structs hold tables.
-    """
-    if not arrays:
-        raise InputError(
-            "it holds no vectors, matrices or data frames. Save the spectra as a plain matrix, "
-            "or export the table as CSV."
+def _warn_of_left_out(
+    left_out: list[WorkspaceArray], members: list[WorkspaceArray], arrays: list[WorkspaceArray]
+) -> None:
+    """Warn that of the file's `arrays` only `members` are in the table, and not `left_out`."""
+    paths = [(*array.container, array.name) for array in left_out]
+    warn(
+        Note(
+            "variables-left-out",
+            "The table has {rows} rows of {read}. What may be other samples, in {left_out}, was "
+            "left out.",
+            {
+                "rows": members[0].n_rows,
+                "read": listing(array.name for array in members),
+                "left_out": listing(".".join(path) for path in paths),
+            },
+            compose("Read those with {}.", option("sheet", shortest_name(paths[0], arrays))),
+            InputWarning,
         )
-    array_counts = Counter(array.container for array in arrays if array.container)
-    if wanted is not None:
-        names = dict.fromkeys([*array_counts, *(array.name for array in arrays)])
-        arrays = [array for array in arrays if wanted in (array.name, array.container)]
-        if not arrays:
-            raise unknown_in_option("sheet", "variable", wanted, names)
-    table_sizes: dict[tuple[str, int], int] = defaultdict(int)
-    for array in arrays:
-        table_sizes[array.container, array.n_rows] += array.values.size
-    main = max(
-        arrays, key=lambda array: (table_sizes[array.container, array.n_rows], array.values.size)
     )
-    if wanted is not None or not main.container:
-        return main
-    if main.is_matrix:
-        tables = {array.container for array in arrays if array.container and array.is_matrix}
-    else:  # data frames with a column for each point
-        tables = {container for container, count in array_counts.items() if count > 4}
-    if main.container in tables and len(tables) > 1:
-        raise InputError(
-            f"{listing(map(repr, sorted(tables)))} all hold tables. "
-            + compose("Choose one, such as {}.", option("sheet", main.container))
-        )
-    return main
 
 
-def _has_spectra_in_columns(matrix: _WorkspaceArray, arrays: list[_WorkspaceArray]) -> bool:
+def _has_spectra_in_columns(matrix: WorkspaceArray, arrays: list[WorkspaceArray]) -> bool:
     """Return whether a matrix has one spectrum in each column, by the other arrays' lengths."""
     n_rows, n_columns = matrix.values.shape
     if n_rows == n_columns or _find_grid(matrix, []) is not None:
@@ -213,7 +133,7 @@ def _has_spectra_in_columns(matrix: _WorkspaceArray, arrays: list[_WorkspaceArra
     return n_columns in sample_counts or (n_rows in grid_lengths and n_columns not in grid_lengths)
 
 
-def _find_grid(matrix: _WorkspaceArray, grids: list[_WorkspaceArray]) -> Array | None:
+def _find_grid(matrix: WorkspaceArray, grids: list[WorkspaceArray]) -> Array | None:
     """Return the grid of a matrix's columns, or None if nothing fits.
 
     Its stored grid is tried first, then its column labels, and then `grids`, starting with those
@@ -227,7 +147,13 @@ def _find_grid(matrix: _WorkspaceArray, grids: list[_WorkspaceArray]) -> Array |
         from_labels = numeric_headers(pd.Index(matrix.column_labels))
         if from_labels is not None:
             candidates.append(from_labels)
-    nearest_first = sorted(grids, key=lambda grid: grid.container != matrix.container)
+    nearest_first = sorted(
+        grids,
+        key=lambda grid: (
+            grid.container != matrix.container,
+            -shared_depth(grid.container, matrix.container),
+        ),
+    )
     candidates += [grid.values for grid in nearest_first]
     fitting = [
         points.astype(float)
@@ -239,7 +165,7 @@ def _find_grid(matrix: _WorkspaceArray, grids: list[_WorkspaceArray]) -> Array |
     return min(monotone, key=lambda points: np.array_equal(points, counter), default=None)
 
 
-def _table_from_arrays(arrays: list[_WorkspaceArray], grids: list[_WorkspaceArray]) -> pd.DataFrame:
+def _table_from_arrays(arrays: list[WorkspaceArray], grids: list[WorkspaceArray]) -> pd.DataFrame:
     """Return arrays of equal length side by side, with each matrix that has a grid as a curve."""
     frames = []
     grid_labels: dict[str, str] = {}
@@ -251,21 +177,34 @@ def _table_from_arrays(arrays: list[_WorkspaceArray], grids: list[_WorkspaceArra
             names = curve_column_names(array.name, grid)
             for label in unit_labels(map(str, array.column_labels)).values():
                 grid_labels[array.name] = label
-        values = array.values.reshape(array.n_rows, -1)
-        if values.dtype.kind == "U":
-            values = np.where(values == "", None, values)  # type: ignore[call-overload]
-        elif values.dtype.kind == "f":
-            values = values.astype(float)
-        frames.append(pd.DataFrame(values, columns=names))
+        frames.append(_as_columns(array, names))
     table = pd.concat(frames, axis=1)
-    row_labels = _first_row_labels(arrays, len(table))
-    if row_labels is not None:
-        table.index = row_labels
+    labelled = [x for x in arrays if len(set(x.row_labels)) == len(x.row_labels) == len(table)]
+    if labelled and (row_names := row_names_of(labelled[0])) is not None:
+        table.index = row_names
     table.attrs = {"grids": grid_labels} if grid_labels else {}
     return table
 
 
-def _curve_grid(array: _WorkspaceArray, grids: list[_WorkspaceArray]) -> Array | None:
+def _as_columns(array: WorkspaceArray, names: list[str]) -> pd.DataFrame:
+    """Return an array as columns with these names, keeping a factor's levels and a time's zone."""
+    values = array.values.reshape(array.n_rows, -1)
+    if values.dtype.kind == "U":
+        values = np.where(values == "", None, values)  # type: ignore[call-overload]
+    elif values.dtype.kind == "f":
+        values = values.astype(float)
+    columns = pd.DataFrame(values, columns=names)
+    if array.levels is not None:
+        levels = list(dict.fromkeys(array.levels.tolist()))
+        return columns.astype(pd.CategoricalDtype(levels, ordered=array.is_ordered))
+    if array.time_zone not in ("", "UTC", "GMT"):
+        columns = columns.apply(lambda times: times.dt.tz_localize("UTC"))
+        with suppress(LookupError, ValueError):  # an unknown zone leaves the right instants in UTC
+            return columns.apply(lambda times: times.dt.tz_convert(array.time_zone))
+    return columns
+
+
+def _curve_grid(array: WorkspaceArray, grids: list[WorkspaceArray]) -> Array | None:
     """Return the grid of an array that is a curve, and None for one of scalar variables.
 
     A wide matrix with neither a grid nor column labels gets the grid 1, 2, 3, ....
@@ -274,12 +213,12 @@ def _curve_grid(array: _WorkspaceArray, grids: list[_WorkspaceArray]) -> Array |
         return None
     grid = _find_grid(array, grids)
     width = array.values.shape[1]
-    if grid is None and width >= _MIN_UNLABELLED_POINTS and len(array.column_labels) != width:
+    if grid is None and width >= MIN_UNLABELLED_POINTS and len(array.column_labels) != width:
         return np.arange(1.0, width + 1)
     return grid
 
 
-def _scalar_column_names(array: _WorkspaceArray) -> list[str]:
+def _scalar_column_names(array: WorkspaceArray) -> list[str]:
     """Return a vector's name, or a matrix's column labels, or else name1, name2 and so on."""
     if not array.is_matrix:
         return [array.name]
@@ -287,16 +226,3 @@ def _scalar_column_names(array: _WorkspaceArray) -> list[str]:
     if len(array.column_labels) == width:
         return [str(label) for label in array.column_labels]
     return [f"{array.name}{j + 1}" for j in range(width)]
-
-
-def _first_row_labels(arrays: list[_WorkspaceArray], n_rows: int) -> pd.Index | None:
-    """Return the first array's row labels that are complete and distinct.
-
-    Return None if there are none, or if they only count the rows.
-    """
-    for array in arrays:
-        labels = list(array.row_labels)
-        if len(set(labels)) == len(labels) == n_rows:
-            are_row_numbers = labels == [str(j + 1) for j in range(n_rows)]
-            return None if are_row_numbers else pd.Index([str(label) for label in labels])
-    return None
