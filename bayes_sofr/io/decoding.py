@@ -20,10 +20,13 @@ from bayes_sofr.errors import InputError, InputWarning, listing
 PathOrStream: TypeAlias = FilePath | IO[str] | IO[bytes]
 
 _COMPRESSION_BY_SIGNATURE: dict[bytes, ModuleType] = {
-    b"\x1f\x8b": gzip,
-    b"BZh91AY": bz2,
-    b"\xfd7zXZ\x00": lzma,
+    rb"\x1f\x8b": gzip,
+    # The digit is the level. Then comes the mark of a block, or that of the end if there is none.
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2,
+    rb"\xfd7zXZ\x00": lzma,
 }
+# R compresses its files itself, and they may have been compressed again.
+_MAX_COMPRESSIONS = 3
 # The mark of UTF-32 begins with that of UTF-16, so it goes first.
 _ENCODING_BY_BYTE_ORDER_MARK = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -58,9 +61,11 @@ def read_bytes(source: PathOrStream) -> bytes:
             raise InputError(f"cannot be read: {reason}. Check the path.") from error
     else:
         raise InputError(f"give the path of a file, not a {type(source).__name__}.")
-    for signature, compression in _COMPRESSION_BY_SIGNATURE.items():
-        if raw.startswith(signature):
-            return _decompress(raw, compression)
+    for _ in range(_MAX_COMPRESSIONS):
+        for signature, compression in _COMPRESSION_BY_SIGNATURE.items():
+            if re.match(signature, raw):
+                raw = _decompress(raw, compression)
+                break
     return raw
 
 

@@ -20,24 +20,39 @@ R_DATA: Final = "R data"
 
 _FORMAT_BY_SIGNATURE: dict[bytes, FileFormat] = {
     rb"PK\x03\x04": EXCEL,
-    rb"PAR1": PARQUET,
+    rb"PAR1(?![ -~\t\r\n])": PARQUET,  # a text table may start with a column PAR1
     rb"\n\n\xfe\xfe": OPUS,
     rb"(?s)MATLAB \d\.\d MAT-file|.{124}(\x00\x01IM|\x01\x00MI)": MATLAB,
-    rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n": R_DATA,
-    rb"(?is)(\xef\xbb\xbf)?\s*(\$\$[^\r\n]*+\s++)*## ?(TITLE|JCAMP.?DX)\s*=.*[\r\n][ \t]*##": JCAMP,
+    rb"RD[XAB][23]\r?\n[XAB]\r?\n|[XB]\n(\0\0\0[\2\3]|[\2\3]\0\0\0)": R_DATA,
+    rb"A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n": R_DATA,
+}
+# The standard starts with the title. After anything else, a record of data must show the format.
+_JCAMP_SIGNATURE = re.compile(
+    rb"\s*(\$\$[^\r\n]*+\s++)*## ?(TITLE|JCAMP.?DX)\s*=.*[\r\n][ \t]*##"
+    rb"|.*[\r\n][ \t]*## ?(XY.?DATA|XY.?POINTS|DATA.?TABLE) *= *\(",
+    re.IGNORECASE | re.DOTALL,
+)
+_ARCHIVE_BY_SIGNATURE = {
+    rb"\x28\xb5\x2f\xfd": "Zstandard",
+    rb"\x04\x22\x4d\x18": "LZ4",
+    rb"\x1f\x9d": "Unix compress",
+    rb"\x5d\0\0..(\xff{8}|.{4}\0{4})": "LZMA",
+    rb"7z\xbc\xaf\x27\x1c": "7-Zip",
+    rb"Rar!\x1a\x07": "RAR",
+    rb".{257}ustar(\0| {2}\0)": "tar",
 }
 _UNSUPPORTED_BY_SIGNATURE = {
-    b"%PDF": "a PDF document",
-    b"\x89PNG": "a PNG image",
-    b"\xff\xd8\xff": "a JPEG image",
-    b"\x89HDF": "an HDF5 or netCDF file, as a saved fit is",
-    b"CDF\x01": "a netCDF file",
-    b"SQLite format": "an SQLite database",
-    b"Spectral Data File": "a Thermo OMNIC file",
-    b"Spectral Exte File": "a Thermo OMNIC file",
-    b"PEPE": "a PerkinElmer file",
-    b"WDF1": "a Renishaw WiRE file",
-    b"\x93NUMPY": "a NumPy file",
+    rb"%PDF": "a PDF document",
+    rb"\x89PNG": "a PNG image",
+    rb"\xff\xd8\xff": "a JPEG image",
+    rb"\x89HDF": "an HDF5 or netCDF file, as a saved fit is",
+    rb"CDF[\1\2\5]": "a netCDF file",
+    rb"SQLite format": "an SQLite database",
+    # Text may start with these words too, but has no zero bytes.
+    rb"Spectral (Data|Exte) File.*\0": "a Thermo OMNIC file",
+    rb"PEPE.*\0": "a PerkinElmer file",
+    rb"WDF1.*\0": "a Renishaw WiRE file",
+    rb"\x93NUMPY": "a NumPy file",
 }
 _CONTROL_CODES = bytes([*range(1, 9), *range(14, 26), *range(28, 32)])
 
@@ -51,21 +66,34 @@ def detect_format(raw: bytes, name: str = "") -> FileFormat:
     for signature, file_format in _FORMAT_BY_SIGNATURE.items():
         if re.match(signature, head):
             return file_format
+    for signature, archive in _ARCHIVE_BY_SIGNATURE.items():
+        if re.match(signature, head, re.DOTALL):
+            raise InputError(f"this is a {archive} archive. Unpack it, and read what it holds.")
+    if _JCAMP_SIGNATURE.match(without_unicode_marks(head)):
+        return JCAMP
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             "this is an old or locked Excel file, or an instrument's file in the same container. "
             "Save it as .xlsx or CSV."
         )
     for signature, description in _UNSUPPORTED_BY_SIGNATURE.items():
-        if head.startswith(signature):
+        if re.match(signature, head, re.DOTALL):
             raise _unsupported_format_error(description)
     if detect_unicode_encoding(head) or not _is_binary(head):
         return TEXT
     if head[1:2] in (b"K", b"L", b"M") and b"\0" in head[:32]:  # SPC's byte for its version
         return SPC
-    if name.lower().endswith(".mat") and b"\0" in head[:4]:
+    if re.search(r"\.mat(\.gz|\.bz2|\.xz)?$", name.lower()) and b"\0" in head[:4]:
         return MATLAB
     raise _unsupported_format_error("a binary file of an unknown format, or damaged")
+
+
+def without_unicode_marks(raw: bytes) -> bytes:
+    """Return text with one byte for each ASCII character, and without a byte-order mark."""
+    encoding = detect_unicode_encoding(raw)
+    if encoding is None:
+        return raw
+    return raw.decode(encoding, "replace").lstrip("\ufeff").encode()
 
 
 def _unsupported_format_error(description: str) -> InputError:

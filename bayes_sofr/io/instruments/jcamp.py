@@ -7,39 +7,31 @@ and a `form` is the first line of a record of data, such as `(X++(Y..Y))`, which
 """
 
 import re
-from typing import Literal, TypeAlias
 
 import numpy as np
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note, warn
+from bayes_sofr.base.notes import Note, recorded_warnings, warn
 from bayes_sofr.errors import InputError, InputWarning
 from bayes_sofr.io.decoding import unix_line_ends
-from bayes_sofr.io.instruments.formats import JCAMP
-from bayes_sofr.io.instruments.spectrum import MAX_POINTS, Spectra, damaged_file_error
+from bayes_sofr.io.instruments.formats import JCAMP, without_unicode_marks
+from bayes_sofr.io.instruments.jcamp_grid import DeclaredRange, listed_grid, place_lines
+from bayes_sofr.io.instruments.jcamp_numbers import (
+    PrintedNumber,
+    parse_data_lines,
+    parse_header_number,
+    parse_pairs,
+    with_decimal_points,
+)
+from bayes_sofr.io.instruments.spectrum import (
+    MAX_POINTS,
+    Spectra,
+    damaged_file_error,
+    is_strictly_monotone,
+)
 
-_TokenRole: TypeAlias = Literal["value", "difference", "repeats"]
-
-_PLAIN_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\?")
-# In compressed data E is a digit, so an exponent needs its sign.
-_TOKEN = re.compile(r"([@%A-Za-s?])([\d.]*)|([-+]?[\d.]+(?:[eE][-+]\d\d)?)")
-_COMPRESSION_LETTER = re.compile(r"[@%A-DF-Za-df-s]")
-# A letter stands for a first digit and its sign: of a value, a difference or a count of repeats.
-# Each alphabet has the letters for the digits 0 to 9.
-_ALPHABETS: list[tuple[_TokenRole, str, str]] = [
-    ("value", "", "@ABCDEFGHI"),
-    ("value", "-", " abcdefghi"),
-    ("difference", "", "%JKLMNOPQR"),
-    ("difference", "-", " jklmnopqr"),
-    ("repeats", "", " STUVWXYZs"),
-]
-_MEANING_BY_LETTER: dict[str, tuple[_TokenRole, str]] = {
-    letter: (role, f"{sign}{digit}")
-    for role, sign, letters in _ALPHABETS
-    for digit, letter in enumerate(letters)
-}
-_MEANING_BY_LETTER["?"] = ("value", "nan")
+_SCALING_LABELS = ("FIRSTX", "LASTX", "DELTAX", "FIRSTY", "XFACTOR", "YFACTOR")
 _GRID_LABELS = {
     "1/CM": "wavenumber (1/cm)",
     "CM-1": "wavenumber (1/cm)",
@@ -53,7 +45,7 @@ _GRID_LABELS = {
 
 def read_jcamp(raw: bytes) -> list[Spectra]:
     """Return a spectrum for each block or page of a JCAMP-DX file, or raise if it has none."""
-    text = unix_line_ends(raw.removeprefix(b"\xef\xbb\xbf")).decode("latin-1")
+    text = unix_line_ends(without_unicode_marks(raw)).decode("latin-1")
     without_comments = re.sub(r"\$\$.*", "", text)
     records = re.split(r"(?m)^[ \t]*##", without_comments)[1:]
     header: dict[str, str] = {}
@@ -83,17 +75,12 @@ def read_jcamp(raw: bytes) -> list[Spectra]:
 
 def _spectrum_in_record(header: dict[str, str], label: str, value: str) -> Spectra | None:
     """Return the spectrum in the record `##label=value`, or None if it holds something else."""
-    form, _, upper_data = value.upper().partition("\n")
-    data = value[len(value) - len(upper_data) :]  # in compressed data, case is the sign
-    try:
-        if label in ("XYDATA", "XYPOINTS"):
-            return _parse_spectrum(header, form, data)
-        if label == "DATATABLE" and (page_header := _page_header(header, form)):
-            return _parse_spectrum(page_header, form, data)
-    except InputError:
-        raise
-    except (ValueError, OverflowError) as error:
-        raise damaged_file_error(JCAMP, "its data or their header have a broken number") from error
+    form, _, data = value.partition("\n")
+    form = form.upper()
+    if label in ("XYDATA", "XYPOINTS"):
+        return _parse_with_either_comma(header, form, data)
+    if label == "DATATABLE" and (page_header := _page_header(header, form)):
+        return _parse_with_either_comma(page_header, form, data)
     return None
 
 
@@ -116,45 +103,109 @@ def _page_header(header: dict[str, str], form: str) -> dict[str, str] | None:
 def _ntuple_entry(header: dict[str, str], label: str, symbol: str) -> str:
     """Return the entry for one variable, such as X, in a record that lists all; or else ""."""
     symbols = [name.strip() for name in header.get("SYMBOL", "").upper().split(",")]
-    entries = [entry.strip() for entry in header.get(label, "").upper().split(",")]
-    return dict(zip(symbols, entries, strict=False)).get(symbol, "")
+    record = header.get(label, "").upper().rstrip(", \t\n")
+    entries = record.split(",")
+    if len(entries) > len(symbols) and label in ("FIRST", "LAST", "FACTOR"):
+        entries = re.split(r"(?<!\d),|,(?!\d)|;", record)  # the others are decimal commas
+        if len(entries) != len(symbols):
+            raise _unclear_commas_error(f"its ##{label}")
+    return dict(zip(symbols, entries, strict=False)).get(symbol, "").strip()
 
 
-def _header_number(header: dict[str, str], label: str, default: float | None = None) -> float:
-    """Return the number under a label. If there is none, return `default`, or raise without one."""
-    if match := _PLAIN_NUMBER.match(header.get(label, "").replace(",", ".")):
-        return float(match[0].replace("?", "nan"))
-    if default is None:
-        raise damaged_file_error(JCAMP, f"it has no ##{label}")
-    return default
+def _unclear_commas_error(place: str) -> InputError:
+    """Return the error for commas, in "its data" or another place, that fit in neither role."""
+    return InputError(
+        f"in this JCAMP-DX file, {place} cannot be read with commas as separators, nor as decimal "
+        "marks. Copy it again, or export it with decimal points."
+    )
+
+
+def _printed_number(header: dict[str, str], label: str) -> PrintedNumber | None:
+    """Return the number under a label, or None if there is none. Raise if it is broken."""
+    try:
+        return parse_header_number(header.get(label, ""))
+    except (ValueError, OverflowError) as error:
+        reason = f"its ##{label} is {header[label][:40]!r}, which is not one number"
+        raise damaged_file_error(JCAMP, reason) from error
+
+
+def _header_number(header: dict[str, str], label: str, default: float) -> float:
+    """Return the value under a label, or `default` if there is none."""
+    number = _printed_number(header, label)
+    return default if number is None else number.value
+
+
+def _declared_range(header: dict[str, str]) -> DeclaredRange | None:
+    """Return the header's first and last x, or None if it lacks either."""
+    first = _printed_number(header, "FIRSTX")
+    last = _printed_number(header, "LASTX")
+    if first is None or last is None or np.isnan([first.value, last.value]).any():
+        return None
+    return DeclaredRange(first, last)
+
+
+def _parse_with_either_comma(header: dict[str, str], form: str, data: str) -> Spectra:
+    """Return the spectrum in `data`, whose commas may separate numbers or be decimal marks.
+
+    The standard allows only the first, but programs follow their computer's language. The
+    reading that agrees best with the header is taken. If both agree, commas in the data are
+    what they are in the header.
+    """
+    converted = with_decimal_points(data)
+    has_comma_in_header = any("," in header.get(label, "") for label in _SCALING_LABELS)
+    if converted is None and not (has_comma_in_header and re.search(r"\d,\d", data)):
+        return _parse_spectrum(header, form, data)
+    readings = [converted, data] if has_comma_in_header else [data, converted]
+    possible = []
+    errors = []
+    for reading in filter(None, readings):
+        try:
+            with recorded_warnings() as notes:
+                spectrum = _parse_spectrum(header, form, reading)
+        except InputError as error:
+            errors.append(error)
+            continue
+        if is_strictly_monotone(spectrum.grid):
+            possible.append((spectrum, notes))
+    if not possible:
+        if errors and not has_comma_in_header:
+            raise InputError(f"{errors[0]} If its commas are decimal marks, export it with points.")
+        raise _unclear_commas_error("the data")
+    spectrum, notes = min(possible, key=lambda reading: len(reading[1]))
+    warn(*notes)
+    return spectrum
 
 
 @np.errstate(all="ignore")  # what overflows is refused with the grid, or by the model
 def _parse_spectrum(header: dict[str, str], form: str, data: str) -> Spectra:
     """Return the spectrum in lines of `data`, scaled by and checked against the block's header."""
     n_declared = _header_number(header, "NPOINTS", np.nan)
-    if n_declared > MAX_POINTS:
+    if n_declared > MAX_POINTS or n_declared < 0:
         raise damaged_file_error(JCAMP, f"it claims {n_declared:g} points")
-    x_factor = _header_number(header, "XFACTOR", 1.0)
-    y_factor = _header_number(header, "YFACTOR", 1.0)
-    if "++" in form:
-        most_points = MAX_POINTS if np.isnan(n_declared) else int(n_declared) + 1
-        line_starts, y = _parse_data_lines(data, most_points)
-        if len(line_starts) == len(y):  # with one point a line, the grid may be uneven
-            grid = line_starts * x_factor
-        else:
-            first_x = _header_number(header, "FIRSTX")
-            grid = np.linspace(first_x, _header_number(header, "LASTX"), len(y))
-    else:
-        pairs = np.array(_parse_plain_numbers(data))
-        grid = pairs[::2] * x_factor
-        y = pairs[1::2]
-    if len(y) < 2 or len(grid) != len(y) or abs(len(y) - n_declared) > 0:
+    most_points = MAX_POINTS if np.isnan(n_declared) else int(n_declared) + 1
+    try:
+        lines = parse_data_lines(data, most_points) if "++" in form else parse_pairs(data)
+    except InputError:
+        raise
+    except (ValueError, OverflowError) as error:
+        raise damaged_file_error(JCAMP, "its data have a broken number") from error
+    y = lines.y
+    if len(y) < 2 or abs(len(y) - n_declared) > 0:
         claim = "" if np.isnan(n_declared) else f", and its header says {n_declared:g}"
         raise damaged_file_error(JCAMP, f"it holds {len(y)} points{claim}")
-    y = y * y_factor
-    _warn_if_first_value_differs(y, _header_number(header, "FIRSTY", np.nan), y_factor)
-    return Spectra(grid, y[None], _grid_label(header), header.get("YUNITS", "").lower()[:40])
+
+    x_factor = _header_number(header, "XFACTOR", 1.0)
+    y_factor = _header_number(header, "YFACTOR", 1.0)
+    _warn_if_first_value_differs(y * y_factor, _header_number(header, "FIRSTY", np.nan), y_factor)
+    declared = _declared_range(header)
+    if len(lines.x) == len(y):  # with one point a line, the grid may be uneven
+        grid = listed_grid(lines, x_factor, declared)
+    elif declared is None:
+        raise damaged_file_error(JCAMP, "it has no ##FIRSTX or no ##LASTX")
+    else:
+        grid, y = place_lines(lines, x_factor, declared)
+    quantity = header.get("YUNITS", "").lower()[:40]
+    return Spectra(grid, y[None] * y_factor, _grid_label(header), quantity)
 
 
 def _warn_if_first_value_differs(y: Array, declared: float, y_factor: float) -> None:
@@ -180,64 +231,3 @@ def _grid_label(header: dict[str, str]) -> str:
     if not unit:
         return ""
     return _GRID_LABELS.get(unit.upper(), f"grid ({unit.lower()})")
-
-
-def _parse_plain_numbers(text: str) -> list[float]:
-    """Return the numbers in uncompressed data, with NaN for "?". Raise ValueError at other text."""
-    if _PLAIN_NUMBER.sub("", text).strip(" \t\n,;()\x1a"):
-        raise ValueError(text)
-    return [np.nan if token == "?" else float(token) for token in _PLAIN_NUMBER.findall(text)]
-
-
-def _parse_data_lines(data: str, most_points: int) -> tuple[Array, Array]:
-    """Return the x that starts each line, and all the y, from data in the form `(X++(Y..Y))`.
-
-    After a line that ends in a difference, the next repeats its last y as a check. Raise if that
-    check fails, or if repeats would expand to more than `most_points`.
-    """
-    is_compressed = bool(_COMPRESSION_LETTER.search(data))
-    line_starts = []
-    y: list[float] = []
-    starts_with_check = False
-    lines = list(filter(str.strip, data.split("\n")))
-    for line_number, line in enumerate(lines, 1):
-        if is_compressed:
-            numbers, ends_in_difference = _decompress_line(line, most_points - len(y) + 2)
-        else:
-            numbers = _parse_plain_numbers(line)
-            ends_in_difference = False
-        start, *values = numbers
-        if starts_with_check and values:
-            check = values.pop(0)
-            # Some programs close with a zero in place of the check.
-            is_closing_zero = line_number == len(lines) and not values and check == 0
-            if abs(check - y[-1]) > 1e-6 * abs(check) + 1e-6 and not is_closing_zero:
-                reason = f"line {line_number} of its data fails the format's own check"
-                raise damaged_file_error(JCAMP, reason)
-        line_starts.append(start)
-        y += values
-        starts_with_check = ends_in_difference
-    return np.array(line_starts), np.array(y)
-
-
-def _decompress_line(line: str, most_values: int) -> tuple[list[float], bool]:
-    """Return a compressed line's numbers, and whether it ends in a difference.
-
-    Raise if repeats would expand it to more than `most_values` numbers.
-    """
-    values: list[float] = []
-    difference = None
-    for letter, digits, plain in _TOKEN.findall(line):
-        role, leading = _MEANING_BY_LETTER[letter] if letter else ("value", plain)
-        number = float(leading + digits)
-        if role == "value":
-            values.append(number)
-            difference = None
-        elif len(values) < 2 or (role == "repeats" and len(values) + number - 1 > most_values):
-            raise damaged_file_error(JCAMP, "its compressed data do not fit its header")
-        elif role == "difference":
-            values.append(values[-1] + number)
-            difference = number
-        else:
-            values += [values[-1] + j * (difference or 0) for j in range(1, int(number))]
-    return values, difference is not None
