@@ -30,6 +30,7 @@ class ArrayPlace(NamedTuple):
     columns: int = 1
 
 
+_CACHE_LINE_BYTES = 64
 _PLACE_RECORD = np.dtype([(name, np.int64) for name in ArrayPlace._fields])
 HEADER_RECORD = np.dtype(
     [
@@ -50,7 +51,7 @@ class CallbackData:
         self, transport: Transport, likelihood: LikelihoodArrays, log_density_address: int
     ) -> None:
         named = transport._asdict() | likelihood._asdict()
-        self._arrays = {name: np.ascontiguousarray(array) for name, array in named.items()}
+        self._arrays = _copies_in_one_block(named)
         self._header = np.zeros((), dtype=HEADER_RECORD)
         self._header["log_density_address"] = log_density_address
         for name, array in self._arrays.items():
@@ -73,6 +74,22 @@ class CallbackData:
     def reset_draw_count(self) -> None:
         """Set `finished_draws` to zero, before a new run."""
         self._header["finished_draws"] = 0
+
+
+def _copies_in_one_block(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Return C-contiguous copies of the arrays, which lie in one block and start on cache lines.
+
+    NumPy asks for huge memory pages only for a large block, and they speed up a large model.
+    """
+    sizes = [array.nbytes + -array.nbytes % _CACHE_LINE_BYTES for array in arrays.values()]
+    block = np.empty(sum(sizes) + _CACHE_LINE_BYTES, dtype=np.uint8)
+    start = -block.ctypes.data % _CACHE_LINE_BYTES
+    copies = {}
+    for (name, array), size in zip(arrays.items(), sizes, strict=True):
+        copies[name] = np.ndarray(array.shape, array.dtype, buffer=block, offset=start)
+        copies[name][...] = array
+        start += size
+    return copies
 
 
 @inner_making_arrays
