@@ -64,6 +64,7 @@ class Ensemble(Facade):
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
+        """Return the summary as HTML, for a notebook."""
         return self.summary().to_html()
 
     @property

@@ -97,6 +97,7 @@ class Fit(FitEffects, FitPlots):
         return f"<Fit by {self.method}: {formulas} ({self.model.family.name}); see .summary()>"
 
     def _repr_html_(self) -> str:
+        """Return the summary as HTML, for a notebook."""
         return self.summary().to_html()
 
     def summary(self) -> Summary:

@@ -165,7 +165,11 @@ class Family:
             )
 
     def pulls(self, response: Response) -> list[Pull]:
-        """Return the directions in which the likelihood can rise for ever, to detect separation."""
+        """Return, as `Pull` records, which way each row would drive the predictors to infinity.
+
+        A success, say, is fitted ever better as its predictor rises. Perfect separation is detected
+        from these. The default is none, for a family whose likelihood cannot rise for ever.
+        """
         return []
 
     def doubt_about_mode(self, parameters: Mapping[str, Array]) -> Note | str | None:

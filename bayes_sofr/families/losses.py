@@ -105,7 +105,10 @@ class CompiledLoss(Loss):
         self.value = -log_likelihood
 
     def negative_gradient(self, position: int) -> Array:
-        """Return the loss's negative gradient in one predictor, summed over rows if constant."""
+        """Return minus the loss's derivative in the predictor at `position`, at the present `eta`.
+
+        It is by fold, path and row. For a predictor that is the same in all rows, they are summed.
+        """
         self._next_request[self._changed] = position
         if position == self._gradient_position:
             return self._gradient

@@ -21,7 +21,7 @@ from bayes_sofr.families.response import ABOVE, Response, TailSide
 
 
 def _beta_shapes(mu: Operand, sigma: Operand) -> tuple[Operand, Operand]:
-    """Return the beta distribution's shapes a and b, given the family's mu and sigma."""
+    """Return the beta distribution's shapes mu s and (1 - mu) s, where s = 1 / sigma^2 - 1."""
     total = 1 / sigma**2 - 1
     return mu * total, (1 - mu) * total
 

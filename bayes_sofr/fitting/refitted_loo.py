@@ -78,9 +78,9 @@ def needs_few_refits(result: Result) -> bool:
 
 
 def loo_with_affordable_refits(result: Result, progress: bool | None) -> Loo | None:
-    """Return LOO with its unreliable rows refitted as well as is cheap, or None if none can be.
+    """Return LOO with the rows of high Pareto k refitted, or None if that would take too long.
 
-    A few rows are refitted exactly, and up to a quarter of all rows approximately.
+    A few such rows get exact refits. Otherwise, up to a quarter of all rows get approximate ones.
     """
     if needs_few_refits(result):
         return refitted_loo(result, result.seed, None, progress)

@@ -96,7 +96,7 @@ class CurveMargin(SmoothAxis):
     curve: CurveState
 
     def default_points(self) -> Array:
-        """Return the grid of the prepared curves."""
+        """Return the curves' grid after their preprocessing, at which the effect is shown."""
         return self.curve.domain
 
 
