@@ -24,7 +24,7 @@ from bayes_sofr.report.comparison_sections import comparison_page
 from bayes_sofr.report.fit_sections import fit_page
 from bayes_sofr.report.parts import Page
 from bayes_sofr.report.stack_sections import stack_page
-from bayes_sofr.storage.atomic_writing import replacing
+from bayes_sofr.storage.atomic_writing import write_atomically
 from bayes_sofr.validation.assessment import Assessment
 
 # Chooses the spelling of a `Message`: `str` for Python's, and `for_command` for the command's.
@@ -87,8 +87,8 @@ def _write_page(
     path: FilePath, title: str, build_page: Callable[[], Page], wording: Wording
 ) -> None:
     """Build a page and write it atomically. A bad path fails before the slow work of building."""
-    with replacing(path) as temporary, one_blas_thread():
-        temporary.write_bytes(_render_html(title, build_page(), wording))
+    with one_blas_thread():
+        write_atomically(path, lambda: _render_html(title, build_page(), wording))
 
 
 def _render_html(title: str, page: Page, wording: Wording) -> bytes:

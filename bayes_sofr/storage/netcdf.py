@@ -1,5 +1,6 @@
 """Writing the contents of a saved fit to one netCDF-4 file, and reading them back."""
 
+import io
 import json
 import os
 import zlib
@@ -11,12 +12,13 @@ import h5py
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.interrupts import interrupts_deferred, interrupts_enforced
 from bayes_sofr.base.messages import Message
 from bayes_sofr.base.types import FilePath
 from bayes_sofr.base.version import __version__
 from bayes_sofr.engines.pymc.variables import Variable
 from bayes_sofr.errors import InputError
-from bayes_sofr.storage.atomic_writing import replacing
+from bayes_sofr.storage.atomic_writing import write_atomically
 from bayes_sofr.storage.codec import Encoder, decode
 
 FORMAT_VERSION = 4
@@ -34,10 +36,33 @@ def write(
     `posterior` pairs each variable with its draws, of shape (chains, draws, size). It may be empty.
     It is a copy for ArviZ and xarray, which `read` ignores.
     """
+    write_atomically(path, lambda: _file_image(contents, posterior))
+
+
+def _file_image(
+    contents: Mapping[str, object], posterior: Sequence[tuple[Variable, Array]]
+) -> memoryview:
+    """Return the bytes of the netCDF file.
+
+    It is built in memory, because HDF5 crashes the process after a failed write to a full disk.
+    """
     encoder = Encoder()
     manifest = json.dumps(encoder.encode(contents), allow_nan=False).encode()
     pools = encoder.pools | {"manifest": [np.frombuffer(manifest, dtype="u1")]}
-    with replacing(path) as temporary, h5netcdf.File(temporary, "w") as file:
+    image = io.BytesIO()
+    # HDF5 writes to the image through Python, and an interrupt would be a failed write too.
+    with interrupts_deferred():
+        _write_groups(image, pools, posterior)
+    return image.getbuffer()
+
+
+def _write_groups(
+    image: io.BytesIO,
+    pools: Mapping[str, Sequence[Array]],
+    posterior: Sequence[tuple[Variable, Array]],
+) -> None:
+    """Write the attributes, the pools of arrays and any draws to an empty file in memory."""
+    with h5netcdf.File(image, "w") as file:
         file.attrs["format"] = _FORMAT
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["bayes_sofr_version"] = __version__
@@ -82,7 +107,7 @@ def read(path: FilePath) -> Any:
     path = os.path.expanduser(path)
     _check_is_hdf5(path)
     try:
-        with h5netcdf.File(path, "r", phony_dims="sort") as file:
+        with interrupts_enforced(), h5netcdf.File(path, "r", phony_dims="sort") as file:
             version = _check_format_version(file, path)
             pools = {name: _read_verified(file["fit"], name) for name in _DTYPES}
         manifest = json.loads(pools["manifest"][:-1].tobytes())
