@@ -435,6 +435,11 @@ class Facade:
         InputError
             If a boosted fit is given no `new`. Use `bs.cross_validate` for it.
 
+        Warns
+        -----
+        FitWarning
+            If `new` includes training rows, which make the scores optimistic.
+
         Notes
         -----
         Every response gets `log_density`, the mean log predictive density, where higher is better.
@@ -465,7 +470,7 @@ class Facade:
         if new is None:
             return self._predictor.held_out_scores()
         prediction = self._predictor.predict(Request(new, continues, needs_response=True))
-        return assess_new_rows(prediction).scores
+        return assess_new_rows(self._predictor, prediction).scores
 
     def novelty(self, new: Data | None = None, *, continues: bool = False) -> pd.DataFrame:
         """Flag the rows whose curves are unlike those of training, and so unsafe to predict.

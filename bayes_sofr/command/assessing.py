@@ -37,7 +37,7 @@ def assess_on_test_file(
     With `continues`, lags reach back into the training data.
     """
     prediction = predictor.predict(Request(data, continues, needs_response=True))
-    assessment = assess_new_rows(prediction, "a test file")
+    assessment = assess_new_rows(predictor, prediction, "a test file")
     named = Table(labels, {}, {}, labels=labels_of(Source(data).scalars()))
     index = sample_names(named)[prediction.rows]
     rows = assessment.rows.set_axis(index)

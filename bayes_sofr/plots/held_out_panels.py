@@ -26,26 +26,29 @@ def held_out_panel(assessment: Assessment, response: str) -> Panel:
     risk. `response` is the response's name.
     """
     rows, levels = assessment.rows, assessment.family.levels
-    title = "Observed against held-out predictions"
+    title = f"Observed against {assessment.kind} predictions"
     if levels:
         by_class = {str(name): rows[f"p_{name}"].to_numpy() for name in levels}
         return Panel.of(
             title,
             data.draw_calibration,
             data.calibration_tables(by_class, rows["observed"].to_numpy()),
-            x="held-out probability",
+            x=f"{assessment.kind} probability",
             y="observed share",
             caption="The share that falls in a class should lie on the line, within the 95% "
             "intervals.",
         )
     if assessment.response.is_survival and assessment.family.support in ("positive", "time"):
-        return held_out_risk_panel(assessment.response, rows["median"].to_numpy(), response)
+        medians = rows["median"].to_numpy()
+        return held_out_risk_panel(assessment.response, medians, response, assessment.is_held_out)
     centre = "mean" if np.isfinite(rows["mean"]).all() else "median"
     rows = rows.assign(kind=assessment.response.kinds)
     table = rows.iloc[evenly_spaced_positions(len(rows), _MAX_INTERVALS)].rename(
         columns={centre: "fitted"}
     )
     caption = "No row helped to make its own prediction."
+    if not assessment.is_held_out:
+        caption = "The training rows among these helped to make their own predictions."
     if table["lower"].isna().all():
         table = table.drop(columns="lower")
     else:
@@ -54,7 +57,7 @@ def held_out_panel(assessment: Assessment, response: str) -> Panel:
         caption += f" {data.CENSORED_CAPTION}"
     if len(table) < len(rows):
         caption += f" {len(table)} of the {len(rows):,} rows are drawn."
-    x = f"held-out {centre}"
+    x = f"{assessment.kind} {centre}"
     return Panel.of(title, data.draw_predictions, table, x=x, y=response, caption=caption)
 
 
@@ -96,7 +99,7 @@ def _residual_outlier_panel(assessment: Assessment, limit: float, influence: Arr
         pd.DataFrame({"x": x, "y": assessment.residuals}, assessment.rows.index),
         [limit] if has_classes else [-limit, limit],
         x=x_label,
-        y="surprise of the class" if has_classes else "held-out residual",
+        y="surprise of the class" if has_classes else "standardised residual",
         caption=f"Rows beyond a level line are badly predicted. {caption}",
     )
 

@@ -117,21 +117,22 @@ def risk_group_panel(result: Result) -> Panel:
     )
 
 
-def held_out_risk_panel(response: Response, medians: Array, name: str) -> Panel:
+def held_out_risk_panel(response: Response, medians: Array, name: str, is_held_out: bool) -> Panel:
     """Return the panel of Kaplan-Meier curves for rows grouped by their held-out median times.
 
-    `name` is the response's name.
+    `name` is the response's name. `is_held_out` is false if training rows are among them.
     """
     groups = risk_groups(response, medians)
+    helped = "they did not help" if is_held_out else "the training rows among them helped"
     return Panel.of(
-        "Survival by held-out risk",
+        "Survival by held-out risk" if is_held_out else "Survival by predicted risk",
         draw_risk_groups,
         {risk: survival_curves.kaplan_meier(response.take(rows)) for risk, rows in groups.items()},
         {},
         x=name,
         y="survival",
-        caption="Kaplan-Meier curves with 95% bands, of rows grouped by a prediction that they did "
-        "not help to make. The further apart, the better the model tells risks.",
+        caption="Kaplan-Meier curves with 95% bands, of rows grouped by a prediction that "
+        f"{helped} to make. The further apart, the better the model tells risks.",
     )
 
 

@@ -26,6 +26,10 @@ _CENSORED_CAPTION = (
     "concordance is the share of pairs that the predictions put in the right order, of those whose "
     "order is known: 0.5 by chance. log_density (higher is better) judges the whole distribution."
 )
+_RESIDUALS_CAPTION = (
+    "residual is observed less predicted. standardised is the error in standard deviations of the "
+    "prediction, which decides whether a sample is badly predicted."
+)
 # The least share of the variance, or of a blind guess's errors, that each word stands for.
 _GRADES = ((0.9, "well"), (0.5, "moderately well"), (0.05, "weakly"))
 
@@ -40,15 +44,15 @@ def verdict_sentences(assessment: Assessment, response: str) -> list[str]:
         # In a normal model, this is the share of variance that goes with such a concordance.
         skill = np.sin(np.pi * np.maximum(scores["concordance"] - 0.5, 0)) ** 2
         sentences = [
-            f"Of two held-out rows whose order is known, it gets that order right "
+            f"Of two {assessment.kind} rows whose order is known, it gets that order right "
             f"{scores['concordance']:.0%} of the time, where a coin would get 50%."
         ]
     elif assessment.family.levels:
         skill = 2 * scores["auc"] - 1
         commonest = assessment.rows["observed"].value_counts(normalize=True).max()
         sentences = [
-            f"It puts {scores['accuracy']:.0%} of the held-out rows in the right class, where "
-            f"always naming the commonest would get {commonest:.0%}."
+            f"It puts {scores['accuracy']:.0%} of the {assessment.kind} rows in the right class, "
+            f"where always naming the commonest would get {commonest:.0%}."
         ]
     else:
         skill = scores["r2"]
@@ -63,7 +67,7 @@ def verdict_sentences(assessment: Assessment, response: str) -> list[str]:
 def _headline(skill: float, response: str, has_classes: bool) -> str:
     """Return the sentence that grades a `skill`, which is 0 for a blind guess and 1 at best."""
     if not np.isfinite(skill):
-        return f"The held-out rows give no grade for the predictions of {response}."
+        return f"The rows give no grade for the predictions of {response}."
     for least_skill, grade in _GRADES:
         if skill >= least_skill:
             return f"The model predicts {response} {grade}."
@@ -77,7 +81,7 @@ def _error_sentences(assessment: Assessment, response: str) -> list[str]:
     if not np.isfinite(rmse):
         return []
     return [
-        f"Its typical error on held-out rows is {rmse:.3g} (RMSE), where the "
+        f"Its typical error on {assessment.kind} rows is {rmse:.3g} (RMSE), where the "
         f"standard deviation of {response} is {assessment.rows['observed'].std():.3g}."
     ]
 
@@ -123,7 +127,7 @@ def scores_section(assessment: Assessment, response: str, notes: tuple[str, ...]
     return Section(
         "Predictions",
         text=compose("{:,} rows, judged by {}.", len(assessment.rows), assessment.scheme),
-        tables=[text_table("Held-out scores", table, caption, digits=3)],
+        tables=[text_table(f"{assessment.kind.capitalize()} scores", table, caption, digits=3)],
         pictures=pictures([held_out_panel(assessment, response)]),
         notes=notes,
     )
@@ -139,7 +143,8 @@ def outliers_section(assessment: Assessment, influence: Array | None = None) -> 
     outliers = _outlier_table(assessment, limit)
     tables = []
     if len(outliers):
-        tables.append(text_table("Worst first", outliers.head(_MAX_LISTED), digits=3))
+        caption = _RESIDUALS_CAPTION if "residual" in outliers else ""
+        tables.append(text_table("Worst first", outliers.head(_MAX_LISTED), caption, digits=3))
     return Section(
         "Outlying samples",
         text=_outlier_text(assessment, len(outliers)),
@@ -183,10 +188,13 @@ def _prediction_columns(assessment: Assessment) -> dict[str, Array]:
     else:
         mean = rows["mean"].to_numpy()
         median = rows["median"].to_numpy()
+        observed = rows["observed"].to_numpy()
+        predicted = median if is_censored else np.where(np.isfinite(mean), mean, median)
         columns = {
-            "observed": rows["observed"].to_numpy(),
-            "predicted": median if is_censored else np.where(np.isfinite(mean), mean, median),
-            "residual": assessment.residuals,
+            "observed": observed,
+            "predicted": predicted,
+            "residual": observed - predicted,
+            "standardised": assessment.residuals,
         }
     if is_censored:
         columns["censored"] = rows["censored"].to_numpy()

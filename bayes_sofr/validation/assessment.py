@@ -1,6 +1,6 @@
 """Predictions set beside the observed responses, with their scores, as reports show them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,12 +8,13 @@ import pandas as pd
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.messages import argument
+from bayes_sofr.base.messages import Message, argument
+from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.labels import sample_names
 from bayes_sofr.diagnostics.novelty import novelty_table, warn_of_novel_curves
 from bayes_sofr.ensembles.stack import Stack
-from bayes_sofr.errors import InputError
+from bayes_sofr.errors import InputError, name_rows
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.response import Response
 from bayes_sofr.fitting.result import Result
@@ -22,6 +23,7 @@ from bayes_sofr.held_out.loo import Loo
 from bayes_sofr.prediction.distribution import Columns
 from bayes_sofr.prediction.predictor import Prediction, Predictor, Request
 from bayes_sofr.prediction.scores import SCORED_LEVEL, score_table, scored_columns
+from bayes_sofr.validation.fitted_rows import find_fitted_rows
 
 _MAX_ROWS_FOR_CRPS = 1000
 
@@ -44,6 +46,8 @@ class Assessment:
         Completes the phrase "judged by".
     novelty : DataFrame
         The `t2, q, is_novel` of the same rows.
+    is_held_out : bool
+        False for test data that include training rows.
     """
 
     family: Family
@@ -52,6 +56,7 @@ class Assessment:
     scores: pd.Series
     scheme: str
     novelty: pd.DataFrame
+    is_held_out: bool = True
 
     @classmethod
     def of(
@@ -65,6 +70,11 @@ class Assessment:
         """Return the assessment of rows with these `scored_columns`, labelled as in `novelty`."""
         rows = pd.DataFrame(columns | response.columns, novelty.index)
         return cls(family, response, rows, score_table(family, response, columns), scheme, novelty)
+
+    @property
+    def kind(self) -> str:
+        """The word for these rows and their scores: "held-out" only if they all are."""
+        return "held-out" if self.is_held_out else "test"
 
     @property
     def residuals(self) -> Array:
@@ -99,14 +109,49 @@ def require_complete_rows(prediction: Prediction) -> None:
         )
 
 
-def assess_new_rows(prediction: Prediction, scheme: str = "new rows") -> Assessment:
-    """Score a prediction of rows with known responses, warning of any with novel curves."""
+def assess_new_rows(
+    predictor: Predictor, prediction: Prediction, scheme: str = "new rows"
+) -> Assessment:
+    """Score a prediction of rows with known responses, warning of novel curves and fitted rows."""
     require_complete_rows(prediction)
     warn_of_novel_curves(prediction)
     novelty = novelty_table(prediction.novelty, prediction.index[prediction.rows])
     distribution = prediction.distribution
     columns = scored_columns(distribution)
-    return Assessment.of(distribution.family, distribution.response, columns, scheme, novelty)
+    assessment = Assessment.of(distribution.family, distribution.response, columns, scheme, novelty)
+    is_fitted = find_fitted_rows(predictor, prediction)
+    if not is_fitted.any():
+        return assessment
+    warn(_fitted_rows_warning(prediction, columns, is_fitted))
+    scheme += f" that has {is_fitted.sum():,} of the training rows, so the scores are optimistic"
+    return replace(assessment, scheme=scheme, is_held_out=False)
+
+
+def _fitted_rows_warning(prediction: Prediction, columns: Columns, is_fitted: Array) -> Note:
+    """Return the warning that the marked test rows are training rows, with the others' score."""
+    others = ""
+    if not is_fitted.all():
+        distribution = prediction.distribution
+        kept = {name: values[~is_fitted] for name, values in columns.items()}
+        scores = score_table(distribution.family, distribution.response.take(~is_fitted), kept)
+        if np.isfinite(scores.iloc[0]):
+            others = f" Without them, the {scores.index[0]} is {scores.iloc[0]:.4g}."
+    return Note(
+        "fitted-rows-in-test",
+        "{count} of {total} test rows have the values of rows that the model was fitted to: "
+        "{rows}. They are not held out, so the scores are optimistic.{others}",
+        {
+            "count": int(is_fitted.sum()),
+            "total": len(is_fitted),
+            "rows": name_rows(prediction.table.row_names[prediction.rows][is_fitted]),
+            "others": others,
+        },
+        "Test on other samples only, or cross-validate the training rows with "
+        + Message(
+            "bs.cross_validate(model), which also takes an ensemble.",
+            "bayes-sofr validate FIT, without a test file.",
+        ),
+    )
 
 
 def assess_fit(result: Result, loo: Loo) -> Assessment:

@@ -159,7 +159,8 @@ def test_a_cox_fit_is_saved_whole_and_judged_on_new_rows(cox, data, tmp_path):
     loaded, new = bs.load(tmp_path / "fit.nc"), data.drop(columns=["time", "died"])[:4]
     assert_frame_equal(loaded.predict_survival(new, [2, 5]), cox.predict_survival(new, [2, 5]))
     assert str(loaded.summary()) == str(cox.summary())
-    assert list(loaded.scores(data[:50]).index) == ["concordance", "log_density"]
+    with pytest.warns(bs.FitWarning, match="50 of 50 test rows"):
+        assert list(loaded.scores(data[:50]).index) == ["concordance", "log_density"]
     with pytest.raises(bs.InputError, match="new data lack died"):
         loaded.scores(data.drop(columns="died"))
 
