@@ -4,7 +4,9 @@ import atexit
 import gc
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 
+from bayes_sofr.base.interrupts import interrupts_enforced
 from bayes_sofr.base.messages import for_command
 from bayes_sofr.command import actions, console
 from bayes_sofr.command.arguments import parse
@@ -50,16 +52,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     try:
         name, arguments = parse(sys.argv[1:] if argv is None else argv)
-        action = actions.import_action(name)
-        with console.plain_warnings():
-            action(**arguments)
+        with interrupts_enforced():
+            action = actions.import_action(name)
+            with console.plain_warnings():
+                action(**arguments)
     except (InputError, FitError) as error:
-        console.print_message(f"error: {for_command(message_of(error))}")
-        return 2 if isinstance(error, InputError) else 1
+        status = 2 if isinstance(error, InputError) else 1
+        return _stop(status, f"error: {for_command(message_of(error))}")
     except MemoryError:
-        console.print_message("error: out of memory. Use fewer draws, smaller bases or fewer rows.")
-        return 1
+        return _stop(1, "error: out of memory. Use fewer draws, smaller bases or fewer rows.")
     except KeyboardInterrupt:
-        console.print_message("Stopped.")
-        return 130
+        return _stop(130, "Stopped.")
     return 0
+
+
+def _stop(status: int, reason: str) -> int:
+    """Print why the command stops, unless stderr is on a full disk, and return the status."""
+    with suppress(InputError):
+        console.print_message(reason)
+    return status

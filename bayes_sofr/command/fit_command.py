@@ -13,7 +13,11 @@ from bayes_sofr.base.notes import warn
 from bayes_sofr.command import console
 from bayes_sofr.command.arguments import flag_of
 from bayes_sofr.command.model_files import METHOD_KEYS, MODEL_KEYS, READING_KEYS, read_model_file
-from bayes_sofr.command.output_files import writable_path
+from bayes_sofr.command.output_files import (
+    keeping_permissions,
+    retiring_earlier_pages,
+    writable_path,
+)
 from bayes_sofr.command.settings import FitSettings, ReadingSettings, override, select
 from bayes_sofr.engines.registry import ENGINES, engine_named
 from bayes_sofr.ensembles.stack import Stack
@@ -149,21 +153,27 @@ def _save_and_report(
     predictor: Result | Stack, fit_path: Path, report_path: Path | None, progress: bool | None
 ) -> None:
     """Save a fit or an ensemble, print its summary and warnings, and write any report."""
+    with keeping_permissions(report_path):
+        _save_and_summarise(predictor, fit_path, report_path)
+        if report_path:
+            _write_report(predictor, report_path, progress)
+            console.print_message(f"Wrote {report_path}")
+
+
+def _save_and_summarise(
+    predictor: Result | Stack, fit_path: Path, report_path: Path | None
+) -> None:
+    """Save a fit or an ensemble in place of any earlier one, and print its summary and warnings."""
     summary = summarise(predictor) if isinstance(predictor, Result) else summarise_stack(predictor)
     try:
-        save_predictor(fit_path, predictor, keeps_labels=True)
+        with retiring_earlier_pages(fit_path, report_path):
+            save_predictor(fit_path, predictor, keeps_labels=True)
     finally:
         # Even if the disk is full, the user gets the numbers.
         notes = tuple(map(for_command, summary.notes))
         console.print_result(repr(replace(summary, notes=notes, warnings=())))
         warn(*predictor.notes)
     console.print_message(f"Wrote {fit_path}")
-    earlier_report = fit_path.with_name("report.html")
-    if report_path:
-        _write_report(predictor, report_path, progress)
-        console.print_message(f"Wrote {report_path}")
-    elif earlier_report.exists():
-        console.print_message(f"{earlier_report} is from an earlier fit.")
 
 
 def _write_report(predictor: Result | Stack, path: Path, progress: bool | None) -> None:

@@ -54,7 +54,7 @@ def predict(
             predictions[name] = measures[name].to_numpy()
     kept = kept.rename(columns={name: f"{name}_data" for name in predictions.columns})
     parts = [part.reset_index(drop=True) for part in (kept, predictions)]
-    console.print_result(spreadsheet.to_csv(pd.concat(parts, axis=1)))
+    console.print_result(spreadsheet.to_csv(pd.concat(parts, axis=1)), is_csv=True)
 
 
 def _settings_for_new_data(model_file: str | None) -> FitSettings:
