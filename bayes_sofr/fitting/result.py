@@ -16,7 +16,7 @@ from bayes_sofr.design.applying.new_data import design_for_new_data
 from bayes_sofr.design.learning.builder import TrainingDataNotes
 from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.structure import Block, Design, Layout
-from bayes_sofr.diagnostics.novelty import NoveltyGauge, largest_shares, learn_gauges
+from bayes_sofr.diagnostics.novelty import Gauge, largest_shares, learn_gauges
 from bayes_sofr.diagnostics.replicates import replicate_groups, replicates_warning
 from bayes_sofr.effects.term_effects import EffectPoints, effect_table
 from bayes_sofr.engines.estimate import Estimate
@@ -211,7 +211,7 @@ class Result(Predictor):
     # Novel curves
 
     @cached_property
-    def novelty_gauges(self) -> dict[str, NoveltyGauge]:
+    def novelty_gauges(self) -> dict[str, Gauge]:
         """For each curve, the principal components and limits by which novelty is judged."""
         with one_blas_thread():
             return learn_gauges(self.design, self.table)

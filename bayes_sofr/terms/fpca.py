@@ -170,6 +170,18 @@ class Decomposition:
         filled[has_gaps] = np.where(np.isnan(values[has_gaps]), expected, values[has_gaps])
         return filled
 
+    def distances(self, values: Array, grid: Array) -> Array:
+        """Return two distances of each curve from the model, with the shape (2, rows).
+
+        They are the squared length of its expected N(0, 1) scores, and the mean squared residual
+        of its observed points over the noise variance.
+        """
+        functions = self._mean_and_loadings(grid)
+        scores = self._expected_standard_scores(values, grid)
+        residuals = values - functions[0] - scores @ functions[1:]
+        mean_squares = np.nanmean(residuals**2, axis=1) / self.noise_variance
+        return np.array([np.sum(scores**2, axis=1), mean_squares])
+
     def _mean_and_loadings(self, grid: Array) -> Array:
         """Return as rows, on any grid, the mean and then the functions with N(0, 1) scores."""
         if self.model is not None:

@@ -12,6 +12,8 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError
 
+# Grid points in headers are rounded, so grids this close (as a share of a step) are the same.
+SAME_POINT_TOLERANCE = 1e-3
 # A gap of fewer steps is a few dropped channels, and is bridged.
 _MIN_STEPS_IN_A_BAND = 5.5
 _STEPS_BESIDE_A_BAND = 3
@@ -132,6 +134,22 @@ def interpolate(values: Array, grid: Array, points: Array) -> Array:
     left = np.where(share == 1, right, right - 1)
     right = np.where(share == 0, left, right)
     return values[..., left] * (1 - share) + values[..., right] * share
+
+
+def on_points(values: Array, grid: Array, points: Array) -> Array:
+    """Return the columns of `values` at `points`, with NaN at those that `grid` lacks.
+
+    A grid that has only drifted, by under half a step, counts as the same.
+    """
+    step = np.diff(points).min()
+    if len(grid) == len(points) and np.abs(grid - points).max() < step / 2:
+        return values
+    tolerance = SAME_POINT_TOLERANCE * step
+    nearest = np.searchsorted(points, grid - tolerance).clip(max=len(points) - 1)
+    is_shared = np.abs(points[nearest] - grid) <= tolerance
+    placed = np.full((len(values), len(points)), np.nan)
+    placed[:, nearest[is_shared]] = values[:, is_shared]
+    return placed
 
 
 def polynomials(grid: Array, count: int) -> Array:
