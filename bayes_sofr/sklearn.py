@@ -20,6 +20,7 @@ from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import InputError, InputWarning, check_choice
 from bayes_sofr.prediction.mixture import average
 from bayes_sofr.prediction.parameter_draws import parameter_chunks
+from bayes_sofr.prediction.predictor import pad_rows
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -151,7 +152,8 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         mean : ndarray of shape (n_samples,)
-            The predictive mean.
+            The predictive mean. It is NaN, with a warning, for a spectrum that a step cannot
+            process, such as a flat one under `snv`.
         std : ndarray of shape (n_samples,)
             Only with `return_std`. It counts both the noise and the uncertainty of the
             coefficients. For the family "t" the noise is that at the point estimate, which is
@@ -175,9 +177,11 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
         estimate = result_of(self.fit_).estimate
         design = predicted_design(self.fit_, self._model_data(spectra))
         point = design.likelihood.parameters(design.predictors(estimate.point))
+        mean = pad_rows(point["mu"], design.rows, len(spectra))
         if return_std:
-            return point["mu"], _predictive_sd(design, estimate, point)
-        return point["mu"]
+            sd = _predictive_sd(design, estimate, point)
+            return mean, pad_rows(sd, design.rows, len(spectra))
+        return mean
 
     def _integer_seed(self) -> int | None:
         """Return `random_state` if it is an integer or None, and otherwise a seed drawn from it."""

@@ -17,12 +17,12 @@ from bayes_sofr.base.notes import remark_texts, warn, warning_texts
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import resolve_seed
 from bayes_sofr.base.types import Data, FilePath, GroupLabels, MissingPolicy
-from bayes_sofr.data.sources import Source
-from bayes_sofr.design.learning.builder import Builder
 from bayes_sofr.design.resampling.row_groups import read_groups
 from bayes_sofr.design.specification import specify
+from bayes_sofr.design.values.scans import SourceOfScans
 from bayes_sofr.engines.boosting.entry import History
 from bayes_sofr.ensembles import search as searching
+from bayes_sofr.ensembles.search_data import read_search_data
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.ensembles.stacking import stack_predictors
 from bayes_sofr.errors import InputError
@@ -247,7 +247,8 @@ def search(
     response : str
         A column, or the left side of a formula, such as "log(y)" or "hits | trials(n)".
     curves : str or list of str, optional
-        The curves to use. By default every curve in the data.
+        The curves to use. By default every curve in the data. A point of a curve that is the
+        response or the groups is left out, with a warning.
     covariates : str or list of str, optional
         Columns or terms that every model includes. By default none.
     family : str or Family, default "normal"
@@ -287,7 +288,7 @@ def search(
     >>> rmse = ensemble.scores(test)["rmse"]
     >>> figure = ensemble.best.plot()
     """
-    source = Source(data)
+    source = SourceOfScans(data)
     n_jobs = check_jobs(n_jobs)
     if not isinstance(response, str):
         raise InputError("response must be the name of a column. Add the response to the data.")
@@ -300,21 +301,21 @@ def search(
     covariates = [] if covariates is None else _checked_names("covariates", covariates)
     left, *terms = (quote_name(x) if source.has_column(x) else x for x in [response, *covariates])
 
-    # Every member uses the same columns, so the simplest one reads the data for all.
     specify_member = partial(specify, family=family, missing=missing)
-    signals = [f"signal({quote_name(name)})" for name in names]
-    simplest = specify_member([f"{left} ~ {' + '.join([*terms, *signals])}"])
-    table = simplest.table(source)
-    builder = Builder(simplest, table)
-    warn(*builder.reading.warnings)
+    shared = read_search_data(source, specify_member, left, terms, names, groups)
+    warn(*shared.reading.warnings)
 
-    codes = read_groups(groups, table, builder.rows, source.scalars())
+    scalars = source.scalars()
+    if isinstance(groups, str) and source.has_column(groups):
+        column = source.series(groups)
+        scalars[column.name] = column.array  # its name may have made it a point of a curve
+    codes = read_groups(groups, shared.table, shared.rows, scalars)
     seed = resolve_seed(0 if seed is None else seed)
-    task = searching.Search(specify_member, left, names, terms, table, codes, seed)
+    task = searching.Search(specify_member, left, terms, shared, codes, seed)
     found = searching.search(task, n_jobs, progress)
     warn(*found.notes)
-    found = replace(found, stacking_notes=(*builder.reading.other_warnings, *found.notes))
-    return _ensemble_with_scalars(found, source.scalars())
+    found = replace(found, stacking_notes=(*shared.reading.other_warnings, *found.notes))
+    return _ensemble_with_scalars(found, scalars)
 
 
 def _ensemble_with_scalars(stacked: Stack, scalars: pd.DataFrame | None) -> Ensemble:

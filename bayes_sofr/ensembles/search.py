@@ -11,11 +11,11 @@ from bayes_sofr.base.attempts import Failure, attempt, failure_reasons, merge_no
 from bayes_sofr.base.messages import Message, argument, compose
 from bayes_sofr.base.notes import Note, warnings_among
 from bayes_sofr.base.parallel import run_jobs
-from bayes_sofr.data.table import Table
 from bayes_sofr.design.rewriting import formula_with_terms
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.engines.gaussian.laplace import LAPLACE
 from bayes_sofr.engines.interface import SamplingSettings
+from bayes_sofr.ensembles.search_data import SearchData
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.ensembles.stacking import build_stack
 from bayes_sofr.families.base import scale_parameter
@@ -24,13 +24,17 @@ from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.leaving_out import choose_scheme
 from bayes_sofr.held_out.loo import standard_error
 from bayes_sofr.prediction.distribution import Distribution
-from bayes_sofr.terms.names import quote_name
+from bayes_sofr.terms.curve_state import leading_ranges, used_points
+from bayes_sofr.terms.grids import pieces
+from bayes_sofr.terms.recipes.recipe import Input
 
 # For each of the four chains. Predictive quantiles use no more than these.
 MEMBER_DRAWS = 250
 _MAX_COEFFICIENTS_BESIDE_A_SCALE = 160
 # A derivative needs a window of points, and more points than that to be worth taking.
 _MIN_POINTS_FOR_DERIVATIVES = 15
+# What is left on either side of an omitted response must hold a second derivative's window.
+_MIN_POINTS_IN_A_PIECE = 5
 # A second derivative magnifies noise, so on a grid this fine it gets a wider, stiffer window.
 _POINTS_OF_A_FINE_GRID = 360
 # Templates of terms, with {} for the curve.
@@ -50,10 +54,10 @@ class Search:
         Turns formulas into a model, with the user's family and options.
     response : str
         The left side of the first formula.
-    curves, covariates : list of str
-        The names of the curves to try, and the terms that every member includes.
-    table : Table
-        The data.
+    covariates : list of str
+        The terms that every member includes.
+    data : SearchData
+        The table, and the curves and rows to use.
     groups : array of int or None
         A code for each usable row; a group is held out whole.
     seed : int
@@ -62,19 +66,17 @@ class Search:
 
     specify: Callable[[Sequence[str]], Specification]
     response: str
-    curves: list[str]
     covariates: list[str]
-    table: Table
+    data: SearchData
     groups: Array | None
     seed: int
 
     def formula(self, left: str, templates: Sequence[str], preprocessing: str) -> str:
         """Return the formula with the covariates, and each template for each preprocessed curve."""
         terms = list(self.covariates)
-        for name in self.curves:
-            available = _preprocessings(len(self.table.curves[name].grid))
-            curve = available.get(preprocessing, "{}").format(quote_name(name))
-            terms += [template.format(curve) for template in templates]
+        for curve in self.data.curves:
+            text = _preprocessings(curve, self.data).get(preprocessing, "{}").format(curve.name)
+            terms += [template.format(text) for template in templates]
         return f"{left} ~ {' + '.join(terms)}"
 
 
@@ -130,30 +132,37 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
 
 def _mean_models(task: Search) -> dict[str, _MeanModel]:
     """Return, by name, the models of the mean that a search tries."""
-    most_points = max(len(task.table.curves[name].grid) for name in task.curves)
+    fullest = max((_preprocessings(curve, task.data) for curve in task.data.curves), key=len)
     means = {
         f"{kind}, {preprocessing}": _MeanModel(templates, preprocessing)
         for kind, templates in _TERMS_BY_KIND.items()
-        for preprocessing in _preprocessings(most_points)
+        for preprocessing in fullest
     }
     means["linear and smooth, raw"] = _MeanModel(["signal({}, k=10, order=2)"], "raw")
     return means
 
 
-def _preprocessings(n_points: int) -> dict[str, str]:
-    """Return, by name, templates of the usual corrections of spectra that suit so many points.
+def _preprocessings(curve: Input, data: SearchData) -> dict[str, str]:
+    """Return, by name, templates of the usual corrections of spectra that suit a curve.
 
     They correct for scatter, and for the level and slope of a baseline.
     """
-    templates = {"raw": "{}", "snv": "snv({})"}
-    if n_points < _MIN_POINTS_FOR_DERIVATIVES:
+    grid = used_points(data.table.curves[curve.expression], curve.steps).grid
+    cuts = tuple(cut for step in leading_ranges(curve.steps) for cut in step.cuts)
+    shortest = min(piece.stop - piece.start for piece in pieces(grid, cuts))
+    templates = {"raw": "{}"}
+    scalings = {"": "{}"}
+    if data.tries_snv:
+        templates["snv"] = "snv({})"
+        scalings["snv and "] = "snv({})"
+    if len(grid) < _MIN_POINTS_FOR_DERIVATIVES or shortest < _MIN_POINTS_IN_A_PIECE:
         return templates
     window = ""
-    if n_points >= _POINTS_OF_A_FINE_GRID:
-        window = f", window={n_points // 60 * 2 + 1}, degree=2"
-    for prefix, curve in (("", "{}"), ("snv and ", "snv({})")):
-        templates[f"{prefix}1st derivative"] = f"deriv({curve}, 1)"
-        templates[f"{prefix}2nd derivative"] = f"deriv({curve}, 2{window})"
+    if shortest >= _POINTS_OF_A_FINE_GRID:
+        window = f", window={shortest // 60 * 2 + 1}, degree=2"
+    for prefix, scaled in scalings.items():
+        templates[f"{prefix}1st derivative"] = f"deriv({scaled}, 1)"
+        templates[f"{prefix}2nd derivative"] = f"deriv({scaled}, 2{window})"
     return templates
 
 
@@ -172,15 +181,16 @@ def _fit_members(
 def _fit_member(task: Search, formulas: list[str]) -> _Member:
     """Fit one model by Laplace's method, and predict its rows as if they were held out."""
     settings = SamplingSettings(seed=task.seed, draws=MEMBER_DRAWS, progress=False)
-    result = fit_rows(task.specify(formulas), task.table, None, LAPLACE, settings)
+    result = fit_rows(task.specify(formulas), task.data.table, task.data.rows, LAPLACE, settings)
     return _Member(result, result.held_out(choose_scheme(task.groups, result.duplicates).groups))
 
 
 def _successes(task: Search, outcomes: dict[str, _Member | Failure]) -> dict[str, _Member]:
-    """Return the members that could be fitted, all sharing the search's table."""
+    """Return the members that could be fitted, all sharing the search's table and its notes."""
     # Workers return copies of the table, and a file should hold it once.
+    table, reading = task.data.table, task.data.reading
     return {
-        name: _Member(replace(outcome.result, table=task.table), outcome.held_out)
+        name: _Member(replace(outcome.result, table=table, reading=reading), outcome.held_out)
         for name, outcome in outcomes.items()
         if not isinstance(outcome, Failure)
     }

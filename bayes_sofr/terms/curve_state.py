@@ -12,16 +12,21 @@ from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.curves import Curves, curves_with_ids
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.terms.fpca import Decomposition, is_sparse
-from bayes_sofr.terms.grids import gaps_of, interpolate, removed_bands, trapezoid_weights
+from bayes_sofr.terms.grids import (
+    SAME_POINT_TOLERANCE,
+    gaps_of,
+    interpolate,
+    removed_bands,
+    trapezoid_weights,
+)
 from bayes_sofr.terms.steps import Step
 from bayes_sofr.terms.steps.pointwise import Pointwise
 from bayes_sofr.terms.steps.ranges import Range
 from bayes_sofr.terms.steps.step import StepTrainingData
+from bayes_sofr.terms.steps.unusable import UnusableCurvesError
 
 # Random observation times fall a little outside the training times: by this share of their range.
 DOMAIN_SLACK = 0.02
-# Grid points in headers are rounded, so grids this close (as a share of a step) are the same.
-_SAME_POINT_TOLERANCE = 1e-3
 # An instrument's grid drifts a little, so an end may fall short by under half a step.
 _MAX_SHORTFALL_IN_STEPS = 0.49
 
@@ -129,7 +134,7 @@ class CurveState:
         Sparse curves keep their points. Raise an error if other curves do not cover that grid.
         """
         used = used_points(curves, self.steps)
-        slack = _SAME_POINT_TOLERANCE * np.diff(self.grid).min()
+        slack = SAME_POINT_TOLERANCE * np.diff(self.grid).min()
         if len(used.grid) == len(self.grid) and np.abs(used.grid - self.grid).max() <= slack:
             return used.values, self.grid
         if self.takes_any_grid or (self.filler is not None and curves.ids is not None):
@@ -187,11 +192,12 @@ class CurveState:
         slack = DOMAIN_SLACK * (high - low)
         is_inside = (curves.grid >= low - slack) & (curves.grid <= high + slack)
         values = curves.values[:, is_inside]
-        if np.isnan(values).all(axis=1).any():
-            raise InputError(
-                f"some curves have no point between {low:g} and {high:g}, the domain of "
-                f"{self.name} in training. Check the grid's units, or remove those rows."
-            )
+        is_empty = np.isnan(values).all(axis=1)
+        if is_empty.any():
+            domain = f"between {low:g} and {high:g}, the domain of {self.name} in training"
+            if is_empty.all():
+                raise InputError(f"the curves have no point {domain}. Check the grid's units.")
+            raise UnusableCurvesError(is_empty, f"no point lies {domain},", "Remove those rows.")
         if not np.isnan(curves.values[:, ~is_inside]).all():
             note = Note(
                 "points-outside-domain",
@@ -233,6 +239,29 @@ def used_points(curves: Curves, steps: tuple[Step, ...]) -> Curves:
     if is_kept.all() or not is_kept.any():  # the latter is refused when the grids are aligned
         return curves
     return curves_with_ids(curves.values[:, is_kept], curves.grid[is_kept], curves.ids)
+
+
+def try_steps(name: str, curves: Curves, steps: tuple[Step, ...]) -> None:
+    """Raise an `UnusableCurvesError` if a step refuses some of these training curves.
+
+    It is quicker than learning a `CurveState`: gaps stay unfilled, and steps that can refuse
+    nothing more are left out.
+    """
+    weights = np.ones(len(curves))
+    curves, cuts = _apply_leading_ranges(name, curves, weights, steps)
+    values, grid = curves.values, curves.grid
+    remaining = list(steps[len(leading_ranges(steps)) :])
+    while any(step.can_refuse_curves for step in remaining):
+        is_whole = ~np.isnan(values).any(axis=1)
+        step = remaining.pop(0)
+        if not isinstance(step, Pointwise):
+            if not is_whole.any():
+                return
+            whole = StepTrainingData(name, values[is_whole], grid, cuts, weights[is_whole])
+            step = step.learn(whole)
+        values, grid = step.apply(values, grid)
+        if isinstance(step, Range):
+            cuts += step.cuts
 
 
 def _apply_leading_ranges(

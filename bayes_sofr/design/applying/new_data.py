@@ -1,21 +1,21 @@
 """The design of new data that a user hands to a fit, with the warnings about those data."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note, warn
+from bayes_sofr.base.notes import Note, recorded_warnings, warn
 from bayes_sofr.base.types import Data
-from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.applying.evaluation import evaluate
 from bayes_sofr.design.checks.curve_gaps import fills_gaps, invented_values_warning
 from bayes_sofr.design.checks.data_warnings import distinct_notes, lag_order_warnings
 from bayes_sofr.design.structure import Design, Layout
-from bayes_sofr.design.values import timing
-from bayes_sofr.design.values.inputs import has_columns
+from bayes_sofr.design.values import scans, timing
+from bayes_sofr.design.values.inputs import has_columns, is_missing
 from bayes_sofr.design.values.outcome import check_support, missing_parts
 from bayes_sofr.errors import InputError, InputWarning, name_rows
 from bayes_sofr.terms.curve_state import used_points
@@ -32,7 +32,7 @@ def design_for_new_data(
     """
     spec = layout.specification
     table = spec.table(
-        Source(data),
+        scans.SourceOfScans(data),
         training=False,
         continues=past is not None,
         outcome=needs_response,
@@ -42,7 +42,7 @@ def design_for_new_data(
         for expression in spec.outcome[:2]:  # only intervals need the third, their upper ends
             if not has_columns(expression, table):
                 raise InputError(f"This needs the response, and the new data lack {expression}.")
-    design = evaluate(layout, table, past=past, groups=groups)
+    design, failed = _evaluate_without_failed_scans(layout, table, past, groups)
     if needs_response:
         lacks_response = np.any(list(missing_parts(spec, design.response).values()), axis=0)
         design = design.take(~lacks_response)
@@ -50,12 +50,47 @@ def design_for_new_data(
 
     is_incomplete = np.ones(len(table), dtype=bool)
     is_incomplete[design.rows] = False
+    is_incomplete[scans.rows_of(failed)] = False
     if past is None:
         is_incomplete &= ~spec.has_no_past(table)
     warn(*_new_data_warnings(layout, table, past))
+    warn(*(scans.unpredicted_scans_warning(each, table) for each in failed))
     if is_incomplete.any():
         warn(_incomplete_rows_warning(table.row_names[is_incomplete]))
     return design, table
+
+
+def _evaluate_without_failed_scans(
+    layout: Layout, table: Table, past: Table | None, groups: bool
+) -> tuple[Design, list[scans.FailedScans]]:
+    """Return the design of the complete rows whose curves can be used, and the scans that cannot.
+
+    Those are looked for only after a failure, so that sound curves are prepared just once.
+    """
+    if not any(np.isinf(curves.values).any() for curves in table.curves.values()):
+        with suppress(InputError):  # one that no scan has caused is raised again below
+            with recorded_warnings() as notes:
+                design = evaluate(layout, table, past=past, groups=groups)
+            warn(*notes)
+            return design, []
+    failed = _failed_scans(layout, table)
+    rows = np.delete(np.arange(len(table)), scans.rows_of(failed))
+    return evaluate(layout, table, rows, past, groups), failed
+
+
+def _failed_scans(layout: Layout, table: Table) -> list[scans.FailedScans]:
+    """Return the scans of new data that are not missing, and that some term cannot use."""
+    failed: list[scans.FailedScans] = []
+    for block in layout.blocks:
+        margin = block.term.curve_margin
+        if margin is None:
+            continue
+        term_input = next(each for each in block.inputs if each.kind == "curve")
+        allows_gaps = layout.specification.allows_gaps(block.recipe)
+        is_left = ~is_missing(term_input, table.curves[term_input.expression], allows_gaps)
+        is_left[scans.rows_of(failed)] = False
+        failed += scans.failed_new_scans(margin.curve, table, np.flatnonzero(is_left))
+    return failed
 
 
 def _incomplete_rows_warning(row_names: pd.Index) -> Note:

@@ -12,7 +12,7 @@ from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.checks.curve_gaps import unfillable_gaps
 from bayes_sofr.design.specification import Specification
-from bayes_sofr.design.values import inputs
+from bayes_sofr.design.values import inputs, scans
 from bayes_sofr.design.values.inputs import InputValues
 from bayes_sofr.design.values.outcome import missing_parts
 from bayes_sofr.errors import InputError, InputWarning, listing, name_rows
@@ -27,20 +27,48 @@ _MISSING_VALUES = "{incomplete} of {total} rows have missing values, in {columns
 class UsableRows(NamedTuple):
     """The positions of the rows that can be fitted, and why the others were left out.
 
-    `reasons` has a phrase for each reason, and `note` is the warning about any missing values.
+    `reasons` has a phrase for each reason, `note` is the warning about any missing values, and
+    `scan_warnings` are those about curves that cannot be used.
     """
 
     rows: Array
     reasons: tuple[str, ...]
     note: Note | None
+    scan_warnings: tuple[Note, ...] = ()
 
 
 def usable_rows(
     spec: Specification, table: Table, response: Response, values: Mapping[Input, InputValues]
 ) -> UsableRows:
+    """Find the rows with a past for their lags, a weight, no missing values and usable curves.
+
+    Raise if the others are too many to drop, or if missing="error" forbids that.
+    """
+    complete = _complete_rows(spec, table, response, values)
+    failed = scans.failed_training_scans(values, table, complete.rows)
+    if not failed:
+        return complete
+    total = len(complete.rows)
+    if spec.missing == "error" or not scans.are_few(failed, total):
+        findings = [scans.describe_scans(each, table, total) for each in failed]
+        remedies = dict.fromkeys(each.unusable.remedy for each in failed)
+        raise InputError(" ".join([*findings, *remedies]))
+    dropped = scans.rows_of(failed)
+    return UsableRows(
+        np.setdiff1d(complete.rows, dropped),
+        (*complete.reasons, f"{len(dropped)} with an unusable curve"),
+        complete.note,
+        tuple(scans.dropped_scans_warning(each, table, total) for each in failed),
+    )
+
+
+def _complete_rows(
+    spec: Specification, table: Table, response: Response, values: Mapping[Input, InputValues]
+) -> UsableRows:
     """Find the rows that have a past for their lags, a positive weight and no missing values.
 
-    Missing values are an error under missing="error", or if they cost more than half of the rows.
+    Missing values are an error under missing="error", or if they cost more than half of the rows
+    that have a response. Any number may lack that, as when few scans have a reference value.
     """
     has_no_past = spec.has_no_past(table)
     if has_no_past.all():
@@ -68,11 +96,15 @@ def usable_rows(
         "rows": name_rows(table.row_names[np.flatnonzero(is_incomplete)]),
     }
     finding = _MISSING_VALUES.format(**facts)
-    remedy = _remedy_for_missing(spec, table, values, gaps)
+    has_response = is_candidate & ~np.isnan(response.y)
+    if not has_response.any():
+        raise InputError(f"{finding} No row has a response. Fill in {spec.response}.")
+    costly = [name for name, gap in gaps.items() if (gap & has_response).any()]
+    remedy = _remedy_for_missing(spec, table, values, costly)
     if spec.missing == "error":
         alternative = compose("{} would drop the rows.", argument("missing", "drop"))
         raise InputError(join_messages([finding, remedy, alternative]))
-    if 2 * incomplete > total:
+    if 2 * np.sum(is_incomplete & has_response) > has_response.sum():
         raise InputError(f"{finding} Dropping them would lose more than half. " + remedy)
     template = _MISSING_VALUES + " They were dropped."
     note = Note("missing-values", template, facts, remedy, InputWarning)
@@ -101,7 +133,12 @@ def _remedy_for_missing(
     values: Mapping[Input, InputValues],
     incomplete_variables: Collection[str],
 ) -> str:
-    """Return advice on missing values. It suggests imputing curves only if they can be filled."""
+    """Return advice on the variables that rows with a response lack, which may be none.
+
+    It suggests imputing curves only if they can be filled.
+    """
+    if not incomplete_variables:
+        return "The fit can predict the rows that lack only the response."
     if spec.missing == "impute" or not any(name in table.curves for name in incomplete_variables):
         return "Fill them in, or leave those columns out of the model."
     for _, term_input in spec.inputs():

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError, check_count
 from bayes_sofr.terms.grids import pieces
-from bayes_sofr.terms.steps.step import Step, StepTrainingData
+from bayes_sofr.terms.steps.step import Step, StepTrainingData, constant_rows
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,13 @@ class Derivative(Step):
             raise InputError(
                 f"window={self.window} is longer than the {points} points of {name}. Shorten it."
             )
+        window = self.window or min(points, self.default_window(len(training.grid)))
+        return replace(self, window=window, cuts=training.cuts)
+
+    def default_window(self, grid_points: int) -> int:
+        """Return the window for a grid of so many points, if the formula gives none."""
         shortest_odd = self.coefficient_count + 1 - self.coefficient_count % 2
-        default_window = max(shortest_odd, 11 if len(training.grid) >= 60 else 7)
-        return replace(self, window=self.window or min(points, default_window), cuts=training.cuts)
+        return max(shortest_odd, 11 if grid_points >= 60 else 7)
 
     def apply(self, values: Array, grid: Array) -> tuple[Array, Array]:
         """Return the derivatives, taken in each piece of the grid apart, and the same grid."""
@@ -74,7 +78,11 @@ class Derivative(Step):
             differentiate(values[:, piece], grid[piece], *settings)
             for piece in pieces(grid, self.cuts)
         ]
-        return np.hstack(parts), grid
+        derivatives = np.hstack(parts)
+        constant = constant_rows(values)
+        # Exact values, or a later snv() would magnify rounding errors.
+        derivatives[constant] = 0 if self.order else values[constant]
+        return derivatives, grid
 
     def spell(self, curve: str, with_tuning: bool) -> str:
         """Return text such as "deriv(x, 1)", with any window and degree if `with_tuning`."""

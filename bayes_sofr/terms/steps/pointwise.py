@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.errors import InputError
 from bayes_sofr.terms.steps.step import Step
+from bayes_sofr.terms.steps.unusable import UnusableCurvesError
 
 FUNCTIONS: dict[str, Callable[..., Array]] = {
     "I": np.positive,
@@ -50,6 +50,7 @@ class Pointwise(Step):
     # It is written as an expression, and so has no name.
     name = ""
     example = "-log10(1/(x + 1))"
+    can_refuse_curves = True
 
     def apply(self, values: Array, grid: Array) -> tuple[Array, Array]:
         """Return the transformed values and the same grid, or raise if a result is not finite.
@@ -65,11 +66,12 @@ class Pointwise(Step):
         undefined = ~np.isfinite(result) & ~np.isnan(values)
         if undefined.any():
             row, column = np.argwhere(undefined)[0]
-            raise InputError(
-                f"{self.text.format('x')} is infinite or undefined in "
-                f"{undefined.any(axis=1).sum()} of {len(values)} rows, such as for the value "
-                f"{values[row, column]:g} at the grid point {grid[column]:g}. Remove that range "
-                "with crop() or omit(), or add a small offset, as in log(x + 0.01)."
+            raise UnusableCurvesError(
+                undefined.any(axis=1),
+                f"{self.text.format('x')} is infinite or undefined",
+                f"One such value is {values[row, column]:g}, at the grid point {grid[column]:g}. "
+                "Remove that range with crop() or omit(), or add a small offset, as in "
+                "log(x + 0.01).",
             )
         return result, grid
 

@@ -11,7 +11,8 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.errors import InputError, check_count
 from bayes_sofr.terms.grids import polynomials
-from bayes_sofr.terms.steps.step import Step, StepTrainingData
+from bayes_sofr.terms.steps.step import ROUNDING_SHARE, Step, StepTrainingData, constant_rows
+from bayes_sofr.terms.steps.unusable import UnusableCurvesError
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class StandardNormalVariate(Step):
     name = "snv"
     example = "snv(x)"
     hides_level = True
+    can_refuse_curves = True
 
     def apply(self, values: Array, grid: Array) -> tuple[Array, Array]:
         """Return each curve standardised to mean 0 and sd 1, and the same grid."""
@@ -42,6 +44,7 @@ class ScatterCorrection(Step):
     name = "msc"
     example = "msc(x)"
     hides_level = True
+    can_refuse_curves = True
 
     def learn(self, training: StepTrainingData) -> Self:
         """Return the step with the mean curve as its reference, or raise if that is flat."""
@@ -92,7 +95,9 @@ class Detrend(Step):
     def apply(self, values: Array, grid: Array) -> tuple[Array, Array]:
         """Return each curve's residuals from its polynomial, and the same grid."""
         basis = polynomials(grid, self.degree + 1)
-        return values - values @ basis @ basis.T, grid
+        residuals = values - values @ basis @ basis.T
+        residuals[constant_rows(values)] = 0  # or a later snv() would magnify rounding errors
+        return residuals, grid
 
     def spell(self, curve: str, with_tuning: bool) -> str:
         """Return text such as "detrend(x, 2)"."""
@@ -105,10 +110,7 @@ def _divide_rows(centred: Array, divisors: Array, values: Array, fault: str) -> 
     Raise an error that starts with `fault` if a divisor is negative, or is negligible beside that
     row of the original `values`.
     """
-    is_unusable = divisors <= 1e-12 * np.abs(values).max(axis=1)
+    is_unusable = divisors <= ROUNDING_SHARE * np.abs(values).max(axis=1)
     if is_unusable.any():
-        raise InputError(
-            f"{fault} in {is_unusable.sum()} of {len(values)} rows, and cannot scale it. Remove "
-            "such rows, or leave out this step."
-        )
+        raise UnusableCurvesError(is_unusable, fault, "Remove such rows, or leave out this step.")
     return centred / divisors[:, None]

@@ -3,7 +3,12 @@
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+import numpy as np
+
 from bayes_sofr.base.arrays import Array
+
+# Differences below this share of a curve's values are rounding errors.
+ROUNDING_SHARE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +42,15 @@ class Step:
     hides_level : bool
         Whether its purpose is to remove each curve's level, after which the curves say nothing of
         the level of beta(s).
+    can_refuse_curves : bool
+        Whether `apply` may raise an `UnusableCurvesError` for some curves.
     """
 
     name: ClassVar[str]
     signature: ClassVar[tuple[str, ...]] = ()
     example: ClassVar[str]
     hides_level: ClassVar[bool] = False
+    can_refuse_curves: ClassVar[bool] = False
 
     @classmethod
     def from_options(cls, where: str, **options: object) -> Self:
@@ -63,3 +71,11 @@ class Step:
         Tuning options, such as a window, are written only `with_tuning`. A label leaves them out.
         """
         return f"{self.name}({curve})"
+
+
+def constant_rows(values: Array) -> Array:
+    """Return the positions of the curves that have one value throughout, up to rounding."""
+    tolerances = ROUNDING_SHARE * np.abs(values[:, 0])
+    # Comparing the ends first spares a pass over all other curves.
+    rows = np.flatnonzero(np.abs(values[:, -1] - values[:, 0]) <= tolerances)
+    return rows[np.ptp(values[rows], axis=1) <= tolerances[rows]]
