@@ -244,7 +244,7 @@ FIT_BEST_ALONE = Message("ensemble.best.model.fit()", "give its formula to bayes
 
 
 def _excluded_scale_remark(parameter: str) -> Note:
-    """Return the remark that the search's model with a varying scale failed its test for a weight."""
+    """Return the remark that the model with a varying scale failed its test for a weight."""
     return Note(
         "varying-scale-excluded",
         "A varying {parameter} comes last, with no weight: it was not clearly better, or spoilt "
