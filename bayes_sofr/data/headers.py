@@ -217,7 +217,7 @@ def _choose_grid(possible: _PossibleGrids, stem: str) -> list[float]:
         return monotone[0]
     if possible.likeliest is not None:
         return (monotone or possible.grids)[possible.likeliest]
-    even = [grid for grid in monotone if np.ptp(np.diff(grid)) < 1e-6 * np.ptp(grid)]
+    even = list(filter(_is_evenly_spaced, monotone))
     if len(even) == 1:
         return even[0]
     first, second = map(_list_first_points, possible.grids[:2])
@@ -232,6 +232,11 @@ def _choose_grid(possible: _PossibleGrids, stem: str) -> list[float]:
 def _is_strictly_monotone(grid: list[float]) -> bool:
     """Return whether the points rise throughout or fall throughout."""
     return bool(abs(np.sign(np.diff(grid)).sum()) == len(grid) - 1)
+
+
+def _is_evenly_spaced(grid: list[float]) -> bool:
+    """Return whether there are several points, with equal steps between them."""
+    return len(grid) > 1 and bool(np.ptp(np.diff(grid)) < 1e-6 * np.ptp(grid))
 
 
 def _list_first_points(grid: list[float]) -> str:
