@@ -138,9 +138,21 @@ def _detect_separator(lines: list[str]) -> str:
     all_digits = sum(map(str.isdigit, "".join(sample)))
     if space.digits_in_numbers > max(best.digits_in_numbers, 0.8 * all_digits):
         return " "
+    if space.digits_in_numbers > best.digits_in_numbers and _is_table_between_spaces(sample):
+        return " "
     if space.digits_in_numbers and not best.lines_split and space.lines_split == len(sample):
         return " "
     return best_sep if best.lines_split else ","
+
+
+def _is_table_between_spaces(lines: list[str]) -> bool:
+    """Return whether spaces split the last lines into equally many cells, mostly numbers."""
+    stripped = (line.strip(" ") for line in lines[-3:])
+    rows = [next(csv.reader([line], delimiter=" ", skipinitialspace=True)) for line in stripped]
+    cells = list(chain.from_iterable(rows))
+    if len(set(map(len, rows))) > 1 or any(cell != cell.strip(",;|\t") for cell in cells):
+        return False
+    return len(rows[0]) > 2 and 2 * sum(map(is_number, cells)) > len(cells)
 
 
 def _score_separator(sep: str, lines: list[str]) -> _SeparatorScore:

@@ -1,14 +1,15 @@
 """Reading the cells of an Excel workbook."""
 
 import io
+import statistics
 import warnings
 import zipfile
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, zip_longest
 from typing import TypeAlias
 
 from bayes_sofr.base.messages import compose
-from bayes_sofr.data.spellings import is_number, number_text
+from bayes_sofr.data.spellings import ascii_number, is_number, number_text, parse_number
 from bayes_sofr.errors import InputError, listing, unknown_name_error
 from bayes_sofr.io.cells import Cells, cells_from_rows
 from bayes_sofr.io.header_row import FileRow, find_header, last_header_line
@@ -18,6 +19,9 @@ from bayes_sofr.io.options import ReadingOptions, option
 Sheet: TypeAlias = list[tuple[object, ...]]
 
 _ROWS_INSPECTED = 1000
+# One stored number may be only the column's header.
+_MIN_STORED_NUMBERS = 2
+_MAX_SIZE_RATIO = 20
 
 
 def split_workbook(raw: bytes, options: ReadingOptions) -> tuple[Cells, ReadingOptions]:
@@ -28,6 +32,8 @@ def split_workbook(raw: bytes, options: ReadingOptions) -> tuple[Cells, ReadingO
     sheet = _choose_sheet(_read_sheets(raw, options.sheet), options.sheet)
     if not options.decimal and _implies_decimal_point(sheet):
         options = replace(options, decimal=".")
+    elif not options.decimal:
+        sheet = list(zip(*map(_with_typed_commas_read, zip_longest(*sheet)), strict=True))
     width = max(map(len, sheet), default=0)
     rows = []
     for line, values in enumerate(sheet, start=1):
@@ -46,6 +52,28 @@ def _implies_decimal_point(sheet: Sheet) -> bool:
         return False
     texts = (cell for cell in chain.from_iterable(sheet) if isinstance(cell, str))
     return not any("," in text and is_number(text) for text in texts)
+
+
+def _with_typed_commas_read(column: tuple[object, ...]) -> tuple[object, ...]:
+    """Return a column of stored numbers with those typed among them, such as "0,5", as floats.
+
+    The size of the stored numbers tells whether a typed 1,234 is about one or about a thousand.
+    """
+    typed = [cell for cell in column if isinstance(cell, str) and "," in cell and is_number(cell)]
+    sizes = [abs(cell) for cell in column if isinstance(cell, int | float) and cell]
+    if not typed or len(sizes) < _MIN_STORED_NUMBERS:
+        return column
+    usual_size = statistics.median(sizes)
+    numbers: dict[object, float] = {}
+    for cell in typed:
+        readings = [parse_number(ascii_number(cell), mark) for mark in ".,"]
+        possible = [value for value in readings if value is not None]
+        if len(possible) == 1:
+            numbers[cell] = possible[0]
+        for value in possible:
+            if usual_size / _MAX_SIZE_RATIO < abs(value) < usual_size * _MAX_SIZE_RATIO:
+                numbers[cell] = value
+    return tuple(numbers.get(cell, cell) for cell in column)
 
 
 def _cell_text(cell: object, decimal: str | None) -> str:
