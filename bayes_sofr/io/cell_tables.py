@@ -1,6 +1,7 @@
 """Building a DataFrame from the cells of a text file or workbook, or from a Parquet file."""
 
 import io
+import re
 from dataclasses import dataclass
 from pathlib import PurePath
 
@@ -14,13 +15,20 @@ from bayes_sofr.data.dates import index_times
 from bayes_sofr.data.headers import BARE_STEM, MIN_GRID_POINTS, curve_columns, unit_labels
 from bayes_sofr.data.labels import id_column
 from bayes_sofr.data.sources import Source
-from bayes_sofr.data.spellings import MISSING, clean_text, parse_number
+from bayes_sofr.data.spellings import MISSING, clean_text, is_number, number_text, parse_number
 from bayes_sofr.data.table import plain_level
 from bayes_sofr.errors import InputError
 from bayes_sofr.io.cells import Cells, PlaceKind
 from bayes_sofr.io.columns import ColumnValues, convert_columns
+from bayes_sofr.io.id_cells import ROW_NAMES, WRITTEN_CELLS, written_cells
 from bayes_sofr.io.naming import standard_names
-from bayes_sofr.io.options import ReadingOptions, option, option_name, unknown_in_option
+from bayes_sofr.io.options import (
+    ReadingOptions,
+    is_reading_reference,
+    option,
+    option_name,
+    unknown_in_option,
+)
 from bayes_sofr.io.tidying import drop_row_numbers, may_name_a_grid, tidy_cells, warn_if_transposed
 from bayes_sofr.io.totals import count_data_rows
 
@@ -30,6 +38,10 @@ _PLACE_PREFIXES: dict[PlaceKind, str] = {
     "column": "column ",
     "file": "",
 }
+# A value beyond a limit of detection, such as "<0.5", "> 100 ppm", "<LOD" or "BDL".
+_BEYOND_LIMIT = re.compile(
+    r"[<>≤≥]=?\s*([-+.,]?\d|[a-z]{2,4}$)|(bdl|bl?l?oq|lo[dq])$", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -134,7 +146,41 @@ def table_from_cells(cells: Cells, options: ReadingOptions) -> LocatedTable:
         grid_labels[BARE_STEM] = corner
     if grid_labels:
         table.attrs["grids"] = grid_labels
+    if is_reading_reference():
+        keys = names if index is None else [ROW_NAMES, *names[1:]]
+        table.attrs[WRITTEN_CELLS] = _cells_as_written(keys, cells, columns)
     return LocatedTable(table, cells.places, cells.place_kind)
+
+
+def _cells_as_written(
+    names: list[str], cells: Cells, columns: list[ColumnValues]
+) -> dict[str, list[str]]:
+    """Return the text of each column outside curves, by name, so that ids are matched as typed.
+
+    A sheet's column of plain numbers is left out, since it does not keep what was typed.
+    """
+    in_curves = {
+        position
+        for members in curve_columns(names).values()
+        if len(members) >= MIN_GRID_POINTS
+        for position, _ in members
+    }
+    written = {}
+    for position, name in enumerate(names):
+        if position in in_curves:
+            continue
+        texts = written_cells(cells.columns[position])
+        is_numeric = columns[position].dtype.kind in "fi"
+        if cells.sep or not is_numeric or any(map(_is_typed_number, texts)):
+            written[name] = texts
+    return written
+
+
+def _is_typed_number(text: str) -> bool:
+    """Return whether a sheet's cell is a number in a spelling that only text keeps, as 3.10 is."""
+    number = parse_number(text, ".")
+    # Four decimals may come from the padding that tells a stored 1.234 from a thousand.
+    return number is not None and text != number_text(number) and text[-5:-4] != "."
 
 
 def _as_row_labels(column: ColumnValues) -> pd.Index | None:
@@ -172,10 +218,30 @@ def _make_curve_numeric(
             raise InputError(
                 f"the column {cells.names[j]!r} must hold numbers, all written in one way, but "
                 f"has {word!r} in {cells.place_of(row)} of the file. "
-                + compose("Correct it, or give {} if it marks a gap.", option("na_values", word))
+                + _stray_word_remedy(word, cells.names[j])
             )
         if is_mainly_numeric:
             columns[j] = pd.to_numeric(column, errors="coerce").to_numpy(float)
+
+
+def _stray_word_remedy(word: str, name: str) -> str:
+    """Return the advice on a word among the numbers of the column `name`.
+
+    A value beyond a limit is no gap: leaving out the lowest or highest values would bias a fit.
+    """
+    if is_number(word):
+        return "Write the column's numbers with one decimal mark."
+    if not _BEYOND_LIMIT.match(word):
+        return compose("Correct it, or give {} if it marks a gap.", option("na_values", word))
+    side = "right" if word[0] in ">≥" else "left"
+    return compose(
+        "That is a value beyond a limit of detection. Write the limit in its place. If the "
+        'column is the response, add a column c that is "{}" in those rows and "none" in the '
+        "others, and write {} | cens(c). If it is not used, give {}.",
+        side,
+        name if name.isidentifier() else f"`{name}`",
+        option("text_columns", name),
+    )
 
 
 def _data_frame(names: list[str], columns: list[ColumnValues], index: pd.Index) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -24,6 +24,7 @@ from bayes_sofr.data.spellings import (
 )
 from bayes_sofr.errors import InputError
 from bayes_sofr.io.cells import Cells
+from bayes_sofr.io.id_cells import MAX_ID_POSITION, holds_number_like_ids, names_ids
 from bayes_sofr.io.options import ReadingOptions, option
 
 # Numbers and booleans are NumPy arrays. Text is in pandas' default array for strings.
@@ -79,14 +80,20 @@ def convert_columns(cells: Cells, options: ReadingOptions) -> tuple[list[ColumnV
     scans: list[_ColumnScan | None] = []
     file_marks: set[str] = set()
     file_missing: set[str] = set()
-    for name, column in zip(cells.names, cells.columns, strict=True):
+    marks_in_ids: set[str] = set()
+    for position, (name, column) in enumerate(zip(cells.names, cells.columns, strict=True)):
         if name in options.text_columns:
             scans.append(None)
             continue
-        found = _scan_plain_numbers(column) or _scan_distinct_cells(column, options)
+        is_leading = position < MAX_ID_POSITION
+        if is_leading and holds_number_like_ids(name, column):
+            found = replace(_scan_distinct_cells(column, options), is_numeric=False)
+        else:
+            found = _scan_plain_numbers(column) or _scan_distinct_cells(column, options)
         scans.append(found)
         if found.is_numeric:
-            file_marks |= found.decimal_marks
+            marks = marks_in_ids if is_leading and names_ids(name) else file_marks
+            marks.update(found.decimal_marks)
             file_missing |= found.missing_spellings
     parsed = (parse_number(text.replace(",", "."), ".") for text in options.na_values)
     missing_codes = [code for code in parsed if code is not None]
@@ -98,11 +105,14 @@ def convert_columns(cells: Cells, options: ReadingOptions) -> tuple[list[ColumnV
         elif not scan.is_numeric:
             values = _convert_text(scan, name, cells, file_missing, options)
         elif scan.values is None:
-            mark = _decimal_mark_of(scan, name, cells, file_marks, options)
+            # The point in an id such as 3.1 is no proof that 1,234 is over a thousand.
+            marks = file_marks or marks_in_ids.intersection(scan.ambiguous_cell or "")
+            mark = _decimal_mark_of(scan, name, cells, marks, options)
             values = _convert_numbers(scan, mark, options.na_values)
         else:
             values = scan.values
         converted.append(_with_nan_for(missing_codes, values))
+    file_marks = file_marks or marks_in_ids
     sole_mark = next(iter(file_marks)) if len(file_marks) == 1 else None
     return converted, options.decimal or sole_mark
 
@@ -211,6 +221,8 @@ def _decimal_mark_of(
     """
     if len(scan.decimal_marks) > 1:
         return None
+    if cells.sep is None and not options.decimal and _has_unproven_comma(scan, file_marks):
+        raise _ambiguous_number_error(scan, name, cells)
     if scan.decimal_marks or scan.ambiguous_cell is None:
         return next(iter(scan.decimal_marks), ".")
     if options.decimal:
@@ -221,7 +233,19 @@ def _decimal_mark_of(
             return "."
     elif len(file_marks) == 1:
         return next(iter(file_marks))
-    cell = scan.ambiguous_cell
+    raise _ambiguous_number_error(scan, name, cells)
+
+
+def _has_unproven_comma(scan: _ColumnScan, file_marks: set[str]) -> bool:
+    """Return whether a sheet's typed 1,234 has only stored numbers, which prove nothing, by it."""
+    if "," not in (scan.ambiguous_cell or "") or "," in (scan.decimal_marks or file_marks):
+        return False
+    return not any(re.search(r",\d{3}[.,]", level) for level in scan.levels)
+
+
+def _ambiguous_number_error(scan: _ColumnScan, name: str, cells: Cells) -> InputError:
+    """Return the error for a column's first cell whose value depends on the decimal mark."""
+    cell = scan.ambiguous_cell or ""
     place = cells.place_of(scan.first_row_with(cell))
     remedy = compose(
         "Give {} to read it as {}, or {} to read it as {}.",
@@ -230,7 +254,7 @@ def _decimal_mark_of(
         option("decimal", ","),
         number_text(parse_number(ascii_number(cell), ",") or 0),
     )
-    raise InputError(f"{cell} in {place}, column {name!r}, is ambiguous. " + remedy)
+    return InputError(f"{cell} in {place}, column {name!r}, is ambiguous. " + remedy)
 
 
 def _convert_numbers(

@@ -72,7 +72,7 @@ class File:
     def stem(self) -> str:
         """The name without folders or extensions: "a" for "scans/a.csv.gz"."""
         path = PurePath(self.name)
-        if path.suffix in (".gz", ".bz2", ".xz"):
+        if path.suffix.lower() in (".gz", ".bz2", ".xz"):
             path = path.with_suffix("")
         return path.stem
 

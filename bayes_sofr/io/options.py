@@ -126,7 +126,7 @@ def _check_id_columns(given: object) -> tuple[str, ...]:
 
 @contextmanager
 def reading_reference() -> Iterator[None]:
-    """Within the block, make `option` spell its advice as an entry of `reference_options`."""
+    """Within the block, files are references, and advice names entries of `reference_options`."""
     token = _is_reading_reference.set(True)
     try:
         yield
@@ -134,12 +134,17 @@ def reading_reference() -> Iterator[None]:
         _is_reading_reference.reset(token)
 
 
+def is_reading_reference() -> bool:
+    """Return whether the file that is being read is a reference table."""
+    return _is_reading_reference.get()
+
+
 def option(name: str, value: str | int | bool | list[str]) -> Message:
     """Spell an option with its value for Python and for the command: `sep=";"` or `--sep ";"`."""
     quoted = _to_json(value)
-    if _is_reading_reference.get():
+    if is_reading_reference():
         return Message(
-            f'reference_options={{"{name}": {quoted}}}',
+            f'reference_options={{"{name}": {value if isinstance(value, bool) else quoted}}}',
             f"--reference-option {_to_json(f'{name}={value}')}",
         )
     flag = _flag(name)
@@ -154,14 +159,15 @@ def option(name: str, value: str | int | bool | list[str]) -> Message:
 
 def option_name(name: str) -> Message:
     """Spell an option without a value for Python and for the command: `sep=` or `--sep`."""
+    if is_reading_reference():
+        return Message(f'reference_options={{"{name}": ...}}', f'--reference-option "{name}=..."')
     return Message(f"{name}=", _flag(name))
 
 
 def unknown_in_option(name: str, kind: str, value: str, valid: Iterable[str]) -> InputError:
     """Return the error for an option whose `value` names no column, block or other `kind`."""
-    return InputError(
-        Message(name, _flag(name)) + ": " + message_of(unknown_name_error(kind, value, valid))
-    )
+    given = option(name, value) if is_reading_reference() else Message(name, _flag(name))
+    return InputError(given + ": " + message_of(unknown_name_error(kind, value, valid)))
 
 
 def _flag(name: str) -> str:
