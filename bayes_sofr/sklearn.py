@@ -13,7 +13,7 @@ from bayes_sofr.api.fit import predicted_design, result_of
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warn
-from bayes_sofr.data.curves import Curves
+from bayes_sofr.data.curves import Curves, as_floats
 from bayes_sofr.data.headers import MIN_GRID_POINTS, grid_of, numeric_headers, parse_header
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
@@ -226,7 +226,7 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
                     f"grid has the shape {np.shape(self.grid)}, and X has {self.n_features_in_} "
                     "columns. Give one wavelength for each column."
                 )
-            grid = np.array(self.grid, dtype=float)
+            grid = as_floats(self.grid, "grid").copy()
             is_same = self._headers is not None and set(self._headers) == set(grid)
             return np.array(self._headers) if is_same else grid
         if self._headers is not None:

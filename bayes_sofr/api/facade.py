@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import warn
@@ -20,6 +19,7 @@ from bayes_sofr.prediction.distribution import Columns, class_labels
 from bayes_sofr.prediction.posterior import PosteriorPredictive
 from bayes_sofr.prediction.predictor import Prediction, Predictor, Request
 from bayes_sofr.survival import survival_curves
+from bayes_sofr.survival.asked_times import Times, read_times
 from bayes_sofr.validation.assessment import assess_new_rows, require_complete_rows
 
 if TYPE_CHECKING:
@@ -232,7 +232,7 @@ class Facade:
     def predict_survival(
         self,
         new: Data | None = None,
-        times: ArrayLike | None = None,
+        times: Times = None,
         *,
         groups: bool = True,
         level: float = 0.95,
@@ -247,8 +247,9 @@ class Facade:
         ----------
         new : DataFrame, xarray.Dataset or dict, optional
             Rows with the covariates and curves of the training data. By default the training rows.
-        times : array-like
-            The times t, each at least 0. They must be given.
+        times : array-like or dict
+            The times t, as numbers on the scale of the response. They must be given. If the
+            response is ``log(days)`` or the like, name their scale: ``{"days": [30, 90]}``.
         groups : bool, default True
             If false, the group effects of `re` terms are zero, and `new` needs none of their
             columns.
@@ -271,8 +272,8 @@ class Facade:
         Warns
         -----
         InputWarning
-            If curves in `new` are unlike those of training, or a Cox model is asked about a time
-            beyond the end of follow-up.
+            If curves in `new` are unlike those of training, a Cox model is asked about a time
+            beyond the end of follow-up, or the scale of `times` is in doubt.
 
         Examples
         --------
@@ -288,13 +289,16 @@ class Facade:
         0      1.0   0.9   0.7
         1      1.0   0.8   0.6
         """
-        times = survival_curves.checked_times(self._predictor, times)
+        asked = read_times(self._predictor.training, times)
         level = check_share("level", level)
         request = Request(new, continues, with_groups=checked_groups_flag(groups))
         prediction = self._predict_and_warn(request)
-        columns = survival_curves.survival_columns(prediction.distribution, times, level)
+        columns = survival_curves.survival_columns(
+            prediction.distribution, asked.on_response_scale, level
+        )
         table = {name: prediction.padded(values).T.ravel() for name, values in columns.items()}
-        return pd.DataFrame(table, survival_curves.index_by_row_and_time(prediction.index, times))
+        index = survival_curves.index_by_row_and_time(prediction.index, asked.given)
+        return pd.DataFrame(table, index)
 
     def log_density(self, new: Data | None = None, *, continues: bool = False) -> pd.Series:
         """Compute the log predictive density of each row's observed response.

@@ -11,7 +11,7 @@ from bayes_sofr.design.applying.new_data import paired_rows
 from bayes_sofr.design.structure import Design
 from bayes_sofr.effects import questions
 from bayes_sofr.effects.credible_bands import check_draws_for_band
-from bayes_sofr.effects.term_effects import EffectPoints
+from bayes_sofr.effects.term_effects import EffectPoints, curve_points_in_days, durations_in_days
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import check_choice, check_share
 from bayes_sofr.fitting.result import Result
@@ -82,6 +82,7 @@ class FitEffects(Facade):
         [4.0, 5.0, 3.0]
         """
         block = self._design.layout.find(label, parameter)
+        at = curve_points_in_days(at, block, self._result.table)
         table = self._result.effect(block, at, level, band)
         if band == "simultaneous" and "draws" in self._result.engine.gives and len(table) > 1:
             check_draws_for_band(len(self._estimate.draws), level)
@@ -129,6 +130,7 @@ class FitEffects(Facade):
         (120, 6)
         """
         block = self._design.layout.find(label, parameter)
+        at = curve_points_in_days(at, block, self._result.table)
         return questions.effect_draws(block, self._estimate, at)
 
     def window_effect(
@@ -182,6 +184,7 @@ class FitEffects(Facade):
         """
         block = self._design.layout.find(label, parameter)
         level = check_share("level", level)
+        windows = durations_in_days(windows, block, self._result.table)
         return questions.window_table(block, self._estimate, windows, at, level)
 
     def predict_parameter(

@@ -1,7 +1,7 @@
 """Converting the containers that users hold to one DataFrame and `Curves`, and their columns."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Protocol, TypeGuard, cast
 
@@ -12,10 +12,10 @@ import pandas as pd
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message
 from bayes_sofr.base.notes import Note
-from bayes_sofr.data.curves import Curves, is_polars, is_xarray
+from bayes_sofr.data.curves import Curves, is_xarray
+from bayes_sofr.data.days import DURATIONS_TO_NUMBERS
 from bayes_sofr.data.pairing import DataEntry, pair_entries
 from bayes_sofr.data.table import Column, Factor
-from bayes_sofr.data.values import check_finite
 from bayes_sofr.errors import InputError, listing
 
 if TYPE_CHECKING:
@@ -52,40 +52,51 @@ class _FDataGrid(Protocol):
 
 
 def convert_data(data: object) -> ConvertedData:
-    """Convert a pandas or Polars table, a single row, a Dataset or a dict to one form."""
+    """Convert a table, a record array, a single row, a Dataset or a dict to one form."""
     if isinstance(data, pd.DataFrame):
         return ConvertedData(data)
     if isinstance(data, pd.Series):
         return ConvertedData(data.to_frame().T.infer_objects())
-    if is_polars(data) and hasattr(data, "to_pandas"):
-        return ConvertedData(data.to_pandas())
     if _is_dataset(data):
         return _convert_dataset(data)
     if isinstance(data, Mapping):
         return _convert_mapping(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return _convert_mapping({name: _decoded(data[name]) for name in data.dtype.names})
+    if not is_xarray(data) and hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+        if isinstance(frame, pd.DataFrame):
+            return ConvertedData(frame)
+    library = type(data).__module__.partition(".")[0].replace("builtins", "Python")
     raise InputError(
-        "data must be a DataFrame, an xarray Dataset or a dict of arrays and bs.Curves, not a "
-        f"{type(data).__name__}. Read a file with bs.read_csv(path)."
+        "data must be a pandas or Polars DataFrame, an xarray Dataset or a dict of arrays and "
+        f"bs.Curves, not a {type(data).__name__} of {library}. Convert it to one of those, or read "
+        "a file with bs.read_csv(path)."
     )
 
 
 def convert_column(series: pd.Series, name: str) -> Column:
-    """Convert a column to floats if it holds numbers, and otherwise to a `Factor`."""
+    """Convert a column to floats, which may be infinite, or failing that to a `Factor`."""
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype) or kind == "b":
         return Factor.of(series)
     if kind in "fiu":
         values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        check_finite(values, name, series.index)
         if kind in "iu" and np.nanmax(np.abs(values), initial=0) > _MAX_EXACT_INTEGER:
             return Factor.of(series, declared=False)  # long ids would merge as floats
         return values
     if kind == "M":
         return _dates_as_factor(pd.DatetimeIndex(series))
-    if kind in "mc":
+    if kind == "m":
+        # Its unit is the user's to choose, since effects and the times of survival are in it.
         raise InputError(
-            f"The column {name!r} holds {series.dtype} values. Convert it to real numbers "
-            "(such as days since the start) or to text."
+            f"The column {name!r} holds durations. Convert it to numbers in the unit that you want"
+            + Message(f", as {DURATIONS_TO_NUMBERS} does.", ".")
+        )
+    if kind == "c":
+        raise InputError(
+            f"The column {name!r} holds complex numbers. Use their modulus, or their real and "
+            "imaginary parts as two columns."
         )
     try:
         return Factor.of(series, declared=False)
@@ -94,6 +105,11 @@ def convert_column(series: pd.Series, name: str) -> Column:
             f"The column {name!r} holds lists or other objects. Give each row one value"
             + Message(", or pass curves as bs.Curves(values, grid).", ".")
         ) from error
+
+
+def _decoded(field: Array) -> Array:
+    """Return a record array's field with any bytes as text, which is how such arrays hold it."""
+    return np.char.decode(field, "utf-8", "replace") if field.dtype.kind == "S" else field
 
 
 def _dates_as_factor(dates: pd.DatetimeIndex) -> Factor:
@@ -131,14 +147,44 @@ def _convert_entry(value: object, name: str) -> DataEntry:
         return value
     if _is_fdatagrid(value):
         return _convert_fdatagrid(value, name)
-    dimensions = np.ndim(cast(npt.ArrayLike, value))
+    if isinstance(value, Iterator | ValuesView):
+        value = list(value)
+    if isinstance(value, np.ndarray):
+        value = _checked_array(value, name)
+    try:
+        dimensions = np.ndim(cast(npt.ArrayLike, value))
+    except ValueError as error:
+        raise InputError(
+            f"The rows of {name!r} have different lengths. Pass such curves as "
+            "bs.Curves.from_long(table), with a row of the table for each observation."
+        ) from error
     if dimensions > 1:
-        raise InputError(f"{name!r} is a matrix. Pass it as bs.Curves(values, grid).")
+        raise InputError(
+            f"{name!r} is a matrix. If its rows are curves, pass it as bs.Curves(values, grid); "
+            "otherwise give each of its columns an entry of its own."
+        )
     if dimensions == 0:
-        return [value]
+        is_array = isinstance(value, np.ndarray) or is_xarray(value)
+        return np.atleast_1d(np.asarray(value)) if is_array else [value]
     if is_xarray(value) and value.dims[0] in value.coords:
         return value.to_series()
     return cast(DataEntry, value)  # pandas takes any other sequence as it takes a list
+
+
+def _checked_array(array: Array, name: str) -> Array:
+    """Return a NumPy array in a form that pandas can hold, or raise if it has several fields."""
+    if array.dtype.names:
+        raise InputError(
+            f"{name!r} is a record array with the fields {listing(array.dtype.names)}. Give each "
+            f"field an entry of its own, as in {{{array.dtype.names[0]!r}: "
+            f"{name}[{array.dtype.names[0]!r}], ...}}. A time with its event is then written "
+            "time | event(died)."
+        )
+    if array.dtype in ("timedelta64[Y]", "timedelta64[M]"):
+        return array.astype("timedelta64[s]")
+    if array.dtype.kind == "f" and array.dtype != np.float32:
+        return array.astype(float, copy=False)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def _is_fdatagrid(value: object) -> TypeGuard[_FDataGrid]:
@@ -171,11 +217,14 @@ def _convert_dataset(dataset: "xr.Dataset") -> ConvertedData:
     curves = {}
     for name, variable in dataset.variables.items():
         if variable.dims == (row_dim,):
-            columns[name] = variable.values
+            columns[name] = _checked_array(variable.values, str(name))
         elif variable.ndim == 2 and row_dim in variable.dims:
             (grid_dim,) = set(variable.dims) - {row_dim}
             if grid_dim not in dataset.coords:
-                raise InputError(f"The curve {name!r} needs a coordinate for {grid_dim!r}.")
+                raise InputError(
+                    f"The curve {name!r} needs a coordinate for {grid_dim!r}. Add its grid with "
+                    f"dataset.assign_coords({{{grid_dim!r}: grid}})."
+                )
             values = variable.transpose(row_dim, grid_dim).values
             curves[str(name)] = Curves(values, dataset[grid_dim])
     return ConvertedData(pd.DataFrame(columns, index=dataset.get_index(row_dim)), curves)

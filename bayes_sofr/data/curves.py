@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array, RowSelector
+from bayes_sofr.data.days import as_days
 from bayes_sofr.data.headers import numeric_headers
 from bayes_sofr.errors import InputError, listing, name_rows, unknown_name_error
 
@@ -41,7 +42,8 @@ class Curves:
         paired by them with the other entries of the data.
     grid : array_like of shape (grid points,)
         Where the curves were observed, in any order and spacing. The columns are sorted by it.
-        A named Series, Index or DataArray gives its name and units to plots.
+        A named Series, Index or DataArray gives its name and units to plots. Durations become
+        days, and dates the days since 1970.
 
     Attributes
     ----------
@@ -76,11 +78,12 @@ class Curves:
     def __init__(self, values: npt.ArrayLike | pd.DataFrame, grid: npt.ArrayLike) -> None:
         given = values.to_pandas() if is_xarray(values) and values.ndim == 2 else values
         frame = given if isinstance(given, pd.DataFrame) else None
-        grid_name = _grid_name_of(grid) or _grid_name_of(getattr(given, "columns", None))
-        matrix = np.atleast_2d(_as_floats(given, "values"))
-        points = _as_floats(grid, "grid")
+        columns = getattr(given, "columns", None)
+        grid_name = _name_of_times(grid) or _grid_name_of(grid) or _grid_name_of(columns)
+        matrix = np.atleast_2d(as_floats(given, "values"))
+        points = as_floats(grid, "grid")
         _check_grid_fits(matrix, points)
-        headers = None if frame is None else numeric_headers(frame.columns)
+        headers = None if frame is None else _grid_in_headers(frame.columns)
         if headers is not None and np.array_equal(np.sort(headers), np.sort(points)):
             points = headers  # the same points, and the headers say which column has which
         matrix, points = _sort_by_grid(matrix, points)
@@ -111,7 +114,8 @@ class Curves:
         id : str, default "id"
             The column that says which curve an observation belongs to.
         grid : str, default "grid"
-            The column of grid points, such as times or wavelengths.
+            The column of grid points, such as times or wavelengths. Durations become days, and
+            dates the days since 1970.
         value : str, default "value"
             The column of observed values.
 
@@ -137,12 +141,17 @@ class Curves:
                [620., 600.,  nan, 550.]])
         """
         given = table.to_dict(as_series=False) if is_polars(table) else table
-        frame = pd.DataFrame(given)  # type: ignore[arg-type]  # the stubs take no Mapping
+        try:
+            frame = pd.DataFrame(given)  # type: ignore[arg-type]  # the stubs take no Mapping
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"Curves.from_long needs a table, or a dict of columns of one length ({error})."
+            ) from error
         for name in (id, grid, value):
             if name not in frame.columns:
                 raise unknown_name_error("column", name, frame.columns, "Curves.from_long")
-        points = _as_floats(frame[grid], grid)
-        observed = _as_floats(frame[value], value)
+        points = as_floats(frame[grid], grid)
+        observed = as_floats(frame[value], value)
         _check_one_value_per_point(frame, id, grid, points)
         rows, ids = pd.factorize(frame[id])
         common_grid, columns = np.unique(points, return_inverse=True)
@@ -153,7 +162,7 @@ class Curves:
         )
         values = np.full((len(ids), len(common_grid)), np.nan)
         values[rows, columns] = observed
-        grid_name = "" if grid == "grid" else str(grid)
+        grid_name = _name_of_times(frame[grid]) or ("" if grid == "grid" else str(grid))
         return curves_with_ids(values, common_grid, pd.Index(ids, name=id), grid_name)
 
     def __len__(self) -> int:
@@ -192,6 +201,27 @@ def row_labels_of(curves: Curves) -> pd.Index | None:
     return curves.index if curves.ids is None else curves.ids
 
 
+def as_floats(values: object, name: str) -> Array:
+    """Convert a curve's values or grid to floats, with times in days and NaN for masked values.
+
+    `name` is for the error.
+    """
+    if isinstance(values, np.ma.MaskedArray):
+        is_present = ~np.ma.getmaskarray(values)
+        floats = np.full(values.shape, np.nan)
+        floats[is_present] = as_floats(values.compressed(), name)
+        return floats
+    days = as_days(values)
+    if days is not None:
+        return days.values
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Curves: {name} must hold numbers only, or dates written like 2021-03-01 ({error})."
+        ) from error
+
+
 def is_xarray(value: object) -> TypeGuard["xr.DataArray"]:
     """Return whether an array is one of xarray's, without importing xarray."""
     return type(value).__module__.startswith("xarray")
@@ -210,7 +240,7 @@ def _check_grid_fits(values: Array, grid: Array) -> None:
             "Give one row for each curve and one column for each grid point."
         )
     if len(grid) == 0 or not np.isfinite(grid).all():
-        raise InputError("Curves: the grid must hold finite numbers, and at least one.")
+        raise InputError("Curves: the grid must hold finite numbers or times, and at least one.")
 
 
 def _sort_by_grid(values: Array, grid: Array) -> tuple[Array, Array]:
@@ -232,18 +262,37 @@ def _check_one_value_per_point(
     table: pd.DataFrame, id_name: str, grid_name: str, points: Array
 ) -> None:
     """Raise if a long table's row lacks its id or grid point, or repeats another row's pair."""
-    is_incomplete = table[id_name].isna().to_numpy() | ~np.isfinite(points)
+    ids = table[id_name]
+    is_incomplete = ids.isna().to_numpy() | ~np.isfinite(points)
     if is_incomplete.any():
         raise InputError(
             f"Curves.from_long: {id_name} or {grid_name} is missing in "
-            f"{name_rows(table.index[is_incomplete])}. Fill in or remove those rows."
+            f"{_name_observations(ids[is_incomplete])}. Fill in or remove those rows."
         )
-    is_repeated = table.duplicated([id_name, grid_name]).to_numpy()
+    # By the points as numbers, since one date has many spellings.
+    is_repeated = pd.DataFrame({"id": ids.to_numpy(), "point": points}).duplicated().to_numpy()
     if is_repeated.any():
         raise InputError(
             f"Curves.from_long: the pair of {id_name} and {grid_name} is repeated in "
-            f"{name_rows(table.index[is_repeated])}. Average or remove the repeats."
+            f"{_name_observations(ids[is_repeated])}. Average or remove the repeats."
         )
+
+
+def _name_observations(ids: pd.Series) -> str:
+    """Return the names, for a message, of a long table's rows with the ids of their curves."""
+    return name_rows(row if pd.isna(id) else f"{row} ({id})" for row, id in ids.items())
+
+
+def _grid_in_headers(headers: pd.Index) -> Array | None:
+    """Return the grid that a table's headers give as times or as numbers, or else None."""
+    days = as_days(headers)
+    return numeric_headers(headers) if days is None else days.values
+
+
+def _name_of_times(grid: object) -> str:
+    """Return an axis label such as "visit (days)" for a grid of times, and "" for any other."""
+    days = as_days(grid)
+    return "" if days is None else f"{getattr(grid, 'name', None) or 'time'} ({days.unit})"
 
 
 def _grid_name_of(grid: object) -> str:
@@ -255,13 +304,3 @@ def _grid_name_of(grid: object) -> str:
         return f"{name} ({unit})"
     # "s" is the package's own default name for a grid.
     return "" if name in (None, "", "s") else f"{name}"
-
-
-def _as_floats(values: object, name: str) -> Array:
-    """Convert to an array of floats, with NaN for masked values. `name` is for the error."""
-    try:
-        if isinstance(values, np.ma.MaskedArray):
-            return np.ma.filled(values.astype(float), np.nan)
-        return np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Curves: {name} must hold numbers only ({error}).") from error

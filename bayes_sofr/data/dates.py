@@ -21,6 +21,9 @@ _UNAMBIGUOUS_DATE = re.compile(
 )
 # 01/03/2021, in which the day or the month may come first.
 _AMBIGUOUS_DATE = re.compile(rf"[0-3]?\d([-/.])[0-3]?\d\1(?:\d\d|\d{{4}}){_TIME_OF_DAY}")
+# Dates that are written as numbers, such as 20210301, lie between these.
+_FIRST_NUMBERED_DATE = 19000101
+_LAST_NUMBERED_DATE = 21001231
 # Plain numbers count as times only in a column or index with one of these names.
 _TIME_NAMES = frozenset({"date", "day", "month", "period", "quarter", "time", "week", "year"})
 
@@ -29,6 +32,16 @@ def is_date(level: object) -> TypeGuard[str]:
     """Return whether a value is text that is written like a date, a month or a quarter."""
     text = level.strip() if isinstance(level, str) else ""
     return bool(_UNAMBIGUOUS_DATE.fullmatch(text) or _AMBIGUOUS_DATE.fullmatch(text))
+
+
+def are_numbered_dates(values: Array) -> bool:
+    """Return whether all the numbers that are present are valid dates, such as 20210301."""
+    present = values[np.isfinite(values)]
+    is_in_range = (present >= _FIRST_NUMBERED_DATE) & (present <= _LAST_NUMBERED_DATE)
+    if len(present) == 0 or not is_in_range.all() or (present % 1).any():
+        return False
+    texts = present.astype(np.int64).astype(str)
+    return not pd.to_datetime(texts, format="%Y%m%d", errors="coerce").hasnans
 
 
 def days_of(texts: Sequence[object], are_in_order: bool = False) -> Array | None:
@@ -118,7 +131,7 @@ def _as_times(labels: pd.Index, takes_numbers: bool) -> Array | None:
     if isinstance(labels, pd.PeriodIndex):
         labels = labels.to_timestamp()
     if isinstance(labels, pd.DatetimeIndex):
-        return _days_since_1970(labels)
+        return days_since_1970(labels)
     if isinstance(labels, pd.TimedeltaIndex):
         return (labels / pd.Timedelta(days=1)).to_numpy(float)
     if labels.dtype.kind in "fiu":
@@ -134,10 +147,10 @@ def _as_times(labels: pd.Index, takes_numbers: bool) -> Array | None:
 def _parse_days(texts: list[str], day_first: bool) -> Array | None:
     """Parse dates to days since 1970, or return None if any of them is invalid."""
     dates = pd.to_datetime(texts, format="mixed", dayfirst=day_first, utc=True, errors="coerce")
-    return None if dates.hasnans else _days_since_1970(dates)
+    return None if dates.hasnans else days_since_1970(dates)
 
 
-def _days_since_1970(dates: pd.DatetimeIndex) -> Array:
+def days_since_1970(dates: pd.DatetimeIndex) -> Array:
     """Convert timestamps to fractional days since 1970, in UTC if they have a time zone."""
     instants = (dates if dates.tz is None else dates.tz_convert(None)).to_numpy()
     return (instants - np.datetime64(0, "s")) / np.timedelta64(1, "D")

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warn
+from bayes_sofr.data.spellings import clean_text
 from bayes_sofr.data.table import Factor, Level, level_key
 from bayes_sofr.errors import InputWarning, listing
 
@@ -37,7 +38,7 @@ def loose_key(level: Level) -> str:
 
     Levels with the same key differ in spelling alone.
     """
-    text = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+    text = " ".join(unicodedata.normalize("NFKC", clean_text(str(level))).casefold().split())
     text = _BOOLEANS_AS_NUMBERS.get(text, text)
     text = re.sub(r"[ t]00:00:00$", "", text)
     if re.fullmatch(r"[-+]?\d+\.\d*", text):
@@ -76,20 +77,36 @@ def codes_in(values: Factor, known: Sequence[Level], name: str) -> Array:
     present = np.unique(values.codes[values.codes >= 0])
     match = match_levels([values.levels[code] for code in present], known)
     if match.uncertain:
-        warn(
-            Note(
-                "respelt-levels",
-                "{name} has levels that differ only in spelling from known ones, and were taken "
-                "for those: {matches}.",
-                {"name": name, "matches": listing(match.uncertain, 4)},
-                "If they are other levels, rename them.",
-                InputWarning,
-            )
-        )
+        warn(respelt_levels_warning(name, match.uncertain))
     # The extra last entry serves the code -1 of a missing value.
     recoded = np.full(len(values.levels) + 1, -1, dtype=np.intp)
     recoded[present] = match.codes
     return recoded[values.codes]
+
+
+def respelt_levels_warning(name: str, matches: Sequence[str]) -> Note:
+    """Return the warning that levels of a column were taken for others, as the `matches` say."""
+    return Note(
+        "respelt-levels",
+        "{name} has levels that differ only in spelling from known ones, and were taken "
+        "for those: {matches}.",
+        {"name": name, "matches": listing(matches, 4)},
+        "If they are other levels, rename them; if not, spell them alike.",
+        InputWarning,
+    )
+
+
+def spellings_of(word: str, levels: Sequence[Level]) -> list[Level]:
+    """Return the levels that are this word in any spelling, as "Dead" and "dead " are "dead".
+
+    Case tells genotypes apart, such as AA and Aa, and zeros tell codes apart, such as 1.1 and 1.10.
+    """
+    key = loose_key(word)
+    alike = [level for level in levels if loose_key(level) == key]
+    same = [level for level in alike if clean_text(str(level)) == word.strip()]
+    is_code = not any(map(str.isalpha, word))
+    is_genotype = bool(_GENOTYPE.fullmatch(word))
+    return same if is_genotype or (is_code and same) else alike
 
 
 def twin_spellings(levels: Sequence[Level]) -> list[list[Level]]:

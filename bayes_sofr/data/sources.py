@@ -2,7 +2,8 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.base.types import Data
 from bayes_sofr.data.conversion import convert_column, convert_data
 from bayes_sofr.data.curves import Curves, curves_with_ids, row_labels_of
-from bayes_sofr.data.dates import index_times, times_of
+from bayes_sofr.data.dates import are_numbered_dates, index_times, times_of
 from bayes_sofr.data.headers import (
     MIN_GRID_POINTS,
     curve_columns,
@@ -22,7 +23,8 @@ from bayes_sofr.data.headers import (
     parse_header,
     unit_labels,
 )
-from bayes_sofr.data.table import Column, Table
+from bayes_sofr.data.labels import labels_of
+from bayes_sofr.data.table import Column, Factor, Table
 from bayes_sofr.data.values import as_numbers, check_finite
 from bayes_sofr.errors import InputError, InputWarning, listing, unknown_name_error
 
@@ -51,14 +53,19 @@ class Source:
         self._warnings_by_name = converted.warnings
 
     def table(
-        self, columns: Iterable[str], curves: Iterable[str], optional: Iterable[str] = ()
+        self,
+        columns: Iterable[str],
+        curves: Iterable[str],
+        optional: Iterable[str] = (),
+        open_ended: Collection[str] = (),
     ) -> Table:
         """Return a `Table` with copies of the named columns and curves.
 
-        The `optional` columns are included if the data have them.
+        The `optional` columns are included if the data have them. Only the `open_ended` ones may
+        be infinite.
         """
         column_names = dict.fromkeys([*columns, *filter(self.has_column, optional)])
-        columns_by_name = {name: self.column(name) for name in column_names}
+        columns_by_name = {name: self.column(name, name not in open_ended) for name in column_names}
         curves_by_name = {name: self.curve(name) for name in dict.fromkeys(curves)}
         times, time_column = self._row_times()
         return Table(
@@ -80,10 +87,18 @@ class Source:
         """Return whether the data have a single column of this name."""
         return self._find_column(name) is not None
 
-    def column(self, name: str) -> Column:
+    def is_curve(self, name: str) -> bool:
+        """Return whether a name is that of a curve, and of no single column."""
+        return not self.has_column(name) and _match_name(name, self.curve_names()) is not None
+
+    def column(self, name: str, must_be_finite: bool = True) -> Column:
         """Return the named column as floats if it holds numbers, and otherwise as a `Factor`."""
         series = self.series(name)
-        return convert_column(series, str(series.name).strip())
+        name_in_data = str(series.name).strip()
+        column = convert_column(series, name_in_data)
+        if must_be_finite and not isinstance(column, Factor) and np.isinf(column).any():
+            check_finite(column, name_in_data, self._row_names)
+        return column
 
     def series(self, name: str) -> pd.Series:
         """Return the named column as the user gave it. Raise if it is absent or appears twice."""
@@ -104,7 +119,7 @@ class Source:
         else:
             curves, headers = self._curve_from_columns(name_in_data)
         for position in np.flatnonzero(np.isinf(curves.values).any(axis=0)):
-            check_finite(curves.values[:, position], headers[position], self.frame.index)
+            check_finite(curves.values[:, position], headers[position], self._row_names)
         return curves
 
     def curve_names(self) -> list[str]:
@@ -115,6 +130,11 @@ class Source:
             if len(columns) >= MIN_GRID_POINTS
         ]
         return [*self._curve_objects, *stems]
+
+    @cached_property
+    def _row_names(self) -> pd.Index:
+        """Each row's name in messages, with its sample id. These are slow to build."""
+        return Table(self.frame.index, {}, {}, labels=labels_of(self.scalars())).row_names
 
     def _find_column(self, name: str) -> str | None:
         """Return the data's spelling of a column's name, or None if there is no such column.
@@ -146,7 +166,7 @@ class Source:
 
     def _missing_column_error(self, name: str) -> InputError:
         """Return the error for a name that is used as a column, and is a curve or unknown."""
-        if _match_name(name, self.curve_names()):
+        if self.is_curve(name):
             return InputError(
                 f"{name!r} is a curve, and is used as a single column. "
                 f"Write signal({name}) or fpc({name})."
@@ -179,12 +199,22 @@ class Source:
         positions = [columns[number].position for number in order]
         headers = [self.names[position] for position in positions]
         _check_curve_columns(stem, headers, grid)
-        warning = _renamed_duplicate_warning(headers, grid)
+        warning = _renamed_duplicate_warning(headers, grid) or _numbered_dates_warning(stem, grid)
         if warning is not None:
             self._warnings_by_name[stem] = warning
         # `take` copies, so the curve shares no memory with the user's table.
-        values = _as_matrix(self.frame.take(positions, axis=1), headers)
+        values = self._as_matrix(self.frame.take(positions, axis=1), headers)
         return Curves(values, grid), headers
+
+    def _as_matrix(self, columns: pd.DataFrame, headers: list[str]) -> Array:
+        """Convert a curve's columns to a matrix of floats. Raise if one holds text."""
+        if all(dtype.kind in "fiu" for dtype in set(columns.dtypes)):
+            return columns.to_numpy(dtype=float, na_value=np.nan)
+        converted = []
+        for position, header in enumerate(headers):
+            column = convert_column(columns.iloc[:, position], header)
+            converted.append(as_numbers(column, header, self._row_names, is_term=False))
+        return np.column_stack(converted)
 
     def _scalar_positions(self) -> list[int]:
         """Return the positions of the columns that belong to no curve."""
@@ -266,15 +296,19 @@ def _renamed_duplicate_warning(headers: list[str], grid: list[float]) -> Note | 
     return None
 
 
-def _as_matrix(columns: pd.DataFrame, headers: list[str]) -> Array:
-    """Convert a curve's columns to a matrix of floats. Raise if one holds text."""
-    if all(dtype.kind in "fiu" for dtype in set(columns.dtypes)):
-        return columns.to_numpy(dtype=float, na_value=np.nan)
-    converted = [
-        as_numbers(convert_column(columns.iloc[:, position], header), header, columns.index)
-        for position, header in enumerate(headers)
-    ]
-    return np.column_stack(converted)
+def _numbered_dates_warning(stem: str, grid: list[float]) -> Note | None:
+    """Return a warning if a grid is dates such as 20210131, whose numbers leap between months."""
+    is_one_month = grid[0] // 100 == grid[-1] // 100
+    if is_one_month or not are_numbered_dates(np.array(grid)):
+        return None
+    return Note(
+        "dates-as-grid-numbers",
+        "The grid of {curve!r} looks like dates, such as {example:.0f}, but is read as plain "
+        "numbers, which leap at the end of each month.",
+        {"curve": stem, "example": grid[0]},
+        "Number the columns by their day" + Message(", or pass bs.Curves(values, dates).", "."),
+        InputWarning,
+    )
 
 
 def _fold_case(name: str) -> str:

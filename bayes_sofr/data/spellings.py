@@ -10,7 +10,9 @@ MISSING = frozenset(
     | {"\u2013", "\u2014"}
 )
 # Marks of a missing value among text, where "None", "Na" or "-" may well be a category.
-MISSING_TEXT = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "\\N"})
+MISSING_TEXT = frozenset(
+    {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "\\N"}
+)
 
 # 1.234 and 1,234 are either about one or about a thousand.
 AMBIGUOUS_NUMBER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"

@@ -14,11 +14,13 @@ from bayes_sofr.data.labels import labels_of
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.values import timing
+from bayes_sofr.design.values.response_columns import check_response_columns, has_classes
 from bayes_sofr.design.values.row_naming import id_labels
 from bayes_sofr.errors import InputError, check_choice, unknown_name_error
 from bayes_sofr.families.base import Family
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.formula.parser import Formula, parse_formula
+from bayes_sofr.formula.words import absent_word_warnings, respelt_word_warnings
 from bayes_sofr.terms.recipes.linear import INTERCEPT
 from bayes_sofr.terms.recipes.recipe import Input, Recipe, TermSpec
 
@@ -195,12 +197,36 @@ class Specification:
         if self.weights:
             observed.append(self.weights)
 
+        open_ended = self._open_ended_columns() - {*required, *optional, self.weights}
         if training:
-            table = source.table(observed + required, curves)
-            return replace(table, labels=labels_of(source.scalars()))
-        if outcome:
-            optional += observed
-        return replace(source.table(required, curves, optional), labels=id_labels(source))
+            _refuse_curves(observed, source)
+            table = source.table(observed + required, curves, open_ended=open_ended)
+            table = replace(table, labels=labels_of(source.scalars()))
+        else:
+            optional += observed if outcome else []
+            table = source.table(required, curves, optional, open_ended)
+            table = replace(table, labels=id_labels(source))
+        if training or outcome:
+            check_response_columns(self.response, self.censoring, self.family, table)
+        return self._with_word_warnings(table, training)
+
+    def _open_ended_columns(self) -> set[str]:
+        """Return the columns that may be infinite: those of a censored response's two ends."""
+        ends = list(self.censoring[2:])
+        if self.censoring and not has_classes(self.family):
+            ends.append(self.response)
+        return {name for expression in ends for name in columns_of(expression)}
+
+    def _with_word_warnings(self, table: Table, training: bool) -> Table:
+        """Return the table with the warnings about the words that the formulas compare with."""
+        expressions = [*self.outcome, *self.known.values()]
+        for _, term_input in self.inputs():
+            if term_input.kind != "curve":
+                expressions += filter(None, [term_input.expression, term_input.by])
+        notes = respelt_word_warnings(expressions, table)
+        if training:
+            notes += absent_word_warnings(expressions, table)
+        return replace(table, warnings=(*table.warnings, *notes))
 
 
 def specify(
@@ -233,6 +259,16 @@ def specify(
         weights=weights,
         missing=check_choice("missing", missing, _MISSING_POLICIES),
     )
+
+
+def _refuse_curves(names: Sequence[str], source: Source) -> None:
+    """Raise if one of these columns of the response, its censoring or its weights is a curve."""
+    for name in filter(source.is_curve, names):
+        raise InputError(
+            f"{name!r} is a curve, but a response, its censoring and its weight are each one "
+            "number for a row. Add a column with one feature of the curve, such as its mean or "
+            "its value at one point, and name that."
+        )
 
 
 def _check_left_sides(formulas: Sequence[Formula], family: Family) -> None:

@@ -16,6 +16,7 @@ from bayes_sofr.effects.credible_bands import Bands
 from bayes_sofr.effects.term_effects import (
     EffectPoints,
     bootstrap_estimate,
+    dates_in_days,
     effect_bands,
     effect_columns,
     effect_index,
@@ -210,7 +211,7 @@ def _window_columns(block: Block, windows: ArrayLike, at: EffectPoints) -> tuple
             "it has no coefficient function of s alone to integrate. For the effect of any change "
             "in the data, use fit.contrast(a, b)."
         )
-    ends = _checked_windows(windows)
+    ends = _checked_windows(dates_in_days(windows, "windows"))
     grid = margin.default_points()
     cuts = margin.decomposition.cuts if isinstance(margin, Scores) else margin.curve.cuts
     period = margin.period if isinstance(margin, Signal) else None

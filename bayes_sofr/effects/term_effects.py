@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.base.types import BandKind
+from bayes_sofr.data.days import DURATIONS_TO_NUMBERS, as_days
 from bayes_sofr.data.levels import codes_in
-from bayes_sofr.data.table import Factor
+from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.effects.credible_bands import Bands
 from bayes_sofr.engines.boosting.entry import History, history_of
@@ -24,6 +25,7 @@ from bayes_sofr.terms.margins import CurveMargin, SmoothAxis, Spline
 
 # Where to evaluate an effect: points on its axis, or points by axis.
 EffectPoints: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame | pd.Index | None
+Points = TypeVar("Points")
 
 _SURFACE_POINTS = 30
 _MAX_TESTED_ROWS = 500
@@ -181,13 +183,54 @@ def effect_index(block: Block, at: EffectPoints = None) -> pd.Index:
     for j, values in given.items():
         if j >= n_axes or np.ndim(values) > 1 or np.size(values) == 0:
             raise InputError(f"at= takes a list of points, or a dict of them by {listing(names)}.")
-        points[j] = np.atleast_1d(np.asarray(values))
+        is_smooth = isinstance(block.term.axes[j], SmoothAxis)
+        read = dates_in_days(values, "at=") if is_smooth else _dates_as_levels(values)
+        points[j] = np.atleast_1d(np.asarray(read))
     if n_axes == 1:
         return pd.Index(points[0].tolist(), name=names[0])
     if isinstance(at, pd.DataFrame) and len(given) == n_axes:
         return pd.MultiIndex.from_arrays(points, names=names)
     index = pd.MultiIndex.from_product([values.tolist() for values in points], names=names)
     return index if given else index[is_defined(block, index)]
+
+
+def _dates_as_levels(points: ArrayLike) -> ArrayLike:
+    """Return timestamps as text, which a factor's levels are, and other points as they are."""
+    array = np.atleast_1d(np.asarray(points))
+    if pd.api.types.infer_dtype(array) not in ("datetime", "datetime64"):
+        return array
+    return pd.DatetimeIndex(array).astype(str).to_numpy()
+
+
+def dates_in_days(points: ArrayLike, argument: str) -> ArrayLike:
+    """Return dates as days since 1970, and numbers as they are. Raise for durations."""
+    days = as_days(points)
+    if days is None:
+        return points
+    if days.unit == "days":
+        raise InputError(
+            f"{argument} has durations, but the data gave this axis in another form. Pass numbers "
+            f"in its unit; if that is the day, {DURATIONS_TO_NUMBERS}."
+        )
+    return days.values
+
+
+def durations_in_days(points: Points, block: Block, table: Table) -> Points | ArrayLike:
+    """Return the points with any durations as days, if the term's curve has a grid in days."""
+    margin = block.term.curve_margin
+    if margin is None or not table.grids.get(margin.curve.name, "").endswith("(days)"):
+        return points
+    days = as_days(points)
+    return points if days is None or days.unit != "days" else days.values
+
+
+def curve_points_in_days(at: EffectPoints, block: Block, table: Table) -> EffectPoints:
+    """Return `at` with durations as days, whether it has one axis's points or those by axis."""
+    if isinstance(at, pd.DataFrame):
+        return at.assign(s=durations_in_days(at["s"], block, table)) if "s" in at else at
+    if isinstance(at, Mapping):
+        return {axis: durations_in_days(points, block, table) for axis, points in at.items()}
+    return durations_in_days(at, block, table)
 
 
 def _axis_names(block: Block) -> list[str]:

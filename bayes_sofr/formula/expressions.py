@@ -9,9 +9,9 @@ import numpy as np
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message
-from bayes_sofr.data.levels import codes_in
+from bayes_sofr.data.levels import spellings_of
 from bayes_sofr.data.table import Column, Factor, Table
-from bayes_sofr.data.values import as_factor, as_numbers
+from bayes_sofr.data.values import as_factor, as_numbers, numbers_or_nan
 from bayes_sofr.errors import InputError, name_rows, unknown_name_error
 from bayes_sofr.formula.syntax import finite_number, parse, unparse
 from bayes_sofr.terms.recipes import TERM_FUNCTIONS
@@ -60,18 +60,33 @@ def columns_of(expression: str) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def evaluate(expression: str, table: Table) -> Column:
+def numeric_columns_of(expression: str) -> list[str]:
+    """Return the names of the columns that an expression reads, but not to compare with a word."""
+    compared = set()
+    for node in ast.walk(parse(expression)):
+        match node:
+            case ast.Compare(ast.Name(id=name), _, [ast.Constant(value=str())]):
+                compared.add(name)
+    return [name for name in columns_of(expression) if name not in compared]
+
+
+def numbers_of(expression: str, table: Table) -> Array:
+    """Return an expression's value in each row as floats, which may be NaN or infinite."""
+    return numbers_or_nan(evaluate(expression, table, must_be_finite=False))
+
+
+def evaluate(expression: str, table: Table, must_be_finite: bool = True) -> Column:
     """Return a checked expression's value in each row of the table.
 
     A bare column comes as it is, `C(...)` as a factor, and anything else as numbers, with NaN
-    where a column that it reads is missing. Raise if it is undefined in any other row.
+    where a column that it reads is missing. If it `must_be_finite`, raise where it is not.
     """
     tree = parse(expression)
     match tree:
         case ast.Name(id=name):
             return table.columns[name]
         case ast.Call(ast.Name(id="C"), [inner], []):
-            return _as_declared_factor(evaluate(unparse(inner), table))
+            return _as_declared_factor(evaluate(unparse(inner), table, must_be_finite))
     with np.errstate(all="ignore"):
         values = np.zeros(len(table)) + _compute(tree, table)
     is_missing = np.zeros(len(table), dtype=bool)
@@ -79,12 +94,17 @@ def evaluate(expression: str, table: Table) -> Column:
         column = table.columns[name]
         is_missing |= column.codes < 0 if isinstance(column, Factor) else np.isnan(column)
     is_undefined = ~np.isfinite(values) & ~is_missing
-    if is_undefined.any():
-        rows = name_rows(table.row_names[is_undefined])
-        raise InputError(
-            f"{expression} is infinite or undefined in {rows}. {_remedy_for_undefined(tree)}"
-        )
+    if must_be_finite and is_undefined.any():
+        raise undefined_error(expression, table, is_undefined)
     return np.where(is_missing, np.nan, values)
+
+
+def undefined_error(expression: str, table: Table, is_undefined: Array) -> InputError:
+    """Return the error for an expression that is infinite or undefined in the marked rows."""
+    return InputError(
+        f"{expression} is infinite or undefined in {name_rows(table.row_names[is_undefined])}. "
+        + _remedy_for_undefined(parse(expression))
+    )
 
 
 def _check_allowed(node: ast.expr) -> None:
@@ -165,11 +185,11 @@ def _compute(node: ast.expr, table: Table) -> Array | np.float64:
             column = table.columns[name]
             if not isinstance(column, Factor):
                 return column
-            return as_numbers(column, name, table.row_names)
+            return as_numbers(column, name, table.row_names, must_be_finite=False)
         case ast.Constant(value=int(number) | float(number)):
             return np.float64(number)
         case ast.Compare(ast.Name(id=name), [comparison], [ast.Constant(value=str(level))]):
-            has_level = _has_level(as_factor(table.columns[name]), level, name)
+            has_level = _has_level(as_factor(table.columns[name]), level)
             return 1.0 * _OPERATIONS[type(comparison)](has_level, True)
         case ast.UnaryOp(operator, operand):
             return _OPERATIONS[type(operator)](_compute(operand, table))
@@ -180,7 +200,6 @@ def _compute(node: ast.expr, table: Table) -> Array | np.float64:
     raise AssertionError(f"unchecked expression {ast.dump(node)}")
 
 
-def _has_level(factor: Factor, level: str, name: str) -> Array:
-    """Return which rows of the column `name` have this level, or failing any, another spelling."""
-    has_level = factor.codes_among([level]) == 0
-    return has_level if has_level.any() else codes_in(factor, [level], name) == 0
+def _has_level(factor: Factor, word: str) -> Array:
+    """Return which rows of a column have this word, in any spelling."""
+    return factor.codes_among(spellings_of(word, factor.present_levels())) >= 0

@@ -77,7 +77,19 @@ def parse_formula(text: str) -> Formula:
         nestings = _find_nestings(tree)
     except RecursionError as error:
         raise InputError("The formula chains too many operators. Use fewer terms.") from error
-    return Formula(checked_text(parse(left)), _parse_additions(additions), terms, nestings)
+    return Formula(_checked_left(left), _parse_additions(additions), terms, nestings)
+
+
+def _checked_left(text: str) -> str:
+    """Return the normalised text of a formula's response or parameter, which cannot be a term."""
+    node = parse(text)
+    match node:
+        case ast.Call(ast.Name(id=function)) if function in TERM_FUNCTIONS:
+            raise InputError(
+                f"{function}() is a term, and cannot stand on the left of ~. The response is one "
+                "number for each row, and never a curve."
+            )
+    return checked_text(node)
 
 
 def _find_nestings(node: ast.expr) -> tuple[Nesting, ...]:

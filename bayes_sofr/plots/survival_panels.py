@@ -20,6 +20,7 @@ from bayes_sofr.plots.subsets import (
 )
 from bayes_sofr.prediction.parameter_draws import point_parameters
 from bayes_sofr.survival import survival_curves
+from bayes_sofr.survival.asked_times import check_is_time
 from bayes_sofr.survival.proportional_hazards import risk_sets
 
 _TIME_POINTS = 80
@@ -42,10 +43,10 @@ def plot_survival(result: Result, rows: tuple[Design, pd.Index] | None, ax: Axes
 
     `rows` is the design of the complete new rows, and the labels of all rows of the new data.
     """
-    last_time = survival_curves.checked_times(result, result.design.response.y.max())[0]
+    check_is_time(result.training)
     if rows is not None:
         design, labels = rows
-        panel = _row_survival_panel(result, design, labels[design.rows], last_time)
+        panel = _row_survival_panel(result, design, labels[design.rows])
     elif has_kaplan_meier(result.design):
         panel = risk_group_panel(result)
     else:
@@ -56,16 +57,19 @@ def plot_survival(result: Result, rows: tuple[Design, pd.Index] | None, ax: Axes
     return style.figure_of([panel], ax=ax, size=style.LARGE_PANEL_SIZE)
 
 
-def _row_survival_panel(
-    result: Result, design: Design, labels: pd.Index, last_time: float
-) -> Panel:
-    """Return the panel of each row's survival curve up to `last_time`, with its 95% band."""
+def _times_to_draw(response: Response) -> Array:
+    """Return even times from 0 to the last one. The logarithm of a time may start below 0."""
+    return np.linspace(min(0, response.y.min()), response.y.max(), _TIME_POINTS)
+
+
+def _row_survival_panel(result: Result, design: Design, labels: pd.Index) -> Panel:
+    """Return the panel of each row's survival curve over the follow-up, with its 95% band."""
     if not 0 < len(design) <= len(style.COLOURS):
         raise InputError(
             f"This draws 1 to {len(style.COLOURS)} complete rows, and got {len(design)}. Pass a "
             "few, or use fit.predict_survival()."
         )
-    times = np.linspace(0, last_time, _TIME_POINTS)
+    times = _times_to_draw(result.design.response)
     estimate = with_at_most_draws(result.estimate, _MAX_DRAWS)
     columns = survival_curves.survival_table(design, estimate, times, 0.95)
     tables = []
@@ -102,7 +106,7 @@ def risk_group_panel(result: Result) -> Panel:
     point = point_parameters(design, result.estimate)
     # The sample repeats a row as often as its weight says.
     response = Response(response.y, np.ones(len(design)), response.known, response.bounds)
-    times = np.linspace(0, response.y.max(), _TIME_POINTS)
+    times = _times_to_draw(response)
     curves = np.array([survival_curves.survival(family, time, point) for time in times])
     groups = risk_groups(response, family.quantile(0.5, **point))
     return Panel.of(
@@ -190,7 +194,7 @@ def draw_risk_groups(
             alpha=0.14,
             linewidth=0,
         )
-        steps = np.append(0, table.index), np.append(1, table["survival"])
+        steps = np.append(min(0, table.index[0]), table.index), np.append(1, table["survival"])
         entries[name] = ax.step(*steps, where="post", color=colour, linewidth=1.1)[0]
         if name in fitted:
             ax.plot(fitted[name].loc[: table.index[-1]], "--", color=colour, linewidth=1.6)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import special
 
 from bayes_sofr.base.arrays import Array
@@ -10,7 +9,7 @@ from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.design.structure import Design
 from bayes_sofr.effects import questions
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.errors import InputError, InputWarning
+from bayes_sofr.errors import InputWarning
 from bayes_sofr.families.backends import NUMPY
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.response import ABOVE, EXACT, Response
@@ -18,29 +17,12 @@ from bayes_sofr.prediction.distribution import Columns, Distribution
 from bayes_sofr.prediction.mixture import Mixture
 from bayes_sofr.prediction.parameter_draws import parameter_chunks
 from bayes_sofr.prediction.posterior import PosteriorPredictive
-from bayes_sofr.prediction.predictor import Predictor
 
 
 def is_time(design: Design) -> bool:
     """Return whether the response can be a time to an event."""
     has_events = design.layout.specification.censoring[:1] == ("event",)
     return has_events or design.family.support in ("positive", "time")
-
-
-def checked_times(predictor: Predictor, times: ArrayLike | None) -> Array:
-    """Return the times as an array, after checking that survival at them has a meaning."""
-    if not predictor.training.is_time:
-        raise InputError(
-            f"Survival curves are for times, and the family {predictor.training.family.name} is "
-            "not one for them. Use cox, weibull, lognormal or another positive family."
-        )
-    try:
-        chosen = np.atleast_1d(np.asarray_chkfinite(times, dtype=float))
-    except (TypeError, ValueError):
-        chosen = np.empty(0)
-    if chosen.ndim != 1 or len(chosen) == 0 or (chosen < 0).any():
-        raise InputError("times must be numbers of at least 0, such as [1, 2, 5].")
-    return chosen
 
 
 def _warn_beyond_follow_up(distribution: Distribution, times: Array) -> None:
@@ -101,7 +83,7 @@ def index_by_row_and_time(index: pd.Index, times: Array) -> pd.MultiIndex:
 def survival(family: Family, time: float, parameters: dict[str, Array]) -> Array:
     """Return S(time) = P(Y > time), in the shape to which the family's `parameters` broadcast."""
     shape = np.broadcast_shapes(*map(np.shape, parameters.values()))
-    if time == 0 and family.support in ("positive", "time"):
+    if time == -np.inf or (time <= 0 and family.support in ("positive", "time")):
         return np.ones(shape)
     by_row = np.full(shape[-1], time if family.kind == "continuous" else np.floor(time))
     with np.errstate(all="ignore"):  # a draw may lie outside a parameter's domain

@@ -29,6 +29,7 @@ from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.design.values import inputs
 from bayes_sofr.design.values.outcome import check_fitted_rows, read_response
+from bayes_sofr.design.values.response_columns import has_classes
 from bayes_sofr.design.values.usable_rows import usable_rows
 from bayes_sofr.errors import InputError, check_choice, errors_prefixed_by
 from bayes_sofr.families.base import Family, Parameter
@@ -212,7 +213,7 @@ def place_blocks(
 def _family_with_classes_and_links(spec: Specification, table: Table) -> Family:
     """Return the family with the user's links and, if it has classes, those in the response."""
     family = spec.family
-    if family.kind == "categorical" or family.name == "bernoulli":
+    if has_classes(family):
         classes = as_factor(evaluate(spec.response, table))
         levels = list(classes.present_levels())
         is_alphabetical = not classes.meaning and levels == sorted(levels, key=str)

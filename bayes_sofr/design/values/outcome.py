@@ -1,38 +1,24 @@
 """Reading and checking the response: its values or classes, weights, and censoring."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.levels import codes_in
-from bayes_sofr.data.table import Table
-from bayes_sofr.data.values import as_factor
+from bayes_sofr.data.table import Factor, Table
+from bayes_sofr.data.values import as_factor, as_numbers, numbers_or_nan
 from bayes_sofr.design.specification import Specification
-from bayes_sofr.design.values.inputs import column_as_numbers, has_columns, read_numbers
+from bayes_sofr.design.values.inputs import has_columns, read_numbers
+from bayes_sofr.design.values.marks import read_cens_marks, read_event_marks
 from bayes_sofr.design.values.row_naming import naming_rows
-from bayes_sofr.errors import InputError, listing, name_rows
+from bayes_sofr.errors import InputError, name_rows
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.response import ABOVE, ANYWHERE, BELOW, BETWEEN, EXACT, Response
 from bayes_sofr.families.support import SUPPORTS
-from bayes_sofr.formula.expressions import evaluate
-
-# The kind of observation that each value of event()'s argument, or of cens()'s first, stands for.
-_KIND_BY_EVENT_MARK = {"1": EXACT, "true": EXACT, "0": ABOVE, "false": ABOVE}
-_KIND_BY_CENS_MARK = {
-    "none": EXACT,
-    "0": EXACT,
-    "false": EXACT,
-    "right": ABOVE,
-    "1": ABOVE,
-    "true": ABOVE,
-    "left": BELOW,
-    "-1": BELOW,
-    "interval": BETWEEN,
-    "2": BETWEEN,
-}
+from bayes_sofr.formula.expressions import columns_of, evaluate, numbers_of, undefined_error
+from bayes_sofr.formula.time_scales import untransformed_time
+from bayes_sofr.formula.words import absent_word_warnings
 
 
 def read_response(spec: Specification, family: Family, table: Table) -> Response:
@@ -40,13 +26,12 @@ def read_response(spec: Specification, family: Family, table: Table) -> Response
 
     Classes are coded by their position among the family's levels.
     """
-    y = _read_values(spec.response, family, table)
+    read = _read_ends if spec.censoring else _read_values
+    y = read(spec.response, family, table)
     weights = _read_weights(spec.weights, table)
     known = {name: read_numbers(expression, table) for name, expression in spec.known.items()}
     response = Response(y, weights, known)
-    if not spec.censoring:
-        return response
-    return replace(response, bounds=_read_bounds(spec, family, table, response))
+    return _with_bounds(spec, family, table, response) if spec.censoring else response
 
 
 def missing_parts(spec: Specification, response: Response) -> dict[str, Array]:
@@ -87,10 +72,11 @@ def check_fitted_rows(
             coding = "1 for an event, and 0 if there was none yet"
         else:
             coding = '0 or "none" for an exact value'
+        absent_words = [note.as_remark().text for note in absent_word_warnings([marks], table)]
+        remedy = " ".join(absent_words) or f"Check the coding: {function}() takes {coding}."
         raise InputError(
             f"There are no events: {marks} marks all {len(rows)} rows as censored, on one side, "
-            f"so the data set no limit on the other. Check the coding: {function}() takes "
-            f"{coding}."
+            f"so the data set no limit on the other. {remedy}"
         )
     check_support(family, response, spec.response, table, rows)
     if np.ptp(response.without_censoring().y) == 0:
@@ -111,7 +97,8 @@ def _read_weights(name: str | None, table: Table) -> Array:
     """Return the frequency weights in the named column, or ones if the table has none."""
     if name is None or name not in table.columns:
         return np.ones(len(table))
-    weights = column_as_numbers(table.columns[name], name, table)
+    column = table.columns[name]
+    weights = naming_rows(table, lambda names: as_numbers(column, name, names, is_term=False))
     _refuse_rows(
         table,
         weights < 0,
@@ -125,7 +112,31 @@ def _read_values(expression: str, family: Family, table: Table) -> Array:
     """Evaluate an expression as responses: numbers, or classes by position, with NaN if missing."""
     if not family.levels or not has_columns(expression, table):
         return read_numbers(expression, table)
-    classes = as_factor(evaluate(expression, table))
+    return _class_codes(as_factor(evaluate(expression, table)), expression, family, table)
+
+
+def _read_ends(expression: str, family: Family, table: Table) -> Array:
+    """Evaluate one end of a censored response, which is infinite where it is open."""
+    if not has_columns(expression, table):
+        return np.full(len(table), np.nan)
+    column = evaluate(expression, table, must_be_finite=False)
+    values = numbers_or_nan(column)
+    if family.levels:
+        classes = as_factor(column)
+        is_open = np.isinf(values) & (not isinstance(column, Factor))  # "inf" may be a class
+        closed = replace(classes, codes=np.where(is_open, -1, classes.codes))
+        return np.where(is_open, values, _class_codes(closed, expression, family, table))
+    is_undefined = np.isnan(values)
+    for name in columns_of(expression):
+        source = table.columns[name]
+        is_undefined &= source.codes >= 0 if isinstance(source, Factor) else ~np.isnan(source)
+    if is_undefined.any():
+        raise undefined_error(expression, table, is_undefined)
+    return values
+
+
+def _class_codes(classes: Factor, expression: str, family: Family, table: Table) -> Array:
+    """Return each row's position among the family's classes, or NaN. Raise for a new class."""
     codes = codes_in(classes, family.levels, expression)
     is_new_class = (codes < 0) & (classes.codes >= 0)
     if is_new_class.any():
@@ -137,28 +148,32 @@ def _read_values(expression: str, family: Family, table: Table) -> Array:
     return np.where(codes < 0, np.nan, codes)
 
 
-def _read_bounds(spec: Specification, family: Family, table: Table, response: Response) -> Array:
-    """Return the lower and upper bound of each row's censored response, with the shape (2, rows).
+def _with_bounds(spec: Specification, family: Family, table: Table, response: Response) -> Response:
+    """Return the response with the lower and upper bound of each row, and finite values.
 
     The two are equal for an exact value, and NaN if the value or its censoring mark is missing.
+    A row whose lower end is open records its upper end, as one that is censored on the left does.
     """
     function, marks, *upper_ends = spec.censoring
     y, name = response.y, spec.response
     if not has_columns(marks, table):
-        return np.full((2, len(y)), np.nan)
+        finite = np.where(np.isinf(y), np.nan, y)
+        return replace(response, y=finite, bounds=np.full((2, len(y)), np.nan))
     if function == "event":
-        kinds = _read_event_marks(marks, table)
+        kinds = read_event_marks(marks, table)
         _check_event_times(name, family, table, y, kinds)
     else:
-        kinds = _read_cens_marks(marks, table)
+        kinds = read_cens_marks(marks, table)
 
     is_interval = kinds == BETWEEN
     if upper_ends:
-        ends = _read_values(upper_ends[0], family, table)
+        ends = _read_ends(upper_ends[0], family, table)
     else:
         ends = y
         remedy = f"Name the upper ends too: {name} | cens({marks}, upper)."
         _refuse_rows(table, is_interval, f"{marks} marks an interval", remedy)
+    is_open_below = (y == -np.inf) & (is_interval | (kinds == BELOW)) & (ends != -np.inf)
+    _refuse_infinite(name, table, np.isinf(y) & ~is_open_below & ~np.isnan(kinds))
     _refuse_rows(
         table,
         is_interval & (ends < y),
@@ -167,20 +182,51 @@ def _read_bounds(spec: Specification, family: Family, table: Table, response: Re
     )
 
     lower = np.where(kinds == BELOW, -np.inf, y)
+    y = np.where(is_open_below, ends, y)
+    y = np.where(np.isinf(y), np.nan, y)  # nothing is known of a row with two open ends
     upper = np.select([kinds == ABOVE, is_interval], [np.inf, ends], y)
     bounds = np.array([lower, upper])
     bounds[:, np.isnan(kinds + y)] = np.nan
+    response = replace(response, y=y, bounds=bounds)
     _fit_bounds_to_support(bounds, name, family, table, response)
-    return bounds
+    return response
+
+
+def _refuse_infinite(name: str, table: Table, is_infinite: Array) -> None:
+    """Raise if the response is infinite in the marked rows, where that is no open end."""
+    if not is_infinite.any():
+        return
+    columns = [numbers_or_nan(table.columns[column]) for column in columns_of(name)]
+    if not np.isinf(columns)[:, is_infinite].any():
+        raise undefined_error(name, table, is_infinite)
+    _refuse_rows(
+        table,
+        is_infinite,
+        f"{name} is infinite",
+        "A censored row holds its limit, such as the last time at which it was seen without the "
+        "event. Put that in: leaving those rows out would bias the fit.",
+    )
 
 
 def _check_event_times(name: str, family: Family, table: Table, times: Array, kinds: Array) -> None:
     """Raise if a survival time is negative, or an event is at 0 in a family of positive times."""
+    time = untransformed_time(name)
+    if time != name and has_columns(name, table):
+        is_negative = (times < 0) & (numbers_of(time, table) < 0)
+        _refuse_rows(
+            table,
+            (times < 0) & ~is_negative & (family.support != "real"),
+            f"The family {family.name} takes the time itself, but {name} is negative",
+            f"Write {time} in its place.",
+        )
+    else:
+        is_negative = times < 0
     _refuse_rows(
         table,
-        times < 0,
-        f"The time {name} is negative",
-        "Count it from the start of follow-up, and leave out those who left before that.",
+        is_negative,
+        f"The time {time} is negative",
+        "Count it from the start of follow-up, and leave out those who left before that. If it "
+        f"is a logarithm, write exp({time}), with a family such as lognormal.",
     )
     if family.support == "positive":
         _refuse_rows(
@@ -218,58 +264,3 @@ def _fit_bounds_to_support(
         'below a limit of detection is that limit, marked "left".',
     )
     upper[is_censored & (upper >= highest_by_row)] = np.inf
-
-
-class _Marks(NamedTuple):
-    """A column of censoring marks, decoded.
-
-    `kinds` has each row's kind of observation, or NaN if its mark is missing or unknown. `present`
-    has the distinct marks as lower-case text, and `unknown` those of them that have no meaning.
-    """
-
-    kinds: Array
-    present: list[str]
-    unknown: list[str]
-
-
-def _decode_marks(expression: str, table: Table, kind_by_mark: Mapping[str, int]) -> _Marks:
-    """Evaluate a column of censoring marks, and look up each one's kind of observation."""
-    column = as_factor(evaluate(expression, table))
-    marks = [
-        level.strip().lower() if isinstance(level, str) else f"{level:g}" for level in column.levels
-    ]
-    kind_by_code = [kind_by_mark.get(mark, np.nan) for mark in marks]
-    kinds = np.array([*kind_by_code, np.nan])[column.codes]  # the code -1 is a missing value
-    present = [marks[code] for code in np.unique(column.codes[column.codes >= 0])]
-    return _Marks(kinds, present, [mark for mark in present if mark not in kind_by_mark])
-
-
-def _read_event_marks(expression: str, table: Table) -> Array:
-    """Return each row's kind from event()'s argument: EXACT for 1, ABOVE for 0, NaN if missing."""
-    marks = _decode_marks(expression, table, _KIND_BY_EVENT_MARK)
-    if not marks.unknown:
-        return marks.kinds
-    last_level = as_factor(evaluate(expression, table)).present_levels()[-1]
-    value = repr(last_level) if isinstance(last_level, str) else marks.present[-1]
-    example = f"event({expression} == {value})"
-    remedy = f"Say which value is the event, as in {example}"
-    if set(marks.present) <= {"1", "2"}:
-        remedy = f"If 2 is the event and 1 is censored, as R allows, write {example}"
-    elif len(marks.present) > 2:
-        remedy += "; the other states then count as censored, which gives that cause's own hazard"
-    raise InputError(
-        f"event() takes 1 for an event and 0 for a censored time, but {expression} has "
-        f"{listing(marks.present)}. {remedy}."
-    )
-
-
-def _read_cens_marks(expression: str, table: Table) -> Array:
-    """Return each row's kind from cens()'s marks: EXACT, ABOVE, BELOW, BETWEEN, NaN if missing."""
-    marks = _decode_marks(expression, table, _KIND_BY_CENS_MARK)
-    if marks.unknown:
-        raise InputError(
-            'cens() takes "none", "right", "left" and "interval", or 0, 1, -1 and 2, but '
-            f"{expression} has {listing(marks.unknown)}. Correct those; for a column that marks "
-            "events, use event()."
-        )
-    return marks.kinds
