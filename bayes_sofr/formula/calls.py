@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bayes_sofr.base import limits
 from bayes_sofr.errors import InputError, listing, unknown_name_error
-from bayes_sofr.formula.expressions import checked_text
+from bayes_sofr.formula.expressions import checked_text, columns_of
 from bayes_sofr.formula.syntax import finite_number, literal, unparse
 from bayes_sofr.terms.kinds import InputKind
 from bayes_sofr.terms.recipes import RECIPES, TERM_FUNCTIONS
@@ -116,7 +116,12 @@ def _options_by_name(
 
 def _read_input(node: ast.expr, kind: InputKind) -> Input:
     """Read one variable of a term: a curve with its steps, or an expression on columns."""
-    return _read_curve(node) if kind == "curve" else Input(checked_text(node), kind)
+    if kind == "curve":
+        return _read_curve(node)
+    text = checked_text(node)
+    if kind == "factor" and not columns_of(text):
+        raise InputError(f"{text} cannot group the rows. Name a column, as in re(site).")
+    return Input(text, kind)
 
 
 def _read_curve(node: ast.expr) -> Input:
