@@ -296,7 +296,7 @@ def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--transpose", action=argparse.BooleanOptionalAction, help="one spectrum a column")
     add("--sheet", metavar="NAME", help="a workbook's sheet, or a MATLAB or R variable")
-    add("--value-column", metavar="NAME", help="the spectrum's column in each file, or OPUS block")
+    add("--value-column", metavar="NAME", help="the spectrum's column in each file, or its block")
     add("--reference", metavar="FILE", help="a table of reference values to join")
     add(
         "--on",

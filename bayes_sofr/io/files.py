@@ -101,7 +101,7 @@ class File:
             elif self.format == formats.SPC:
                 found = read_spc(self.raw)
             else:
-                found = read_jcamp(self.raw)
+                found = read_jcamp(self.raw, options.value_column)
             found = [check_grid(spectra) for spectra in found]
         warn(*(note.prefixed(f"{self.name}: ") for note in dict.fromkeys(notes)))
         return found

@@ -138,7 +138,7 @@ def read_table(
         default it is the pair of columns with the most matches.
     **options
         Any option of `read_csv`, and two more. `value_column` says which column of a spectrum's
-        text file, or which block of an OPUS file, is the spectrum. `reference_options` is a dict
+        text file, or which OPUS or JCAMP-DX block, is the spectrum. `reference_options` is a dict
         of options for reading the reference, such as `{"decimal": ","}`.
 
     Returns

@@ -207,3 +207,56 @@ def test_an_archive_that_we_do_not_open_is_named_and_unpacking_is_the_remedy():
     with pytest.raises(bs.InputError, match=r"LZMA archive\. Unpack it"):
         read(packed)
     assert_read_as(lzma.decompress(packed), GRID, VALUES[0])
+
+
+def jcamp_blocks(titles, units=("COUNTS",) * 3):
+    """The blocks hold the rows of VALUES in turn."""
+    blocks = [
+        writers.jcamp(GRID, row, units=("NANOMETERS", unit)).replace(b"made up", title.encode())
+        for title, unit, row in zip(titles, units, VALUES, strict=False)
+    ]
+    return b"\n".join([b"##TITLE=all\n##DATA TYPE=LINK", *blocks, b"##END="])
+
+
+@pytest.mark.parametrize(
+    ("titles", "units", "rows"),
+    [
+        (["Dark", "Lamp", "Sample"], ["COUNTS"] * 3, [2]),
+        (["oat 7 signal", "oat 7 dark", "oat 7 white reference"], ["ARBITRARY UNITS"] * 3, [0]),
+        (["D", "R", "S"], ["COUNTS"] * 3, [2]),
+        (["background", "oat", "rye"], ["COUNTS", "ABSORBANCE", "ABSORBANCE"], [1, 2]),
+        (["oat", "oat", "oat"], ["DARK COUNTS", "COUNTS", "TRANSMITTANCE"], [2]),
+        (["Dark", "Sample", "Absorbance"], ["ARBITRARY UNITS"] * 3, [2]),
+        (["lamp", "sample 1", "oat"], ["COUNTS"] * 3, [1, 2]),
+        (["sample 1", "oat", "dark rye"], ["ABSORBANCE"] * 3, [0, 1, 2]),
+        (["Reference 1", "Reference 2"], ["ABSORBANCE"] * 2, [0, 1]),
+        (["dark"], ["COUNTS"], [0]),
+    ],
+)
+def test_only_the_samples_among_jcamp_blocks_become_rows(titles, units, rows):
+    assert_read_as(jcamp_blocks(titles, units), GRID, VALUES[rows])
+
+
+@pytest.mark.parametrize(
+    ("titles", "rows", "advised"),
+    [
+        (["Rosé", "White", "Red"], [0, 2], 1),
+        (["lamp (halogen)", "Hafer, grün"], [0, 1], 1),
+        (["dark", "lamp"], [0, 1], 1),
+    ],
+)
+def test_jcamp_blocks_of_unclear_role_are_named_and_can_be_read_by_title(titles, rows, advised):
+    raw = jcamp_blocks(titles)
+    with pytest.warns(bs.InputWarning, match=f'value_column="{titles[advised]}"'):
+        assert_read_as(raw, GRID, VALUES[rows])
+    assert_read_as(raw, GRID, VALUES[advised], value_column=titles[advised])
+    with pytest.raises(bs.InputError, match="unknown block 'barley'"):
+        read(raw, value_column="barley")
+
+
+def test_the_pages_of_jcamp_tuples_have_the_roles_of_their_variables():
+    header = {"VAR_NAME": "WAVELENGTH, DARK, SAMPLE", "SYMBOL": "X, D, S"}
+    header |= {"FIRST": "1, 9, 5", "LAST": "4, 9, 8"}
+    pages = ["##PAGE=N=1", "##DATA TABLE=(X++(D..D)), XYDATA", "1 9 9 9 9"]
+    pages += ["##PAGE=N=2", "##DATA TABLE=(X++(S..S)), XYDATA", "1 5 6 7 8"]
+    assert_read_as(jcamp_text(header, pages), np.r_[1:5], np.r_[5:9])

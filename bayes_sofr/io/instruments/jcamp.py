@@ -16,6 +16,7 @@ from bayes_sofr.base.notes import Note, recorded_warnings, warn
 from bayes_sofr.errors import InputError, InputWarning
 from bayes_sofr.io.decoding import unix_line_ends
 from bayes_sofr.io.instruments.formats import JCAMP, without_unicode_marks
+from bayes_sofr.io.instruments.jcamp_blocks import JcampBlock, choose_blocks
 from bayes_sofr.io.instruments.jcamp_grid import DeclaredRange, listed_grid, place_lines
 from bayes_sofr.io.instruments.jcamp_numbers import (
     PrintedNumber,
@@ -43,9 +44,12 @@ _GRID_LABELS = {
 }
 
 
-def read_jcamp(raw: bytes) -> list[Spectra]:
-    """Return a spectrum for each block or page of a JCAMP-DX file, or raise if it has none."""
-    text = unix_line_ends(without_unicode_marks(raw)).decode("latin-1")
+def read_jcamp(raw: bytes, block_title: str | None) -> list[Spectra]:
+    """Return a spectrum for each block or page of a JCAMP-DX file, or raise if it has none.
+
+    Of several, those with `block_title` are returned, and without it those of samples.
+    """
+    text = _decode(unix_line_ends(without_unicode_marks(raw)))
     without_comments = re.sub(r"\$\$.*", "", text)
     records = re.split(r"(?m)^[ \t]*##", without_comments)[1:]
     header: dict[str, str] = {}
@@ -58,10 +62,10 @@ def read_jcamp(raw: bytes) -> list[Spectra]:
         if label == "TITLE":  # a new block starts
             header = {}
         header[label] = value.strip()
-        spectrum = _spectrum_in_record(header, label, value)
-        if spectrum is not None:
-            found.append(spectrum)
-            n_points += spectrum.values.size
+        block = _block_in_record(header, label, value)
+        if block is not None:
+            found.append(block)
+            n_points += block.spectra.values.size
             limits.check_memory("its spectra", 16 * n_points, "Split the file.")
     if label != "END" and not (found and text.endswith("\n")):
         raise damaged_file_error(JCAMP, "it has no ##END")
@@ -70,18 +74,27 @@ def read_jcamp(raw: bytes) -> list[Spectra]:
             "this JCAMP-DX file has no spectrum, but at most a table of peaks. Export the whole "
             "spectrum (XYDATA)."
         )
-    return found
+    return choose_blocks(found, block_title)
 
 
-def _spectrum_in_record(header: dict[str, str], label: str, value: str) -> Spectra | None:
+def _decode(raw: bytes) -> str:
+    """Return the file's text. The standard asks for ASCII, so only titles can come out wrong."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
+def _block_in_record(header: dict[str, str], label: str, value: str) -> JcampBlock | None:
     """Return the spectrum in the record `##label=value`, or None if it holds something else."""
     form, _, data = value.partition("\n")
     form = form.upper()
-    if label in ("XYDATA", "XYPOINTS"):
-        return _parse_with_either_comma(header, form, data)
     if label == "DATATABLE" and (page_header := _page_header(header, form)):
-        return _parse_with_either_comma(page_header, form, data)
-    return None
+        header = page_header
+    elif label not in ("XYDATA", "XYPOINTS"):
+        return None
+    title = " ".join(header.get("TITLE", "").split())[:200]
+    return JcampBlock(title, _parse_with_either_comma(header, form, data))
 
 
 def _page_header(header: dict[str, str], form: str) -> dict[str, str] | None:
@@ -97,6 +110,8 @@ def _page_header(header: dict[str, str], form: str) -> dict[str, str] | None:
         page[f"{axis}FACTOR"] = _ntuple_entry(header, "FACTOR", symbol)
         page[f"{axis}UNITS"] = _ntuple_entry(header, "UNITS", symbol)
     page["FIRSTY"] = ""  # the header gives that of the first page alone
+    names = [header.get("TITLE"), _ntuple_entry(header, "VARNAME", y_symbol), header.get("PAGE")]
+    page["TITLE"] = " ".join(filter(None, names))
     return page
 
 

@@ -14,6 +14,7 @@ from bayes_sofr.base.messages import compose
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.instruments.formats import OPUS
+from bayes_sofr.io.instruments.quantities import ABSORBANCE, mentions_auxiliary, names_the_sample
 from bayes_sofr.io.instruments.spectrum import Spectra, damaged_file_error, missing_library_error
 from bayes_sofr.io.options import option, unknown_in_option
 
@@ -21,8 +22,6 @@ if TYPE_CHECKING:
     from brukeropus.file.block import FileBlock
 
 _GRID_LABELS = {"WN": "wavenumber (1/cm)", "MI": "wavelength (µm)", "NM": "wavelength (nm)"}
-# Blocks with these words in their labels are not a sample's spectrum.
-_AUXILIARY_BLOCK_WORDS = ("reference", "interferogram", "phase")
 _MAX_BLOCKS = 1000
 _DIRECTORY_ENTRY_BYTES = 12
 
@@ -105,15 +104,13 @@ def _choose_block(labels: list[str], wanted: str | None) -> str:
         if wanted.lower() not in labels:
             raise unknown_in_option("value_column", "block", wanted, labels)
         return wanted.lower()
-    candidates = [
-        label for label in labels if not any(word in label for word in _AUXILIARY_BLOCK_WORDS)
-    ]
+    candidates = [label for label in labels if not mentions_auxiliary(label)]
     if not candidates:
         raise InputError(
             f"this OPUS file has no spectrum of a sample, but only {listing(labels)}. "
             + compose("To read one of those, give {}.", option("value_column", labels[0]))
         )
-    return min(candidates[::-1], key=lambda label: ("sample" in label, label != "absorbance"))
+    return min(candidates[::-1], key=lambda label: (names_the_sample(label), label != ABSORBANCE))
 
 
 def _spectra_in_block(data: "FileBlock", status: "FileBlock") -> Spectra:

@@ -45,7 +45,7 @@ _SAMPLE_CHANNELS = (r"process|correct|subtract", r"\b(sample|signal|probe|scope)
 _AUXILIARY_WORD = re.compile(
     r"dark|dunkel\w*|lampe?|source|laser|excitation|monitor|incident|white|wei(ss|ß)|i0|io"
     r"|ref|r[eé]f[eé]ren(ce|z\w*|cia)|background|bg|bkg|bkgd|bckg|(hinter|unter)grund|blank"
-    r"|baseline|interferogram|phase|noise|sd|std|stdev|stddev|sigma|err|error|uncertainty"
+    r"|baseline|interferograms?|phase|noise|sd|std|stdev|stddev|sigma|err|error|uncertainty"
 )
 # Words that any channel's label may have. With another word, as in "dark chocolate" or "dark
 # corrected", an auxiliary word does not make the channel auxiliary.
@@ -117,6 +117,11 @@ def possible_grid_units(label: str) -> set[str]:
         if re.search(pattern, text):
             return set(units)
     return set()
+
+
+def names_the_sample(label: str) -> bool:
+    """Return whether a label has a word such as "sample", which tells it from other channels."""
+    return any(re.search(pattern, _standard_spelling(label)) for pattern in _SAMPLE_CHANNELS)
 
 
 def is_auxiliary(label: str) -> bool:

@@ -228,6 +228,7 @@ def r_variables(raw: bytes) -> Variable:
         altrep_constructor_dict={
             **rdata.parser.DEFAULT_ALTREP_MAP,
             b"compact_intseq": _expand_r_sequence,
+            b"deferred_string": _expand_r_numbers_as_text,
         },
     )
     converted = rdata.conversion.convert(parsed, converters, default_encoding="utf-8")
@@ -241,6 +242,14 @@ def _expand_r_sequence(state: "RObject") -> tuple["RObjectInfo", np.ndarray]:
     info, _ = DEFAULT_ALTREP_MAP[b"compact_intseq"](state)
     length, start, step = map(int, state.value)
     return info, (start + step * np.arange(length)).astype(np.int32)
+
+
+def _expand_r_numbers_as_text(state: "RObject") -> tuple["RObjectInfo", list["RObject"]]:
+    """Return the result of `as.character` on numbers. The library spells NA as "nan"."""
+    from rdata.parser import DEFAULT_ALTREP_MAP
+
+    info, texts = DEFAULT_ALTREP_MAP[b"deferred_string"](state)
+    return info, [replace(text, value=None) if text.value == b"nan" else text for text in texts]
 
 
 def _r_variable(value: object) -> Variable:

@@ -12,12 +12,12 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.io.instruments import unpacking
 from bayes_sofr.io.instruments.formats import FileFormat
+from bayes_sofr.io.instruments.quantities import names_a_grid
 from bayes_sofr.io.instruments.spectrum import (
     damaged_file_error,
     is_strictly_monotone,
     missing_library_error,
 )
-from bayes_sofr.io.tidying import names_a_grid
 
 # A matrix with fewer columns, and no grid, holds several responses and not a curve.
 MIN_UNLABELLED_POINTS = 12

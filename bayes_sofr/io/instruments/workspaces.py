@@ -11,6 +11,7 @@ from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.headers import MIN_GRID_POINTS, numeric_headers, unit_labels
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.instruments.formats import FileFormat
+from bayes_sofr.io.instruments.quantities import names_a_grid
 from bayes_sofr.io.instruments.spectrum import is_strictly_monotone
 from bayes_sofr.io.instruments.workspace_arrays import (
     MIN_UNLABELLED_POINTS,
@@ -30,7 +31,6 @@ from bayes_sofr.io.instruments.workspace_choice import (
 )
 from bayes_sofr.io.naming import curve_column_names
 from bayes_sofr.io.options import option
-from bayes_sofr.io.tidying import names_a_grid
 
 _CLOSED_OBJECT_REMEDY = (
     "In MATLAB, convert tables with table2struct(t, 'ToScalar', true), text and categories with "
