@@ -12,23 +12,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.messages import Message
-from bayes_sofr.base.notes import Note, recorded_warnings, warn
+from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.base.types import FilePath
-from bayes_sofr.data.sources import Source
+from bayes_sofr.data.headers import BARE_STEM
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.cell_tables import LocatedTable, with_standard_names
 from bayes_sofr.io.decoding import PathOrStream
-from bayes_sofr.io.files import File, read_file
-from bayes_sofr.io.instruments import formats
-from bayes_sofr.io.instruments.gathering import (
-    SAMPLE_COLUMN,
-    FileSpectra,
-    check_grid,
-    spectra_table,
-)
+from bayes_sofr.io.exports import read_among_others
+from bayes_sofr.io.files import File
+from bayes_sofr.io.instruments.comparability import check_grid_units, check_quantities
+from bayes_sofr.io.instruments.gathering import SAMPLE_COLUMN, FileSpectra, spectra_table
 from bayes_sofr.io.instruments.spectrum import Spectra
-from bayes_sofr.io.instruments.text_spectra import headerless_spectra, spectrum_in_table
 from bayes_sofr.io.options import ReadingOptions
+from bayes_sofr.io.rounded_grids import with_shared_grids
 
 FolderOrFiles: TypeAlias = FilePath | Iterable[PathOrStream | File]
 
@@ -74,6 +70,7 @@ def read_files(
         else:
             spectra += [FileSpectra(file.name, file.stem, part) for part in content]
     if len(tables) == len(contents):
+        _check_tables_alike(tables, options.transpose)
         return _concatenate_tables(tables)
     if tables:
         raise InputError(
@@ -164,28 +161,7 @@ def _extension(name: str) -> str:
 def _read_source(source: PathOrStream | File, options: ReadingOptions) -> _FileContent:
     """Read one of many files, and return its content without keeping its bytes in memory."""
     file = File.of(source)
-    return _FileContent(replace(file, raw=b""), _read_spectra_or_table(file, options))
-
-
-def _read_spectra_or_table(file: File, options: ReadingOptions) -> list[Spectra] | pd.DataFrame:
-    """Return the spectra in a file, or its whole table if that has curves along its rows."""
-    if file.has_instrument_format:
-        return file.read_spectra(options)
-    with file.naming_errors():
-        if file.format == formats.TEXT:
-            # Only the numbers matter, whatever the code page of the titles.
-            text = file.utf8_text(options.encoding or "latin-1")
-            spectra = headerless_spectra(text, options)
-            if spectra is None and not options.transpose:
-                spectra = headerless_spectra(text, options, has_titles=True)
-            if spectra is not None:
-                return [check_grid(spectra)]
-        with recorded_warnings() as notes:
-            table = read_file(file, options).table
-        if Source(table).curve_names():
-            warn(*(note.prefixed(f"{file.name}: ") for note in notes))
-            return table
-        return [check_grid(spectrum_in_table(table, options.value_column))]
+    return _FileContent(replace(file, raw=b""), read_among_others(file, options))
 
 
 def _warn_of_copies(files: list[File]) -> None:
@@ -204,19 +180,33 @@ def _warn_of_copies(files: list[File]) -> None:
         )
 
 
+def _check_tables_alike(tables: list[tuple[File, pd.DataFrame]], is_transposed: bool) -> None:
+    """Raise if the tables' grids differ in their units, or transposed ones in their quantity."""
+    paths = [file.name for file, _ in tables]
+    grid_labels = [table.attrs.get("grids", {}) for _, table in tables]
+    for stem in dict.fromkeys(stem for labels in grid_labels for stem in labels):
+        check_grid_units([labels.get(stem, "") for labels in grid_labels], paths)
+    if is_transposed:
+        # The header of a file's first spectrum has become the label of its first row.
+        first_rows = [table.iloc[:1] for _, table in tables]
+        curves = [row.filter(regex=f"^{BARE_STEM}_").select_dtypes("number") for row in first_rows]
+        headers = [str(row.index[0]) for row in first_rows]
+        check_quantities(headers, [curve.to_numpy(float) for curve in curves], paths)
+
+
 def _concatenate_tables(tables: list[tuple[File, pd.DataFrame]]) -> LocatedTable:
     """Return the rows of several files' tables as one table, or raise if their columns differ.
 
     Unless they have a column `sample`, one is added with the stem of each row's file.
     """
+    frames = with_shared_grids([table for _, table in tables])
     first_file, first_table = tables[0]
-    for file, table in tables:
-        if unshared := table.columns.symmetric_difference(first_table.columns).tolist():
+    for (file, _), frame in zip(tables, frames, strict=True):
+        if unshared := frame.columns.symmetric_difference(frames[0].columns).tolist():
             raise InputError(
                 f"{file.name} and {first_file.name} have different columns: only one has "
                 f"{listing(unshared)}. Export them alike, or read them apart."
             )
-    frames = [table for _, table in tables]
     row_counts = [len(frame) for frame in frames]
     have_default_labels = all(isinstance(frame.index, pd.RangeIndex) for frame in frames)
     combined = pd.concat(frames, ignore_index=have_default_labels)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from bayes_sofr.base.messages import compose
 from bayes_sofr.data.spellings import MISSING, is_number, rough_number
 from bayes_sofr.errors import InputError
+from bayes_sofr.io.instruments.quantities import is_percentage, quantity_of
 from bayes_sofr.io.options import ReadingOptions, option
 
 _UNIT = re.compile(
@@ -60,7 +61,9 @@ def find_header(rows: list[FileRow], options: ReadingOptions) -> FileRow:
     data_rows = [row.cells for row in rows if used_width(row.cells) == width][-9:]
     numeric = numeric_positions(data_rows)
     header = _first_row_after_titles(_rows_spanning_table(rows, width, data_rows), numeric)
-    if options.transpose or not _looks_like_data(header.cells, data_rows[-1], numeric):
+    if options.transpose:
+        return _with_names_of_groups(header, rows)
+    if not _looks_like_data(header.cells, data_rows[-1], numeric):
         return header
     return _header_above(header, rows)
 
@@ -96,6 +99,45 @@ def _first_row_after_titles(rows: list[FileRow], numeric: list[int]) -> FileRow:
             break
         previous = row
     return header
+
+
+def _with_names_of_groups(header: FileRow, rows: list[FileRow]) -> FileRow:
+    """Return the header with the samples' names, if the row above names groups of columns.
+
+    Some programs write "a,,b," above "nm,Abs,nm,Abs", or straight above the numbers.
+    """
+    above = [row for row in rows if row.line < header.line]
+    if not above:
+        return header
+    cells = [cell.strip() for cell in header.cells[: used_width(header.cells)]]
+    named = [j for j, cell in enumerate(above[-1].cells) if cell.strip()]
+    size, leftover = divmod(len(cells), len(named))
+    if len(named) < 2 or size < 2 or leftover or named != list(range(named[0], len(cells), size)):
+        return header
+    is_data = all(map(is_number, cells[::size]))
+    if not is_data and len(set(cells[::size])) > 1:
+        return header
+    labels = [""] * len(cells) if is_data else cells
+    kinds = {
+        (quantity_of(label), is_percentage(label)) for j, label in enumerate(labels) if j % size
+    }
+    names = []
+    for j, label in enumerate(labels):
+        sample = above[-1].cells[named[j // size]].strip()
+        if j % size == 0:
+            names.append(label)
+        elif size == 2 and len(kinds) == 1:
+            names.append(sample)
+        else:
+            channel = label if len(label) > 1 else quantity_of(label) or label
+            names.append(f"{sample} {channel}".strip())
+    if is_data:
+        # A title such as "Scans,,32," has this shape too, but no grid recurs below it.
+        points = _numbers_among(cells[::size])
+        if not points or max(points) - min(points) > 0.01 * abs(points[0]):
+            return header
+    line = above[-1].line if is_data else header.line
+    return FileRow(line, names + header.cells[len(cells) :])
 
 
 def _header_above(first_data_row: FileRow, rows: list[FileRow]) -> FileRow:

@@ -11,6 +11,7 @@ from bayes_sofr.base.messages import compose
 from bayes_sofr.errors import InputError
 from bayes_sofr.io.cell_tables import LocatedTable
 from bayes_sofr.io.decoding import PathOrStream
+from bayes_sofr.io.exports import read_alone
 from bayes_sofr.io.files import File, read_file
 from bayes_sofr.io.folders import FolderOrFiles, is_folder_or_list, read_files
 from bayes_sofr.io.joining import join_reference
@@ -105,7 +106,7 @@ def read_csv(
         transpose=transpose,
         **unexpected,
     )
-    table = read_file(File.of(path), options, text_only=True).table
+    table = read_alone(File.of(path), options, text_only=True).table
     _record_options(table, options)
     return table
 
@@ -194,7 +195,7 @@ def read_located(
     for_reference = {} if reference is None else _options_meant_for_reference(source, options)
     data_options = options.without(*for_reference, *_JOIN_OPTIONS)
     if isinstance(source, File):
-        located = read_file(source, data_options)
+        located = read_alone(source, data_options)
     else:
         reference_path = reference if isinstance(reference, str | os.PathLike) else None
         located = read_files(source, data_options, reference_path)

@@ -11,8 +11,8 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.headers import MIN_GRID_POINTS, curve_columns, parse_header
-from bayes_sofr.data.spellings import clean_text, is_number, number_text, rough_number
-from bayes_sofr.errors import InputError, InputWarning
+from bayes_sofr.data.spellings import MISSING, clean_text, is_number, number_text, rough_number
+from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.cells import Cells, row_width_error
 from bayes_sofr.io.columns import ColumnValues
 from bayes_sofr.io.header_row import (
@@ -22,28 +22,36 @@ from bayes_sofr.io.header_row import (
     numeric_positions,
     used_width,
 )
+from bayes_sofr.io.instruments.comparability import check_quantities
+from bayes_sofr.io.instruments.grid_columns import WAVELENGTH_TIMES_WAVENUMBER, later_grid_columns
+from bayes_sofr.io.instruments.quantities import (
+    is_auxiliary,
+    names_a_channel,
+    names_a_grid,
+    quantities_of,
+    sample_channels,
+    spelt_out,
+)
 from bayes_sofr.io.instruments.spectrum import is_strictly_monotone
 from bayes_sofr.io.options import option
 
 _POSSIBLE_GRID_NAME = re.compile(
     r"wave|lambda|λ|grid|freq|shift|time|\b(nm|cm|wl|x|s)\b|^$", re.IGNORECASE
 )
-_GRID_NAME = re.compile(
-    r"wave.?(len|num)|wellen|lambda|λ|raman.?shift|^(wl|wn|wavs?|grid|x?.?axis)$"
-    r"|\b(nm|cm.?-1|cm⁻¹|1/cm|[µμu]m)\b",
-    re.IGNORECASE,
-)
-# A wavelength in nm or in µm, times the same point's wavenumber in 1/cm.
-_WAVELENGTH_TIMES_WAVENUMBER = (1e7, 1e4)
+# Enough to tell a grid from a spectrum, and few enough for a table of thousands of columns.
+_ROWS_INSPECTED = 16
 
 
 def tidy_cells(cells: Cells, transpose: bool) -> Cells:
     """Return the cells with one row for each sample, or raise if there is no sample.
 
     Blank rows and columns are dropped, and so is a first row that holds units or a second grid.
+    With `transpose`, so are the columns that repeat the grid.
     """
     cells = replace(cells, names=[clean_text(name) for name in cells.names])
     cells = _drop_blanks(cells)
+    if transpose and cells.n_rows and len(cells.columns) > 2:
+        cells = _keep_columns_of_spectra(cells)
     if cells.n_rows > 1:
         cells = _drop_row_of_units(cells, transpose)
     if cells.n_rows > 1 and not transpose:
@@ -58,11 +66,6 @@ def tidy_cells(cells: Cells, transpose: bool) -> Cells:
 def may_name_a_grid(name: str) -> bool:
     """Return whether a header could be that of a grid, as "time", "x" or a blank could."""
     return bool(_POSSIBLE_GRID_NAME.search(name))
-
-
-def names_a_grid(name: str) -> bool:
-    """Return whether a name, such as "wavelength" or "nm", means a grid and not a covariate."""
-    return bool(_GRID_NAME.search(str(name)))
 
 
 def is_counter(values: Array) -> bool:
@@ -120,6 +123,57 @@ def warn_if_transposed(names: list[str], columns: list[ColumnValues]) -> None:
             return
 
 
+def _keep_columns_of_spectra(cells: Cells) -> Cells:
+    """Drop the columns that repeat the grid, and warn unless the others are samples of one kind.
+
+    This is for a file with one spectrum in each column.
+    """
+    points = _numbers_or_nan([cell or "" for cell in cells.columns[0].to_pylist()])
+    rows = np.flatnonzero(~np.isnan(points))
+    if len(rows) == 0:
+        return cells
+    spread = np.unique(np.linspace(0, len(rows) - 1, _ROWS_INSPECTED).astype(int))
+    inspected = cells.take(rows[spread])
+    texts = ([cell or "" for cell in column.to_pylist()] for column in inspected.columns)
+    numbers = np.column_stack([_numbers_or_nan(column) for column in texts])
+    if is_number(cells.names[0]) and len(rows) < MIN_GRID_POINTS:  # the header is a point too
+        numbers = np.vstack([_numbers_or_nan(cells.names), numbers])
+    grids = later_grid_columns(numbers, cells.names)
+    spectra = [j for j in range(1, len(cells.names)) if j not in grids]
+
+    _warn_if_channels([cells.names[j] for j in spectra])
+    # The quantities may be in the header, or in a row of units below it.
+    for row in [cells.names, cells.row(0)]:
+        labels = [row[j] for j in spectra]
+        if all(quantities_of(labels)):
+            places = [f"column {j + 1}" for j in spectra]
+            check_quantities(labels, [numbers[:, j] for j in spectra], places, only_warn=True)
+    kept = [0, *spectra]
+    return replace(
+        cells, names=[cells.names[j] for j in kept], columns=[cells.columns[j] for j in kept]
+    )
+
+
+def _warn_if_channels(names: list[str]) -> None:
+    """Warn if the headers name one measurement's channels, such as "Dark" and "Sample"."""
+    labels = spelt_out(names)
+    if not all(map(names_a_channel, labels)):
+        return
+    auxiliary = [name for name, label in zip(names, labels, strict=True) if is_auxiliary(label)]
+    best = sample_channels(names)
+    if auxiliary and len(best) == 1:
+        advice = "To read only the sample, give {} and do not transpose."
+        warn(
+            Note(
+                "channel-may-not-be-sample",
+                "Each column was read as a sample, and so was {columns}.",
+                {"columns": listing(map(repr, auxiliary))},
+                compose(advice, option("value_column", names[best[0]])),
+                InputWarning,
+            )
+        )
+
+
 def _drop_second_grid_row(cells: Cells) -> Cells:
     """Drop a first row that gives the grid in another unit.
 
@@ -140,7 +194,7 @@ def _drop_second_grid_row(cells: Cells) -> Cells:
     is_labelled = any(map(names_a_grid, row_labels)) and not any(map(names_a_grid, cells.row(1)))
     is_reciprocal = headers_are_grid and any(
         np.allclose(header_points * values[numeric], product, rtol=5e-3, atol=0)
-        for product in _WAVELENGTH_TIMES_WAVENUMBER
+        for product in WAVELENGTH_TIMES_WAVENUMBER
     )
     if not is_labelled and not is_reciprocal:
         return cells
@@ -215,7 +269,10 @@ def _transpose_cells(cells: Cells) -> Cells:
             "cell, which transposing needs. Fill it in."
         )
     # The header holds the samples' labels, unless it is a variable like the other lines.
-    header_is_variable = all(map(is_number, samples)) and not may_name_a_grid(corner)
+    values = samples
+    if is_number(corner):
+        values = [name for name in samples if name.lower() not in MISSING] or samples
+    header_is_variable = all(map(is_number, values)) and not may_name_a_grid(corner)
     return replace(
         cells,
         names=[corner if header_is_variable else "", *names],

@@ -12,17 +12,18 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.headers import BARE_STEM, MIN_GRID_POINTS
 from bayes_sofr.errors import InputError, InputWarning, listing
-from bayes_sofr.io.instruments.spectrum import Spectra, is_strictly_monotone
+from bayes_sofr.io.instruments.comparability import (
+    check_grid_units,
+    check_quantities,
+    warn_of_shared_channel,
+)
+from bayes_sofr.io.instruments.spectrum import POINT_TOLERANCE, Spectra, is_strictly_monotone
 from bayes_sofr.io.naming import curve_column_names
 
 # The column that holds the stem of each spectrum's file.
 SAMPLE_COLUMN = "sample"
 
 _MIN_SHARED_RANGE = 0.9
-# As a share of a step: grids that differ only by their rounding are the same.
-_POINT_TOLERANCE = 1e-3
-_QUANTITY_KEYWORDS = ("absorb", "transmi", "reflect", "kubelka")
-_UNIT_KEYWORDS = ("cm", "nm", "µm", "hz", "ppm")
 
 
 class FileSpectra(NamedTuple):
@@ -53,8 +54,9 @@ def spectra_table(files: Sequence[FileSpectra]) -> tuple[pd.DataFrame, Array]:
     paths = [file.path for file in files]
     parts = [file.spectra for file in files]
     grid_labels = [part.grid_label for part in parts]
-    _check_same_kind(grid_labels, _UNIT_KEYWORDS, paths, "grids' units")
-    _check_same_kind([part.quantity for part in parts], _QUANTITY_KEYWORDS, paths, "quantities")
+    check_grid_units(grid_labels, paths)
+    check_quantities([part.quantity for part in parts], [part.values for part in parts], paths)
+    warn_of_shared_channel(parts, paths)
     grid, values = _stack_on_common_grid(parts, paths)
 
     row_counts = [len(part.values) for part in parts]
@@ -69,25 +71,6 @@ def spectra_table(files: Sequence[FileSpectra]) -> tuple[pd.DataFrame, Array]:
     return table, row_paths
 
 
-def _check_same_kind(
-    labels: list[str], keywords: Sequence[str], paths: list[str], what: str
-) -> None:
-    """Raise if the files' labels contain different `keywords`, such as "nm" and "cm".
-
-    Labels with none of the keywords are not compared. `what` names the labels in the message.
-    """
-    example_by_keyword: dict[str, str] = {}
-    for label, path in zip(labels, paths, strict=True):
-        found = [keyword for keyword in keywords if keyword in label.lower()]
-        if found:
-            example_by_keyword.setdefault(found[0], f"{path} has {label}")
-    if len(example_by_keyword) > 1:
-        raise InputError(
-            f"the {what} differ: {listing(example_by_keyword.values())}. Export all spectra in "
-            "one way, or read the kinds apart."
-        )
-
-
 def _stack_on_common_grid(parts: list[Spectra], paths: list[str]) -> tuple[Array, Array]:
     """Return one grid, and all the spectra on it in an array of shape (spectra, points).
 
@@ -97,7 +80,7 @@ def _stack_on_common_grid(parts: list[Spectra], paths: list[str]) -> tuple[Array
     outlines = [(len(part.grid), part.grid[0], part.grid[-1]) for part in parts]
     commonest_outline = Counter(outlines).most_common(1)[0][0]
     usual_grid = parts[outlines.index(commonest_outline)].grid
-    tolerance = _POINT_TOLERANCE * np.abs(np.diff(usual_grid)).min()
+    tolerance = POINT_TOLERANCE * np.abs(np.diff(usual_grid)).min()
     n_spectra = sum(len(part.values) for part in parts)
     limits.check_memory("the spectra", 4 * len(usual_grid) * n_spectra, "Read fewer at a time.")
     deviating = [

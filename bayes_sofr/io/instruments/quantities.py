@@ -17,7 +17,9 @@ INTENSITY: Final = "intensity"
 _MILLI_ABSORBANCE = "thousandths of absorbance"
 
 # What may stand around a symbol such as T: a percent sign, or a unit without dimension.
-_SYMBOL = r"^[(\[]?(?:% ?|percent |pct )?(?:{})[ /(\[]*(?:%|percent|pct|fraction|a\.?u\.?|-)?[)\]]?$"
+_SYMBOL = (
+    r"^[(\[]?(?:% ?|percent |pct )?(?:{})[ /(\[]*(?:%|percent|pct|fraction|a\.?u\.?|-)?[)\]]?$"
+)
 # The first pattern that matches decides, so log(1/R) and F(R) come before reflectance.
 _SPELLINGS = {
     _MILLI_ABSORBANCE: r"\bm ?(au|abs|od)\b",
@@ -139,6 +141,12 @@ def mentions_auxiliary(label: str) -> bool:
     return not is_corrected and any(map(_AUXILIARY_WORD.fullmatch, _words(label)))
 
 
+def names_a_channel(label: str) -> bool:
+    """Return whether a label names a role or a quantity, such as "Dark", "Sample" or "Counts"."""
+    is_sample = re.search("|".join(_SAMPLE_CHANNELS), _standard_spelling(label))
+    return bool(is_sample or quantity_of(label)) or is_auxiliary(label)
+
+
 def spelt_out(labels: Sequence[str]) -> list[str]:
     """Return the labels of one file's channels, with words for the letters D, R, S and P."""
     letters = [_standard_spelling(label) for label in labels]
@@ -146,7 +154,9 @@ def spelt_out(labels: Sequence[str]) -> list[str]:
         return list(labels)
     if any(len(text) == 1 and text not in _CHANNEL_BY_LETTER for text in letters):
         return list(labels)
-    return [_CHANNEL_BY_LETTER.get(text, label) for text, label in zip(letters, labels, strict=True)]
+    return [
+        _CHANNEL_BY_LETTER.get(text, label) for text, label in zip(letters, labels, strict=True)
+    ]
 
 
 def sample_channels(labels: Sequence[str]) -> list[int]:

@@ -10,6 +10,8 @@ from bayes_sofr.io.instruments.formats import FileFormat
 
 # Several times the longest spectra of NMR and mass spectrometry.
 MAX_POINTS = 2**22
+# As a share of a step: grids that differ by less are the same.
+POINT_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +24,15 @@ class Spectra:
         The points, of shape (points,), and the spectra, of shape (spectra, points).
     grid_label, quantity
         Such as "wavelength (nm)" and "absorbance", or "" where the file does not say.
+    unread_checksum
+        A checksum of the file's other channels, if its reader had to choose among several.
     """
 
     grid: Array
     values: Array
     grid_label: str = ""
     quantity: str = ""
+    unread_checksum: int = 0
 
 
 def is_strictly_monotone(points: Array) -> bool:

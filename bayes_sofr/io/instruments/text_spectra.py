@@ -1,66 +1,87 @@
 """Reading spectra that were exported as text, with the grid down a column."""
 
 import re
+import zlib
 
 import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
-from bayes_sofr.data.headers import MIN_GRID_POINTS
-from bayes_sofr.errors import InputError, listing
+from bayes_sofr.base.notes import Note, warn
+from bayes_sofr.errors import InputError, InputWarning, listing
+from bayes_sofr.io.instruments.grid_columns import later_grid_columns
+from bayes_sofr.io.instruments.number_blocks import NumberBlock, find_number_block
+from bayes_sofr.io.instruments.quantities import (
+    is_auxiliary,
+    names_a_grid,
+    possible_grid_units,
+    quantities_of,
+    quantity_of,
+    sample_channels,
+    spelt_out,
+)
 from bayes_sofr.io.instruments.spectrum import Spectra, is_strictly_monotone
 from bayes_sofr.io.options import ReadingOptions, option, unknown_in_option
-from bayes_sofr.io.tidying import is_counter, names_a_grid
+from bayes_sofr.io.tidying import is_counter, may_name_a_grid
 
-# The pattern of a number, in which {0} stands for the decimal mark.
-_NUMBER = r"[-+]?(?:\d+(?:{0}\d*)?|{0}\d+)(?:[eE][-+]?\d+)?"
-_LEADING_NUMBER = re.compile(r"\s*([-+]?\d+([.,]\d+)?([eE][-+]?\d+)?)")
-# The pattern of the separator for each decimal mark, in the order in which they are tried.
-_SEPARATOR_BY_DECIMAL_MARK = {
-    ".": r"[ \t]*[,;][ \t]*|[ \t]+",
-    ",": r"[ \t]*;[ \t]*|,?[ \t]+",
-}
-# The headers of a column that holds a spectrum, in order of preference.
-_QUANTITY_NAMES = ("absorb|^abs|^a$|extin", "reflect|^%?r$", "transmi|^%?t$", "intens|count")
-_COMMENT = re.compile(r"#|[;%/]+ ?[^-+.;\d]")
-_MAX_TITLE_LINES = 200
-_HEAD_BYTES = 2**16
+# A title such as "XUNITS,1/CM" or "Y axis unit: %T". The groups are the axis and its label.
+_AXIS_TITLE = re.compile(
+    r"\W*([xy])[ _-]?(?:axis[ _-]?)?(?:units?|label|title|type|mode|axis)[\s:=,;\"]+([^\t,;\"]+)",
+    re.IGNORECASE,
+)
+# A title such as "Data mode: Abs". The group is the quantity.
+_MODE_TITLE = re.compile(
+    r"\W*(?:(?:data|photometric|measur\w+|ordinate) )?(?:mode|ordinate|quantity)[\s:=,;\"]+"
+    r"([^\t,;\"]+)",
+    re.IGNORECASE,
+)
+# "Transmission" or "Reflection" in a title may be how an absorbance was measured.
+_OPTICAL_PATH = re.compile("transmission|reflection|reflexion", re.IGNORECASE)
+# PerkinElmer gives each axis a line of its own, such as "NM" and then "%T".
+_LONE_LABEL = re.compile(r"%?[a-z]+|cm-1|1/cm", re.IGNORECASE)
+# The ways to split a header, from the surest. A unit in brackets stays with its name.
+_HEADER_SEPARATORS = (r"\t", ";", ",", r" {2,}", r" (?![(\[]|%(?!\w))", r"(?<=[)\]]) ", " ")
 
 
-def headerless_spectra(
-    text: bytes, options: ReadingOptions, has_titles: bool = False
-) -> Spectra | None:
-    """Return the spectra in text that has only numbers, with the grid in its first column.
+def headerless_spectra(text: bytes, options: ReadingOptions) -> Spectra | None:
+    """Return the spectra in text that has only numbers and comments, or None for other text.
 
-    With `has_titles`, lines of words may come before and after, but there must be exactly two
-    columns. Return None for any other text.
+    The grid is the first column. A last comment may name the columns.
     """
-    is_long = not has_titles and len(text) > _HEAD_BYTES
-    if is_long and not _lines_start_with_grid(text[:_HEAD_BYTES]):
+    block = find_number_block(text, options, has_titles=False)
+    if block is None:
         return None
-    lines = text.decode(errors="replace").splitlines()[options.skiprows or 0 :]
-    trimmed = (line.strip(" \t,;") for line in lines if not _COMMENT.match(line))
-    lines = list(filter(None, trimmed))
-    readings = []
-    for mark, separator in _SEPARATOR_BY_DECIMAL_MARK.items():
-        if options.decimal in (None, mark):
-            matrix = _parse_matrix(lines, mark, separator, has_titles)
-            if matrix is not None and matrix.shape[1] > 1 and len(matrix) >= MIN_GRID_POINTS:
-                readings.append(matrix)
-    if not readings:
+    if block.numbers.shape[1] == 2:
+        return spectrum_in_block(block)
+    if may_be_sorted_variable(block.numbers[:, 0], options.transpose):
         return None
-    # A line such as "900,5 0,25" has two readings, and that with fewer columns is meant.
-    numbers = min(readings, key=lambda reading: reading.shape[1])
-    grid = numbers[:, 0]
-    if not is_strictly_monotone(grid):
-        return None
-    if numbers.shape[1] > 2 and (has_titles or _may_be_sorted_variable(grid, options.transpose)):
-        return None
-    return Spectra(grid, numbers[:, 1:].T)
+    return _spectra_in_columns(block, options.value_column)
 
 
-def _may_be_sorted_variable(column: Array, transpose: bool) -> bool:
+def spectrum_in_block(block: NumberBlock) -> Spectra:
+    """Return the spectrum in two columns, labelled by what the titles say of its axes."""
+    grid, values = block.numbers.T
+    grid_label, quantity = _axis_labels(block.titles)
+    return Spectra(grid, values[None], grid_label, quantity)
+
+
+def header_names(line: str, n_columns: int) -> list[str]:
+    """Return the names that a line gives to so many columns, or none if it has another number."""
+    text = re.sub(r"^(#+|//|% )", "", line).strip(" \t,;")
+    for separator in _HEADER_SEPARATORS:
+        names = [name.strip(' "') for name in re.split(separator, text) if name.strip(' "')]
+        if len(names) == n_columns:
+            return names
+    return []
+
+
+def is_grid_header(name: str) -> bool:
+    """Return whether a header names the grid of a spectrum, or a unit of one."""
+    return names_a_grid(name) or bool(possible_grid_units(name) - {"s", "min", "ppm"})
+
+
+def may_be_sorted_variable(column: Array, transpose: bool) -> bool:
     """Return whether a monotone first column may be data, in a table that lost its header.
 
     Unlike a grid, such a column is unevenly spaced, or numbers the rows. With `transpose` the
@@ -72,45 +93,81 @@ def _may_be_sorted_variable(column: Array, transpose: bool) -> bool:
     return not is_even or may_be_ids or is_counter(column)
 
 
-def _lines_start_with_grid(head: bytes) -> bool:
-    """Return whether the first lines start with numbers in rising or falling order.
+def _axis_labels(titles: list[str]) -> tuple[str, str]:
+    """Return the labels of the grid and of the values, each "" if the titles do not give it.
 
-    This quick look spares parsing all of a large table that is not a spectrum.
+    A header comes first, with any row of units below it, and then titles that name an axis.
     """
-    whole_lines = head.decode(errors="replace").splitlines()[:-1]
-    lines = [line for line in whole_lines if line.strip() and not _COMMENT.match(line)]
-    matches = map(_LEADING_NUMBER.match, lines[:20])
-    points = [float(match[1].replace(",", ".")) if match else np.nan for match in matches]
-    return is_strictly_monotone(np.array(points))
+    grid_labels = []
+    value_labels = []
+    for names in filter(None, (header_names(title, 2) for title in titles[-2:])):
+        grid_name, value_name = names
+        if grid_name.endswith((":", "=")) or re.match(r"[-+.]?\d+\b(?!/)", value_name):
+            continue  # a setting, such as "Slit (nm): 2"
+        is_plain_header = len(titles) == 1 and len(value_name) > 1 and quantity_of(value_name)
+        if is_plain_header or may_name_a_grid(grid_name) or possible_grid_units(grid_name):
+            grid_labels.append(grid_name)
+            value_labels.append(value_name)
+    # Together, "Transmittance" and the unit "%" say more than either.
+    grid_labels = [" ".join(grid_labels)]
+    value_labels = [" ".join(value_labels), *value_labels]
+    for above, title in zip(["", *titles], titles, strict=False):
+        if axis := _AXIS_TITLE.match(title):
+            (grid_labels if axis[1] in "xX" else value_labels).append(axis[2].strip())
+        elif _OPTICAL_PATH.search(title):
+            continue
+        elif mode := _MODE_TITLE.match(title):
+            value_labels.append(mode[1].strip())
+        elif _LONE_LABEL.fullmatch(title := title.strip(" \t,;")):
+            grid_labels.append(title)
+            if len(title) > 1 or possible_grid_units(above):
+                value_labels.append(title)
+    grid_label = next(filter(possible_grid_units, grid_labels), "")
+    return grid_label, next(filter(quantity_of, value_labels), value_labels[0])
 
 
-def _parse_matrix(lines: list[str], mark: str, separator: str, has_titles: bool) -> Array | None:
-    """Return the lines as a matrix, or None unless they all hold equally many numbers.
+def _spectra_in_columns(block: NumberBlock, value_column: str | None) -> Spectra:
+    """Return a spectrum for each column of numbers that is neither a grid nor another channel."""
+    numbers = block.numbers
+    n_columns = numbers.shape[1]
+    names = header_names(block.titles[-1], n_columns) if block.titles else []
+    if not names or not (may_name_a_grid(names[0]) or len(names[0]) == 1):
+        names = [""] * n_columns
+    grids = later_grid_columns(numbers, names)
+    kept = [j for j in range(1, n_columns) if j not in grids]
+    labels = [names[j] for j in kept]
+    auxiliary = [
+        label for label, word in zip(labels, spelt_out(labels), strict=True) if is_auxiliary(word)
+    ]
+    if value_column in labels:
+        kept = [j for j in kept if names[j] == value_column]
+    elif auxiliary or len(set(quantities_of(labels)) - {""}) > 1:
+        kept = [kept[j] for j in sample_channels(labels)] or kept
+        if len(kept) > 1:
+            _warn_of_channels_left_out([names[j] for j in kept], labels)
+    grid_label = names[0] if possible_grid_units(names[0]) else ""
+    quantity = quantities_of([names[j] for j in kept])[0] and names[kept[0]]
+    return Spectra(numbers[:, 0], numbers[:, kept].T, grid_label, quantity)
 
-    `mark` is the decimal mark and `separator` a pattern. With `has_titles`, other lines before
-    and after the numbers are skipped.
-    """
-    # Atomic, or a line that fails is tried with each of its commas on either side.
-    number = f"(?>{_NUMBER.format(re.escape(mark))})"
-    row_of_numbers = re.compile(rf"{number}(?:(?:{separator}){number})+")
-    if has_titles:
-        numeric = [j for j, line in enumerate(lines) if row_of_numbers.fullmatch(line)]
-        if not numeric or numeric[0] >= _MAX_TITLE_LINES:
-            return None
-        lines = lines[numeric[0] : numeric[-1] + 1]
-    if not lines or not all(map(row_of_numbers.fullmatch, lines)):
-        return None
-    rows = [re.split(separator, line) for line in lines]
-    if len(set(map(len, rows))) > 1:
-        return None
-    return np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
+
+def _warn_of_channels_left_out(read: list[str], labels: list[str]) -> None:
+    """Warn that several of a file's columns were read as scans, although some are no samples."""
+    warn(
+        Note(
+            "channel-may-not-be-sample",
+            "Of the columns {columns}, {read} were read as scans of the sample.",
+            {"columns": listing(labels), "read": listing(read)},
+            compose("To read just one, name it, as in {}.", option("value_column", read[0])),
+            InputWarning,
+        )
+    )
 
 
 def spectrum_in_table(table: pd.DataFrame, value_column: str | None) -> Spectra:
     """Return the one spectrum of a table that has its grid down a column, or raise if it has none.
 
     The grid is one of the first three numeric columns. The values are those of `value_column`,
-    or else of the column that is named like a spectrum, or else of the only other column.
+    or else of the column whose name best fits a sample's spectrum.
     """
     numeric = {
         str(name): column.to_numpy(float)
@@ -130,24 +187,57 @@ def spectrum_in_table(table: pd.DataFrame, value_column: str | None) -> Spectra:
             "it has no column with a grid in rising or falling order and values beside it, so it "
             "is no spectrum. Leave it out."
         )
-    chosen = _choose_value_column(candidates, value_column)
-    grid_label = grid_name if names_a_grid(grid_name) else ""
-    return Spectra(numeric[grid_name], numeric[chosen][None], grid_label, chosen.lower())
+    checksum = 0
+    if value_column is None:
+        _check_sample_column_is_numeric(table, candidates)
+        value_column = _choose_value_column({name: numeric[name] for name in candidates})
+        unread = [numeric[name].tobytes() for name in candidates if name != value_column]
+        checksum = zlib.crc32(b"".join(unread))
+    elif value_column not in candidates:
+        raise unknown_in_option("value_column", "column", value_column, candidates)
+    grid_label = grid_name if is_grid_header(grid_name) else ""
+    values = numeric[value_column][None]
+    return Spectra(numeric[grid_name], values, grid_label, value_column, checksum)
 
 
-def _choose_value_column(candidates: list[str], wanted: str | None) -> str:
-    """Return the name of the column that holds the spectrum, or raise if several may."""
-    if wanted is not None and wanted not in candidates:
-        raise unknown_in_option("value_column", "column", wanted, candidates)
-    if wanted:
-        return wanted
-    for pattern in _QUANTITY_NAMES:
-        if matching := [name for name in candidates if re.search(pattern, name, re.IGNORECASE)]:
-            candidates = matching
-            break
-    if len(candidates) > 1:
+def _check_sample_column_is_numeric(table: pd.DataFrame, numeric_names: list[str]) -> None:
+    """Raise if a stray word has made text of the column that best fits a sample's spectrum.
+
+    Another channel would otherwise be read in its place.
+    """
+    first_words = {}
+    for name, column in table.items():
+        if column.dtype.kind not in "fiub":
+            texts = column.dropna().astype(str)
+            words = texts[pd.to_numeric(texts.str.replace(",", "."), errors="coerce").isna()]
+            if 0 < len(words) < len(texts) / 2:
+                first_words[str(name)] = words.iloc[0][:40]
+    names = [*first_words, *numeric_names]
+    best = [names[j] for j in sample_channels(names)]
+    if best and all(name in first_words for name in best):
+        word = first_words[best[0]]
         raise InputError(
-            f"any of {listing(map(repr, candidates))} may be the spectrum. "
-            + compose("Choose one, such as {}.", option("value_column", candidates[0]))
+            f"the column {best[0]!r} must hold numbers, but has {word!r}. "
+            + compose("Correct it, or give {} if it marks a gap.", option("na_values", word))
         )
-    return candidates[0]
+
+
+def _choose_value_column(columns: dict[str, Array]) -> str:
+    """Return the name of the column that holds the sample's spectrum, or raise if that is open."""
+    names = list(columns)
+    best = [names[j] for j in sample_channels(names)] or names
+    # Neither a second grid nor a constant setting is a spectrum.
+    plausible = [
+        name
+        for name in best
+        if not is_counter(columns[name])
+        and not (is_grid_header(name) and is_strictly_monotone(columns[name]))
+        and (quantity_of(name) or len(np.unique(columns[name])) > 1)
+    ]
+    if len(plausible) == 1 or len(names) == 1:
+        return (plausible or names)[0]
+    choices = plausible or names
+    raise InputError(
+        f"any of {listing(map(repr, choices))} may be the spectrum. "
+        + compose("Choose one, such as {}.", option("value_column", choices[-1]))
+    )
