@@ -33,7 +33,7 @@ def compare(
     fits : dict
         Fits or ensembles by name. They may differ in terms, family and method. If there is an
         ensemble among them, all are held out as it was: with duplicated rows together, and by any
-        groups that it had.
+        groups that it had. An ensemble's score is optimistic, as these rows chose its weights.
     refit : bool, default False
         Refit a model for each row whose leave-one-out estimate is unreliable, as in `Fit.loo`.
     seed : int, optional

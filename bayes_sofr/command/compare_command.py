@@ -29,6 +29,9 @@ def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
     fits = {name: facade_of(predictor) for name, predictor in predictors.items()}
     table = comparison.compare(fits, refit=refits_are_cheap)
     console.print_result(table.to_string(float_format="{:.2f}".format))
+    if len(results) < len(predictors):  # an ensemble's score is optimistic, and the notes say so
+        for note in table.attrs["notes"]:
+            console.print_message(f"note: {for_command(note)}")
     if report_path:
         from bayes_sofr.report.pages import write_comparison_report
 

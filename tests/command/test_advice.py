@@ -110,6 +110,14 @@ CASES = {
         ],
         "bayes-sofr predict --novelty",
     ),
+    "optimistic ensemble": (
+        [
+            "search data.csv --response y --seed 1 --no-report --out a",
+            f"{FIT} --no-report --out b",
+            "compare a/fit.nc b/fit.nc --no-report",
+        ],
+        "note: a: The held-out scores do not allow for the choosing",
+    ),
     "ambiguous numbers": (["inspect numbers.csv"], "--decimal"),
     "ambiguous reference": (["inspect data.csv --reference numbers.csv"], "--reference-option"),
     "no reference": (["inspect data.csv --on z"], "--reference"),
