@@ -6,10 +6,11 @@ import pandas as pd
 
 from bayes_sofr.base.notes import Note, recorded_warnings, warn
 from bayes_sofr.data.sources import Source
-from bayes_sofr.data.spellings import clean_text, is_number
+from bayes_sofr.data.spellings import clean_text, is_number, rough_number
 from bayes_sofr.errors import InputError, InputWarning
 from bayes_sofr.io.cell_tables import LocatedTable, with_standard_names
 from bayes_sofr.io.files import File, read_file
+from bayes_sofr.io.header_row import is_row_of_units
 from bayes_sofr.io.instruments import formats
 from bayes_sofr.io.instruments.gathering import FileSpectra, check_grid, spectra_table
 from bayes_sofr.io.instruments.number_blocks import NumberBlock, find_number_block
@@ -27,6 +28,8 @@ from bayes_sofr.io.options import ReadingOptions
 
 # Fewer evenly spaced numbers than this, below "control,1.2", may well be a table's doses.
 _MIN_POINTS_BELOW_SETTING = 12
+# Between spaces, a title such as "Begin data" splits as a header does.
+_TITLE_WORD = re.compile(r"\W*(begin|follows?|report|export|spectrum|spectral)\W*", re.IGNORECASE)
 
 
 def read_among_others(file: File, options: ReadingOptions) -> list[Spectra] | pd.DataFrame:
@@ -115,7 +118,7 @@ def _export_in_place_of(
         # pandas heads unnamed columns with their positions.
         has_numbered_header = located is not None and list(located.table) == ["0", "1"]
         return None if has_numbered_header else check_grid(spectra)
-    if not is_narrow or options.transpose:
+    if not is_narrow or options.transpose or (located is not None and _is_plain_table(located)):
         return None
     try:
         block = find_number_block(text, options, has_titles=True)
@@ -130,11 +133,19 @@ def _export_in_place_of(
         raise
     if block is None:
         return None
-    if located is None and block.titles and _is_header_of_table(block.titles[-1]):
+    if located is None and _ends_in_header_of_table(block.titles):
         return None
     if located is not None and not _is_export(block, located.table, keeps_headed):
         return None
     return check_grid(spectrum_in_block(block))
+
+
+def _is_plain_table(located: LocatedTable) -> bool:
+    """Return whether a table has names in its first line, and numbers from its second."""
+    names = list(map(str, located.table.columns))
+    is_numeric = all(dtype.kind in "fiu" for dtype in located.table.dtypes)
+    starts_at_top = located.places is not None and located.places[0] <= 2
+    return is_numeric and starts_at_top and not _is_title(names)
 
 
 def _is_export(block: NumberBlock, table: pd.DataFrame, keeps_headed: bool) -> bool:
@@ -145,30 +156,48 @@ def _is_export(block: NumberBlock, table: pd.DataFrame, keeps_headed: bool) -> b
     if not block.titles:
         return False
     first_name = str(table.columns[0])
+    grid = block.numbers[:, 0]
+    if rough_number(first_name) == grid[0]:  # the first point was taken for the header
+        return True
     has_titles_above_header = first_name not in clean_text(block.titles[0])
     if is_grid_header(first_name):
         return has_titles_above_header and not keeps_headed
-    grid = block.numbers[:, 0]
     names = header_names(block.titles[-1], 2)
     if names and names[0].endswith((":", "=")):
         return not may_be_sorted_variable(grid, transpose=True)
     has_title_as_row = not names and len(table) > len(grid)
     if has_title_as_row and has_titles_above_header:
         return True
-    ends_in_setting = bool(names) and is_number(names[1])
+    first_names = header_names(block.titles[0], 2)
+    is_first_row_of_table = len(block.titles) == 2 and first_names and not _is_title(first_names)
+    ends_in_title = _is_title(names) and not is_first_row_of_table
     # Below several titles, steps of 1 are no sign of ids.
     is_grid = not may_be_sorted_variable(grid, transpose=len(block.titles) > 2)
     is_long = len(grid) >= _MIN_POINTS_BELOW_SETTING
-    return (has_title_as_row or ends_in_setting) and is_grid and is_long
+    return (has_title_as_row or ends_in_title) and is_grid and is_long
+
+
+def _is_title(cells: list[str]) -> bool:
+    """Return whether the cells of a line are a setting or a title, and do not name variables."""
+    return any(
+        cell.endswith((":", "=")) or is_number(cell) or _TITLE_WORD.fullmatch(cell)
+        for cell in cells
+    )
+
+
+def _ends_in_header_of_table(titles: list[str]) -> bool:
+    """Return whether the last title names two variables, and is not one of a list of settings."""
+    if not titles or not _is_header_of_table(titles[-1]):
+        return False
+    is_listed = len(titles) > 1 and _is_header_of_table(titles[-2])
+    return not is_listed or is_row_of_units(header_names(titles[-1], 2), [0, 1])
 
 
 def _is_header_of_table(line: str) -> bool:
     """Return whether a line names two variables, and is no setting or header of a spectrum."""
     names = header_names(line, 2)
     has_separator = re.search(r"[\t,;]", line.strip(" \t,;"))
-    if not names or not has_separator or names[0].endswith((":", "=")):
-        return False
-    return not any(map(is_number, names)) and not is_grid_header(names[0])
+    return bool(names and has_separator) and not _is_title(names) and not is_grid_header(names[0])
 
 
 def _with_value_column(file: File, located: LocatedTable, options: ReadingOptions) -> LocatedTable:

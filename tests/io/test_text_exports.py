@@ -40,6 +40,7 @@ TITLES = [
     ["Name:\twheat"],
     ["Report", "", "Wavelength (nm)\tAbs"],
     ["Report", "20"],
+    ["Instrument\tX1", "Operator\tJane"],
 ]
 
 
@@ -57,6 +58,23 @@ def test_two_named_variables_stay_a_table(titles):
 def test_a_faulty_table_of_two_variables_is_no_spectrum():
     with pytest.raises(bs.InputError, match="line 22 has 1 cell"):
         bs.read_table(stream("dose\ty", *ROWS, "oops"))
+
+
+def test_between_spaces_a_title_is_told_from_a_header():
+    rows = [row.replace("\t", " ") for row in ROWS]
+    assert_holds(both_ways("Scan report", *rows), GRID, VALUES[0])
+    assert list(bs.read_table(stream("dose y", *rows))) == ["dose", "y"]
+    assert len(bs.read_table(stream("dose y", "control 0.5", *rows))) == 21
+
+
+def test_values_that_may_be_thousands_are_refused_until_that_is_settled():
+    counts = np.arange(900, 1300, 20)
+    rows = [f"{x:g}\t{count:,}" for x, count in zip(GRID, counts, strict=True)]
+    with pytest.raises(bs.InputError, match=r'1,000 in line 6 .*decimal=","'):
+        bs.read_table([stream(*rows)])
+    assert_holds(both_ways(*(row.replace(",", "") for row in rows)), GRID, counts)
+    as_decimals = np.where(counts < 1000, counts, counts / 1000)
+    assert_holds(both_ways(*rows, decimal=","), GRID, as_decimals)
 
 
 @pytest.mark.parametrize("skiprows", [0, 2])

@@ -10,7 +10,14 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.headers import MIN_GRID_POINTS
-from bayes_sofr.data.spellings import MISSING, ascii_number, is_number, parse_number, rough_number
+from bayes_sofr.data.spellings import (
+    AMBIGUOUS_NUMBER,
+    MISSING,
+    ascii_number,
+    is_number,
+    parse_number,
+    rough_number,
+)
 from bayes_sofr.errors import InputError, InputWarning
 from bayes_sofr.io.decoding import unix_line_ends
 from bayes_sofr.io.instruments.spectrum import is_strictly_monotone
@@ -26,7 +33,11 @@ _SEPARATOR_BY_DECIMAL_MARK = {
 }
 _COMMENT = re.compile(r"#|[;%/]+ ?[^-+.;\d]")
 _MAX_TITLE_LINES = 200
+# Files whose usual line is longer have more than two columns.
+_MAX_PAIR_LENGTH = 200
 _HEAD_BYTES = 2**16
+# A number within this many steps of the grid's end continues the grid.
+_REACH = 3
 # A title of two numbers is told from the first point by a jump of this many steps of the grid.
 _MIN_JUMP = 10
 # The number of lines on each side of the block in which a point that was cut off is sought.
@@ -74,6 +85,8 @@ def find_number_block(text: bytes, options: ReadingOptions, has_titles: bool) ->
         for number, line in enumerate(all_lines[skipped:], skipped + 1)
         if _has_content(line)
     ]
+    if has_titles and lines and np.median([len(line.text) for line in lines]) > _MAX_PAIR_LENGTH:
+        return None
     readings = [
         _runs_of_numbers(lines, mark, options.na_values, has_titles)
         for mark in _SEPARATOR_BY_DECIMAL_MARK
@@ -91,6 +104,8 @@ def find_number_block(text: bytes, options: ReadingOptions, has_titles: bool) ->
             return None
         _check_no_second_block(run, runs[1:], lines)
         _check_no_point_outside(run, lines)
+    if options.decimal is None and run.numbers.shape[1] == 2:
+        _check_no_thousands(run, lines)
     titles = all_lines[skipped : lines[run.start].number - 1]
     return NumberBlock(run.numbers, [title for title in titles if title.strip(" \t,;")])
 
@@ -200,7 +215,8 @@ def _without_titles_of_numbers(run: _Run, lines: list[_Line], options: ReadingOp
         below = steps[count:]
         if len(below) < MIN_GRID_POINTS - 1 or not is_strictly_monotone(numbers[count:, 0]):
             continue
-        if 0 < steps[count - 1] * np.sign(below[0]) < _MIN_JUMP * np.abs(below).max():
+        jump = steps[count - 1] * np.sign(below[0]) / np.abs(below).max()
+        if 0 < jump <= _REACH:
             continue
         # Without words above them, only whole numbers are likely to be counts or settings.
         if run.start == 0 and (numbers[:count] != numbers[:count].round()).any():
@@ -210,7 +226,7 @@ def _without_titles_of_numbers(run: _Run, lines: list[_Line], options: ReadingOp
         if run.start > 0 and first_point.number > lines[shorter.start - 1].number + 1:
             return shorter
         is_even = (np.abs(np.diff(below)) < 0.2 * np.abs(below[1:])).all()
-        if is_even and len(below) >= _MIN_JUMP:
+        if is_even and len(below) >= _MIN_JUMP and not 0 < jump < _MIN_JUMP:
             _warn_of_title(lines[run.start], first_point)
             return shorter
     return run
@@ -234,6 +250,26 @@ def _warn_of_title(title: _Line, first_point: _Line) -> None:
     )
 
 
+def _check_no_thousands(run: _Run, lines: list[_Line]) -> None:
+    """Raise if values such as 1,020 stand among values such as 980, and so may be thousands."""
+    values = run.numbers[:, 1]
+    is_hundreds = (values >= 500) & (values < 1000)
+    is_small = (values >= 1) & (values < 5)
+    if not is_hundreds.any() or not is_small.any():
+        return
+    texts = [line.text.strip(" \t,;") for line in lines[run.start : run.stop]]
+    is_grouped = np.array([bool(re.search(rf"[\s;]{AMBIGUOUS_NUMBER}$", text)) for text in texts])
+    is_whole = np.array([bool(re.search(r"[\s;][-+]?\d{1,3}$", text)) for text in texts])
+    if (is_grouped & is_small).any() and (is_grouped | is_whole | np.isnan(values)).all():
+        position = int(np.argmax(is_grouped & is_small))
+        value = re.split(r"[\s;]", texts[position])[-1]
+        raise InputError(
+            f"{value} in line {lines[run.start + position].number} may be about one or about a "
+            "thousand. Export the numbers without a thousands separator, or give "
+            + compose("{} if that is the decimal mark.", option("decimal", value[-4]))
+        )
+
+
 def _check_no_second_block(run: _Run, others: list[_Run], lines: list[_Line]) -> None:
     """Raise if another run covers the same range, as a dark or a second scan would."""
     grid = run.numbers[:, 0]
@@ -253,7 +289,7 @@ def _check_no_second_block(run: _Run, others: list[_Run], lines: list[_Line]) ->
 def _check_no_point_outside(run: _Run, lines: list[_Line]) -> None:
     """Raise if a line before or after the run continues its grid, and so was cut off from it."""
     grid = run.numbers[:, 0]
-    reach = 3 * np.abs(np.diff(grid)).max()
+    reach = _REACH * np.abs(np.diff(grid)).max()
     direction = np.sign(grid[-1] - grid[0])
     sides = [
         (lines[: run.start][::-1], grid[0], -direction),
