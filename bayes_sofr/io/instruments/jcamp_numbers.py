@@ -169,7 +169,7 @@ def _plain_tokens(text: str) -> list[str]:
 
 def _compressed_tokens(line: str) -> list[tuple[_TokenRole, str]]:
     """Return the role of each number in a compressed line, and the number as plain text."""
-    tokens = []
+    tokens: list[tuple[_TokenRole, str]] = []
     for letter, digits, plain in _TOKEN.findall(line):
         role, leading = _MEANING_BY_LETTER[letter] if letter else ("value", plain)
         tokens.append((role, leading + digits))
