@@ -149,6 +149,8 @@ def _convert_entry(value: object, name: str) -> DataEntry:
         return _convert_fdatagrid(value, name)
     if isinstance(value, Iterator | ValuesView):
         value = list(value)
+    if hasattr(value, "toarray"):  # one of SciPy's sparse arrays
+        value = value.toarray()
     if isinstance(value, np.ndarray):
         value = _checked_array(value, name)
     try:
@@ -158,7 +160,7 @@ def _convert_entry(value: object, name: str) -> DataEntry:
             f"The rows of {name!r} have different lengths. Pass such curves as "
             "bs.Curves.from_long(table), with a row of the table for each observation."
         ) from error
-    if dimensions > 1:
+    if dimensions > 1 or isinstance(value, pd.MultiIndex):
         raise InputError(
             f"{name!r} is a matrix. If its rows are curves, pass it as bs.Curves(values, grid); "
             "otherwise give each of its columns an entry of its own."

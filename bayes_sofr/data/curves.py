@@ -215,7 +215,10 @@ def as_floats(values: object, name: str) -> Array:
     if days is not None:
         return days.values
     try:
-        return np.asarray(values, dtype=float)
+        array = np.asarray(values)
+        if array.dtype.kind == "O":  # among numbers, NumPy's NaT would become -9.2e18
+            array = np.where(pd.isna(array), np.nan, array)
+        return np.asarray(array, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"Curves: {name} must hold numbers only, or dates written like 2021-03-01 ({error})."

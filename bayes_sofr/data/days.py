@@ -44,6 +44,8 @@ def _vector_as_days(times: Array) -> Days | None:
     """Convert a one-dimensional array to days, or return None unless it holds times."""
     if times.dtype in ("timedelta64[Y]", "timedelta64[M]"):
         times = times.astype("timedelta64[s]")  # at their average length, which pandas lacks
+    if times.dtype == np.dtype("timedelta64"):  # without a unit, as a bare NaT is
+        times = times.astype("timedelta64[D]")
     match pd.api.types.infer_dtype(times):
         case "timedelta" | "timedelta64":
             days = pd.to_timedelta(times) / pd.Timedelta(days=1)

@@ -97,12 +97,12 @@ def respelt_levels_warning(name: str, matches: Sequence[str]) -> Note:
 
 
 def spellings_of(word: str, levels: Sequence[Level]) -> list[Level]:
-    """Return the levels that are this word in any spelling, as "Dead" and "dead " are "dead".
+    """Return the levels that are this word in any spelling, as "Dead" and "dead." are "dead".
 
     Case tells genotypes apart, such as AA and Aa, and zeros tell codes apart, such as 1.1 and 1.10.
     """
     key = loose_key(word)
-    alike = [level for level in levels if loose_key(level) == key]
+    alike = [level for level in levels if loose_key(level) in (key, f"{key}.")]
     same = [level for level in alike if clean_text(str(level)) == word.strip()]
     is_code = not any(map(str.isalpha, word))
     is_genotype = bool(_GENOTYPE.fullmatch(word))

@@ -14,13 +14,17 @@ from bayes_sofr.data.labels import labels_of
 from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.values import timing
-from bayes_sofr.design.values.response_columns import check_response_columns, has_classes
+from bayes_sofr.design.values.response_columns import (
+    check_counts,
+    check_response_columns,
+    has_classes,
+)
 from bayes_sofr.design.values.row_naming import id_labels
 from bayes_sofr.errors import InputError, check_choice, unknown_name_error
 from bayes_sofr.families.base import Family
 from bayes_sofr.formula.expressions import columns_of
 from bayes_sofr.formula.parser import Formula, parse_formula
-from bayes_sofr.formula.words import absent_word_warnings, respelt_word_warnings
+from bayes_sofr.formula.words import absent_word_warnings, near_word_warnings, respelt_word_warnings
 from bayes_sofr.terms.recipes.linear import INTERCEPT
 from bayes_sofr.terms.recipes.recipe import Input, Recipe, TermSpec
 
@@ -208,6 +212,7 @@ class Specification:
             table = replace(table, labels=id_labels(source))
         if training or outcome:
             check_response_columns(self.response, self.censoring, self.family, table)
+        check_counts(self.known.values(), table)
         return self._with_word_warnings(table, training)
 
     def _open_ended_columns(self) -> set[str]:
@@ -226,6 +231,7 @@ class Specification:
         notes = respelt_word_warnings(expressions, table)
         if training:
             notes += absent_word_warnings(expressions, table)
+            notes += near_word_warnings(expressions, table)
         return replace(table, warnings=(*table.warnings, *notes))
 
 

@@ -227,7 +227,7 @@ def durations_in_days(points: Points, block: Block, table: Table) -> Points | Ar
 def curve_points_in_days(at: EffectPoints, block: Block, table: Table) -> EffectPoints:
     """Return `at` with durations as days, whether it has one axis's points or those by axis."""
     if isinstance(at, pd.DataFrame):
-        return at.assign(s=durations_in_days(at["s"], block, table)) if "s" in at else at
+        return at.apply(lambda points: durations_in_days(points, block, table))
     if isinstance(at, Mapping):
         return {axis: durations_in_days(points, block, table) for axis, points in at.items()}
     return durations_in_days(at, block, table)

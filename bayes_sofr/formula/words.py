@@ -1,16 +1,29 @@
 """Warnings about comparisons of a column with a word, such as `status == "dead"`."""
 
 import ast
+import difflib
+import re
 from collections.abc import Iterable
 
+import numpy as np
+
 from bayes_sofr.base.notes import Note
-from bayes_sofr.data.levels import respelt_levels_warning, spellings_of
+from bayes_sofr.data.levels import loose_key, respelt_levels_warning, spellings_of
 from bayes_sofr.data.table import Table
 from bayes_sofr.data.values import as_factor
-from bayes_sofr.errors import InputWarning, listing
+from bayes_sofr.errors import InputWarning, listing, name_rows
 from bayes_sofr.formula.syntax import parse
 
 _MAX_LEVELS_LISTED = 12
+# A level may be a slip of the pen if it is in no more than this many rows, or this share of them.
+_MAX_SLIPS = 2
+_MAX_SHARE_OF_SLIPS = 0.02
+# Shorter words, such as A and A+, differ by little on purpose.
+_MIN_LETTERS = 3
+# By difflib's ratio, which this is for two swapped letters among four.
+_MIN_LIKENESS = 0.75
+# A terminal's colour codes, and HTML's tags and entities.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?\w+>|&\w+;")
 
 
 def respelt_word_warnings(expressions: Iterable[str], table: Table) -> list[Note]:
@@ -47,6 +60,43 @@ def absent_word_warnings(expressions: Iterable[str], table: Table) -> list[Note]
                 )
             )
     return notes
+
+
+def near_word_warnings(expressions: Iterable[str], table: Table) -> list[Note]:
+    """Return a warning for each word in the expressions that a few rows almost have."""
+    notes = []
+    for name, word in _compared_words(expressions, table):
+        column = as_factor(table.columns[name])
+        counts = np.bincount(column.codes[column.codes >= 0], minlength=len(column.levels))
+        is_rare = (counts > 0) & (counts <= max(_MAX_SLIPS, _MAX_SHARE_OF_SLIPS * len(column)))
+        rare = [column.levels[code] for code in np.flatnonzero(is_rare)]
+        counted = spellings_of(word, rare)
+        near = [level for level in rare if level not in counted and _is_near(str(level), word)]
+        if near:
+            rows = name_rows(table.row_names[column.codes_among(near) >= 0])
+            notes.append(
+                Note(
+                    "near-word",
+                    "{name} has {levels} in {rows}, which does not count as {word!r}.",
+                    {"name": name, "levels": listing(map(repr, near)), "rows": rows, "word": word},
+                    "If that word is meant, correct those cells.",
+                    InputWarning,
+                )
+            )
+    return notes
+
+
+def _is_near(text: str, word: str) -> bool:
+    """Return whether a text is a plain word with a typing error, or with markup or a remark."""
+    is_plain = word.isalpha() and (word[1:].islower() or word.isupper())
+    if not is_plain or len(word) < _MIN_LETTERS:
+        return False
+    key = loose_key(word)
+    first = next(iter(re.findall(r"[^\W_]+", loose_key(_MARKUP.sub(" ", text)))), "")
+    # A prefix turns a word's meaning, as in "female", and capitals are codes, as in "III".
+    may_be_typo = not word.isupper() and first[:1] == key[0] and abs(len(first) - len(key)) <= 1
+    likeness = difflib.SequenceMatcher(None, first, key).ratio()
+    return first == key or (may_be_typo and first.isalpha() and likeness >= _MIN_LIKENESS)
 
 
 def _compared_words(expressions: Iterable[str], table: Table) -> list[tuple[str, str]]:

@@ -62,6 +62,11 @@ def test_a_missing_time_is_missing(times):
     assert_array_equal(bs.Curves.from_long(long.dropna()).values[0], X[0, DAYS != 2])
 
 
+def test_nat_among_numbers_is_a_gap():
+    curves = bs.Curves([[1.5, np.datetime64("NaT", "ns"), pd.NaT]], [1, 2, 3])
+    assert_array_equal(curves.values, [[1.5, np.nan, np.nan]])
+
+
 def test_a_grid_of_dates_with_two_readings_is_refused():
     assert "like 2021-03-01" in refusal(bs.Curves, X, DATES.strftime("%d/%m/%Y"))
     assert_array_equal(bs.Curves(X, DATES.strftime("%Y-%m-%d")).grid, MARCH_FIRST + DAYS)

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
@@ -40,6 +41,7 @@ def with_cell(data, column, value):
         RECORDS,
         RECORDS.astype([("y", ">f8"), ("z", ">f8")]),
         pa.table({"y": Y, "z": Z}),
+        {"y": sparse.coo_array(Y), "z": Z},
         {"y": Y.astype(">f8"), "z": Z.astype(np.longdouble), "id": np.arange(N, dtype=">i4")},
         {"y": iter(Y), "z": dict(enumerate(Z)).values(), "id": np.ones(N, np.float16)},
     ],
@@ -57,6 +59,12 @@ def test_a_record_array_within_the_data_is_to_be_split():
     for data in ({"both": RECORDS}, xr.Dataset({"both": ("row", np.array(RECORDS))})):
         assert "{'y': both['y'], ...}" in refusal(bs.Model, "both ~ 1", data)
     assert slope("y ~ z", {"y": RECORDS["y"], "z": RECORDS["z"]}) == TWO
+
+
+def test_pairs_are_to_be_split_and_are_no_classes():
+    pairs = pd.MultiIndex.from_arrays([Y, Z])
+    for column in (pairs, pd.Series(list(pairs))):
+        assert "of its own" in refusal(bs.Model, "both ~ 1", {"both": column})
 
 
 def test_a_matrix_or_rows_of_unequal_length_become_curves():

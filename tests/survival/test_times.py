@@ -57,6 +57,10 @@ def test_a_date_may_be_a_response_whose_origin_does_not_matter():
     assert_array_equal(response_of("end ~ z", DATA).y, (END - pd.Timestamp(0)).days)
 
 
+def test_a_date_is_no_number_of_trials():
+    assert "not counts" in refusal(bs.Model, "days | trials(end) ~ z", DATA, "binomial")
+
+
 def test_dates_that_are_written_as_numbers_are_not_subtracted():
     numbered = DATA.assign(end=END.strftime("%Y%m%d").astype(int))
     assert "2021-03-01" in refusal(bs.Model, "end - start | event(died) ~ z", numbered, "cox")
@@ -215,7 +219,7 @@ def test_the_remedies_for_wrong_intervals_give_their_bounds():
 
 @pytest.mark.parametrize("left", ["event(status == 'dead')", "cens(status != 'DEAD')"])
 def test_every_spelling_of_the_event_counts(left):
-    status = np.where(DIED, RNG.choice(["dead", "Dead", "dead ", "\xa0DEAD"], N), "alive")
+    status = np.where(DIED, RNG.choice(["dead", "Dead", "dead ", "dead.", "\xa0DEAD"], N), "alive")
     with pytest.warns(bs.InputWarning, match="'Dead' as.*spell them alike") as caught:
         assert_array_equal(events(f"days | {left}", DATA.assign(status=status)), DIED)
     assert len(caught) == 1
@@ -241,6 +245,25 @@ def test_a_word_that_no_row_has_is_pointed_out():
         events("days | event(status != 'alive')", data)
     assert_array_equal(events("days | event(status != 'living')", data), DIED)
     assert events("days | event(status != 'living')", data[DIED]).all()
+
+
+@pytest.mark.parametrize("slip", ["daed", "**dead**", "<b>Dead</b>", "dead (in May)"])
+def test_a_row_that_almost_has_the_word_is_named(slip):
+    data = DATA.assign(status=np.where(DIED, "dead", "alive"))
+    row = np.argmax(DIED)
+    data.loc[row, "status"] = slip
+    with pytest.warns(bs.InputWarning, match=f"in row {row}, which does not count as 'dead'"):
+        events("days | event(status == 'dead')", data)
+    assert_array_equal(events("days | event(status == 'dead')", data.replace(slip, "dead")), DIED)
+
+
+@pytest.mark.parametrize(
+    ("word", "other"),
+    [("dead", "not dead"), ("male", "female"), ("III", "II"), ("armA", "armB"), ("A", "A+")],
+)
+def test_a_rare_state_of_its_own_gives_no_warning(word, other):
+    data = DATA.assign(status=[other, *[word] * (N - 1)])
+    assert events(f"days | event(status == '{word}')", data).sum() == N - 1
 
 
 def test_the_remedies_for_other_marks_give_the_events():

@@ -4,7 +4,7 @@ These checks run as the user's data are read, and so never on the table of a sav
 """
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -26,6 +26,9 @@ from bayes_sofr.formula.expressions import columns_of, numbers_of, numeric_colum
 from bayes_sofr.formula.syntax import parse
 from bayes_sofr.formula.time_scales import is_transformed, time_scales
 from bayes_sofr.terms.names import quote_name
+
+# More distinct texts than this are no classes, unless they recur.
+_MAX_PLAUSIBLE_CLASSES = 10
 
 
 def has_classes(family: Family) -> bool:
@@ -51,6 +54,14 @@ def check_response_columns(
         _refuse_dates(response, bool(censoring) or family.support == "time", family, table)
     if len(ends) == 2:
         _check_one_scale(response, censoring[1], censoring[2], table)
+
+
+def check_counts(expressions: Iterable[str], table: Table) -> None:
+    """Raise if a number of trials, or the like, is a date."""
+    for expression in expressions:
+        date = _date_column(expression, table)
+        if date is not None:
+            raise InputError(f"The column {date!r} holds dates, and not counts. Name another.")
 
 
 def _refuse_text(name: str, response: str, is_censored: bool, family: Family, table: Table) -> None:
@@ -87,7 +98,9 @@ def _refuse_text_in_upper_ends(upper: str, table: Table) -> None:
 def _classes_error(name: str, column: Factor, family: Family) -> InputError:
     """Return the error for a response of words under a family for numbers."""
     levels = column.present_levels()
-    if len(set(map(loose_key, levels))) <= 2:
+    if len(levels) > _MAX_PLAUSIBLE_CLASSES and 2 * len(levels) > len(column):
+        remedy = "Give each row one number; an event or an upper end goes in a column of its own."
+    elif len(set(map(loose_key, levels))) <= 2:
         remedy = compose("For two classes, use {}.", argument("family", "bernoulli"))
     else:
         remedy = compose(
@@ -96,7 +109,7 @@ def _classes_error(name: str, column: Factor, family: Family) -> InputError:
             argument("family", "ordered"),
         )
     return InputError(
-        f"The family {family.name} needs numbers, but the response {name!r} has the words "
+        f"The family {family.name} needs numbers, but the response {name!r} has the text "
         f"{listing(map(repr, levels))}. " + remedy
     )
 
