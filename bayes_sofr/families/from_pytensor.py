@@ -8,6 +8,7 @@ from operator import add, mul
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import special
 
 from bayes_sofr.families.compiled.graph import TRACED as M
 from bayes_sofr.families.compiled.graph import Node, Traced, UntraceableError, where
@@ -23,6 +24,11 @@ def _power(base: Traced, exponent: Traced) -> Traced:
     return where(M.equal(base, 0), M.equal(exponent, 0), M.exp(exponent * M.log(base)))
 
 
+def _log1mexp(x: Traced) -> Traced:
+    """Return log(1 - exp(x)), accurately both near zero and far below it (Maechler 2012)."""
+    return where(x < -np.log(2), M.log1p(-M.exp(x)), M.log(-M.expm1(x)))
+
+
 # PyTensor's elementwise operations, by the name of their class. True is 1 and false is 0.
 _OPERATIONS: dict[str, Callable[..., Traced]] = {
     "AND": mul,
@@ -33,8 +39,9 @@ _OPERATIONS: dict[str, Callable[..., Traced]] = {
     "Clip": lambda x, low, high: M.minimum(M.maximum(x, low), high),
     "Cosh": M.cosh,
     "EQ": M.equal,
-    "Erf": lambda x: 1 - M.erfc(x),
+    "Erf": special.erf,
     "Erfc": M.erfc,
+    "Erfcx": special.erfcx,
     "Exp": M.exp,
     "Expm1": M.expm1,
     "GE": lambda a, b: a >= b,
@@ -44,7 +51,7 @@ _OPERATIONS: dict[str, Callable[..., Traced]] = {
     "LE": lambda a, b: a <= b,
     "LT": lambda a, b: a < b,
     "Log": M.log,
-    "Log1mexp": lambda x: M.log(-M.expm1(x)),
+    "Log1mexp": _log1mexp,
     "Log1p": M.log1p,
     "Maximum": M.maximum,
     "Minimum": M.minimum,

@@ -15,6 +15,8 @@ from bayes_sofr.families.support import SupportName
 
 # A density that is this far below its neighbour on the log scale counts as having underflowed.
 _MAX_LOG_DROP = 600
+# Below this, rounding leaves 1 - cdf fewer than five digits.
+_MIN_COMPLEMENT = 1e-10
 
 
 class SupportTransform(NamedTuple):
@@ -86,10 +88,17 @@ def log_tail_by_quadrature(
 def _log_tail_by_summation(
     m: Backend, log_density: UnaryFunction, y: Array, side: TailSide
 ) -> Operand:
-    """Return a count's log tail probability, by adding the probabilities of 0, 1, ..., y."""
+    """Return a count's log tail probability, by adding the probabilities of 0, 1, ..., y.
+
+    Far in the upper tail it adds those above y instead. A tail that has fallen so far by y falls
+    by another five digits within half that distance, unless it is heavier than geometric.
+    """
 
     def term(count: Array) -> Operand:
         return m.exp(log_density(np.minimum(count, y))) * (count <= y)
 
     cdf = m.total(term, np.arange(y.max() + 1))
-    return floored_log(m, 1 - cdf if side == ABOVE else cdf)
+    if side != ABOVE:
+        return floored_log(m, cdf)
+    beyond = m.total(lambda step: m.exp(log_density(y + step)), np.arange(1, y.max() // 2 + 9))
+    return floored_log(m, m.where(1 - cdf > _MIN_COMPLEMENT, 1 - cdf, beyond))

@@ -176,7 +176,7 @@ class UserFamily(Family):
 
         parameters = {name: pt.dvector(name) for name in self.parameters}
         try:
-            graph = self._density.graph(pt.dvector("y"), parameters)
+            graph = self._density.written_graph(pt.dvector("y"), parameters)
         except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
             raise InputError(
                 f"The family {self.name} could not be evaluated with the parameters "

@@ -37,11 +37,28 @@ class UserDensity(NamedTuple):
         return getattr(self.function, "dist", self.function)(**parameters)
 
     def graph(self, y: Any, parameters: Mapping[str, object]) -> "TensorVariable":
-        """Return the log-density at y, an array or a variable, as a PyTensor expression."""
+        """Return the log-density at y, an array or a variable, in its stable PyTensor form."""
+        import pytensor.tensor as pt
+        from pytensor.graph import graph_replace
+
+        from bayes_sofr.families.stable_forms import stabilised
+
+        given = {name: pt.as_tensor(value) for name, value in {"y": y, **parameters}.items()}
+        # Placeholders keep the rewriting out of a PyMC model that the arguments belong to.
+        placeholders = {name: value.type(name) for name, value in given.items()}
+        arguments = {name: placeholders[name] for name in parameters}
+        stable = stabilised(self.written_graph(placeholders["y"], arguments))
+        replacements = {placeholders[name]: value for name, value in given.items()}
+        return graph_replace(stable, replacements, strict=False)
+
+    def written_graph(
+        self, y: "TensorVariable", parameters: Mapping[str, object]
+    ) -> "TensorVariable":
+        """Return the log-density at y as the user, or PyMC, wrote it."""
         import pytensor.tensor as pt
 
         if not self.is_distribution:
-            return self.function(pt.as_tensor(y), **parameters)
+            return self.function(y, **parameters)
         import pymc as pm
 
         variable = self.random_variable(parameters)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
+import numpy as np
+
 from bayes_sofr.families.backends import SLOPES
 from bayes_sofr.families.compiled.graph import Graph, GraphValue, Node, Traced, call, where
 
@@ -13,6 +15,8 @@ _PARTIALS: dict[str, tuple[Callable[..., Traced], ...]] = {
     "divide": (lambda a, b, f: 1 / b, lambda a, b, f: -f * (1 / b)),
     "negative": (lambda a, f: -1.0,),
     "stirling_error": (lambda x, f: call("stirling_slope", x),),
+    "erf": (lambda x, f: 2 / np.sqrt(np.pi) * call("exp", -x * x),),
+    "erfcx": (lambda x, f: 2 * x * f - 2 / np.sqrt(np.pi),),
     **SLOPES,
 }
 _ZERO_DERIVATIVE = ("input", "column", "constant", "equal", "less", "less_equal")
