@@ -13,7 +13,7 @@ from bayes_sofr.base.types import Data, FilePath, GroupLabels
 from bayes_sofr.design.resampling.row_groups import read_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.diagnostics.novelty import novelty_table, warn_of_novel_curves
-from bayes_sofr.engines.pymc.pymc_model import row_labels
+from bayes_sofr.engines.pymc.row_coordinates import storable_labels
 from bayes_sofr.errors import InputError, check_share
 from bayes_sofr.prediction.distribution import Columns, class_labels
 from bayes_sofr.prediction.posterior import PosteriorPredictive
@@ -195,7 +195,8 @@ class Facade:
         -------
         xarray.Dataset
             The draws of the response, by `draw` and `row`. A fit also gives those of each
-            distribution parameter.
+            distribution parameter. So that netCDF can store the rows' labels, times are in UTC and
+            a period is its start. Labels that repeat or have several levels become positions.
 
         Warns
         -----
@@ -227,7 +228,8 @@ class Facade:
         draws[response_name] = class_labels(family, response) if labels else response
         row_dim = "row_index" if response_name == "row" else "row"
         variables = {key: (("draw", row_dim), values) for key, values in draws.items()}
-        return xr.Dataset(variables, {row_dim: row_labels(prediction.index)})
+        rows = storable_labels(prediction.index, keeps_numbers=True)
+        return xr.Dataset(variables, {row_dim: rows})
 
     def predict_survival(
         self,

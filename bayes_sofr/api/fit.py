@@ -20,6 +20,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
 from bayes_sofr.engines.interface import Method
+from bayes_sofr.engines.pymc.provenance import has_other_likelihood
 from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.refitted_loo import refitted_loo
 from bayes_sofr.fitting.result import Result
@@ -238,7 +239,8 @@ class Fit(FitEffects, FitPlots):
         Raises
         ------
         InputError
-            If the fit is boosted. Use `bs.cross_validate` for it.
+            If the fit is boosted: use `bs.cross_validate` for it. Also if its draws are of another
+            likelihood; see `Model.from_idata`.
 
         Warns
         -----
@@ -288,6 +290,8 @@ class Fit(FitEffects, FitPlots):
         """
         from bayes_sofr.report.pages import write_fit_report
 
+        if has_other_likelihood(self._estimate):  # the page would describe and judge ours
+            self._result.engine.require("LOO")
         write_fit_report(self._result, path, self._latest_refitted_loo)
 
 

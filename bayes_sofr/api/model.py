@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Protocol
 
+import numpy as np
 import pandas as pd
 
 from bayes_sofr.api.fit import Fit
@@ -22,7 +23,8 @@ from bayes_sofr.engines.gaussian.backfit import BackfitAlgorithm
 from bayes_sofr.engines.interface import Method, SamplingSettings, Settings
 from bayes_sofr.engines.nuts.nuts_engine import estimate_from_draws, find_whitening
 from bayes_sofr.engines.pymc import pymc_model
-from bayes_sofr.engines.pymc.read_posterior import read_draws
+from bayes_sofr.engines.pymc.provenance import provenance_notes
+from bayes_sofr.engines.pymc.read_posterior import posterior_samples, read_draws
 from bayes_sofr.engines.registry import engine_named, settings_for
 from bayes_sofr.errors import InputError, check_choice, check_count
 from bayes_sofr.families.base import Family
@@ -321,7 +323,8 @@ class Model:
         Parameters
         ----------
         idata : xarray.DataTree or InferenceData
-            What `pm.sample` returned, with all the model's variables in its `posterior`.
+            What `pm.sample` returned, with all the model's variables in its `posterior`. The draws
+            may have been selected, thinned or stacked.
 
         Returns
         -------
@@ -331,12 +334,15 @@ class Model:
         Raises
         ------
         InputError
-            If the posterior lacks one of the model's variables.
+            If the posterior lacks one of the model's variables, or is of another response or other
+            data.
 
         Warns
         -----
         FitWarning
-            If the draws may be unreliable, as when the chains disagree.
+            If the draws may be unreliable, as when the chains disagree. Also if they are of another
+            likelihood, as after `likelihood=False`. The fit then has no LOO, held-out scores, AIC
+            or report.
 
         Examples
         --------
@@ -355,9 +361,14 @@ class Model:
         >>> thinned.effect_draws("z").size
         2000
         """
+        design = self._design
         with one_blas_thread():
-            estimate = estimate_from_draws(self._design, *read_draws(self._design, idata))
-        estimate = replace(estimate, notes=(*self._design.notes, *estimate.notes))
+            posterior = posterior_samples(design, idata)
+            chains = read_draws(design, idata, posterior)
+            draws = np.concatenate(chains.draws)
+            notes = provenance_notes(design, idata, posterior, draws, self.to_pymc)
+            estimate = estimate_from_draws(design, *chains)
+        estimate = replace(estimate, notes=(*design.notes, *notes, *estimate.notes))
         result = check_and_warn(result_from(self._prepared, estimate))
         return Fit(self, result.estimate)
 

@@ -21,6 +21,7 @@ from bayes_sofr.diagnostics.replicates import replicate_groups, replicates_warni
 from bayes_sofr.effects.term_effects import EffectPoints, effect_table
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.interface import Engine
+from bayes_sofr.engines.pymc.provenance import has_other_likelihood, without_scores
 from bayes_sofr.engines.pymc.pymc_model import response_name
 from bayes_sofr.engines.registry import ENGINES
 from bayes_sofr.families.base import Family
@@ -56,8 +57,9 @@ class Result(Predictor):
 
     @property
     def engine(self) -> Engine:
-        """The engine that fitted the model."""
-        return ENGINES[self.estimate.method]
+        """The engine that fitted the model, with what this fit can be asked for."""
+        engine = ENGINES[self.estimate.method]
+        return without_scores(engine) if has_other_likelihood(self.estimate) else engine
 
     @property
     def index(self) -> pd.Index:

@@ -15,7 +15,10 @@ from bayes_sofr.engines.estimate import Details, Estimate
 from bayes_sofr.engines.nuts.convergence import ChainDetails
 from bayes_sofr.engines.priors import prior_draws
 from bayes_sofr.engines.pymc import compatibility
-from bayes_sofr.engines.pymc.pymc_model import response_name, row_dim, storable_labels
+from bayes_sofr.engines.pymc.checksums import checksums
+from bayes_sofr.engines.pymc.provenance import has_other_likelihood
+from bayes_sofr.engines.pymc.pymc_model import response_name, row_dim
+from bayes_sofr.engines.pymc.row_coordinates import storable_labels
 from bayes_sofr.engines.pymc.variables import has_random_sd, sd_variable, variable_draws
 from bayes_sofr.engines.registry import ENGINES
 from bayes_sofr.errors import listing
@@ -37,7 +40,8 @@ def build_idata(design: Design, estimate: Estimate, index: pd.Index) -> ArvizCon
     """Return a fit's posterior, data, log-likelihood, log prior and replicates for ArviZ.
 
     `index` labels the design's rows. The large groups are computed when they are first read. ArviZ
-    knows no weights, so further copies of weighted rows follow the rows themselves.
+    knows no weights, so further copies of weighted rows follow the rows themselves. Draws of
+    another likelihood get no log-likelihood, since ours would mislead ArviZ's LOO.
     """
     import xarray as xr
 
@@ -45,6 +49,8 @@ def build_idata(design: Design, estimate: Estimate, index: pd.Index) -> ArvizCon
 
     draw_sizes = {"chain": estimate.chains, "draw": len(estimate.draws) // estimate.chains}
     posterior = _draws_dataset(design, estimate)
+    has_likelihood = not has_other_likelihood(estimate)
+    posterior.attrs |= checksums(design, has_likelihood)
     design, observed = _observed_data(design, index, len(estimate.draws))
     name = response_name(design)
     draw_coords = {dim: posterior[dim] for dim in draw_sizes}
@@ -58,6 +64,8 @@ def build_idata(design: Design, estimate: Estimate, index: pd.Index) -> ArvizCon
         "log_likelihood": xr.Dataset({name: log_likelihood}, coords),
         "observed_data": observed,
     }
+    if not has_likelihood:
+        del groups["log_likelihood"]
     if isinstance(estimate.details, ChainDetails) and (statistics := estimate.details.sample_stats):
         by_draw = {key: (tuple(draw_sizes), values) for key, values in statistics.items()}
         groups["sample_stats"] = xr.Dataset(by_draw, draw_coords)

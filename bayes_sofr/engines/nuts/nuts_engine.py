@@ -69,7 +69,7 @@ def estimate_from_draws(
     """Return the estimate that another sampler's draws give. The arrays are as in `ChainDraws`."""
     prior = joint_prior(design.layout)
     coefficients = draws.mean(axis=(0, 1))
-    log_sd = np.median(log_sd_draws, axis=(0, 1))
+    log_sd = np.median(np.concatenate(log_sd_draws), axis=0)
     mode = None
     if is_wide(design, prior):
         log_sigma = coefficients[-1]

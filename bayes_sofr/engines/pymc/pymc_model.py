@@ -3,7 +3,7 @@
 PyMC and PyTensor take seconds to load, so they are imported where they are used.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, cast
 
@@ -14,6 +14,8 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.engines.nuts.transport import Transport
 from bayes_sofr.engines.pymc import compatibility
+from bayes_sofr.engines.pymc.checksums import checksums
+from bayes_sofr.engines.pymc.row_coordinates import storable_labels
 from bayes_sofr.engines.pymc.variables import (
     Variable,
     coefficient_variable,
@@ -29,6 +31,9 @@ from bayes_sofr.terms.penalties import Penalties
 if TYPE_CHECKING:
     import pymc
     from pytensor.tensor import TensorVariable
+
+# The variable in which the sampler moves in the whitened form.
+WHITENED = "whitened"
 
 
 def response_name(design: Design, taken: tuple[str, ...] = ("chain", "draw")) -> str:
@@ -46,24 +51,9 @@ def row_dim(design: Design) -> str:
     return "row" if response_name(design) != "row" else "row_index"
 
 
-def row_labels(index: pd.Index) -> Array:
-    """Return the rows' labels, or their positions if the labels cannot serve as coordinates."""
-    is_usable = index.nlevels == 1 and index.is_unique and index.dtype.kind in "iufOM"
-    return index.to_numpy() if is_usable else np.arange(len(index))
-
-
-def storable_labels(index: pd.Index) -> Array:
-    """Return `row_labels` in a type that netCDF can store.
-
-    Times are in UTC, a period becomes its start, and other objects become text.
-    """
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.inferred_type in ("date", "datetime") or getattr(index, "tz", None) is not None:
-        index = pd.to_datetime(index, utc=True).tz_convert(None)
-    elif index.nlevels == 1 and index.dtype.kind == "O":
-        index = pd.Index([str(label) for label in index], dtype=object)
-    return row_labels(index)
+def predictor_name(parameter: str) -> str:
+    """Return the name of the variable that holds a parameter's linear predictor."""
+    return f"eta_{parameter}".replace("/", "_over_")
 
 
 def build(
@@ -84,12 +74,40 @@ def build(
         for parameter in design.family.parameters:
             predictor = _predictor(design, parameter, by_block)
             if transport is not None or not likelihood:
-                name = f"eta_{parameter}".replace("/", "_over_")
+                name = predictor_name(parameter)
                 predictor = pm.Deterministic(name, predictor, dims=row_dim(design))
             predictors.append(predictor)
         if likelihood:
             _add_likelihood(design, design.family.from_predictors(symbolic(), predictors))
+        for name, values in checksums(design, likelihood).items():
+            pm.Data(name, values)
     return model
+
+
+def log_posterior(model: "pymc.Model", draws: Mapping[str, Array]) -> Array | None:
+    """Return the log-density that a sampler records for each draw, which is on the first axes.
+
+    Return None if `draws` lacks one of the model's free variables.
+    """
+    from pytensor.graph import graph_replace
+
+    if any(variable.name not in draws for variable in model.free_RVs):
+        return None
+    inputs = []
+    sampled_values = {}
+    for variable in model.free_RVs:
+        value = variable.type(variable.name)
+        inputs.append(value)
+        if (transform := model.rvs_to_transforms[variable]) is not None:
+            value = transform.forward(value, *variable.owner.inputs)
+        sampled_values[model.rvs_to_values[variable]] = value
+    graph = graph_replace(model.logp(), sampled_values, strict=False)
+    # For so few draws, compiling would take longer than it saves.
+    evaluate = _pymc().compile(
+        inputs, graph, mode="FAST_COMPILE", on_unused_input="ignore", allow_input_downcast=True
+    )
+    by_draw = zip(*(draws[value.name] for value in inputs), strict=True)
+    return np.array([evaluate(*map(np.asarray, draw)) for draw in by_draw])
 
 
 def _pymc() -> ModuleType:
@@ -163,7 +181,7 @@ def _add_whitened_coefficients(
         for block in layout.blocks
         if block.is_penalised
     }
-    z = pm.Normal("whitened", shape=layout.size)
+    z = pm.Normal(WHITENED, shape=layout.size)
     log_sd = pt.log(pt.concatenate(list(sds.values()))) if sds else None
     coordinates, potential = unwhiten(transport, z, log_sd)
     potential -= pm.logp(pm.Normal.dist(), z).sum()

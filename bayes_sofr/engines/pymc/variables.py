@@ -47,6 +47,12 @@ def coefficient_variable(block: Block) -> Variable:
     return Variable(block.name, f"{block.name}_{suffix}", labels if block.term.axes else None)
 
 
+def engine_coordinates(block: Block, coefficients: Array) -> Array:
+    """Return a term's basis coefficients, which are on the last axis, as the engines have them."""
+    transform = block.term.penalties.transform
+    return coefficients if transform is None else coefficients @ np.linalg.inv(transform).T
+
+
 def sd_variable(block: Block) -> Variable:
     """Return the variable of a term's prior sds, which is a scalar if it has one penalty."""
     names = list(block.term.penalties.names)
