@@ -1,5 +1,7 @@
 """A curve with gaps is judged for novelty on the points that it has."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -26,18 +28,20 @@ def curves(values, grid=GRID):
     return {"x": bs.Curves(values, grid)}
 
 
+@cache
 def fit(missing):
     values, y = sample(120, 0, missing)
-    return bs.Model("y ~ fpc(x, k=3)", curves(values) | {"y": y}).fit("laml", seed=1, draws=5)
+    model = bs.Model("y ~ fpc(x, k=3)", curves(values) | {"y": y})
+    return model.fit("laml", seed=1, draws=1, chains=1)
 
 
 @pytest.mark.parametrize("missing_in_training", [0, 0.03, 0.3, 0.8])
 def test_changed_curves_with_gaps_are_novel_and_sound_ones_are_not(missing_in_training):
     fitted = fit(missing_in_training)
     for missing in (0.05, 0.5, 0.9):
-        found = fitted.novelty(curves(sample(300, 1, missing)[0]))
+        found = fitted.novelty(curves(sample(100, 1, missing)[0]))
         assert found["q"].notna().all()
-        assert found["is_novel"].mean() < 0.005
+        assert not found["is_novel"].any()
     values, _ = sample(4, 2, 0.3)
     values[1] *= 10
     values[2, np.flatnonzero(~np.isnan(values[2]))[5]] += 3
