@@ -110,6 +110,7 @@ def test_transposed_channels_are_doubted_and_the_advice_reads_the_sample():
     ("first", "second"),
     [
         ("nm,A", "nm,%T"),
+        ("nm,Trans.", "nm,R_sample (0-1)"),
         ("nm,Abs", "Report\nWavelength,Value\nnm,T (%)"),
         ("nm,log(1/R)", "nm,Reflectance"),
         ("# nm, R", "# nm, F(R)"),

@@ -122,9 +122,10 @@ def test_two_numbers_off_the_grid_are_a_title_unless_the_user_says_otherwise():
     assert_holds(table, np.r_[20, GRID], np.r_[1, VALUES[0]])
 
 
-def test_two_blocks_are_refused():
+def test_two_blocks_are_refused_and_one_is_read():
     with pytest.raises(bs.InputError, match="starts in line 2 and another in line 23"):
         bs.read_table([stream("Dark", *ROWS, "Sample", *ROWS)])
+    assert_holds(both_ways("Sample", *ROWS), GRID, VALUES[0])
 
 
 def paired(*grids):

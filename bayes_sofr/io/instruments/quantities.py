@@ -18,7 +18,8 @@ _MILLI_ABSORBANCE = "thousandths of absorbance"
 
 # What may stand around a symbol such as T: a percent sign, or a unit without dimension.
 _SYMBOL = (
-    r"^[(\[]?(?:% ?|percent |pct )?(?:{})[ /(\[]*(?:%|percent|pct|fraction|a\.?u\.?|-)?[)\]]?$"
+    r"^[(\[]?(?:% ?|percent |pct |sample )?(?:{})\.?(?: sample)?"
+    r"[ /(\[]*(?:%|percent|pct|fraction|0 ?- ?1|a\.?u\.?|-)?[)\]]?$"
 )
 # The first pattern that matches decides, so log(1/R) and F(R) come before reflectance.
 _SPELLINGS = {
@@ -55,6 +56,7 @@ _NEUTRAL_WORD = re.compile(
     r"[a-z]|\d+|spe[ck]tr\w+|scan|signal|channel|ch|single|beam|raw|data|value|level|current|light"
     r"|mean|average|avg|measurement|frame|detector|energy|power|dev|of|the|in|arb|arbitrary|units?"
     r"|au|adu|mv|counts?|cts|cps|intens\w*|abs|absorbance|reflectance|transmi\w+|panel|standard"
+    r"|offset"
 )
 # Ocean Optics heads its columns with these letters, so its R is no reflectance.
 _CHANNEL_BY_LETTER = {"d": "dark", "r": "reference", "s": "sample", "p": "processed"}
