@@ -112,7 +112,9 @@ def _warn_of_blocks(blocks: list[JcampBlock], fate: str, example: JcampBlock) ->
             "The blocks {titles} may hold a dark, a lamp or a reference, and were {fate}.",
             {"titles": listing(dict.fromkeys(repr(x.title) for x in blocks)), "fate": fate},
             compose(
-                "To read a block by its title, give {}.", option("value_column", example.title)
+                "If {} is the sample, give {}.",
+                repr(example.title),
+                option("value_column", example.title),
             ),
             InputWarning,
         )
