@@ -176,5 +176,5 @@ def _only_covariates_recur(
     rounded_responses = np.round(training[:, is_response] / 2)
     shares = _DistinctRows.of(rounded_responses).counts / len(training)
     # Responses agree more often at the same covariates than between any two rows.
-    agreement_by_chance = min(0.95, 3 * np.sqrt(shares @ shares))
+    agreement_by_chance = min(0.95, 3 * float(np.sqrt(shares @ shares)))
     return bool(is_match.sum() < agreement_by_chance * recurring_count)
