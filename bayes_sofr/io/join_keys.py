@@ -14,7 +14,7 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message, compose
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.sources import Source
-from bayes_sofr.data.spellings import is_number
+from bayes_sofr.data.spellings import is_number, rough_number
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.id_cells import MAX_ID_POSITION, ROW_NAMES, WRITTEN_CELLS, names_ids
 from bayes_sofr.io.id_matching import SPREADSHEET_DIGITS, IdColumn, as_number, match_ids
@@ -193,6 +193,9 @@ def _is_plausible(key: JoinKey, data: pd.DataFrame) -> bool:
     name = key.data.name
     if name in (SAMPLE_COLUMN, ROW_NAMES) or data[name].dtype.kind not in "fiub":
         return True
+    # The reader makes no index of row names such as 3.1, and leaves them as an unnamed column.
+    if name == "Unnamed: 0" and _is_fractional(data[name]):
+        return True
     return str(name).lower() == str(key.reference.name).lower()
 
 
@@ -200,8 +203,8 @@ def _evidence_of(ids: IdColumn) -> _Evidence:
     """Return how strongly a column looks like ids. Unlike numbers, words match by no chance."""
     if 2 * sum(map(is_number, ids.distinct)) < len(ids.distinct):
         return _Evidence.IDS
-    numbers = pd.to_numeric(ids.texts[ids.texts != ""], errors="coerce").to_numpy(float)
-    counts_rows = bool((np.diff(numbers) == 1).all())
+    numbers = np.array([rough_number(text) for text in ids.texts if text], dtype=float)
+    counts_rows = np.array_equal(numbers[1:], numbers[:-1] + 1)
     if names_ids(str(ids.name)):
         return _Evidence.RUNNING_NUMBER_NAMED_AS_IDS if counts_rows else _Evidence.IDS
     if counts_rows or _RUNNING_NUMBER_NAME.fullmatch(str(ids.name)):

@@ -133,6 +133,13 @@ def test_stored_numbers_and_dates_match_where_they_have_one_meaning(scans, form)
     assert_right_fat(bs.read_table(scans(["2024-03-01", "20240103"]), reference=dates))
 
 
+@pytest.mark.parametrize("ids", [["3.1", "3.10", "3.2"], ["3.1", "3.3", "3.2"]])
+def test_ids_in_the_header_of_a_transposed_table_are_matched(ids):
+    text = f"nm,{','.join(ids)}\n900,1,2,3\n902,2,3,1\n904,1,1,1\n906,5,4,3\n"
+    sheet = saved(laboratory(ids))
+    assert_right_fat(bs.read_table(io.StringIO(text), transpose=True, reference=sheet))
+
+
 def test_formatted_numbers_match_plain_ones(scans):
     assert_right_fat(bs.read_table(scans([7, 8]), reference=saved(laboratory(["7.00", "8.00"]))))
     german = io.StringIO("id;fat\n3,1;0,25\n3,10;1,25\n")
