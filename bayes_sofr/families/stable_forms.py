@@ -14,7 +14,7 @@ This module imports PyTensor, so it is itself imported late.
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add, mul
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -182,7 +182,7 @@ def _as_sigmoid(numerator: Expression, denominator: TensorVariable) -> TensorVar
     match _as_shifted(denominator):
         case 1.0, _Multiple(1.0, power) if _operation(power)[0] == "Exp":
             (x,) = power.owner.inputs
-            if _operation(numerator)[0] == "Exp" and equal_computations([numerator], [power]):
+            if isinstance(numerator, TensorVariable) and equal_computations([numerator], [power]):
                 return pt.sigmoid(x)
             return numerator * pt.sigmoid(-x)
     return None
@@ -294,6 +294,11 @@ def _plain(x: _Scaled) -> Expression:
     return x.factor * pt.exp(x.exponent) if x.has_exponent else x.factor
 
 
+def _scaled_erfc(x: TensorVariable) -> _Scaled:
+    """Return erfc(x), which is twice the normal cdf at -sqrt(2) x."""
+    return _Scaled(2.0, cast(TensorVariable, symbolic().log_ndtr(-np.sqrt(2) * x)))
+
+
 def _scaled_softplus(x: TensorVariable) -> _Scaled:
     """Return softplus(x), which is exp(x) far to the left."""
     is_tiny = x < _MIN_SOFTPLUS_ARGUMENT
@@ -304,7 +309,7 @@ def _scaled_softplus(x: TensorVariable) -> _Scaled:
 # The functions that grow or fall exponentially, by the name of their class in PyTensor.
 _FUNCTIONS: dict[str, Callable[[TensorVariable], _Scaled]] = {
     "Cosh": lambda x: _sum(_Scaled(0.5, x), _Scaled(0.5, -x)),
-    "Erfc": lambda x: _Scaled(2.0, symbolic().log_ndtr(-np.sqrt(2) * x)),
+    "Erfc": _scaled_erfc,
     "Exp": lambda x: _Scaled(1.0, x),
     "Expm1": lambda x: _difference(_Scaled(1.0, x), _Scaled(1.0)),
     "Sigmoid": lambda x: _Scaled(1.0, -pt.softplus(-x)),

@@ -4,7 +4,7 @@ import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.backends import symbolic
@@ -49,7 +49,7 @@ class UserDensity(NamedTuple):
         arguments = {name: placeholders[name] for name in parameters}
         stable = stabilised(self.written_graph(placeholders["y"], arguments))
         replacements = {placeholders[name]: value for name, value in given.items()}
-        return graph_replace(stable, replacements, strict=False)
+        return cast("TensorVariable", graph_replace(stable, replacements, strict=False))
 
     def written_graph(
         self, y: "TensorVariable", parameters: Mapping[str, object]

@@ -80,19 +80,21 @@ def provenance_notes(
     model, whitened or not, and is called only if nothing quicker decides.
     """
     chosen = np.unique(np.linspace(0, len(posterior) - 1, _COMPARED_DRAWS).astype(int))
-    evidence = _Evidence(design, idata, posterior.take(chosen), design.predictors(draws[chosen]))
-    observed = evidence.observed_response()
+    compared = _ComparedDraws(
+        design, idata, posterior.take(chosen), design.predictors(draws[chosen])
+    )
+    observed = compared.observed_response()
     is_in_order = all(_are_close(y[: len(design)], design.response.y) for y in observed.values())
     matches = matching_checksums(design, idata)
     is_marked_ours = is_in_order and matches.get(LIKELIHOOD_CHECKSUM)
 
     is_costly = len(posterior) * len(design) > _MAX_CELLS_TO_READ
-    rows_agree = None if is_marked_ours and is_costly else evidence.log_likelihood_agrees(observed)
+    rows_agree = None if is_marked_ours and is_costly else compared.log_likelihood_agrees(observed)
     # A row's log-likelihood does not show its weight.
     is_unweighted = (design.response.weights == 1).all()
     if rows_agree and (matches.get(LIKELIHOOD_CHECKSUM, True) or is_unweighted):
         return []
-    data_agree = evidence.predictors_agree()
+    data_agree = compared.predictors_agree()
     if not (matches.get(DATA_CHECKSUM, True) if data_agree is None else data_agree):
         raise InputError(
             "The draws are of other data or other terms than this model's, so their coefficients "
@@ -105,9 +107,9 @@ def provenance_notes(
         # Without checksums, only a model with predictors can have come from `likelihood=False`.
         if not is_suspect and data_agree is None:
             return []
-        total_agrees = evidence.log_posterior_agrees(to_pymc)
+        total_agrees = compared.log_posterior_agrees(to_pymc)
         if total_agrees is None:
-            total_agrees = not is_suspect and not evidence.has_added_variables()
+            total_agrees = not is_suspect and not compared.has_added_variables()
         if total_agrees:
             return []
     if not is_in_order:
@@ -116,7 +118,7 @@ def provenance_notes(
 
 
 @dataclass(frozen=True, eq=False)
-class _Evidence:
+class _ComparedDraws:
     """What `idata` says of a few draws, beside our predictors `eta` (parameter, draw, row) there.
 
     A comparison gives None if `idata` lacks what it needs. Rows may come in any order.
