@@ -15,6 +15,7 @@ from bayes_sofr.data.table import Table
 from bayes_sofr.design.learning.builder import Builder
 from bayes_sofr.design.resampling.row_groups import read_groups
 from bayes_sofr.design.resampling.splitters import KFold
+from bayes_sofr.design.values.scans import SourceOfScans
 from bayes_sofr.diagnostics.novelty import novelty_table
 from bayes_sofr.diagnostics.replicates import replicates_warning
 from bayes_sofr.engines.gaussian.laplace import LAPLACE
@@ -78,7 +79,7 @@ def assess_by_folds(
     learner = learner_of(predictor, method, settings)
     scalars = None
     if data is not None:
-        source = Source(data)
+        source = SourceOfScans(data)
         learner, best = _move_to_other_data(learner, best, source)
         scalars = source.scalars()
     group_codes = read_groups(groups, best.table, best.design.rows, scalars)

@@ -7,8 +7,8 @@ from bayes_sofr.base.notes import Note, recorded_warnings, warn
 from bayes_sofr.command import console
 from bayes_sofr.command.model_files import READING_KEYS
 from bayes_sofr.command.settings import ReadingSettings, select
-from bayes_sofr.data.sources import Source
 from bayes_sofr.data.table import Table
+from bayes_sofr.design.values.scans import SourceOfScans
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.result import Result
@@ -127,7 +127,7 @@ def _has_inputs(outcome: _ReadTable | InputError, training: list[Table]) -> bool
     """Return whether a table was read and has every training curve, or without curves a column."""
     if isinstance(outcome, InputError):
         return False
-    source = Source(outcome.located.table)
+    source = SourceOfScans(outcome.located.table)
     curves = {name for table in training for name in table.curves}
     if not curves:
         return any(source.has_column(name) for table in training for name in table.columns)

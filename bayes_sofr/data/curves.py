@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_sofr.base import limits
 from bayes_sofr.base.arrays import Array, RowSelector
-from bayes_sofr.data.days import as_days
+from bayes_sofr.data.days import as_days, has_chosen_unit
 from bayes_sofr.data.headers import numeric_headers
 from bayes_sofr.errors import InputError, listing, name_rows, unknown_name_error
 
@@ -43,7 +43,8 @@ class Curves:
     grid : array_like of shape (grid points,)
         Where the curves were observed, in any order and spacing. The columns are sorted by it.
         A named Series, Index or DataArray gives its name and units to plots. Durations become
-        days, and dates the days since 1970.
+        days, and dates the days since 1970. A NumPy array in minutes, hours, weeks, months or years
+        keeps that unit.
 
     Attributes
     ----------
@@ -211,6 +212,8 @@ def as_floats(values: object, name: str) -> Array:
         floats = np.full(values.shape, np.nan)
         floats[is_present] = as_floats(values.compressed(), name)
         return floats
+    if has_chosen_unit(values):
+        return np.where(np.isnat(values), np.nan, values.astype(np.int64))
     days = as_days(values)
     if days is not None:
         return days.values
@@ -294,7 +297,7 @@ def _grid_in_headers(headers: pd.Index) -> Array | None:
 
 def _name_of_times(grid: object) -> str:
     """Return an axis label such as "visit (days)" for a grid of times, and "" for any other."""
-    days = as_days(grid)
+    days = None if has_chosen_unit(grid) else as_days(grid)
     return "" if days is None else f"{getattr(grid, 'name', None) or 'time'} ({days.unit})"
 
 

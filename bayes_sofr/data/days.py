@@ -4,7 +4,7 @@ NumPy casts both to floats without complaint, as ticks of whatever resolution th
 NaT to -9.2e18. So whatever may hold times passes through here before it becomes floats.
 """
 
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from bayes_sofr.data.dates import days_of, days_since_1970
 
 DayUnit: TypeAlias = Literal["days", "days since 1970"]
 
+# The ticks in a day at each of pandas' resolutions, in which old saved fits have such grids.
+TICKS_IN_A_DAY = (86_400, 86_400e3, 86_400e6, 86_400e9)
 # How a user turns durations into numbers, for messages.
 DURATIONS_TO_NUMBERS = "durations / pd.Timedelta(days=1)"
 
@@ -23,6 +25,17 @@ class Days(NamedTuple):
 
     values: Array
     unit: DayUnit
+
+
+def has_chosen_unit(times: object) -> TypeGuard[Array]:
+    """Return whether it is a NumPy array of times in a unit, such as hours, that a user chose.
+
+    pandas stores times in seconds or finer, so those units say nothing of what the user counts in.
+    """
+    if not isinstance(times, np.ndarray) or times.dtype.kind not in "mM":
+        return False
+    unit, _ = np.datetime_data(times.dtype)
+    return unit in ("Y", "M", "W", "h", "m")
 
 
 def as_days(times: object) -> Days | None:

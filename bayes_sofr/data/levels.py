@@ -14,6 +14,8 @@ from bayes_sofr.data.spellings import clean_text
 from bayes_sofr.data.table import Factor, Level, level_key
 from bayes_sofr.errors import InputWarning, listing
 
+# Shorter texts are codes, such as A, a and A+, which differ by little on purpose.
+MIN_LETTERS_OF_A_WORD = 3
 _GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1)+", re.IGNORECASE)
 _BOOLEANS_AS_NUMBERS = {"true": "1", "false": "0"}
 
@@ -99,12 +101,13 @@ def respelt_levels_warning(name: str, matches: Sequence[str]) -> Note:
 def spellings_of(word: str, levels: Sequence[Level]) -> list[Level]:
     """Return the levels that are this word in any spelling, as "Dead" and "dead." are "dead".
 
-    Case tells genotypes apart, such as AA and Aa, and zeros tell codes apart, such as 1.1 and 1.10.
+    Case tells genotypes apart, such as AA and Aa. A code with few letters, such as "m" or "1.1",
+    has no other spellings if it is itself a level, since "M" or "1.10" may then be another.
     """
     key = loose_key(word)
     alike = [level for level in levels if loose_key(level) in (key, f"{key}.")]
     same = [level for level in alike if clean_text(str(level)) == word.strip()]
-    is_code = not any(map(str.isalpha, word))
+    is_code = sum(map(str.isalpha, word)) < MIN_LETTERS_OF_A_WORD
     is_genotype = bool(_GENOTYPE.fullmatch(word))
     return same if is_genotype or (is_code and same) else alike
 

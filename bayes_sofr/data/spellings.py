@@ -9,6 +9,10 @@ MISSING = frozenset(
     | {"none", "missing", "\\n", "1.#qnan", "-1.#ind", ".", "?", "-", "--", "---"}
     | {"\u2013", "\u2014"}
 )
+# A value beyond a limit of detection, such as "<0.5", "> 100 ppm", "<LOD" or "BDL".
+BEYOND_LIMIT = re.compile(
+    r"[<>≤≥]=?\s*([-+.,]?\d|[a-z]{2,4}$)|(bdl|bl?l?oq|lo[dq])$", re.IGNORECASE
+)
 # Marks of a missing value among text, where "None", "Na" or "-" may well be a category.
 MISSING_TEXT = frozenset(
     {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "\\N"}

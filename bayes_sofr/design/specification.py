@@ -222,12 +222,17 @@ class Specification:
             ends.append(self.response)
         return {name for expression in ends for name in columns_of(expression)}
 
-    def _with_word_warnings(self, table: Table, training: bool) -> Table:
-        """Return the table with the warnings about the words that the formulas compare with."""
+    def scalar_expressions(self) -> list[str]:
+        """Return every expression on scalar columns, in the response and in the terms."""
         expressions = [*self.outcome, *self.known.values()]
         for _, term_input in self.inputs():
             if term_input.kind != "curve":
                 expressions += filter(None, [term_input.expression, term_input.by])
+        return expressions
+
+    def _with_word_warnings(self, table: Table, training: bool) -> Table:
+        """Return the table with the warnings about the words that the formulas compare with."""
+        expressions = self.scalar_expressions()
         notes = respelt_word_warnings(expressions, table)
         if training:
             notes += absent_word_warnings(expressions, table)

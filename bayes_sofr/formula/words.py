@@ -3,13 +3,19 @@
 import ast
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from bayes_sofr.base.notes import Note
-from bayes_sofr.data.levels import loose_key, respelt_levels_warning, spellings_of
-from bayes_sofr.data.table import Table
+from bayes_sofr.data.levels import (
+    MIN_LETTERS_OF_A_WORD,
+    loose_key,
+    respelt_levels_warning,
+    spellings_of,
+    twin_spellings,
+)
+from bayes_sofr.data.table import Level, Table
 from bayes_sofr.data.values import as_factor
 from bayes_sofr.errors import InputWarning, listing, name_rows
 from bayes_sofr.formula.syntax import parse
@@ -18,8 +24,6 @@ _MAX_LEVELS_LISTED = 12
 # A level may be a slip of the pen if it is in no more than this many rows, or this share of them.
 _MAX_SLIPS = 2
 _MAX_SHARE_OF_SLIPS = 0.02
-# Shorter words, such as A and A+, differ by little on purpose.
-_MIN_LETTERS = 3
 # By difflib's ratio, which this is for two swapped letters among four.
 _MIN_LIKENESS = 0.75
 # A terminal's colour codes, and HTML's tags and entities.
@@ -63,7 +67,7 @@ def absent_word_warnings(expressions: Iterable[str], table: Table) -> list[Note]
 
 
 def near_word_warnings(expressions: Iterable[str], table: Table) -> list[Note]:
-    """Return a warning for each word in the expressions that a few rows almost have."""
+    """Return a warning for each word in the expressions that some rows almost have."""
     notes = []
     for name, word in _compared_words(expressions, table):
         column = as_factor(table.columns[name])
@@ -72,6 +76,7 @@ def near_word_warnings(expressions: Iterable[str], table: Table) -> list[Note]:
         rare = [column.levels[code] for code in np.flatnonzero(is_rare)]
         counted = spellings_of(word, rare)
         near = [level for level in rare if level not in counted and _is_near(str(level), word)]
+        near += _twins_of_code(word, column.present_levels())
         if near:
             rows = name_rows(table.row_names[column.codes_among(near) >= 0])
             notes.append(
@@ -86,10 +91,44 @@ def near_word_warnings(expressions: Iterable[str], table: Table) -> list[Note]:
     return notes
 
 
+def several_spellings_warnings(expressions: Iterable[str], table: Table) -> list[Note]:
+    """Return a warning for each word of an old saved fit that its rows have in several spellings.
+
+    The releases that gave no warning of this counted only the rows that had the very word.
+    """
+    if any(note.code == "respelt-levels" for note in table.warnings):
+        return []
+    notes = []
+    for name, word in _compared_words(expressions, table):
+        spellings = spellings_of(word, as_factor(table.columns[name]).present_levels())
+        if word in spellings and len(spellings) > 1:
+            others = listing(repr(level) for level in spellings if level != word)
+            notes.append(
+                Note(
+                    "saved-fit-missed-spellings",
+                    "When this fit was made, {others} in {name} did not count as {word!r}, so its "
+                    "estimates rest on rows that were read wrongly.",
+                    {"name": name, "others": others, "word": word},
+                    "Fit the model again. If they are other levels, rename them first.",
+                    InputWarning,
+                )
+            )
+    return notes
+
+
+def _twins_of_code(code: str, levels: Sequence[Level]) -> list[Level]:
+    """Return the levels that differ from a short code in case alone, and do not count as it."""
+    if not code.isalpha():
+        return []
+    counted = spellings_of(code, levels)
+    twins = next((twins for twins in twin_spellings(levels) if code in twins), [])
+    return [level for level in twins if level not in counted]
+
+
 def _is_near(text: str, word: str) -> bool:
     """Return whether a text is a plain word with a typing error, or with markup or a remark."""
     is_plain = word.isalpha() and (word[1:].islower() or word.isupper())
-    if not is_plain or len(word) < _MIN_LETTERS:
+    if not is_plain or len(word) < MIN_LETTERS_OF_A_WORD:
         return False
     key = loose_key(word)
     first = next(iter(re.findall(r"[^\W_]+", loose_key(_MARKUP.sub(" ", text)))), "")

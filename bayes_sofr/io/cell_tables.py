@@ -1,7 +1,6 @@
 """Building a DataFrame from the cells of a text file or workbook, or from a Parquet file."""
 
 import io
-import re
 from dataclasses import dataclass
 from pathlib import PurePath
 
@@ -15,7 +14,14 @@ from bayes_sofr.data.dates import index_times
 from bayes_sofr.data.headers import BARE_STEM, MIN_GRID_POINTS, curve_columns, unit_labels
 from bayes_sofr.data.labels import id_column
 from bayes_sofr.data.sources import Source
-from bayes_sofr.data.spellings import MISSING, clean_text, is_number, number_text, parse_number
+from bayes_sofr.data.spellings import (
+    BEYOND_LIMIT,
+    MISSING,
+    clean_text,
+    is_number,
+    number_text,
+    parse_number,
+)
 from bayes_sofr.data.table import plain_level
 from bayes_sofr.errors import InputError
 from bayes_sofr.io.cells import Cells, PlaceKind
@@ -38,10 +44,6 @@ _PLACE_PREFIXES: dict[PlaceKind, str] = {
     "column": "column ",
     "file": "",
 }
-# A value beyond a limit of detection, such as "<0.5", "> 100 ppm", "<LOD" or "BDL".
-_BEYOND_LIMIT = re.compile(
-    r"[<>≤≥]=?\s*([-+.,]?\d|[a-z]{2,4}$)|(bdl|bl?l?oq|lo[dq])$", re.IGNORECASE
-)
 
 
 @dataclass(frozen=True)
@@ -231,7 +233,7 @@ def _stray_word_remedy(word: str, name: str) -> str:
     """
     if is_number(word):
         return "Write the column's numbers with one decimal mark."
-    if not _BEYOND_LIMIT.match(word):
+    if not BEYOND_LIMIT.match(word):
         return compose("Correct it, or give {} if it marks a gap.", option("na_values", word))
     side = "right" if word[0] in ">≥" else "left"
     return compose(

@@ -11,7 +11,14 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import compose
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.headers import MIN_GRID_POINTS, curve_columns, parse_header
-from bayes_sofr.data.spellings import MISSING, clean_text, is_number, number_text, rough_number
+from bayes_sofr.data.spellings import (
+    BEYOND_LIMIT,
+    MISSING,
+    clean_text,
+    is_number,
+    number_text,
+    rough_number,
+)
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.io.cells import Cells, row_width_error
 from bayes_sofr.io.columns import ColumnValues
@@ -241,7 +248,8 @@ def _drop_row_of_units(cells: Cells, transpose: bool) -> Cells:
     numeric = numeric_positions(next_rows)
     if is_row_of_units(first_row, numeric):
         return cells.take(np.arange(1, cells.n_rows))
-    if transpose or len(numeric) < 2 or not has_words_at(first_row, numeric):
+    has_limits = any(BEYOND_LIMIT.match(cell.strip()) for cell in first_row)  # and so is a sample
+    if transpose or len(numeric) < 2 or has_limits or not has_words_at(first_row, numeric):
         return cells
     remedy = f"Remove that {cells.place_kind}"
     if len(set(first_row)) == len(first_row):  # words that repeat cannot be names

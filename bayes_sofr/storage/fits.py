@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_sofr import families
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message
-from bayes_sofr.base.notes import Note
+from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.base.types import FilePath
 from bayes_sofr.data.table import Level, Table
 from bayes_sofr.design.applying.evaluation import evaluate
@@ -22,6 +22,7 @@ from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import InputError, listing
 from bayes_sofr.families.base import Family
 from bayes_sofr.fitting.result import Result
+from bayes_sofr.formula.words import several_spellings_warnings
 from bayes_sofr.prediction.predictor import Predictor
 from bayes_sofr.storage import netcdf
 
@@ -189,6 +190,8 @@ def _rebuild_result(saved: SavedResult, family: Family | str | None) -> Result:
     """Rebuild a fitted model from a file's contents, evaluating its terms on the training rows."""
     design = evaluate(_rebuild_layout(saved, family), saved["table"], saved["rows"])
     design = replace(design, notes=saved["notes"])
+    expressions = design.layout.specification.scalar_expressions()
+    warn(*several_spellings_warnings(expressions, saved["table"]))
     return Result(saved["table"], design, saved["reading"], saved["estimate"])
 
 

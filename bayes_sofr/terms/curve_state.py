@@ -10,6 +10,7 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.data.curves import Curves, curves_with_ids
+from bayes_sofr.data.days import TICKS_IN_A_DAY
 from bayes_sofr.errors import InputError, InputWarning, listing
 from bayes_sofr.terms.fpca import Decomposition, is_sparse
 from bayes_sofr.terms.grids import (
@@ -134,8 +135,7 @@ class CurveState:
         Sparse curves keep their points. Raise an error if other curves do not cover that grid.
         """
         used = used_points(curves, self.steps)
-        slack = SAME_POINT_TOLERANCE * np.diff(self.grid).min()
-        if len(used.grid) == len(self.grid) and np.abs(used.grid - self.grid).max() <= slack:
+        if any(self._has_grid(used.grid * factor) for factor in (1, *TICKS_IN_A_DAY)):
             return used.values, self.grid
         if self.takes_any_grid or (self.filler is not None and curves.ids is not None):
             return self._drop_points_outside_domain(used)
@@ -156,6 +156,11 @@ class CurveState:
             is_inside = (self.grid > start) & (self.grid < end)
             points[is_inside] = np.where(self.grid[is_inside] < (start + end) / 2, start, end)
         return interpolate(curves.values, curves.grid, points), self.grid
+
+    def _has_grid(self, grid: Array) -> bool:
+        """Return whether a grid has the training grid's points, up to rounding."""
+        slack = SAME_POINT_TOLERANCE * np.diff(self.grid).min()
+        return len(grid) == len(self.grid) and bool(np.abs(grid - self.grid).max() <= slack)
 
     def _check_range_covered(self, new_grid: Array) -> None:
         """Raise an error if a new grid stops short of either end of the training grid."""

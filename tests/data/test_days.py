@@ -20,7 +20,7 @@ X = RNG.normal(size=(80, 6))
 Y = np.trapezoid(2 * X, DAYS) + 0.01 * RNG.normal(size=80)  # beta is 2 a day
 
 GRIDS = {
-    **{f"m8[{u}]": (DURATIONS.to_numpy().astype(f"m8[{u}]"), 0) for u in ("D", "h", "s", "ns")},
+    **{f"m8[{u}]": (DURATIONS.to_numpy().astype(f"m8[{u}]"), 0) for u in ("D", "s", "ns")},
     **{f"M8[{u}]": (DATES.to_numpy().astype(f"M8[{u}]"), MARCH_FIRST) for u in ("D", "s", "ns")},
     "timedelta": (list(DURATIONS.to_pytimedelta()), 0),
     "date": (list(DATES.date), MARCH_FIRST),
@@ -45,6 +45,24 @@ def test_a_grid_of_times_is_in_days_in_every_container(kind):
     ):
         assert_array_equal(curves.grid, origin + DAYS)
         assert_array_equal(curves.values, X[:2])
+
+
+@pytest.mark.parametrize("dtype", ["m8[m]", "m8[h]", "m8[W]", "M8[M]", "M8[Y]"])
+def test_a_numpy_grid_keeps_the_unit_that_was_chosen_for_it(dtype):
+    """Programs give period=24 or a window in hours beside such a grid."""
+    counts = np.arange(6)
+    assert_array_equal(bs.Curves(X, counts.astype(dtype)).grid, counts)
+    with_gap = counts.astype(dtype)
+    with_gap[2] = "NaT"
+    assert "finite" in refusal(bs.Curves, X, with_gap)
+
+
+@pytest.mark.parametrize("unit", ["s", "us", "ns"])
+def test_a_fit_on_ticks_predicts_curves_on_the_same_dates(unit):
+    """Fits from earlier releases have such grids."""
+    ticks = bs.Curves(X, DATES.as_unit(unit).asi8)
+    fit = quick_fit("y ~ signal(x, k=5)", {"y": Y, "x": ticks})
+    assert fit.predict({"x": bs.Curves(X, DATES)}).equals(fit.predict({"x": ticks}))
 
 
 def test_a_polars_table_of_dates_gives_days():

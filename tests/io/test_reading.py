@@ -364,3 +364,13 @@ def test_a_missing_file_is_named(tmp_path):
 def test_real_files_read_as_in_pandas(reference, name):
     expected = reference(f"data/{name}.csv")
     assert_frame_equal(read(expected.to_csv(index=False, na_rep="NA")), expected)
+
+
+def test_a_first_row_of_values_beyond_limits_is_a_sample_and_no_row_of_units(tmp_path):
+    path = tmp_path / "metals.csv"
+    rows = [f"s{j},{j}.5,{j}.25" for j in range(2, 12)]
+    path.write_text("\n".join(["sample,lead,zinc", "s1,<0.5,<0.1", *rows]))
+    table = bs.read_csv(path)
+    assert table["sample"].tolist() == [f"s{j}" for j in range(1, 12)]
+    with pytest.raises(bs.InputError, match=r"lead \| cens\(side\)"):
+        bs.Model("lead ~ 1", table)

@@ -1,6 +1,7 @@
 """Survival times: dates, scales, open ends, states in words, and the remedies for each."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
 from bayes_sofr.base.messages import for_command
 from bayes_sofr.base.notes import recorded_warnings
 from bayes_sofr.families.response import EXACT
+from bayes_sofr.storage.fits import save_predictor
 from tests.advice import quick_fit, refusal, response_of, slope
 
 RNG = np.random.default_rng(5)
@@ -236,6 +239,30 @@ def test_advice_on_states_always_has_the_event(event, other, marks):
     examples = re.findall(r"event\(status == .*?\)", text)
     assert len(examples) == (1 if other in ("Living", 1) else 2)
     assert any(np.array_equal(events(f"days | {x}", data), DIED) for x in examples)
+
+
+def test_a_short_code_in_another_case_stays_apart_and_is_pointed_out():
+    status = np.where(DIED, np.where(Z > 0, "y", "Y"), "n")
+    data = DATA.assign(status=status)
+    with pytest.warns(bs.InputWarning, match="'Y' in rows .* does not count as 'y'"):
+        assert_array_equal(events("days | event(status == 'y')", data), status == "y")
+    corrected = data.assign(status=data["status"].str.lower())
+    assert_array_equal(events("days | event(status == 'y')", corrected), DIED)
+
+
+def test_a_saved_fit_that_missed_a_spelling_says_so(tmp_path):
+    data = DATA.assign(status=np.where(DIED, np.where(Z > 0, "dead", "Dead"), "alive"))
+    with recorded_warnings():
+        fit = quick_fit("days | event(status == 'dead') ~ z", data, "weibull")
+    fit.save(tmp_path / "new.nc")
+    with recorded_warnings() as notes:
+        bs.load(tmp_path / "new.nc")
+    assert notes == []
+    # An earlier release's file differs in having no warning about the spellings.
+    result = result_of(fit)
+    save_predictor(tmp_path / "old.nc", replace(result, table=replace(result.table, warnings=())))
+    with pytest.warns(bs.InputWarning, match="'Dead' in status did not count as 'dead'"):
+        bs.load(tmp_path / "old.nc")
 
 
 def test_a_word_that_no_row_has_is_pointed_out():

@@ -69,7 +69,7 @@ def warn_of_shared_channel(parts: Sequence[Spectra], paths: Sequence[str]) -> No
     parts_by_path: dict[str, list[Spectra]] = {}
     for path, part in zip(paths, parts, strict=True):
         parts_by_path.setdefault(path, []).append(part)
-    files = [[row for part in own for row in part.values] for own in parts_by_path.values()]
+    files = [[row for part in file for row in part.values] for file in parts_by_path.values()]
     if len(files) < 2 or len(set(map(len, files))) > 1:
         return
     is_shared = [
