@@ -171,7 +171,10 @@ def _compressed_tokens(line: str) -> list[tuple[_TokenRole, str]]:
     """Return the role of each number in a compressed line, and the number as plain text."""
     tokens: list[tuple[_TokenRole, str]] = []
     for letter, digits, plain in _TOKEN.findall(line):
-        role, leading = _MEANING_BY_LETTER[letter] if letter else ("value", plain)
+        if letter:
+            role, leading = _MEANING_BY_LETTER[letter]
+        else:
+            role, leading = "value", plain
         tokens.append((role, leading + digits))
     if not tokens or tokens[0][0] != "value":
         raise ValueError(line)
