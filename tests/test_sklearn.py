@@ -21,6 +21,8 @@ Y = X @ np.sin(np.linspace(0, 6, 25)) + RNG.standard_t(6, size=150)
 @pytest.mark.filterwarnings("ignore:.*(more than the .* grid points|more coefficients)")
 # Some take the species of an iris for a number, which is a step function of its measurements.
 @pytest.mark.filterwarnings("ignore:mu is not linear in x:bayes_sofr.FitWarning")
+# One takes a column of X for y.
+@pytest.mark.filterwarnings("ignore:The curve x holds y:bayes_sofr.InputWarning")
 @small_sigma
 @parametrize_with_checks([SignalRegressor()])
 def test_estimator_checks(estimator, check):

@@ -173,14 +173,14 @@ def test_a_curve_is_no_response(left):
 
 
 def test_a_word_matches_its_spellings_in_training_and_in_each_new_row():
-    data = DATA.assign(g=np.where(Z > 0, RNG.choice(["on", "On "], N), "off"))
+    data = DATA.assign(g=np.where(Z > 0, RNG.choice(["open", "Open "], N), "shut"))
     data["y"] += 2 * (Z > 0) - 2 * Z
-    with pytest.warns(bs.InputWarning, match="'On ' as 'on'"):
-        fit = quick_fit("y ~ I(g == 'on')", data)
+    with pytest.warns(bs.InputWarning, match="'Open ' as 'open'"):
+        fit = quick_fit("y ~ I(g == 'open')", data)
     assert "respelt-levels" in fit.diagnostics["warnings"][0]
-    with pytest.warns(bs.InputWarning, match="'ON' as 'on'"):
-        assert_allclose(fit.predict({"g": ["on", "ON", "off"]})["mean"], [2, 2, 0], atol=0.15)
-    assert_allclose(fit.predict({"g": ["off"]})["mean"], 0, atol=0.15)
+    with pytest.warns(bs.InputWarning, match="'OPEN' as 'open'"):
+        assert_allclose(fit.predict({"g": ["open", "OPEN", "shut"]})["mean"], [2, 2, 0], atol=0.15)
+    assert_allclose(fit.predict({"g": ["shut"]})["mean"], 0, atol=0.15)
 
 
 @pytest.mark.parametrize(

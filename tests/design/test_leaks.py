@@ -1,4 +1,4 @@
-"""The response is never a point of a curve that predicts it."""
+"""A response that is a point of a curve is left out by a search, and warned of in a formula."""
 
 import re
 
@@ -29,9 +29,10 @@ NOISE = pd.DataFrame(RNG.uniform(1, 2, (40, 10)), columns=[f"h_{y}" for y in ran
         ("I(h_2019 - h_2018)", "h", "crop(h, 2010, 2017)"),
     ],
 )
-def test_a_formula_is_refused_and_its_remedy_finds_nothing_in_noise(response, curve, safe):
+def test_a_formula_is_warned_of_and_its_remedy_finds_nothing_in_noise(response, curve, safe):
     data = NOISE.assign(copy=NOISE["h_2019"])
-    with pytest.raises(bs.InputError, match=re.escape(f"Write {safe} in place of h")):
+    remedy = re.escape(f"Write {safe} in place of h")
+    with pytest.warns(bs.InputWarning, match=f"predicted from itself.*{remedy}"):
         bs.Model(f"{response} ~ signal({curve}, k=5)", data)
     fit = bs.Model(f"{response} ~ signal({safe}, k=5)", data).fit("laml", seed=1, draws=50)
     assert fit.scores()["r2"] < 0.2

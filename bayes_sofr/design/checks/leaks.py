@@ -23,6 +23,14 @@ from bayes_sofr.terms.steps.ranges import Crop, Omit, Range
 
 # A column with fewer distinct values may equal a point of a curve by chance.
 _MIN_DISTINCT_VALUES = 5
+_HOLDS_RESPONSE = (
+    "The curve {curve} holds {columns}, so the response is predicted from itself, and the effects "
+    "and scores mean nothing."
+)
+_HOLDS_PART_OF_RESPONSE = (
+    "The curve {curve} holds {columns}, from which the response is computed. Unless that is known "
+    "before the response is, the scores are optimistic."
+)
 
 
 def points_holding(name: str, column: Column, curve: str, curves: Curves) -> Array:
@@ -84,15 +92,15 @@ def outcome_columns(spec: Specification) -> list[str]:
     return list(dict.fromkeys(name for text in spec.outcome for name in columns_of(text)))
 
 
-def check_response_outside_curves(spec: Specification, table: Table) -> list[Note]:
-    """Raise if a term's curve holds the response, and return warnings if it holds only a part.
+def response_inside_curve_warnings(spec: Specification, table: Table) -> list[Note]:
+    """Return a warning for each term whose curve holds the response, or a part of it.
 
     A part may be known beforehand, as the baseline of a change is. It is taken for that if the
     formula has removed another part from the same curve.
     """
     notes = []
     names = [name for name in outcome_columns(spec) if name in table.columns]
-    for term, term_input in spec.inputs():
+    for _, term_input in spec.inputs():
         if term_input.kind != "curve":
             continue
         curve = term_input.expression
@@ -102,23 +110,12 @@ def check_response_outside_curves(spec: Specification, table: Table) -> list[Not
         used = [name for name in held if _is_used(points[name], curves.grid, term_input.steps)]
         if not used:
             continue
-        remedy = _remedy(curve, curves.grid, [points[name] for name in used])
-        if any(_are_all_among(columns_of(text), used) for text in spec.outcome):
-            raise InputError(
-                f"{term.label}: the curve {curve} holds {listing(used)}, so the response would be "
-                f"predicted from itself. {remedy}"
-            )
-        if len(used) < len(held):
-            continue
-        note = Note(
-            "response-inside-curve",
-            "The curve {curve} holds {columns}, from which the response is computed. Unless that "
-            "is known before the response is, the scores are optimistic.",
-            {"curve": curve, "columns": listing(used)},
-            remedy,
-            InputWarning,
-        )
-        notes.append(note)
+        is_whole = any(_are_all_among(columns_of(text), used) for text in spec.outcome)
+        if is_whole or len(used) == len(held):
+            remedy = _remedy(curve, curves.grid, [points[name] for name in used])
+            message = _HOLDS_RESPONSE if is_whole else _HOLDS_PART_OF_RESPONSE
+            values = {"curve": curve, "columns": listing(used)}
+            notes.append(Note("response-inside-curve", message, values, remedy, InputWarning))
     return notes
 
 

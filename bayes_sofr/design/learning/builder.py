@@ -21,7 +21,7 @@ from bayes_sofr.design.applying.evaluation import (
     read_offsets,
 )
 from bayes_sofr.design.checks.data_warnings import levels_as_numbers, training_warnings
-from bayes_sofr.design.checks.leaks import check_response_outside_curves
+from bayes_sofr.design.checks.leaks import response_inside_curve_warnings
 from bayes_sofr.design.checks.separation import separates
 from bayes_sofr.design.learning.constraints import PredictorBuilder, group_term
 from bayes_sofr.design.learning.default_priors import intercept_prior_inflation, predictor_priors
@@ -107,7 +107,7 @@ class Builder:
             check_choice("parameter", name, family.parameters, "priors")
 
         response = read_response(spec, family, table)
-        leaks = check_response_outside_curves(spec, table)
+        leaks = response_inside_curve_warnings(spec, table)
         values = {term_input: inputs.read(term_input, table) for _, term_input in spec.inputs()}
         usable = usable_rows(spec, table, response, values)
         self.rows = usable.rows if rows is None else rows[np.isin(rows, usable.rows)]
