@@ -24,14 +24,10 @@ from bayes_sofr.plots import (
 )
 from bayes_sofr.plots.components import component_panels
 from bayes_sofr.plots.subsets import response_label
-from bayes_sofr.report.assessment_sections import (
-    outliers_section,
-    scores_section,
-    verdict_sentences,
-    warning_count_sentence,
-)
+from bayes_sofr.report.assessment_sections import outliers_section, scores_section
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
+from bayes_sofr.report.verdict import Verdict, verdict_on
 from bayes_sofr.summaries.identifiability_notes import identifiability_table, prior_notes
 from bayes_sofr.summaries.summary import prior_text, summarise
 from bayes_sofr.validation.assessment import Assessment, assess_fit
@@ -73,7 +69,7 @@ def fit_page(result: Result, refitted: Loo | None = None) -> Page:
     notes_on_priors = prior_notes(result)
     other_notes = [note for note in summary.notes if note not in notes_on_priors]
     described = model_sections(result, summary)
-    opening, sentences = _opening(result, loo, described.effects)
+    opening, verdict = _opening(result, loo, described.effects)
     is_boosted = isinstance(result.estimate.details, History)
     sections = [
         *opening,
@@ -86,11 +82,11 @@ def fit_page(result: Result, refitted: Loo | None = None) -> Page:
         _loo_section(result, loo),
     ]
     warnings = _all_warnings(result, summary, loo)
-    sentences += [*_clear_effect_sentences(summary), warning_count_sentence(len(warnings))]
-    return Page([section for section in sections if section], warnings, sentences)
+    verdict = verdict.adding(_clear_effect_sentences(summary))
+    return Page([section for section in sections if section], warnings, verdict)
 
 
-def _opening(result: Result, loo: Loo | None, effects: Section) -> tuple[list[Section], list[str]]:
+def _opening(result: Result, loo: Loo | None, effects: Section) -> tuple[list[Section], Verdict]:
     """Return the report's first sections, and the verdict on the predictions.
 
     The sections are the scores, `effects` and the outliers, or `effects` alone if the rows cannot
@@ -98,7 +94,8 @@ def _opening(result: Result, loo: Loo | None, effects: Section) -> tuple[list[Se
     """
     assessment = attempt(assess_fit, result, loo) if loo else None
     if not isinstance(assessment, Assessment):
-        return [effects], ["The predictions have not been judged.", _CROSS_VALIDATE + " does that."]
+        advice = _CROSS_VALIDATE + " does that."
+        return [effects], Verdict("The predictions have not been judged.", (advice,))
     response = response_label(result.design)
     influence = result.psis.fitted - assessment.rows["log_density"].to_numpy()
     sections = [
@@ -106,7 +103,7 @@ def _opening(result: Result, loo: Loo | None, effects: Section) -> tuple[list[Se
         effects,
         outliers_section(assessment, influence),
     ]
-    return sections, verdict_sentences(assessment, response)
+    return sections, verdict_on(assessment, response)
 
 
 def _all_warnings(result: Result, summary: Summary, loo: Loo | None) -> list[str]:

@@ -14,16 +14,12 @@ from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.loo import Loo
 from bayes_sofr.plots.subsets import response_label
-from bayes_sofr.report.assessment_sections import (
-    outliers_section,
-    scores_section,
-    verdict_sentences,
-    warning_count_sentence,
-)
+from bayes_sofr.report.assessment_sections import outliers_section, scores_section
 from bayes_sofr.report.comparison_sections import comparison_page
 from bayes_sofr.report.fit_sections import fit_page
 from bayes_sofr.report.parts import Page
 from bayes_sofr.report.stack_sections import stack_page
+from bayes_sofr.report.verdict import verdict_on
 from bayes_sofr.storage.atomic_writing import write_atomically
 from bayes_sofr.validation.assessment import Assessment
 
@@ -74,11 +70,7 @@ def write_validation_report(
     def page() -> Page:
         """Return the verdict, the scores and the outlying samples."""
         sections = [scores_section(assessment, response), outliers_section(assessment)]
-        sentences = [
-            *verdict_sentences(assessment, response),
-            warning_count_sentence(len(warnings)),
-        ]
-        return Page(sections, warnings, sentences)
+        return Page(sections, warnings, verdict_on(assessment, response))
 
     _write_page(path, f"Validation of the model for {response}", page, wording)
 
@@ -101,8 +93,9 @@ def _render_html(title: str, page: Page, wording: Wording) -> bytes:
         lstrip_blocks=True,
     )
     environment.filters["worded"] = wording
+    sentences = page.verdict.sentences(len(page.warnings)) if page.verdict else []
     text = environment.get_template("page.html").render(
-        vars(page), title=title, version=__version__
+        vars(page), verdict=sentences, title=title, version=__version__
     )
     return text.encode("utf-8", errors="replace")
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from bayes_sofr.plots import style
 from bayes_sofr.report.equations import Equation
+from bayes_sofr.report.verdict import Verdict
 
 _DPI = 150
 _MAX_TABLE_ROWS = 300
@@ -61,11 +62,11 @@ class Section:
 
 @dataclass(frozen=True)
 class Page:
-    """The contents of a report. The `verdict`, a headline and more sentences, and warnings lead."""
+    """The contents of a report. The verdict and the warnings lead."""
 
     sections: Sequence[Section]
     warnings: Sequence[str]
-    verdict: Sequence[str] = ()
+    verdict: Verdict | None = None
 
 
 def pictures(panels: Iterable[style.Panel]) -> list[Picture]:

@@ -13,14 +13,10 @@ from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.plots import comparison_panels
 from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.prediction.predictor import Request
-from bayes_sofr.report.assessment_sections import (
-    outliers_section,
-    scores_section,
-    verdict_sentences,
-    warning_count_sentence,
-)
+from bayes_sofr.report.assessment_sections import outliers_section, scores_section
 from bayes_sofr.report.fit_sections import model_sections
 from bayes_sofr.report.parts import Page, Section, picture, text_table
+from bayes_sofr.report.verdict import verdict_on
 from bayes_sofr.summaries.summary import summarise_stack
 from bayes_sofr.validation.assessment import Assessment, assess_stack
 
@@ -55,8 +51,7 @@ def stack_page(stack: Stack) -> Page:
     warnings = [*summary.warnings, *_best_member_warnings(stack, summary.warnings)]
     if stack.best_result.reading.warning:
         warnings.insert(0, stack.best_result.reading.warning.text)
-    sentences = [*verdict_sentences(assessment, response), warning_count_sentence(len(warnings))]
-    return Page(sections, warnings, sentences)
+    return Page(sections, warnings, verdict_on(assessment, response))
 
 
 def _members_section(table: pd.DataFrame, notes: Sequence[str]) -> Section:

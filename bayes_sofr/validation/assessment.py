@@ -98,6 +98,20 @@ class Assessment:
             arm = np.fmax(arm, 0.05)
         return special.ndtri((1 + SCORED_LEVEL) / 2) * error / arm
 
+    @property
+    def residual_limit(self) -> float:
+        """The size of residual from which a row is badly predicted."""
+        # A sound model would pass this in one row of four data sets.
+        return max(3.0, -float(special.ndtri(0.125 / len(self.rows))))
+
+    @property
+    def outliers(self) -> Array:
+        """The positions of the rows that are badly predicted or have a novel curve, worst first."""
+        errors = np.abs(self.residuals) / self.residual_limit
+        distances = np.sqrt(self.novelty[["t2", "q"]].max(axis=1).to_numpy())
+        positions = np.flatnonzero((errors > 1) | self.novelty["is_novel"].to_numpy())
+        return positions[np.argsort(-np.fmax(errors, distances)[positions], kind="stable")]
+
 
 def require_complete_rows(prediction: Prediction) -> None:
     """Raise an `InputError` if none of the requested rows could be predicted."""
