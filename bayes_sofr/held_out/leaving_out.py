@@ -9,6 +9,8 @@ from bayes_sofr.base.messages import Message
 from bayes_sofr.base.notes import Note
 from bayes_sofr.errors import InputError
 
+MIN_GROUPS = 3
+
 LAG_WARNING = Note(
     "lags-leak",
     "The model has lags, so the rows are a time series, and holding one out leaks the future: the "
@@ -42,7 +44,7 @@ def choose_scheme(groups: Array | None, duplicates: Array | None) -> Scheme:
     if duplicates is not None:
         groups = _joined_by_duplicates(groups, duplicates)
     n_groups = groups.max() + 1
-    if n_groups < 3:
+    if n_groups < MIN_GROUPS:
         raise InputError(f"groups has only {n_groups} distinct label(s). Give at least three.")
     return Scheme(groups, f"held-out groups ({n_groups} of them)")
 

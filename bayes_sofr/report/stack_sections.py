@@ -15,10 +15,12 @@ from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.prediction.predictor import Request
 from bayes_sofr.report.assessment_sections import outliers_section, scores_section
 from bayes_sofr.report.fit_sections import model_sections
+from bayes_sofr.report.new_group_sections import new_groups_sections, with_new_groups
 from bayes_sofr.report.parts import Page, Section, picture, text_table
 from bayes_sofr.report.verdict import verdict_on
 from bayes_sofr.summaries.summary import summarise_stack
 from bayes_sofr.validation.assessment import Assessment, assess_stack
+from bayes_sofr.validation.new_groups import assess_new_groups
 
 _MEMBERS_CAPTION = (
     "The best model comes first. elpd is the log predictive density of the held-out rows, and "
@@ -38,8 +40,10 @@ def stack_page(stack: Stack) -> Page:
         introduction = "This is the best single model among the members, or among their members."
     on_scores = stack.optimism_remark.text
     on_members = [note for note in summary.notes if note != on_scores]
+    new_groups = assess_new_groups(stack)
     sections = [
         scores_section(assessment, response, (on_scores,)),
+        *new_groups_sections(assessment, new_groups, response),
         replace(best.effects, text=join_messages([introduction, best.effects.text])),
         outliers_section(assessment, _influence(stack, assessment)),
         best.data,
@@ -51,7 +55,8 @@ def stack_page(stack: Stack) -> Page:
     warnings = [*summary.warnings, *_best_member_warnings(stack, summary.warnings)]
     if stack.best_result.reading.warning:
         warnings.insert(0, stack.best_result.reading.warning.text)
-    return Page(sections, warnings, verdict_on(assessment, response))
+    verdict = with_new_groups(verdict_on(assessment, response), new_groups, response)
+    return Page(sections, warnings, verdict)
 
 
 def _members_section(table: pd.DataFrame, notes: Sequence[str]) -> Section:

@@ -25,7 +25,7 @@ from bayes_sofr.prediction.predictor import Prediction, Predictor, Request
 from bayes_sofr.prediction.scores import SCORED_LEVEL, score_table, scored_columns
 from bayes_sofr.validation.fitted_rows import find_fitted_rows
 
-_MAX_ROWS_FOR_CRPS = 1000
+MAX_ROWS_FOR_CRPS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +176,7 @@ def assess_fit(result: Result, loo: Loo) -> Assessment:
         description = "leaving out each sample, with all the rows that look like its replicates"
     with one_blas_thread():
         held_out = result.held_out(scheme.groups, loo)
-        columns = scored_columns(held_out, with_crps=len(held_out) <= _MAX_ROWS_FOR_CRPS)
+        columns = scored_columns(held_out, with_crps=len(held_out) <= MAX_ROWS_FOR_CRPS)
     novelty = training_novelty(result)
     return Assessment.of(result.family, held_out.response, columns, description, novelty)
 
