@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Union
+from typing import TYPE_CHECKING, NamedTuple, Union
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,20 @@ from bayes_sofr.families.base import Family
 from bayes_sofr.families.likelihood import Likelihood
 from bayes_sofr.families.response import Response
 from bayes_sofr.formula.priors import Prior
+from bayes_sofr.terms.local_prior import PARTS
 from bayes_sofr.terms.recipes import RECIPES
 from bayes_sofr.terms.recipes.recipe import Input, Recipe, TermSpec
 from bayes_sofr.terms.term import Term
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+
+class LocalFunction(NamedTuple):
+    """The positions in the model of a local coefficient function's coefficients and prior sds."""
+
+    coefficients: Array
+    sds: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +92,15 @@ class Block:
         """Whether the term has a penalty, and so at least one prior sd."""
         return self.sds.stop > self.sds.start
 
+    @property
+    def local_functions(self) -> list[LocalFunction]:
+        """The term's coefficient functions, one for each `by` level, if it has `local=True`."""
+        if not self.term.is_local:
+            return []
+        count = int(np.sum(~self.term.penalties.is_multiplier)) // len(PARTS)
+        coefficients = np.split(np.r_[self.coefficients], count)
+        return list(map(LocalFunction, coefficients, np.split(np.r_[self.sds], count)))
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -124,13 +141,37 @@ class Layout:
     def penalty_weights(self) -> Array:
         """The diagonal of each penalty, with the shape (prior sds, coefficients).
 
-        Given the prior `sds`, the coefficients' prior precisions are `sds**-2 @ penalty_weights`.
+        With `penalty_exponents`, `prior_precisions` turns it into the coefficients' precisions.
         """
         sd_count = sum(len(block.term.penalties.names) for block in self.blocks)
         weights = np.zeros((sd_count, self.size))
         for block in self.blocks:
             weights[block.sds, block.coefficients] = block.term.penalties.weights
         return weights
+
+    @cached_property
+    def penalty_exponents(self) -> Array | None:
+        """The local terms' `Penalties.exponents`, placed as `penalty_weights` are; None if none."""
+        if not self.local_functions:
+            return None
+        exponents = np.zeros_like(self.penalty_weights)
+        for block in self.blocks:
+            if block.term.is_local:
+                exponents[block.sds, block.coefficients] = block.term.penalties.exponents
+        return exponents
+
+    @cached_property
+    def local_functions(self) -> tuple[LocalFunction, ...]:
+        """The coefficient functions of all the terms with `local=True`."""
+        return tuple(function for block in self.blocks for function in block.local_functions)
+
+    @cached_property
+    def is_local_sd(self) -> Array:
+        """For each prior sd, whether it belongs to a term with `local=True`."""
+        is_local = np.zeros(len(self.penalty_weights), dtype=bool)
+        for function in self.local_functions:
+            is_local[function.sds] = True
+        return is_local
 
     def blocks_of(self, parameter: str) -> list[Block]:
         """Return the blocks in the predictor of one distribution parameter."""

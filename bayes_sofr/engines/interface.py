@@ -78,6 +78,8 @@ class Engine:
         Returns the error message for an output that it cannot supply.
     uses_priors : bool
         Whether it applies the model's priors.
+    fits_local_terms : bool
+        Whether it can average over the many prior sds of a term with `local=True`.
     is_random : bool
         Whether its result varies from run to run when the user gives no seed.
     refit_method : str
@@ -92,6 +94,7 @@ class Engine:
     gives: tuple[EngineOutput, ...] = get_args(EngineOutput)
     refusal: Callable[[EngineOutput], str] = "This method gives no {}.".format
     uses_priors: bool = True
+    fits_local_terms: bool = False
     is_random: bool = False
     refit_method: Method = None  # type: ignore[assignment]  # becomes `name` below
 

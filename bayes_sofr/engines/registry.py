@@ -72,11 +72,28 @@ def _check_foreign_option(engine: Engine, name: str, value: object) -> None:
         raise InputError(compose("{} belongs to {}.", option, argument("method", owners[0].name)))
 
 
+def _check_local_terms(engine: Engine, design: Design) -> None:
+    """Refuse a term with `local=True` if the engine cannot fit it."""
+    local = [block.label for block in design.layout.blocks if block.term.is_local]
+    if local and not engine.fits_local_terms:
+        raise InputError(
+            compose(
+                "{}: local=True has too many prior sds for {} to estimate, as they must be "
+                "averaged over. Use {} or {}, or leave out local=True.",
+                local[0],
+                argument("method", engine.name),
+                argument("method", LAPLACE.name),
+                argument("method", NUTS.name),
+            )
+        )
+
+
 def run(engine: Engine, design: Design, settings: Settings) -> Estimate:
     """Fit the design with an engine, checking the model before the fit and the result after it.
 
     The estimate's notes include those of the design and of the checks, each once.
     """
+    _check_local_terms(engine, design)
     notes = list(design.notes)
     options_for_refits = {}
     with one_blas_thread():

@@ -123,8 +123,9 @@ def _refit_coefficients(
     They are exact in the normal model with a constant sigma, and otherwise Gaussian.
     """
     if is_conjugate(design, prior):
-        log_ratios = estimate.log_sd_draws[:, prior.is_free] - estimate.draws[:, -1:]
-        if conditional := ConjugateRegression(design, prior).given(np.median(log_ratios, axis=0)):
+        regression = ConjugateRegression(design, prior)
+        log_ratios = regression.log_ratios(estimate.log_sd_draws, estimate.draws[:, -1])
+        if conditional := regression.given(np.median(log_ratios, axis=0)):
             log_sigmas = conditional.log_sigmas(rng.random(_PAIRS_OF_REFITTED_DRAWS))
             return conditional.draws(log_sigmas, rng)
     mode = find_mode(design, prior, estimate.log_sd, estimate.point, 1e-4)

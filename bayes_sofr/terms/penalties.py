@@ -3,7 +3,8 @@
 Every engine works in coordinates b in which all of a term's penalties are diagonal, so that the
 prior precision of b_i is sum_j weights[j, i] / t_j^2, where t_j is the prior sd that goes with
 penalty j. That keeps the algebra stable when some t_j is tiny, and makes the normalising term a
-sum of logarithms.
+sum of logarithms. In a local term some t_j are multipliers: they have no weights, and multiply the
+prior sds of single coordinates instead.
 """
 
 from dataclasses import dataclass
@@ -34,11 +35,21 @@ class Penalties:
         The diagonal of each penalty.
     transform : array of shape (coefficients, coordinates), or None
         The term's coefficients are `transform @ b`. None stands for the identity.
+    exponents : array of shape (penalties, coordinates), or None
+        The prior sd of b_i is multiplied by t_j ** exponents[j, i]. Only a local term has them.
     """
 
     names: tuple[str, ...]
     weights: Array
     transform: Array | None = None
+    exponents: Array | None = None
+
+    @property
+    def is_multiplier(self) -> Array:
+        """For each t_j, whether it is a multiplier, and so has no units."""
+        if self.exponents is None:
+            return np.zeros(len(self.names), dtype=bool)
+        return self.exponents.any(axis=1)
 
     @property
     def is_penalised(self) -> Array:
@@ -65,6 +76,12 @@ class Penalties:
         """Return the matrix that maps the term's coefficients to the coordinates b."""
         size = self.weights.shape[1]
         return np.eye(size) if self.transform is None else np.linalg.inv(self.transform)
+
+
+def prior_precisions(log_sds: Array, weights: Array, exponents: Array | None) -> Array:
+    """Return the coordinates' prior precisions, given the log prior sds on the last axis."""
+    precisions = np.exp(-2 * log_sds) @ weights
+    return precisions if exponents is None else precisions * np.exp(-2 * log_sds @ exponents)
 
 
 def diagonalise(roots: dict[str, Array], mean_square: Array, shrink: bool) -> Penalties:

@@ -64,6 +64,11 @@ class Term:
         return next((m for m in self.margins if isinstance(m, CurveMargin)), None)
 
     @property
+    def is_local(self) -> bool:
+        """Whether it has the prior of `local=True`."""
+        return self.penalties.exponents is not None
+
+    @property
     def shape(self) -> EffectShape:
         """What the effect is: "coefficients", "groups", "function" or "surface"."""
         if self.is_group:

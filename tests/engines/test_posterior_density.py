@@ -26,6 +26,7 @@ MODELS = {
     "surfaces": {"formulas": ["y ~ signal(x) + signal(x, over=a, k=(6, 4))", "sigma ~ te(z, a)"]},
     "a large surface": {"formulas": "y ~ te(z, a, k=12)"},
     "groups": {"formulas": ["y ~ re(id) + z + re(site, by=z) + re(id, by=a)", "sigma ~ re(site)"]},
+    "local": {"formulas": ["y ~ g + signal(x, by=g, k=5, local=True)", "sigma ~ s(a, k=4)"]},
     "levels and shrinkage": {"formulas": "y ~ signal(x, by=g, k=6, shrink=True) + fpc(x, k=2)"},
     "every prior": {
         "formulas": ["y ~ z + a + signal(x) + s(a, by=g, k=5)", "sigma ~ z + te(z, a) + re(site)"],

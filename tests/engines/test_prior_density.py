@@ -62,7 +62,7 @@ def defined_log_prior(design, coefficients, log_sd):
     return prior.log_density(coefficients, log_sd) + of_sds
 
 
-@pytest.mark.parametrize("name", ["every prior", "groups", "levels and shrinkage"])
+@pytest.mark.parametrize("name", ["every prior", "groups", "levels and shrinkage", "local"])
 def test_the_compiled_kernel_has_the_defined_prior_up_to_a_constant(mixed_data, name):
     model = bs.Model(data=mixed_data, **MODELS[name])
     design = design_of(model)

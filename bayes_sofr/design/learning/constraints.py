@@ -12,6 +12,7 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.errors import InputError
+from bayes_sofr.terms.local_prior import local_basis
 from bayes_sofr.terms.margins import Levels, Margin
 from bayes_sofr.terms.null_spaces import null_space, with_null_space_penalty
 from bayes_sofr.terms.penalties import Penalties, diagonalise
@@ -65,6 +66,8 @@ class PredictorBuilder:
         if not roots:
             return self._build_linear_term(spec, list(margins), list(margin_columns))
         columns = row_kronecker(margin_columns, len(self.weights))
+        if spec.options.get("local"):
+            return self._build_local_term(spec, margins, columns)
         constraint = None
         if spec.recipe.avoids_repeats:
             constraint = self._identifiability_constraint(spec, columns, roots)
@@ -77,6 +80,17 @@ class PredictorBuilder:
         columns = columns @ penalties.transform
         self._add_unpenalised(columns[:, ~penalties.is_penalised])
         return Term(spec.recipe.name, spec.label, tuple(margins), penalties, constraint), columns
+
+    def _build_local_term(
+        self, spec: TermSpec, margins: Sequence[Margin], columns: Array
+    ) -> tuple[Term, Array]:
+        """Return a term with `local=True` and its columns. Its proper prior needs no constraint."""
+        by_factor, curve = margins[0], margins[-1]
+        levels = list(map(str, by_factor.default_points())) if isinstance(by_factor, Levels) else []
+        weighted = self._root_weights * columns
+        to_splines, penalties = local_basis(curve.penalty_root(), weighted.T @ weighted, levels)
+        term = Term(spec.recipe.name, spec.label, tuple(margins), penalties, to_splines)
+        return term, columns @ to_splines
 
     def _build_linear_term(
         self, spec: TermSpec, margins: list[Margin], margin_columns: list[Array]

@@ -1,6 +1,8 @@
 """The priors of one predictor's terms: the user's where given, and otherwise scaled to the data."""
 
+import math
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +13,16 @@ from bayes_sofr.design.structure import same_label
 from bayes_sofr.errors import InputError, listing, unknown_name_error
 from bayes_sofr.families.base import Parameter
 from bayes_sofr.formula.priors import Prior, coefficient_prior, sd_prior
+from bayes_sofr.terms.local_prior import LOCAL, MULTIPLIER_SPREAD
+from bayes_sofr.terms.penalties import Penalties
 from bayes_sofr.terms.recipes.linear import INTERCEPT
 from bayes_sofr.terms.term import Term
+
+_MULTIPLIER_PRIOR = Prior("LogNormal", {"mu": 0.0, "sigma": MULTIPLIER_SPREAD})
+# The sd of the log size of a local term's two parts. It is wide, so that either can vanish.
+_LOG_SIZE_SPREAD = 2.5
+# The median root mean square of 30 multipliers, by which they enlarge the local part.
+_TYPICAL_MULTIPLIER = 13.0
 
 
 class TermPriors(NamedTuple):
@@ -53,7 +63,9 @@ def predictor_priors(
     priors: dict[str, TermPriors] = {}
     position = 0
     for term in terms:
-        if term.penalties.names:
+        if term.is_local:
+            defaults = _local_priors(term.penalties, scale)
+        elif term.penalties.names:
             defaults = (Prior("HalfCauchy", {"beta": scale}),) * len(term.penalties.names)
         else:
             span = slice(position, position + term.size)
@@ -73,6 +85,16 @@ def predictor_priors(
         parsed = _parse_user_priors(matched, prior, parameter.name)
         priors[matched.label] = TermPriors(parsed, has_user_prior=True)
     return priors
+
+
+def _local_priors(penalties: Penalties, scale: float) -> tuple[Prior, ...]:
+    """Return the priors of a local term, under which each part has the median size `scale`."""
+    priors = []
+    for name, is_multiplier in zip(penalties.names, penalties.is_multiplier, strict=True):
+        median = scale / _TYPICAL_MULTIPLIER if name.endswith(LOCAL) else scale
+        of_size = Prior("LogNormal", {"mu": math.log(median), "sigma": _LOG_SIZE_SPREAD})
+        priors.append(_MULTIPLIER_PRIOR if is_multiplier else of_size)
+    return tuple(priors)
 
 
 def intercept_prior_inflation(
@@ -113,9 +135,24 @@ def _unit_information_prior(matrices: list[Array], weights: Array) -> _UnitPrior
 
 
 def _parse_user_priors(term: Term, given: object, parameter: str) -> tuple[Prior, ...]:
-    """Parse the user's prior, or list of them, into one for each coefficient or prior sd."""
+    """Parse the user's prior, or list of them, into one for each coefficient or prior sd.
+
+    A local term's multipliers keep theirs.
+    """
     where = f"{term.label} in {parameter}"
-    names = term.penalties.names or term.coefficient_names()
+    if not term.is_local:
+        return _parse_priors(term, term.penalties.names or term.coefficient_names(), given, where)
+    is_multiplier = term.penalties.is_multiplier
+    sizes = iter(
+        _parse_priors(term, list(compress(term.penalties.names, ~is_multiplier)), given, where)
+    )
+    return tuple(_MULTIPLIER_PRIOR if flag else next(sizes) for flag in is_multiplier)
+
+
+def _parse_priors(
+    term: Term, names: Sequence[object], given: object, where: str
+) -> tuple[Prior, ...]:
+    """Return a prior for each of a term's coefficients or prior sds that `names` lists."""
     parse = sd_prior if term.penalties.names else coefficient_prior
     if not isinstance(given, list):
         return (parse(given, where),) * len(names)

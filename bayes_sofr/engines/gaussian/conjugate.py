@@ -4,7 +4,8 @@ Two kinds of coefficients are treated apart. The "scaled" ones are penalised by 
 sd, or have flat priors. Their precision is (X'X + S / r^2) / sigma^2 for the penalty weights S, so
 one Cholesky factor serves every sigma. The few "fixed" ones have a prior precision that does not
 scale with sigma, and are diagonalised in what that factor leaves (its Schur complement). The
-coefficients integrate out exactly, and sigma on a fine grid.
+coefficients integrate out exactly, and sigma on a fine grid. A local term's multipliers have no
+units, and so are their own ratios.
 """
 
 from collections.abc import Callable
@@ -26,6 +27,7 @@ from bayes_sofr.engines.gaussian.information import information_matrix, paramete
 from bayes_sofr.engines.gaussian.integration import midpoints
 from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.priors.joint_prior import JointPrior, log_sd_density
+from bayes_sofr.terms.penalties import prior_precisions
 
 # The grid on which log sigma is integrated.
 _BINS = 64
@@ -45,6 +47,8 @@ def is_conjugate(design: Design, prior: JointPrior) -> bool:
     if not design.likelihood.is_normal or not design.layout.blocks_of("mu"):
         return False
     has_free_sd = prior.weights[prior.is_free].any(axis=0)
+    if prior.exponents is not None:
+        has_free_sd |= prior.exponents.any(axis=0)
     has_fixed_sd = prior.weights[~prior.is_free].any(axis=0)
     # Sums of squares would have to diagonalise many groups whose sd is fixed.
     if design.grouping and not has_free_sd[design.grouping.groups].all():
@@ -105,7 +109,10 @@ class ConjugateRegression:
         self.fixed_sds = fixed_precision[self.fixed] ** -0.5
 
         # From here on, the fixed coefficients are in units of their prior sds.
-        self._penalty_weights = prior.weights[np.ix_(prior.is_free, self.scaled)]
+        cells = np.ix_(prior.is_free, self.scaled)
+        self._penalty_weights = prior.weights[cells]
+        self._exponents = None if prior.exponents is None else prior.exponents[cells]
+        self._has_units = ~prior.is_multiplier[prior.is_free]
         self._scaled_gram = submatrix(self.gram, self.scaled)
         selector = (self.fixed[:, None] == np.arange(matrix.size)) * self.fixed_sds[:, None]
         fixed_rows = times(self.gram, selector)
@@ -117,7 +124,7 @@ class ConjugateRegression:
 
         Returns None if the Cholesky factorisation fails, as it may under tiny penalties.
         """
-        penalty = np.exp(-2 * log_ratios) @ self._penalty_weights
+        penalty = prior_precisions(log_ratios, self._penalty_weights, self._exponents)
         if (factor := cholesky(self._scaled_gram, penalty)) is None:
             return None
         solved = solve_half(factor, self._right_sides).T
@@ -168,6 +175,8 @@ class ConjugateRegression:
         """
         rounding = 1e-15 * self.sum_of_squares
         hyperpriors = self.prior.forms[:, self.prior.is_free]
+        has_units = self._has_units
+        of_multipliers = log_sd_density(log_ratios[~has_units], hyperpriors[:, ~has_units])
 
         def log_density(log_sigma: Array) -> Array:
             """Return the unnormalised joint log posterior of the ratios and each log sigma."""
@@ -177,8 +186,9 @@ class ConjugateRegression:
             log_prior = self._sigma_log_prior(log_sigma)
             value = -df * log_sigma - residual / variance[:, 0] / 2 + log_prior
             value -= np.log1p(eigenvalues / variance).sum(axis=1) / 2
-            log_sds = log_sigma[:, None] + log_ratios
-            return value + log_sd_density(log_sds, hyperpriors)[0].sum(axis=1)
+            log_sds = log_sigma[:, None] + log_ratios[has_units]
+            value += log_sd_density(log_sds, hyperpriors[:, has_units]).value.sum(axis=1)
+            return value + of_multipliers.value.sum()
 
         precisions = eigenvalues + unexplained / self.total_weight + rounding
         rough_residual = max(unexplained - np.sum(projections**2 / precisions), rounding)
@@ -194,8 +204,12 @@ class ConjugateRegression:
     def log_sds(self, log_ratios: Array, log_sigma: Array) -> Array:
         """Return all the log prior sds that these ratios imply, with a row for each sigma."""
         log_sds = np.tile(self.prior.lower, (len(log_sigma), 1))
-        log_sds[:, self.prior.is_free] = log_ratios + log_sigma[:, None]
+        log_sds[:, self.prior.is_free] = log_ratios + log_sigma[:, None] * self._has_units
         return log_sds
+
+    def log_ratios(self, log_sds: Array, log_sigma: Array) -> Array:
+        """Return the log ratios for each row of all the log prior sds, and its log sigma."""
+        return log_sds[:, self.prior.is_free] - log_sigma[:, None] * self._has_units
 
     def mode(self, log_sd: Array, log_sigma: float) -> Mode | None:
         """Return the coefficients' Gaussian posterior given these log prior sds and this sigma.

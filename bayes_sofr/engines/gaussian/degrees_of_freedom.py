@@ -68,7 +68,7 @@ def _prior_and_mode(design: Design, estimate: Estimate) -> tuple[JointPrior, Mod
         prior = joint_prior(design.layout, flat=True, shape_strength=strength)
         mode = find_mode(design, prior, estimate.log_sd, estimate.point)
     else:
-        prior = joint_prior(design.layout)
+        prior = joint_prior(design.layout).given_multipliers(estimate.log_sd)
         if is_wide(design, prior):
             mode = ConjugateRegression(design, prior).mode(estimate.log_sd, estimate.point[-1])
         else:

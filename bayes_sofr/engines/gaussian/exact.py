@@ -16,7 +16,7 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Details, Estimate
-from bayes_sofr.engines.gaussian import integration
+from bayes_sofr.engines.gaussian import integration, local_scales
 from bayes_sofr.engines.gaussian.algebra import cell_count
 from bayes_sofr.engines.gaussian.antithetic import pair_count, shuffle_pairs
 from bayes_sofr.engines.gaussian.approximation_warnings import few_points_warnings
@@ -71,19 +71,23 @@ class PosteriorMode:
     ----------
     best : Conditional
         The posterior of the coefficients and sigma, given the ratios at their mode.
-    slices : list
-        For each ratio, the log density along its axis.
+    slices : dict
+        By a ratio's position, the log density along its axis. Multipliers have none, and are 1.
     """
 
     best: Conditional
-    slices: list[_AxisSlice]
+    slices: dict[int, _AxisSlice]
+
+    @property
+    def log_sigma(self) -> float:
+        """The posterior median of log sigma at these ratios."""
+        return float(self.best.log_sigmas(np.array([0.5]))[0])
 
     def mode(self) -> Mode | None:
         """Return the coefficients' Gaussian at these ratios and sigma's posterior median."""
         regression = self.best.regression
-        log_sigma = self.best.log_sigmas(np.array([0.5]))
-        log_sd = regression.log_sds(self.best.log_ratios, log_sigma)[0]
-        return regression.mode(log_sd, float(log_sigma[0]))
+        log_sd = regression.log_sds(self.best.log_ratios, np.array([self.log_sigma]))[0]
+        return regression.mode(log_sd, self.log_sigma)
 
 
 def find_posterior_mode(design: Design, prior: JointPrior) -> PosteriorMode | None:
@@ -95,19 +99,20 @@ def find_posterior_mode(design: Design, prior: JointPrior) -> PosteriorMode | No
     if not is_conjugate(design, prior):
         return None
     regression = ConjugateRegression(design, prior)
-    ratio_count = int(prior.is_free.sum())
-    if (best := regression.given(np.zeros(ratio_count))) is None:
+    if (best := regression.given(np.zeros(prior.is_free.sum()))) is None:
         return None
+    axes = np.flatnonzero(~prior.is_multiplier[prior.is_free]).tolist()
+    ratio_count = len(axes)
     lowest = (prior.lower - prior.log_scales)[prior.is_free]
     for sweep in range(_MAX_SWEEPS):
         previous_best = best
         # One scan of the whole axis finds a second mode: a rougher curve with less noise.
         to_the_top = sweep == 0 and ratio_count <= 3
-        slices = []
-        for axis in range(ratio_count):
+        slices = {}
+        for axis in axes:
             search = _AxisSearch(best, axis)
             search.scan(lowest[axis], to_the_top)
-            slices.append(search.refined_slice())
+            slices[axis] = search.refined_slice()
             best = search.best
         if ratio_count == 1 or best.log_marginal < previous_best.log_marginal + 0.2:
             break
@@ -248,17 +253,23 @@ def _integration_points(
 ) -> _RatioPoints:
     """Importance-sample the log ratios, in rounds, until enough points carry weight."""
     best = ratio_mode.best
-    ratio_count = len(ratio_mode.slices)
-    if ratio_count == 0:
+    if not ratio_mode.slices:
         return _RatioPoints(best.log_ratios[None], [best], np.ones(1))
     proposal = _proposal(ratio_mode)
-    count = integration.POINTS_PER_ROUND
+    local = _local_proposal(ratio_mode, rng)
+    count = local_scales.POINTS_PER_ROUND if local else integration.POINTS_PER_ROUND
+    enough = local_scales.ENOUGH_EFFECTIVE_POINTS if local else count / 2
     keeps_conditionals = count * cell_count(best.regression.gram) < integration.MAX_KEPT_CELLS
     points = []
     conditionals = []
     log_weights = []
     for _ in range(integration.MAX_ROUNDS):
-        batch, log_proposals = proposal.sample(integration.latin_hypercube(count, ratio_count, rng))
+        batch, log_proposals = proposal.sample(count, rng)
+        if local:
+            log_sigma = np.repeat(ratio_mode.log_sigma, count)
+            log_sds = best.regression.log_sds(batch, log_sigma)
+            log_proposals += local.fill(log_sds)
+            batch = best.regression.log_ratios(log_sds, log_sigma)
         with progress_bar("Laplace points", count, settings.progress) as bar:
             for log_ratios, log_proposal in zip(batch, log_proposals, strict=True):
                 conditional = best.regression.given(log_ratios)
@@ -268,19 +279,39 @@ def _integration_points(
                 log_weights.append(log_density - log_proposal)
                 bar.update()
         weights = special.softmax(log_weights)
-        if integration.effective_count(weights) >= count / 2:
+        if integration.effective_count(weights) >= enough:
             break
     return _RatioPoints(np.array(points), conditionals, weights)
 
 
+def _local_proposal(
+    ratio_mode: PosteriorMode, rng: np.random.Generator
+) -> local_scales.LocalScaleProposal | None:
+    """Return the proposal for the prior sds of the model's local terms, or None if it has none."""
+    regression = ratio_mode.best.regression
+    layout = regression.design.layout
+    if not layout.local_functions:
+        return None
+    mode = ratio_mode.mode()
+    assert mode is not None  # the same matrix was factorised at these ratios
+    return local_scales.LocalScaleProposal(layout, regression.prior, mode, rng)
+
+
 def _proposal(ratio_mode: PosteriorMode) -> integration.Proposal:
-    """Return an importance proposal for the log ratios, from their density along each axis."""
+    """Return an importance proposal for the log ratios, from their density along each axis.
+
+    It leaves out those of local terms.
+    """
+    regression = ratio_mode.best.regression
+    is_local = regression.design.layout.is_local_sd[regression.prior.is_free]
     ratio_count = len(ratio_mode.slices)
     # Wider than the slices, which ignore the dependence between the ratios.
     tempering = 1.0 if ratio_count == 1 else 1 - 0.45 / np.sqrt(ratio_count)
     edges = {}
     masses = {}
-    for axis, (grid, log_densities) in enumerate(ratio_mode.slices):
+    for axis, (grid, log_densities) in ratio_mode.slices.items():
+        if is_local[axis]:
+            continue
         positions = np.linspace(0, len(grid) - 1, 8 * len(grid))
         edges[axis] = np.unique(np.interp(positions, range(len(grid)), grid).round(9))
         in_bins = np.interp(integration.midpoints(edges[axis]), grid, log_densities)
@@ -311,7 +342,7 @@ def exact_loo_parameters(design: Design, estimate: Estimate) -> dict[str, Array]
     regression = ConjugateRegression(design, prior)
     columns = design.matrices[0].times(np.eye(design.layout.size - 1)).T
     log_sigma = estimate.draws[:, -1]
-    log_ratios = estimate.log_sd_draws[:, prior.is_free] - log_sigma[:, None]
+    log_ratios = regression.log_ratios(estimate.log_sd_draws, log_sigma)
     # The draws of one integration point share their ratios, and so one factorisation.
     _, first_draws, point_of_draw = np.unique(
         log_ratios.round(8), axis=0, return_index=True, return_inverse=True

@@ -30,11 +30,9 @@ class Proposal:
     edges: dict[int, Array]
     masses: dict[int, Array]
 
-    def sample(self, uniforms: Array) -> tuple[Array, Array]:
-        """Turn uniforms into points by the inverse cdf, and return those and their log densities.
-
-        `uniforms` has a row for each point, and a column for each histogram.
-        """
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return `count` points by row, from a Latin hypercube, and their log densities."""
+        uniforms = latin_hypercube(count, len(self.edges), rng)
         points = np.tile(self.centre, (len(uniforms), 1))
         log_density = np.zeros(len(uniforms))
         for uniform, (axis, edges) in zip(uniforms.T, self.edges.items(), strict=True):
@@ -47,7 +45,7 @@ class Proposal:
 
 def latin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> Array:
     """Return a midpoint Latin hypercube of shape (count, dimension), with decorrelated columns."""
-    ranks = np.array([rng.permutation(count) for _ in range(dimension)]).T
+    ranks = np.array([rng.permutation(count) for _ in range(dimension)]).reshape(-1, count).T
     if 1 < dimension < count // 2:
         for _ in range(3):
             normal_scores = special.ndtri((ranks + 0.5) / count)

@@ -18,7 +18,7 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import ApproximationDetails, Estimate
-from bayes_sofr.engines.gaussian import exact, integration, marginal
+from bayes_sofr.engines.gaussian import exact, integration, local_scales, marginal
 from bayes_sofr.engines.gaussian.algebra import Factor, cell_count, cholesky, times
 from bayes_sofr.engines.gaussian.antithetic import antithetic_draws, pair_count, shuffle_pairs
 from bayes_sofr.engines.gaussian.approximation_warnings import (
@@ -215,6 +215,12 @@ def _integration_points(
         return _SdPoints(centre.log_sd[None], [mode or centre], np.ones(1))
     proposal = _proposal(design, prior, maximum)
     count = _POINTS_FOR_ONE_SD if free_count == 1 else integration.POINTS_PER_ROUND
+    enough = 2 * integration.MIN_EFFECTIVE_POINTS
+    local = None
+    if design.layout.local_functions:
+        local = local_scales.LocalScaleProposal(design.layout, prior, centre, rng)
+        count = local_scales.POINTS_PER_ROUND
+        enough = local_scales.ENOUGH_EFFECTIVE_POINTS
     cells_per_mode = 3 * cell_count(centre.information) + centre.eta.size
     keeps_modes = count * cells_per_mode < integration.MAX_KEPT_CELLS
     # A mode that is about to vanish has a singular Hessian, and with it a spurious weight.
@@ -225,18 +231,19 @@ def _integration_points(
     modes = []
     log_weights = []
     for _ in range(rounds):
-        batch, log_proposals = proposal.sample(integration.latin_hypercube(count, free_count, rng))
+        batch, log_proposals = proposal.sample(count, rng)
+        local_gains = local.fill(batch) if local else np.zeros(count)
         with progress_bar("Laplace points", count, settings.progress) as bar:
-            for log_sd, log_proposal in zip(batch, log_proposals, strict=True):
+            for log_sd, log_proposal, gain in zip(batch, log_proposals, local_gains, strict=True):
                 mode = marginal.mode_near(design, prior, centre, log_sd, _POINT_TOLERANCE)
                 value = -np.inf if mode is None else marginal.log_marginal(prior, mode)
                 log_sds.append(log_sd)
                 modes.append(mode if keeps_modes else None)
-                log_weights.append(min(value, ceiling) - log_proposal)
+                log_weights.append(min(value - gain, ceiling) - log_proposal)
                 bar.update()
                 if _most_points_failed(log_weights):
                     break
-        if _most_points_failed(log_weights) or _has_enough_points(log_weights):
+        if _most_points_failed(log_weights) or _has_enough_points(log_weights, enough):
             break
     if not np.isfinite(max(log_weights)):
         # A second point without weight, so that the fit warns of too few.
@@ -253,25 +260,28 @@ def _most_points_failed(log_weights: list[float]) -> bool:
     return bool(failed > max(len(log_weights) / 2, _MAX_FAILED_POINTS))
 
 
-def _has_enough_points(log_weights: list[float]) -> bool:
-    """Return whether the effective number of points is twice that below which a fit warns."""
+def _has_enough_points(log_weights: list[float], enough: int) -> bool:
+    """Return whether the effective number of points has reached `enough`."""
     if not np.isfinite(max(log_weights)):
         return False
-    effective = integration.effective_count(special.softmax(log_weights))
-    return effective >= 2 * integration.MIN_EFFECTIVE_POINTS
+    return integration.effective_count(special.softmax(log_weights)) >= enough
 
 
 def _proposal(design: Design, prior: JointPrior, maximum: marginal.Maximum) -> integration.Proposal:
-    """Return an importance proposal for the log prior sds, from the LAML's profile along each."""
+    """Return an importance proposal for the log prior sds, from the LAML's profile along each.
+
+    It leaves out those of local terms.
+    """
     centre = maximum.mode.log_sd
-    free_count = prior.is_free.sum()
+    is_proposed = prior.is_free & ~design.layout.is_local_sd
+    free_count = max(is_proposed.sum(), 1)
     # Slightly wider than the profiles, which ignore the dependence between the sds.
     tempering = 1 - 0.3 / np.sqrt(free_count)
     # Fine bins near the centre serve sharp posteriors, and coarse ones the long tails.
     offsets = 0.05 * np.sinh(np.linspace(-6.2, 6.2, 249))
     edges = {}
     masses = {}
-    for sd_index in np.flatnonzero(prior.is_free).tolist():
+    for sd_index in np.flatnonzero(is_proposed).tolist():
         bounded = np.clip(centre[sd_index] + offsets, prior.lower[sd_index], prior.upper[sd_index])
         edges[sd_index] = np.unique(bounded)
         grid = integration.midpoints(edges[sd_index])
@@ -358,4 +368,9 @@ def _accuracy_warnings(converged: bool, weights: Array, mean_shift: float) -> li
     return notes
 
 
-LAPLACE = Engine("laplace", "Laplace approximation, averaged over the smoothing parameters", fit)
+LAPLACE = Engine(
+    "laplace",
+    "Laplace approximation, averaged over the smoothing parameters",
+    fit,
+    fits_local_terms=True,
+)

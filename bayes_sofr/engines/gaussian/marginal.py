@@ -164,8 +164,9 @@ def maximise(
     """Find the log prior sds that maximise the LAML, stopping when under `tolerance` can be gained.
 
     Newton's method alternates with jumps along the profiles. Those reach a distant optimum, or one
-    at an sd of zero, in one step, and escape local maxima.
+    at an sd of zero, in one step, and escape local maxima. A local term's multipliers stay at 1.
     """
+    prior = prior.given_multipliers()
     mode = first_mode(design, prior)
     search = _LamlSearch(design, prior, mode, log_marginal(prior, mode), tolerance)
     steps = 0

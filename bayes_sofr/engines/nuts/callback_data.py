@@ -125,6 +125,7 @@ def read_transport(header: np.record) -> Transport:
         linear_precision=_vector(header["linear_precision"], np.float64),
         tail_df=_vector(header["tail_df"], np.float64),
         weights=_matrix(header["weights"], np.float64),
+        exponents=_matrix(header["exponents"], np.float64),
         hyperpriors=_vector(header["hyperpriors"], HYPERPRIOR_RECORD),
         log_sd=_vector(header["log_sd"], np.float64),
         free=_vector(header["free"], np.int64),

@@ -115,6 +115,39 @@ def _diagonal_forward(
 
 
 @inner
+def _write_multiplier_logs(transport: Transport, work: Workspace) -> None:
+    """Write the log of the multiplier of each coefficient's prior sd to `work.scratch`."""
+    count = len(transport.order)
+    for i in range(count):
+        work.scratch[i] = 0.0
+    for j in range(len(transport.exponents)):
+        add(work.scratch, work.log_sd[j], transport.exponents[j], count)
+
+
+@inner
+def _apply_multipliers(transport: Transport, work: Workspace) -> None:
+    """Divide `work.penalty` by the squares of the local terms' multipliers."""
+    _write_multiplier_logs(transport, work)
+    for i in range(len(transport.order)):
+        work.penalty[i] *= np.exp(-2 * work.scratch[i])
+
+
+@inner
+def _multipliers_backward(transport: Transport, work: Workspace, sd_gradient: Array) -> None:
+    """Carry `work.penalty_gradient` back through `_apply_multipliers`.
+
+    The gradient in the multipliers' logs is added to `sd_gradient`, which is over the free sds.
+    """
+    count = len(transport.order)
+    _write_multiplier_logs(transport, work)
+    for i in range(count):
+        work.running_sum[i] = work.penalty_gradient[i] * work.penalty[i]
+        work.penalty_gradient[i] *= np.exp(-2 * work.scratch[i])
+    for j in range(len(transport.free)):
+        sd_gradient[j] -= 2 * dot(work.running_sum, transport.exponents[transport.free[j]], count)
+
+
+@inner
 def to_coefficients(
     position: Array, transport: Transport, work: Workspace, coefficients: Array
 ) -> float:
@@ -133,6 +166,8 @@ def to_coefficients(
         work.penalty[i] = 0.0
     for j in range(len(log_sd)):
         add(work.penalty, np.exp(-2 * log_sd[j]), transport.weights[j], count)
+    if len(transport.exponents):
+        _apply_multipliers(transport, work)
 
     log_jacobian = 0.0
     factor_at = 0
@@ -308,6 +343,8 @@ def to_position(position: Array, transport: Transport, work: Workspace, gradient
             for term in range(earlier_terms):
                 work.gradient[width + term * size + i] -= mean_gradient[i] * row[width + term]
 
+    if len(transport.exponents):
+        _multipliers_backward(transport, work, gradient[count:])
     for j in range(len(free)):
         through_penalty = dot(work.penalty_gradient, transport.weights[free[j]], count)
         gradient[count + j] -= 2 * np.exp(-2 * log_sd[free[j]]) * through_penalty

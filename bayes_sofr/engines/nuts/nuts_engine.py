@@ -149,4 +149,4 @@ def _rerun_note(divergences: list[int], acceptance: float) -> Note:
     )
 
 
-NUTS = Engine("nuts", "NUTS", fit, is_random=True, refit_method="laplace")
+NUTS = Engine("nuts", "NUTS", fit, fits_local_terms=True, is_random=True, refit_method="laplace")

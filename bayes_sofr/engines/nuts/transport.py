@@ -103,8 +103,8 @@ class Transport(NamedTuple):
         The weights that average a stage's log sds.
     order : array of shape (coefficients,)
         Each coefficient's position in the model.
-    location, linear_precision, tail_df, weights : arrays
-        The coefficients' prior, as in `JointPrior`.
+    location, linear_precision, tail_df, weights, exponents : arrays
+        The coefficients' prior, as in `JointPrior`. Without multipliers, `exponents` has no rows.
     hyperpriors : records of shape (sds,)
         Each has the fields of `HyperpriorForm`.
     log_sd : array of shape (sds,)
@@ -124,6 +124,7 @@ class Transport(NamedTuple):
     linear_precision: Array
     tail_df: Array
     weights: Array
+    exponents: Array
     hyperpriors: Array
     log_sd: Array
     free: Array
@@ -206,6 +207,7 @@ def build_transport(
         entries.append(StageEntry(stage.kind, start, size, coupling_at, square_at, width))
         start += size
         coupling_at = square_at + stage_map.square.size
+    exponents = prior.weights[:0] if prior.exponents is None else prior.exponents
     return Transport(
         stages=np.array(entries, dtype=STAGE_RECORD),
         matrices=np.concatenate([np.append(each.coupling, each.square) for each in maps]),
@@ -218,6 +220,7 @@ def build_transport(
         linear_precision=prior.linear_precision[order],
         tail_df=prior.tail_df[order],
         weights=np.ascontiguousarray(prior.weights[:, order]),
+        exponents=np.ascontiguousarray(exponents[:, order]),
         hyperpriors=np.array([tuple(form) for form in prior.forms.T], dtype=HYPERPRIOR_RECORD),
         log_sd=np.array(mode.log_sd, dtype=float),
         free=np.flatnonzero(prior.is_free).astype(np.int64),
@@ -239,6 +242,11 @@ def _plan_stages(design: Design, prior: JointPrior) -> list[_Stage]:
         if design.grouping and block.coefficients.start in design.grouping.groups[0]:
             free_sds = sds[prior.is_free[sds]]
             largest_factor.append(_Stage(StageKind.DIAGONAL, np.r_[block.coefficients], free_sds))
+            is_staged[block.coefficients] = True
+            continue
+        if block.term.is_local:
+            # Its two parts repeat one another, so they must be whitened together.
+            smooth += [_Stage(StageKind.FACTORED, *function) for function in block.local_functions]
             is_staged[block.coefficients] = True
             continue
         for members in _overlapping_sds(prior, sds):

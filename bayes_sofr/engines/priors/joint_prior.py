@@ -6,7 +6,7 @@ in their own languages, and tests/engines/test_prior_density.py holds both again
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ from bayes_sofr.engines.priors.hyperprior import (
     log_sd_density,
 )
 from bayes_sofr.formula.priors import Prior
+from bayes_sofr.terms.penalties import prior_precisions
 
 # How far a log prior sd may go from the log of its predictor's scale. It needs a bound because
 # the marginal likelihood often peaks at a prior sd of zero.
@@ -32,7 +33,7 @@ class CoefficientPrior:
     """The prior of coefficients given the prior sds, under which they are independent.
 
     A linear term's coefficient is Student t, normal or flat. A penalised coefficient is normal
-    around zero, with the precision `sd**-2 @ weights`.
+    around zero, with the precision that `penalty` gives.
 
     Attributes
     ----------
@@ -44,12 +45,15 @@ class CoefficientPrior:
         Student's degrees of freedom, which are infinite for a normal prior.
     weights : array of shape (sds, coefficients)
         The diagonal of the penalty that belongs to each prior sd.
+    exponents : array of shape (sds, coefficients), or None
+        The powers of any local terms' multipliers, as in `Penalties`.
     """
 
     location: Array
     linear_precision: Array
     tail_df: Array
     weights: Array
+    exponents: Array | None = field(default=None, kw_only=True)
 
     @cached_property
     def is_penalised(self) -> Array:
@@ -63,7 +67,7 @@ class CoefficientPrior:
 
     def penalty(self, log_sd: Array) -> Array:
         """Return the prior precision that the penalties give each coefficient at these log sds."""
-        return np.exp(-2 * log_sd) @ self.weights
+        return prior_precisions(log_sd, self.weights, self.exponents)
 
     def unnormalised_log_density(self, coefficients: Array, penalty: Array) -> tuple[Array, Array]:
         """Return the coefficients' unnormalised log prior, and their effective prior precisions.
@@ -129,6 +133,29 @@ class JointPrior(CoefficientPrior):
         """For each prior sd, whether it is estimated rather than fixed."""
         return self.lower < self.upper
 
+    @cached_property
+    def is_multiplier(self) -> Array:
+        """For each prior sd, whether it is a multiplier of a local term, and so has no units."""
+        if self.exponents is None:
+            return np.zeros(len(self.lower), dtype=bool)
+        return self.exponents.any(axis=1)
+
+    def given_multipliers(self, log_sd: Array | None = None) -> "JointPrior":
+        """Return the prior with any multipliers fixed at their values in `log_sd`, or else at 1.
+
+        They are taken into the weights, so the derivatives of ordinary penalties apply.
+        """
+        if self.exponents is None:
+            return self
+        log_sd = np.zeros(len(self.lower)) if log_sd is None else log_sd
+        return replace(
+            self,
+            weights=self.weights * np.exp(-2 * log_sd @ self.exponents),
+            exponents=None,
+            lower=np.where(self.is_multiplier, log_sd, self.lower),
+            upper=np.where(self.is_multiplier, log_sd, self.upper),
+        )
+
     def log_sd_terms(self, log_sd: Array) -> float:
         """Return the terms of the log prior that depend on the log sds alone.
 
@@ -155,10 +182,11 @@ def joint_prior(layout: Layout, flat: bool = False, shape_strength: float = 1.0)
         log_scale = math.log(scale)
         for block in layout.blocks_of(definition.name):
             if block.is_penalised:
-                for prior in block.priors:
+                log_units = np.where(block.term.penalties.is_multiplier, 0.0, log_scale)
+                for prior, log_unit in zip(block.priors, log_units, strict=True):
                     forms.append(HyperpriorForm() if flat else hyperprior_form(prior))
-                    log_scales.append(log_scale)
-                    bounds.append(_log_sd_bounds(prior, log_scale, flat))
+                    log_scales.append(log_unit)
+                    bounds.append(_log_sd_bounds(prior, log_unit, flat))
                 continue
             if not flat or (definition.role == "baseline" and not definition.stands_in):
                 strength = 1.0
@@ -176,6 +204,7 @@ def joint_prior(layout: Layout, flat: bool = False, shape_strength: float = 1.0)
         linear_precision=precision,
         tail_df=tail_df,
         weights=layout.penalty_weights,
+        exponents=layout.penalty_exponents,
         forms=stack_forms(forms),
         log_scales=np.array(log_scales),
         lower=lower,
@@ -193,7 +222,10 @@ def term_prior(block: Block, strength: float = 1.0) -> CoefficientPrior:
     precision = np.zeros(size)
     tail_df = np.full(size, np.inf)
     if block.is_penalised:
-        return CoefficientPrior(location, precision, tail_df, block.term.penalties.weights)
+        penalties = block.term.penalties
+        return CoefficientPrior(
+            location, precision, tail_df, penalties.weights, exponents=penalties.exponents
+        )
     for j, prior in enumerate(block.priors):
         if prior.name != "Flat" and strength:
             location[j] = prior.arguments["mu"]

@@ -51,7 +51,7 @@ def prior_draws(design: Design, count: int, rng: np.random.Generator) -> PriorSa
 
 def _sample_penalised(block: Block, sds: Array, rng: np.random.Generator) -> Array:
     """Draw a penalised term's coefficients for each row of `sds`. Unpenalised ones are NaN."""
-    precision = sds**-2 @ block.term.penalties.weights
+    precision = term_prior(block).penalty(np.log(sds))
     return rng.standard_normal(precision.shape) / np.sqrt(np.where(precision, precision, np.nan))
 
 

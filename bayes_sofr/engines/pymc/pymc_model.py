@@ -153,7 +153,7 @@ def _add_coefficients(model: "pymc.Model", block: Block) -> "TensorVariable":
         return _add_random_variable(block.name, block.priors, dims)
     penalties = block.term.penalties
     sds = pt.atleast_1d(_add_prior_sds(model, block, is_whitened=False))
-    precision = pt.dot(sds**-2, penalties.weights)
+    precision = _prior_precisions(penalties, sds)
     if penalties.transform is None:
         return pm.Normal(block.name, mu=0, sigma=precision**-0.5, dims=dims)
     if penalties.is_penalised.all():
@@ -204,6 +204,16 @@ def _add_whitened_coefficients(
     return by_block
 
 
+def _prior_precisions(penalties: Penalties, sds: "TensorVariable") -> "TensorVariable":
+    """Return the prior precisions of a term's coordinates, as `prior_precisions` does in NumPy."""
+    import pytensor.tensor as pt
+
+    precisions = pt.dot(sds**-2, penalties.weights)
+    if penalties.exponents is None:
+        return precisions
+    return precisions * pt.exp(-2 * pt.dot(pt.log(sds), penalties.exponents))
+
+
 def _penalised_log_prior(
     penalties: Penalties, sds: "TensorVariable", coordinates: "TensorVariable"
 ) -> "TensorVariable":
@@ -215,7 +225,7 @@ def _penalised_log_prior(
     import pytensor.tensor as pt
 
     penalised = np.flatnonzero(penalties.is_penalised)
-    precision = pt.dot(sds**-2, penalties.weights[:, penalised])
+    precision = _prior_precisions(penalties, sds)[penalised]
     constant = penalties.log_determinant_offset() - len(penalised) * np.log(2 * np.pi)
     return (constant + pt.log(precision).sum() - pt.dot(precision, coordinates[penalised] ** 2)) / 2
 

@@ -30,6 +30,8 @@ def unwhiten(
         if stage.kind == StageKind.FACTORED:
             assert log_sd is not None
             penalty = pt.dot(pt.exp(-2 * log_sd), transport.weights[:, span])
+            if len(transport.exponents):
+                penalty *= pt.exp(-2 * pt.dot(log_sd, transport.exponents[:, span]))
             data_precision = _square_matrix(transport, stage)
             lower = pt.linalg.cholesky(data_precision + np.eye(stage.size) * penalty)
             whitened_mean = pt.linalg.solve_triangular(

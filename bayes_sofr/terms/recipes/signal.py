@@ -9,6 +9,7 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves
+from bayes_sofr.errors import InputError
 from bayes_sofr.terms.basis_candidates import (
     AUTO,
     BasisCandidate,
@@ -34,7 +35,7 @@ from bayes_sofr.terms.recipes.spline_terms import (
     spline_margin,
     spline_settings,
 )
-from bayes_sofr.terms.recipes.term_options import DOMAIN, PERIOD, spline_options
+from bayes_sofr.terms.recipes.term_options import DOMAIN, LOCAL, PERIOD, spline_options
 
 INTEGRAL = '{factors} <span class="operator">∫</span> {curve}(<i>s</i>) {effect} d<i>s</i>'
 _DEFAULT_K_IN_A_SURFACE = 10
@@ -44,6 +45,8 @@ _AUTO_K_RANGES: dict[Modifier, tuple[int, int]] = {
     "by": (20, 160),
     "over": (10, 40),
 }
+# The same with local=True, whose cost grows with the cube of k.
+_LOCAL_K_RANGE = (30, 120)
 # The size of the finer basis against which a fitted one is tested.
 _MIN_FINER_K = 120
 _MAX_FINER_K = 320
@@ -55,11 +58,28 @@ class SignalTerm(Recipe):
     name = "signal"
     example = "signal(x, over=a, k=4)"
     inputs = ("curve",)
-    options = spline_options(k=(20, 5), order=(1, 2), auto=True) | PERIOD | DOMAIN
+    options = spline_options(k=(20, 5), order=(1, 2), auto=True) | PERIOD | DOMAIN | LOCAL
     variants = {("domain", "variable"): "variable_domain"}
     modifiers = {"by": "either", "over": "number"}
     equation = INTEGRAL
     is_linear_in_curve = True
+
+    def complete_spec(self, spec: TermSpec) -> TermSpec:
+        """Check the options. With local=True, k is "auto" and the order 2 unless they are given."""
+        spec = super().complete_spec(spec)
+        if not spec.setting("local"):
+            return spec
+        if spec.modifier == "over":
+            raise InputError(
+                f"{spec.label}: local=True does not go with over=. Use by= with the variable or "
+                "with bands of it, or leave out local=True."
+            )
+        if spec.setting("basis") == "thinplate" or spec.setting("order") == 0:
+            raise InputError(
+                f"{spec.label}: local=True needs basis functions that are local, and a smooth "
+                'part. Leave out basis="thinplate" and order=0.'
+            )
+        return replace(spec, options={"k": (AUTO,), "order": (2,)} | spec.options)
 
     def margin(self, spec: TermSpec, position: int, training: Training) -> LearnedMargin:
         """Learn the curve's margin at position 0, or that of `by` or `over` at position 1."""
@@ -69,7 +89,9 @@ class SignalTerm(Recipe):
             is_k_given = "k" in spec.options
             if spec.modifier == "over" and not is_k_given:
                 settings = settings._replace(k=_DEFAULT_K_IN_A_SURFACE)
-            learned = training.once_per_design(_learn_signal, spec.label, x, is_k_given, settings)
+            learned = training.once_per_design(
+                _learn_signal, spec.label, x, is_k_given, settings, spec.setting("local")
+            )
             if "basis" not in spec.options:
                 assert isinstance(learned.margin, Signal)
                 _note_crowded_knots(spec.label, learned.margin, training)
@@ -82,7 +104,8 @@ class SignalTerm(Recipe):
     def basis_candidates(self, spec: TermSpec, training: Training) -> Iterator[BasisCandidate]:
         """Yield the splines that "auto" tries: doublings of k, with penalties of order 2, 1 and 0.
 
-        On a very uneven grid their knots follow the points, unless the formula names a basis.
+        On a very uneven grid their knots follow the points, unless the formula names a basis. A
+        local term's candidates are judged with a ridge penalty, as its local part has one.
         """
         x, weights = spec.inputs[0], training.weights
         state, prepared, grid = training.prepare_curves(x, training.imputes)
@@ -90,13 +113,16 @@ class SignalTerm(Recipe):
         bases: list[ChosenOptions] = [{}]
         if "basis" not in spec.options and is_uneven(grid, state.cuts):
             bases = [{"basis": "quantile"}, {"basis": "per_point"}]
-        sizes = doubling_sizes(*_AUTO_K_RANGES[spec.modifier], len(grid))
+        is_local = spec.setting("local")
+        k_range = _LOCAL_K_RANGE if is_local else _AUTO_K_RANGES[spec.modifier]
+        sizes = doubling_sizes(*k_range, len(grid))
         for k, order, basis in product(sizes, order_choices(spec, (2, 1, 0)), bases):
             options: ChosenOptions = {"k": k, **order, **basis}
             settings = spline_settings(spec.with_choice(options), 0)
             spline = Spline.learn(x.name, grid, *settings, state.cuts)
             columns = Signal(x.name, state, mean, spline).integrals(prepared)
-            yield make_candidate(options, columns, spline.penalty_root(), weights)
+            root = np.eye(k) if is_local else spline.penalty_root()
+            yield make_candidate(options, columns, root, weights)
 
     def finer_candidates(
         self, margin: Signal, values: Curves, weights: Array
@@ -117,7 +143,12 @@ class SignalTerm(Recipe):
 
 
 def _learn_signal(
-    training: Training, label: str, x: Input, is_k_given: bool, settings: SplineSettings
+    training: Training,
+    label: str,
+    x: Input,
+    is_k_given: bool,
+    settings: SplineSettings,
+    is_local: bool,
 ) -> LearnedMargin:
     """Learn the margin of the curve `x`, and add notes on what its curves cannot determine."""
     state, prepared, grid = training.prepare_curves(x, training.imputes)
@@ -128,6 +159,8 @@ def _learn_signal(
     integrals = margin.integrals(prepared)
     if margin.size > len(grid):
         training.notes.append(_basis_exceeds_grid_note(label, margin, is_k_given))
+    if is_local:  # its prior is proper, so the bands show what the curves cannot determine
+        return LearnedMargin(margin, integrals)
     margin = _handle_unidentified_level(training, label, x, margin, prepared, integrals)
     rank = term_rank(integrals, training.weights)
     if rank <= settings.order + 1 and rank < margin.size:

@@ -92,6 +92,7 @@ def _check_period(label: str, name: str, value: object) -> float | None:
 
 PERIOD = {"period": Option(_check_period, (None,), by_direction=True, is_last=True)}
 DOMAIN = {"domain": Option(one_of(("fixed", "variable")), "fixed", is_last=True)}
+LOCAL = {"local": Option(_check_boolean, False, is_last=True)}
 check_basis_size = whole_number(1, limits.BASIS_SIZE)
 
 
