@@ -394,7 +394,8 @@ def blocks_sharing_a_curve(blocks: Sequence[Block]) -> list[list[Block]]:
     """
     by_curve: dict[tuple[str, Input], list[Block]] = {}
     for block in blocks:
-        if len(block.inputs) == 1 and block.term.curve_margin and block.term.shape == "function":
+        has_gradient = block.term.shape == "function" and block.recipe.effect_is_gradient
+        if len(block.inputs) == 1 and block.term.curve_margin and has_gradient:
             by_curve.setdefault((block.parameter, block.inputs[0]), []).append(block)
     return [
         sharing

@@ -19,6 +19,7 @@ from bayes_sofr.effects.term_effects import (
 from bayes_sofr.errors import InputError, check_choice, unknown_name_error
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import drawing, style
+from bayes_sofr.plots.pattern_examples import examples_panel
 from bayes_sofr.plots.style import AxesArgument, Panel
 from bayes_sofr.plots.surfaces import surface_panels
 from bayes_sofr.plots.terms import (
@@ -44,9 +45,10 @@ def plot_effects(
     if label is None:
         blocks, remark = overview_blocks(result, blocks)
     panels = effect_panels(result, blocks)
-    is_one_surface = [block.term.shape for block in blocks] == ["surface"]
-    if is_one_surface and ax is not None and np.asarray(ax).size == 1:
-        panels = panels[:1]  # the heat map, without its slices
+    first, *others = blocks
+    has_extras = first.term.shape == "surface" or not first.recipe.effect_is_gradient
+    if has_extras and not others and ax is not None and np.asarray(ax).size == 1:
+        panels = panels[:1]  # a heat map without its slices, or patterns without their examples
     figure = style.figure_of(panels, ax=ax)
     if remark and ax is None:
         figure.supxlabel(remark, fontsize=9, color=style.GREY, wrap=True)
@@ -218,6 +220,8 @@ def _function_panels(result: Result, block: Block) -> list[Panel]:
                 title, drawing.draw_resampled, function["mean"], curves, x=x, y=y, caption=caption
             )
         panels.append(panel)
+    if not block.recipe.effect_is_gradient:
+        panels.append(examples_panel(result, block))
     return panels
 
 
@@ -264,6 +268,12 @@ def _summed_gradient_panel(result: Result, blocks: list[Block]) -> Panel:
 def _function_caption(result: Result, block: Block, table: pd.DataFrame) -> str:
     """Return a function's caption: what it means, and at how many points its band excludes zero."""
     predictor = result.family.predictor_name(block.parameter)
+    if not block.recipe.effect_is_gradient:
+        return (
+            f"How much more the term adds to {predictor} in training curves that are one sd higher "
+            "at s. This is an association, and not the effect of changing a curve there. A shape "
+            "whose place varies may leave no trace in it."
+        )
     text = f"What the term adds to {predictor}."
     if block.recipe.is_linear_in_curve:
         text = f"Where β(s) is above zero, a higher curve at s goes with a higher {predictor}."

@@ -42,6 +42,8 @@ def axis_labels(result: Result, block: Block) -> tuple[str, str]:
     if not isinstance(axis, CurveMargin):
         return axis.name, f"effect on {predictor}"
     quantity = "β(s)" if block.recipe.is_linear_in_curve else "mean gradient"
+    if not block.recipe.effect_is_gradient:
+        quantity = "association per sd"
     if getattr(axis, "hidden", None) is not None:
         quantity += " less its level"
     return grid_label(result, axis.curve.name), f"{quantity}, on {predictor}"

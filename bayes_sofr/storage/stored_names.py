@@ -22,7 +22,7 @@ from bayes_sofr.terms import bases, margins
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.fpca import Decomposition
 from bayes_sofr.terms.penalties import Penalties
-from bayes_sofr.terms.recipes import af, gp, variable_domain
+from bayes_sofr.terms.recipes import af, gp, patterns, variable_domain
 from bayes_sofr.terms.recipes.recipe import Input
 from bayes_sofr.terms.reduced_rank import ReducedRank
 from bayes_sofr.terms.steps import derivative, pointwise, ranges, scatter
@@ -48,6 +48,7 @@ RECORDS: dict[str, type] = {
     "Lags": margins.Lags,
     "Levels": margins.Levels,
     "Numbers": margins.Numbers,
+    "PatternDistances": patterns.PatternDistances,
     "Penalties": Penalties,
     "ReducedRank": ReducedRank,
     "Scores": margins.Scores,

@@ -14,6 +14,7 @@ TermKind: TypeAlias = Literal[
     "te",
     "af",
     "gp",
+    "patterns",
     "re",
 ]
 # How a term reads a variable. "either" is a number or a factor, as the data decide.

@@ -1,6 +1,6 @@
 """The kinds of term. Simpler ones come first, so that a richer one gives way where two overlap."""
 
-from bayes_sofr.terms.recipes import af, fpc, gp, linear, signal, smooths, variable_domain
+from bayes_sofr.terms.recipes import af, fpc, gp, linear, patterns, signal, smooths, variable_domain
 from bayes_sofr.terms.recipes.recipe import Recipe
 
 _RECIPES = (
@@ -14,6 +14,7 @@ _RECIPES = (
     smooths.SurfaceTerm(),
     af.AdditiveTerm(),
     gp.GaussianProcessTerm(),
+    patterns.PatternsTerm(),
     smooths.GroupTerm(),
 )
 RECIPES: dict[str, Recipe] = {recipe.name: recipe for recipe in _RECIPES}

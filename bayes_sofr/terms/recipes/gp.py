@@ -10,7 +10,7 @@ other curves (Williams and Seeger 2001). The training curves that this formula u
 import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -36,6 +36,32 @@ _ANCHORS_OF_A_SMALL_BASIS = 50
 _NEGLIGIBLE_EIGENVALUE = 1e-12
 
 
+class Distances(Protocol):
+    """Measures how far any curve lies from each anchor, in units of the anchors' median."""
+
+    def squared_distances(self, prepared: Array) -> Array:
+        """Return the squared distances, with shape (curves, anchors)."""
+
+    def between_anchors(self) -> Array:
+        """Return the squared distances between the anchors themselves."""
+
+
+def choose_anchors(
+    prepared: Array, quadrature: Array, weights: Array, max_anchors: int
+) -> tuple[Array, Array]:
+    """Return the mean training curve, and the anchors less that mean.
+
+    They are the distinct curves, or `max_anchors` of them spread from the most usual to the least.
+    Neither choice depends on the order of the rows.
+    """
+    mean = weights @ prepared / weights.sum()
+    fingerprints = np.sum(prepared * np.sin(np.arange(len(mean)) + 1.0), axis=1)
+    _, distinct_rows = np.unique(fingerprints, return_index=True)
+    anchors = prepared[distinct_rows] - mean
+    anchors = anchors[np.argsort(anchors**2 @ quadrature, kind="stable")]
+    return mean, anchors[evenly_spaced_positions(len(anchors), max_anchors)]
+
+
 @dataclass(frozen=True, eq=False)
 class AnchorDistances:
     """Measures the integrated squared difference between any curve and each anchor curve.
@@ -53,20 +79,15 @@ class AnchorDistances:
     def learn(
         cls, prepared: Array, quadrature: Array, weights: Array, max_anchors: int
     ) -> "AnchorDistances":
-        """Choose the anchors among the training curves, and find their median squared distance.
-
-        They are the distinct curves, or `max_anchors` of them spread from the most usual to the
-        least. Neither choice depends on the order of the rows.
-        """
-        mean = weights @ prepared / weights.sum()
-        fingerprints = np.sum(prepared * np.sin(np.arange(len(mean)) + 1.0), axis=1)
-        _, distinct_rows = np.unique(fingerprints, return_index=True)
-        anchors = prepared[distinct_rows] - mean
-        anchors = anchors[np.argsort(anchors**2 @ quadrature, kind="stable")]
-        anchors = anchors[evenly_spaced_positions(len(anchors), max_anchors)]
+        """Choose the anchors among the training curves, and find their median squared distance."""
+        mean, anchors = choose_anchors(prepared, quadrature, weights, max_anchors)
         unscaled = cls(mean, anchors, quadrature, median=1.0)
-        between = unscaled.squared_distances(anchors + mean)[np.triu_indices(len(anchors), 1)]
+        between = unscaled.between_anchors()[np.triu_indices(len(anchors), 1)]
         return replace(unscaled, median=float(np.median(between)))
+
+    def between_anchors(self) -> Array:
+        """Return the squared distances between the anchors themselves."""
+        return self.squared_distances(self.anchors + self.mean)
 
     def squared_distances(self, prepared: Array) -> Array:
         """Return the squared distances over `median`, with shape (curves, anchors)."""
@@ -86,7 +107,7 @@ def _covariances(squared_distances: Array, length: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class GaussianProcessMargin(CurveMargin):
-    """The margin of gp(): a curve's covariances with the anchors, less `centre`, times `loadings`.
+    """A curve's covariances with the anchors, less `centre`, times `loadings`.
 
     Attributes
     ----------
@@ -95,7 +116,8 @@ class GaussianProcessMargin(CurveMargin):
     loadings : array of shape (anchors, size)
         Maps the centred covariances to the leading eigenvectors.
     gradients : array of shape (size, grid points)
-        The gradient of each column with respect to the curve, averaged over the training rows.
+        The effect that is shown for each column. In gp() it is the gradient with respect to the
+        curve, averaged over the training rows.
     averaging : array of shape (anchors,)
         A curve's covariances times this give its covariance with the mean of the process over the
         training rows.
@@ -106,7 +128,7 @@ class GaussianProcessMargin(CurveMargin):
 
     name: str
     curve: CurveState
-    distances: AnchorDistances
+    distances: Distances
     length: float
     centre: Array
     loadings: Array
@@ -126,14 +148,19 @@ class GaussianProcessMargin(CurveMargin):
 
     def columns(self, values: Curves) -> Array:
         """Return the eigenvectors, extended to these curves, with shape (rows, size)."""
-        return (self.covariances(values) - self.centre) @ self.loadings
+        return self.prepared_columns(self.curve.prepare(values)[0])
+
+    def prepared_columns(self, prepared: Array) -> Array:
+        """Return the columns of curves that have been through their steps already."""
+        covariances = _covariances(self.distances.squared_distances(prepared), self.length)
+        return (covariances - self.centre) @ self.loadings
 
     def penalty_root(self) -> Array:
         """Return the identity, as the coefficients are independent under the prior."""
         return np.eye(self.size)
 
     def axis_values(self, points: Array) -> Array:
-        """Return each column's mean gradient at the grid `points`, which is the effect shown."""
+        """Return the effect that is shown for each column, at the grid `points`."""
         points = check_in_domain(points, self.curve)
         return interpolate(self.gradients, self.curve.domain, points).T
 
@@ -177,6 +204,25 @@ class GaussianProcessTerm(Recipe):
     }
     letter = "f"
     equation = "{symbol}({curve})"
+    auto_lengths: ClassVar[tuple[float, ...]] = _AUTO_LENGTHS
+    auto_sizes: ClassVar[tuple[int, ...]] = _AUTO_SIZES
+
+    def learn_distances(self, prepared: Array, quadrature: Array, weights: Array) -> Distances:
+        """Return the measure of the distance between curves, learned from the training curves."""
+        return AnchorDistances.learn(prepared, quadrature, weights, _MAX_ANCHORS)
+
+    def covariance_effects(
+        self, distances: Distances, prepared: Array, weighted: Array, shares: Array, length: float
+    ) -> Array:
+        """Return the mean gradient of the covariance with each anchor: (anchors, grid points).
+
+        `weighted` has the training rows' covariances, times the rows' `shares` of the weight.
+        """
+        assert isinstance(distances, AnchorDistances)
+        # For each anchor, the mean over the rows of covariance * (anchor - curve).
+        offsets = weighted.sum(axis=0)[:, None] * distances.anchors
+        offsets -= weighted.T @ (prepared - distances.mean)
+        return offsets * 2 / (length**2 * distances.median)
 
     def margin(self, spec: TermSpec, position: int, training: Training) -> LearnedMargin:
         """Return the term's basis: the kernel's k leading eigenvectors over the training curves.
@@ -186,8 +232,8 @@ class GaussianProcessTerm(Recipe):
         x, weights = spec.inputs[0], training.weights
         k, length = spec.setting("k"), spec.setting("length")
         state, prepared, _ = training.prepare_curves(x, training.imputes)
-        distances, squares = training.once_per_data(_training_distances, x)
-        loadings, averaging = training.once_per_data(_training_basis, x, length)
+        distances, squares = training.once_per_data(_training_distances, self, x)
+        loadings, averaging = training.once_per_data(_training_basis, self, x, length)
         if k > loadings.shape[1]:
             remark = Note(
                 "gp-basis-reduced",
@@ -198,11 +244,11 @@ class GaussianProcessTerm(Recipe):
             training.notes.append(remark)
         loadings = loadings[:, :k].copy()
         covariances = _covariances(squares, length)
-        weighted = covariances * (weights / weights.sum())[:, None]
+        shares = weights / weights.sum()
+        weighted = covariances * shares[:, None]
         centre = weighted.sum(axis=0)
-        # For each anchor, the mean over the rows of covariance * (anchor - curve).
-        offsets = centre[:, None] * distances.anchors - weighted.T @ (prepared - distances.mean)
-        gradients = loadings.T @ offsets * 2 / (length**2 * distances.median)
+        effects = self.covariance_effects(distances, prepared, weighted, shares, length)
+        gradients = loadings.T @ effects
         margin = GaussianProcessMargin(
             x.name, state, distances, length, centre, loadings, gradients, averaging
         )
@@ -214,13 +260,14 @@ class GaussianProcessTerm(Recipe):
         """Yield a basis for each length scale and k that "auto" tries, or that is given."""
         x, weights = spec.inputs[0], training.weights
         automatic = [name for name in self.options if spec.setting(name) == AUTO]
-        lengths = _AUTO_LENGTHS if "length" in automatic else (spec.setting("length"),)
-        sizes = _AUTO_SIZES if "k" in automatic else (spec.setting("k"),)
-        _, squares = training.once_per_data(_training_distances, x)
+        lengths = self.auto_lengths if "length" in automatic else (spec.setting("length"),)
+        sizes = self.auto_sizes if "k" in automatic else (spec.setting("k"),)
+        _, squares = training.once_per_data(_training_distances, self, x)
         for length in lengths:
             covariances = _covariances(squares, length)
             covariances -= weights @ covariances / weights.sum()
-            columns = covariances @ training.once_per_data(_training_basis, x, length).loadings
+            basis = training.once_per_data(_training_basis, self, x, length)
+            columns = covariances @ basis.loadings
             for k in sorted({min(size, columns.shape[1]) for size in sizes}):
                 settings: ChosenOptions = {"length": length, "k": k}
                 options = {name: settings[name] for name in automatic}
@@ -251,28 +298,31 @@ class _NystroemBasis(NamedTuple):
     averaging: Array
 
 
-def _training_distances(training: Training, x: Input) -> tuple[AnchorDistances, Array]:
+def _training_distances(
+    training: Training, recipe: GaussianProcessTerm, x: Input
+) -> tuple[Distances, Array]:
     """Return the anchors of the curve `x`, and each training curve's squared distances to them."""
     state, prepared, _ = training.prepare_curves(x, training.imputes)
-    distances = AnchorDistances.learn(prepared, state.quadrature, training.weights, _MAX_ANCHORS)
+    distances = recipe.learn_distances(prepared, state.quadrature, training.weights)
     return distances, distances.squared_distances(prepared)
 
 
-def _training_basis(training: Training, x: Input, length: float) -> _NystroemBasis:
+def _training_basis(
+    training: Training, recipe: GaussianProcessTerm, x: Input, length: float
+) -> _NystroemBasis:
     """Return the process's eigenvector basis over the training curves, at this length scale."""
-    distances, squares = training.once_per_data(_training_distances, x)
+    distances, squares = training.once_per_data(_training_distances, recipe, x)
     return _nystroem_basis(distances, _covariances(squares, length), length, training.weights)
 
 
 def _nystroem_basis(
-    distances: AnchorDistances, covariances: Array, length: float, weights: Array
+    distances: Distances, covariances: Array, length: float, weights: Array
 ) -> _NystroemBasis:
     """Return the eigenvector basis of the centred process over some rows, the leading one first.
 
     `covariances` are those between the rows and the anchors, and `weights` are the rows'.
     """
-    between_anchors = distances.squared_distances(distances.anchors + distances.mean)
-    variances, vectors = np.linalg.eigh(_covariances(between_anchors, length))
+    variances, vectors = np.linalg.eigh(_covariances(distances.between_anchors(), length))
     is_kept = variances > _NEGLIGIBLE_EIGENVALUE * variances[-1]
     whitening = vectors[:, is_kept] / np.sqrt(variances[is_kept])
     shares = weights / weights.sum()

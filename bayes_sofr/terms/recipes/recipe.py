@@ -208,6 +208,8 @@ class Recipe:
     has_variable_domain: ClassVar[bool] = False
     # Its effect is a coefficient function, and not a summary of something more flexible.
     is_linear_in_curve: ClassVar[bool] = False
+    # What is shown along a curve's grid is a gradient, which may be added to another term's.
+    effect_is_gradient: ClassVar[bool] = True
 
     def directions(self, modifier: Modifier) -> int:
         """Return the number of directions, such as 2 for a surface, that options can be set for."""
