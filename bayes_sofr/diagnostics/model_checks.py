@@ -1,8 +1,9 @@
 """Checks for a misspecified model, cheap enough to follow every fit.
 
-Each puts a richer term beside a fitted one in the working linear model of `evidence`, with the
-other penalised terms held at their estimates. It warns only if the Bayes factor is large and the
-richer term also predicts left-out rows clearly better. Either criterion alone would be fooled by
+`heavy_tails` and `correlated_residuals` have the checks of the residuals. Each check of a term
+puts a richer term beside a fitted one in the working linear model of `evidence`, with the other
+penalised terms held at their estimates. It warns only if the Bayes factor is large and the richer
+term also predicts left-out rows clearly better. Either criterion alone would be fooled by
 heteroscedastic noise.
 """
 
@@ -12,12 +13,15 @@ from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.base.notes import Note, recorded_warnings
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Block, Design
+from bayes_sofr.diagnostics.correlated_residuals import correlation_warnings
+from bayes_sofr.diagnostics.heavy_tails import tail_warnings
 from bayes_sofr.diagnostics.replicates import replicate_groups
 from bayes_sofr.diagnostics.richer_terms import (
     error_reduction,
     find_misspecifications,
     is_consistent_across_rows,
 )
+from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.evidence import WorkingResponse, working_response
 from bayes_sofr.survival.proportional_hazards import proportionality_notes
 
@@ -27,11 +31,30 @@ _MAX_TERMS = 3
 _MAX_COEFFICIENTS = 400
 # The fall in the error that a better mean must bring before we say that sigma hides its lack.
 _MIN_ERROR_REDUCTION_TO_BLAME_SCALE = 0.3
+# Faults that also leave their mark on the residuals, and are to be mended first.
+_FAULTS_OF_TERMS = {"coarse-basis", "non-linear", "missing-main-effect", "scale-hides-misfit"}
 
 
 def misspecification_warnings(design: Design, table: Table, point: Array) -> list[Note]:
     """Return the warnings that the model, fitted with the coefficients `point`, is misspecified."""
     return _richer_model_warnings(design, table, point) + proportionality_notes(design, point)
+
+
+def residual_warnings(
+    design: Design, table: Table, estimate: Estimate, has_posterior: bool, found: list[Note]
+) -> list[Note]:
+    """Return the warnings about the residuals' tails and correlation, given those `found` so far.
+
+    Correlation harms a posterior's intervals, so it is not looked for in a fit without one.
+    """
+    codes = {note.code for note in found}
+    mean_is_suspect = bool(codes & _FAULTS_OF_TERMS)
+    warnings = []
+    if "scale-hides-misfit" not in codes:
+        warnings += tail_warnings(design, table, estimate, has_posterior, mean_is_suspect)
+    if has_posterior:
+        warnings += correlation_warnings(design, table, estimate, mean_is_suspect)
+    return warnings
 
 
 def _richer_model_warnings(design: Design, table: Table, point: Array) -> list[Note]:

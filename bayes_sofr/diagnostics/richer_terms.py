@@ -1,7 +1,7 @@
 """Comparing one fitted term with richer versions of it, in the working linear model of `evidence`.
 
-Three are tried: a finer basis, a main effect for the term's `by` variable, and a Gaussian process
-beside a linear term of a curve.
+Those tried are a finer basis, a main effect for the term's `by` variable, a Gaussian process beside
+a linear term of a curve, and the components that `fpc` leaves out.
 """
 
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import argument, compose
 from bayes_sofr.base.notes import Note
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Table
@@ -18,7 +19,9 @@ from bayes_sofr.design.rewriting import formula_with_terms
 from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.design.values import inputs
 from bayes_sofr.engines.gaussian.evidence import TermEvidence, WorkingModel, WorkingResponse
-from bayes_sofr.terms.basis_candidates import prior_whitened_columns
+from bayes_sofr.terms.basis_candidates import AUTO, prior_whitened_columns
+from bayes_sofr.terms.margins import Margin, Scores
+from bayes_sofr.terms.recipes import RECIPES
 from bayes_sofr.terms.recipes.gp import GaussianProcessTerm, small_gp_basis
 from bayes_sofr.terms.recipes.linear import Linear
 from bayes_sofr.terms.recipes.recipe import Input, TermSpec
@@ -28,6 +31,9 @@ _MIN_LOG_BAYES_FACTOR = 6.0
 _MIN_STANDARD_ERRORS = 2.5
 # The least fall in the leave-one-out error that is worth a warning.
 _MIN_ERROR_REDUCTION = 0.1
+# Less will do against `fpc`, whose bands allow for nothing outside its components.
+_MIN_ERROR_REDUCTION_FOR_FPC = 0.02
+_MAX_FURTHER_COMPONENTS = 50
 
 
 class Improvement(NamedTuple):
@@ -82,6 +88,8 @@ class _TermCheck:
         The best version of the term so far, as a formula has it.
     fitted : TermEvidence
         That version's evidence and columns.
+    min_error_reduction : float
+        The least fall in the leave-one-out error that counts as an improvement.
     """
 
     layout: Layout
@@ -91,6 +99,7 @@ class _TermCheck:
     unpenalised: Array
     spec: TermSpec
     fitted: TermEvidence
+    min_error_reduction: float = _MIN_ERROR_REDUCTION
 
     @property
     def where(self) -> str:
@@ -118,7 +127,7 @@ class _TermCheck:
         new = self.model_with(*after).left_out_residuals()
         reduction = error_reduction(old, new)
         has_free_scale = self.target.has_free_scale
-        needed = _MIN_ERROR_REDUCTION if has_free_scale else 0
+        needed = self.min_error_reduction if has_free_scale else 0
         if is_consistent_across_rows(old, new) and reduction > needed:
             return Improvement(reduction if has_free_scale else None, new)
         return None
@@ -148,6 +157,8 @@ def find_misspecifications(
         return found
     if check.spec.modifier == "by" and (missing := _try_main_effect(check)):
         return missing
+    if not found:
+        check, found = _try_further_components(check)
     return found + _try_gaussian_process(check) if is_mean else found
 
 
@@ -206,10 +217,7 @@ def _try_finer_basis(check: _TermCheck) -> tuple[_TermCheck, list[Misspecificati
     )
     if not candidates:
         return check, []
-    modifiers = [
-        prior_whitened_columns(margin.columns(check.values[other]), margin.penalty_root(), weights)
-        for other, margin in margins.items()
-    ]
+    modifiers = _modifier_columns(check, margins)
     model = check.model_with()
     trials = [
         model.evidence_for_term(row_kronecker([x.columns, *modifiers], len(weights)))
@@ -228,6 +236,16 @@ def _try_finer_basis(check: _TermCheck) -> tuple[_TermCheck, list[Misspecificati
     )
     found = Misspecification(note, check.formula_with(spec), improvement)
     return replace(check, spec=spec, fitted=best), [found]
+
+
+def _modifier_columns(check: _TermCheck, margins: dict[Input, Margin]) -> list[Array]:
+    """Return the columns of each of the term's other `margins`, whitened by its prior."""
+    return [
+        prior_whitened_columns(
+            margin.columns(check.values[x]), margin.penalty_root(), check.target.weights
+        )
+        for x, margin in margins.items()
+    ]
 
 
 def _try_main_effect(check: _TermCheck) -> list[Misspecification]:
@@ -251,6 +269,42 @@ def _try_main_effect(check: _TermCheck) -> list[Misspecification]:
     )
     formula = check.formula_with(TermSpec(Linear(), by.name, (by,)))
     return [Misspecification(note, formula, improvement)]
+
+
+def _try_further_components(check: _TermCheck) -> tuple[_TermCheck, list[Misspecification]]:
+    """Test whether the components that an `fpc` term leaves out improve on it, when shrunk.
+
+    The advice is `signal`, which shrinks those directions too, and has them in its bands. The
+    results are as those of `_try_finer_basis`.
+    """
+    block, weights = check.block, check.target.weights
+    margins = dict(zip(block.inputs, block.term.margins, strict=True))
+    curve = check.spec.inputs[0]
+    margin, curves = margins.pop(curve), check.values[curve]
+    if not (isinstance(margin, Scores) and isinstance(curves, Curves)):
+        return check, []
+    count = min(len(margin.decomposition.eigenvalues), margin.size + _MAX_FURTHER_COMPONENTS)
+    readers = [other for other in check.layout.blocks_of(block.parameter) if curve in other.inputs]
+    if count == margin.size or any(other.term.kind != "fpc" for other in readers):
+        return check, []
+    further = _with_unit_mean_square(replace(margin, size=count).columns(curves)[:, margin.size :])
+    columns = row_kronecker([further, *_modifier_columns(check, margins)], len(weights))
+    lenient = replace(check, min_error_reduction=_MIN_ERROR_REDUCTION_FOR_FPC)
+    improvement = lenient.improvement_from_adding(columns, [check.fitted])
+    if improvement is None:
+        return check, []
+    gaps = ""
+    if np.isnan(curves.values).any() and check.layout.specification.missing != "impute":
+        gaps = compose(" The curves have gaps, so signal needs {}.", argument("missing", "impute"))
+    note = Note(
+        "truncated-components",
+        "{term} is too sure: its bands allow for no effect outside its {count} component(s), yet "
+        "a model with the others {improvement}.{gaps}",
+        {"term": check.where, "count": margin.size, "gaps": gaps},
+    )
+    signal = replace(check.spec, recipe=RECIPES["signal"], options={}).with_choice({"k": AUTO})
+    found = Misspecification(note, check.formula_with(signal), improvement)
+    return replace(check, spec=signal), [found]
 
 
 def _try_gaussian_process(check: _TermCheck) -> list[Misspecification]:

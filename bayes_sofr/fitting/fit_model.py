@@ -13,9 +13,10 @@ from bayes_sofr.data.table import Table
 from bayes_sofr.design.learning.builder import TrainingDataNotes
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Design
-from bayes_sofr.diagnostics.model_checks import misspecification_warnings
+from bayes_sofr.diagnostics.model_checks import misspecification_warnings, residual_warnings
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.interface import Engine, Settings
+from bayes_sofr.engines.pymc.provenance import has_other_likelihood
 from bayes_sofr.engines.registry import run
 from bayes_sofr.fitting.auto_terms import learn_design
 from bayes_sofr.fitting.resampled_curves import with_replicas
@@ -74,8 +75,12 @@ def check_and_warn(result: Result) -> Result:
 
     The returned result also keeps the warnings about its data, which were issued earlier.
     """
+    design, table, estimate = result.design, result.table, result.estimate
     with one_blas_thread():
-        findings = misspecification_warnings(result.design, result.table, result.estimate.point)
+        findings = misspecification_warnings(design, table, estimate.point)
+        if not has_other_likelihood(estimate):
+            has_posterior = "draws" in result.engine.gives
+            findings += residual_warnings(design, table, estimate, has_posterior, findings)
     notes = (*result.notes, *findings)
     warn(*notes)
     return _with_notes(result, (*result.reading.other_warnings, *notes))

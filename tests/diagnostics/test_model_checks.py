@@ -68,7 +68,9 @@ def test_tecator_warns_on_its_usual_training_sets_too(rows, method):
 
 
 @pytest.mark.parametrize("sigma", ["1", "signal(x1) + signal(x2)"])
-def test_a_linear_mean_gives_no_warning_however_the_noise_varies(sigma):
+def test_a_linear_mean_is_not_blamed_however_the_noise_varies(sigma):
     for seed in range(20):
         data = bs.simulate.paper_design("const", "random", f"coef{seed % 4}", seed=seed).data
-        assert fit_warnings(["y ~ signal(x1) + signal(x2)", f"sigma ~ {sigma}"], data, "laml") == []
+        found = fit_warnings(["y ~ signal(x1) + signal(x2)", f"sigma ~ {sigma}"], data, "laml")
+        # Noise that varies has heavy tails under a constant sigma.
+        assert all(sigma == "1" and "give sigma a formula" in text for text in found)
