@@ -1,13 +1,14 @@
 """The panels that show a fit's effects, by the shape of each term."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayes_sofr.base.arrays import Array, evenly_spaced_positions
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message, join_messages
 from bayes_sofr.design.structure import Block, blocks_sharing_a_curve, same_label
 from bayes_sofr.effects.term_effects import (
@@ -19,7 +20,14 @@ from bayes_sofr.effects.term_effects import (
 from bayes_sofr.errors import InputError, check_choice, unknown_name_error
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import drawing, style
+from bayes_sofr.plots.coefficient_panels import (
+    can_share_a_panel,
+    coefficient_panels,
+    is_single_coefficient,
+    shared_panels,
+)
 from bayes_sofr.plots.pattern_examples import examples_panel
+from bayes_sofr.plots.shared_scales import range_of, with_shared_scales
 from bayes_sofr.plots.style import AxesArgument, Panel
 from bayes_sofr.plots.surfaces import surface_panels
 from bayes_sofr.plots.terms import (
@@ -33,7 +41,6 @@ from bayes_sofr.summaries.identifiability_notes import stretches_without_variati
 
 MAX_TERMS = 24
 _MAX_LEVEL_PANELS = 8
-_MAX_GROUPS = 500
 
 
 def plot_effects(
@@ -45,6 +52,8 @@ def plot_effects(
     if label is None:
         blocks, remark = overview_blocks(result, blocks)
     panels = effect_panels(result, blocks)
+    if ax is not None and np.asarray(ax).size > len(panels):
+        panels = effect_panels(result, blocks, merges_all=False)
     first, *others = blocks
     has_extras = first.term.shape == "surface" or not first.recipe.effect_is_gradient
     if has_extras and not others and ax is not None and np.asarray(ax).size == 1:
@@ -85,10 +94,10 @@ def overview_blocks(result: Result, blocks: Sequence[Block]) -> tuple[list[Block
     remarks = []
     if len(active) < len(terms):
         remarks.append(f"Left out: {len(terms) - len(active)} term(s) that were never selected.")
-    large = [block for block in active if not _is_single_coefficient(block)]
+    large = [block for block in active if not can_share_a_panel(block)]
     if len(large) > MAX_TERMS:
         kept = strongest_first(result, large)[:MAX_TERMS]
-        active = [block for block in active if block in kept or _is_single_coefficient(block)]
+        active = [block for block in active if block in kept or can_share_a_panel(block)]
         remarks.append(
             f"Of {len(large)} terms, the {MAX_TERMS} that move their predictor most are drawn"
             + Message("; fit.plot(label) draws any other.", ".")
@@ -101,29 +110,28 @@ def strongest_first(result: Result, blocks: Sequence[Block]) -> list[Block]:
     return sorted(blocks, key=partial(_relative_spread, result), reverse=True)
 
 
-def effect_panels(result: Result, blocks: Sequence[Block]) -> list[Panel]:
-    """Return the panels of these blocks, by parameter. Single coefficients share a panel."""
-    panels = []
+def effect_panels(result: Result, blocks: Sequence[Block], merges_all: bool = True) -> list[Panel]:
+    """Return the panels of these blocks: first one of the linear terms, then the rest by parameter.
+
+    Without `merges_all`, each parameter has its own panel of single coefficients, and each factor
+    has one too. Like functions share their vertical scale.
+    """
+    is_merged = can_share_a_panel if merges_all else is_single_coefficient
+    merged = [block for block in blocks if is_merged(block)]
+    own = {x: _PANELS_BY_SHAPE[x.term.shape](result, x) for x in blocks if x not in merged}
+    own = with_shared_scales(result, own)
+    panels = shared_panels(result, merged) if merges_all else []
     for parameter in dict.fromkeys(block.parameter for block in blocks):
         of_parameter = [block for block in blocks if block.parameter == parameter]
-        singles = [block for block in of_parameter if _is_single_coefficient(block)]
-        for start in range(0, len(singles), drawing.MAX_NAMED_ROWS):
-            batch = singles[start : start + drawing.MAX_NAMED_ROWS]
-            panels.append(_single_coefficients_panel(result, batch))
+        if not merges_all:
+            panels += shared_panels(result, [block for block in of_parameter if block in merged])
         if "draws" in result.engine.gives:
             panels += [
                 _summed_gradient_panel(result, shared)
                 for shared in blocks_sharing_a_curve(of_parameter)
             ]
-        for block in of_parameter:
-            if block not in singles:
-                panels += _PANELS_BY_SHAPE[block.term.shape](result, block)
+        panels += [panel for block in of_parameter for panel in own.get(block, [])]
     return panels
-
-
-def _is_single_coefficient(block: Block) -> bool:
-    """Return whether the term is one coefficient, such as a slope or an intercept."""
-    return block.term.shape == "coefficients" and not block.term.axes
 
 
 def _relative_spread(result: Result, block: Block) -> float:
@@ -132,55 +140,6 @@ def _relative_spread(result: Result, block: Block) -> float:
     values = design.matrix_of(block) @ result.estimate.point[block.coefficients]
     scale = design.layout.scales[design.family.parameters.index(block.parameter)]
     return np.std(values) / scale
-
-
-def _interval_caption(result: Result) -> str:
-    """Return the caption that says what kind of estimates and intervals the fit has."""
-    if result.engine.bands != "bootstrap":
-        return "Estimates with 95% intervals."
-    if bootstrap_estimate(result.estimate) is None:
-        return "Boosted estimates, which are shrunk towards zero."
-    return "Boosted estimates, with the 2.5 and 97.5% quantiles of a bootstrap."
-
-
-def _single_coefficients_panel(result: Result, blocks: Sequence[Block]) -> Panel:
-    """Return one panel of intervals for several one-coefficient terms of the same parameter."""
-    parameter = blocks[0].parameter
-    return Panel.of(
-        title_of(blocks[0]) if len(blocks) == 1 else f"{parameter}: linear terms",
-        drawing.draw_intervals,
-        pd.concat([band_table(result, block) for block in blocks]),
-        x=_coefficient_label(result, parameter),
-        caption=f"{_interval_caption(result)} Each is per unit of its own covariate.",
-    )
-
-
-def _coefficient_label(result: Result, parameter: str) -> str:
-    """Return the axis label for the coefficients of a parameter, such as "effect on log sigma"."""
-    bootstrap = " (bootstrap intervals)" if bootstrap_estimate(result.estimate) is not None else ""
-    return f"effect on {result.family.predictor_name(parameter)}{bootstrap}"
-
-
-def _coefficient_panels(result: Result, block: Block) -> list[Panel]:
-    """Return the one panel of intervals for a term with several coefficients or group effects."""
-    names = ":".join(axis.name for axis in block.term.axes)
-    caption = _interval_caption(result)
-    count = len(effect_index(block))
-    if block.term.is_group and count > _MAX_GROUPS:
-        order = np.argsort(result.estimate.point[block.coefficients])
-        at = effect_index(block)[order[evenly_spaced_positions(count, _MAX_GROUPS)]]
-        table = result.effect(block, at=at)
-        names += f" ({_MAX_GROUPS} of {count} levels, by size)"
-    else:
-        table = band_table(result, block)
-        if count > drawing.MAX_NAMED_ROWS:
-            names += f" ({count} values, by size)"
-    if "outer_lower" in table:
-        caption += " The grey, simultaneous ones hold all the values at once."
-    if block.term.is_group:
-        caption += " Each group's deviation is shrunk towards zero."
-    x = _coefficient_label(result, block.parameter)
-    return [Panel.of(title_of(block), drawing.draw_intervals, table, x=x, y=names, caption=caption)]
 
 
 def _function_panels(result: Result, block: Block) -> list[Panel]:
@@ -219,7 +178,7 @@ def _function_panels(result: Result, block: Block) -> list[Panel]:
             panel = Panel.of(
                 title, drawing.draw_resampled, function["mean"], curves, x=x, y=y, caption=caption
             )
-        panels.append(panel)
+        panels.append(replace(panel, y_range=range_of(function)))
     if not block.recipe.effect_is_gradient:
         panels.append(examples_panel(result, block))
     return panels
@@ -295,8 +254,8 @@ def _function_caption(result: Result, block: Block, table: pd.DataFrame) -> str:
 
 
 _PANELS_BY_SHAPE = {
-    "coefficients": _coefficient_panels,
-    "groups": _coefficient_panels,
+    "coefficients": coefficient_panels,
+    "groups": coefficient_panels,
     "function": _function_panels,
     "surface": surface_panels,
 }

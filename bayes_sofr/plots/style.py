@@ -77,11 +77,17 @@ def user_axes_or_pyplot_figure(figure: Figure, ax: AxesArgument) -> AxesArgument
 
 @dataclass(frozen=True)
 class Panel:
-    """One plot, not yet drawn. `title` is plain text, and `caption` says how to read the plot."""
+    """One plot, not yet drawn. `title` is plain text, and `caption` says how to read the plot.
+
+    A plot that may share its y axis with others has the `y_range` of its values. `y_limits`, if
+    given, are those of the axis.
+    """
 
     title: str
     draw: Callable[[Axes], None]
     caption: str = ""
+    y_range: tuple[float, float] | None = None
+    y_limits: tuple[float, float] | None = None
 
     @classmethod
     def of(
@@ -145,6 +151,8 @@ def figure_of(
     for panel, panel_axes in zip(panels, axes, strict=True):
         panel.draw(panel_axes)
         set_labels(panel_axes, title=panel.title)
+        if panel.y_limits:
+            panel_axes.set_ylim(panel.y_limits)
     return figure
 
 

@@ -10,7 +10,6 @@ from bayes_sofr.base.messages import Message, compose, join_messages
 from bayes_sofr.design.structure import Block
 from bayes_sofr.engines.boosting.entry import History, history_of
 from bayes_sofr.engines.nuts.convergence import LARGEST_R_HAT, MIN_ESS
-from bayes_sofr.errors import listing
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.loo import MAX_LOO_ROWS, Loo, loo_facts
 from bayes_sofr.plots import (
@@ -25,6 +24,7 @@ from bayes_sofr.plots import (
 from bayes_sofr.plots.components import component_panels
 from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.report.assessment_sections import outliers_section, scores_section
+from bayes_sofr.report.effect_findings import effect_sentences, unidentified_term_sentences
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.new_group_sections import new_groups_sections, with_new_groups
 from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
@@ -70,6 +70,7 @@ def fit_page(result: Result, refitted: Loo | None = None) -> Page:
     loo = refitted or predictive_checks.affordable_loo(result)
     notes_on_priors = prior_notes(result)
     other_notes = [note for note in summary.notes if note not in notes_on_priors]
+    identifiability = identifiability_table(result.design, result.table)
     described = model_sections(result, summary)
     opening, verdict = _opening(result, loo, described.effects)
     is_boosted = isinstance(result.estimate.details, History)
@@ -79,12 +80,14 @@ def fit_page(result: Result, refitted: Loo | None = None) -> Page:
         _estimates_section(summary, other_notes),
         _checks_section(result, loo),
         described.model,
-        _identifiability_section(result, notes_on_priors),
+        _identifiability_section(identifiability, notes_on_priors),
         _boosting_section(result) if is_boosted else _convergence_section(result, summary),
         _loo_section(result, loo),
     ]
     warnings = _all_warnings(result, summary, loo)
-    verdict = verdict.adding(_clear_effect_sentences(summary))
+    verdict = verdict.adding(
+        effect_sentences(result, summary), unidentified_term_sentences(identifiability)
+    )
     return Page([section for section in sections if section], warnings, verdict)
 
 
@@ -119,24 +122,6 @@ def _all_warnings(result: Result, summary: Summary, loo: Loo | None) -> list[str
     if loo:
         warnings += loo.warnings
     return list(dict.fromkeys(warnings))
-
-
-def _clear_effect_sentences(summary: Summary) -> list[str]:
-    """Return sentences that name each parameter's terms with p_zero < 0.05, or say there are none.
-
-    The list is empty for a fit that has no p_zero.
-    """
-    tables = [table for table in summary.tables.values() if "p_zero" in table]
-    if not tables:
-        return []
-    clear: dict[str, list[str]] = {}
-    for table in tables:
-        for parameter, term in table.index[table["p_zero"] < 0.05]:
-            if term != "Intercept":
-                clear.setdefault(parameter, []).append(term)
-    if not clear:
-        return ["No single effect is clearly apart from zero."]
-    return [f"Clear effects on {name}: {listing(terms)}." for name, terms in clear.items()]
 
 
 def model_sections(result: Result, summary: Summary | None = None) -> ModelSections:
@@ -242,9 +227,8 @@ def _checks_section(result: Result, loo: Loo | None) -> Section:
     return Section("Residuals and checks", text=text, pictures=pictures(panels))
 
 
-def _identifiability_section(result: Result, notes: list[str]) -> Section | None:
+def _identifiability_section(table: pd.DataFrame, notes: list[str]) -> Section | None:
     """Return the section on how well the curves determine each term, or None if it has no rows."""
-    table = identifiability_table(result.design, result.table)
     if table.empty:
         return None
     caption = (

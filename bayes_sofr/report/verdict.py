@@ -160,6 +160,5 @@ def _outlier_sentences(assessment: Assessment) -> list[str]:
     if not len(outliers):
         return []
     names = listing(map(str, assessment.rows.index[outliers]), _MAX_NAMED_SAMPLES)
-    if len(outliers) == 1:
-        return [f"One sample stands out, and is listed below: {names}."]
-    return [f"{len(outliers):,} samples stand out, and are listed below: {names}."]
+    count = "One sample stands" if len(outliers) == 1 else f"{len(outliers):,} samples stand"
+    return [f"{count} out ({names}): see the outlying samples below."]

@@ -63,7 +63,7 @@ def test_every_shape_of_term_gets_its_panels_and_names_stay_text(every_shape):
     figure = every_shape.plot()
     assert sorted(titles(figure)) == sorted(
         [
-            "mu: g",
+            "Linear terms",
             "mu: lags(z)",
             "mu: te(a, z)",
             "mu: te(a, z), slices",
@@ -71,7 +71,6 @@ def test_every_shape_of_term_gets_its_panels_and_names_stay_text(every_shape):
             "mu: signal(x, by=g) [\\$\\nonsense{\\$]",
             "mu: signal(x, by=g) [_hidden]",
             "mu: signal(x, by=g) [plain]",
-            "sigma: z",
             "sigma: fpc(x)",
         ]
     )
@@ -94,8 +93,8 @@ def test_a_label_or_a_parameter_chooses_the_panels(laml_fit):
 
 
 def test_a_model_without_covariates_shows_its_intercepts(table):
-    fit = bs.Model("y ~ 1", table).fit("laml", draws=100)
-    assert titles(fit.plot()) == ["mu: Intercept", "sigma: Intercept"]
+    fit = bs.Model("y ~ 1", table[["y"]]).fit("laml", draws=100)
+    assert titles(fit.plot()) == ["Linear terms"]
     assert style.png(fit.plot_residuals(), 40)
 
 
@@ -188,7 +187,7 @@ def test_a_weight_of_two_is_drawn_as_two_rows():
 
 
 def test_effects_of_several_fits_are_overlaid_by_name(every_shape, laml_fit, table):
-    constant = bs.Model("y ~ signal(x)", table).fit("laml", draws=100)
+    constant = bs.Model("y ~ signal(x)", table.drop(columns="id")).fit("laml", draws=100)
     fits = {"_first": laml_fit, "lacks it": every_shape, "$second": constant}
     (ax,) = bs.plot_effects(fits, "signal(x)").axes
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_first", "\\$second"]
