@@ -11,6 +11,7 @@ from bayes_sofr.api.boosting import BoostedFit
 from bayes_sofr.api.facade import Facade
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.api.model import Model
+from bayes_sofr.api.range_methods import RangeMethods
 from bayes_sofr.base.display import Summary
 from bayes_sofr.base.messages import Message
 from bayes_sofr.base.notes import remark_texts, warn, warning_texts
@@ -34,7 +35,7 @@ from bayes_sofr.summaries.summary import summarise_stack
 from bayes_sofr.terms.names import quote_name
 
 
-class Ensemble(Facade):
+class Ensemble(RangeMethods):
     """A weighted mixture of fits, from `bs.stack`, `bs.search` or `bs.load`.
 
     It predicts, and is scored, compared, cross-validated and saved, as a `Fit` is. Its methods take

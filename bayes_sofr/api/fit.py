@@ -12,6 +12,7 @@ import numpy as np
 from bayes_sofr.api.facade import design_in
 from bayes_sofr.api.fit_effects import FitEffects
 from bayes_sofr.api.fit_plots import FitPlots
+from bayes_sofr.api.range_methods import RangeMethods
 from bayes_sofr.base.display import Summary
 from bayes_sofr.base.notes import warn, warning_texts
 from bayes_sofr.base.runtime import resolve_seed
@@ -51,7 +52,7 @@ class FitDiagnostics(TypedDict):
     iterations: NotRequired[int]
 
 
-class Fit(FitEffects, FitPlots):
+class Fit(FitEffects, FitPlots, RangeMethods):
     """A fitted model, from `Model.fit`, `Model.from_idata` or `bs.load`.
 
     Methods that take `new` use the training rows without it. With it they return one row for each

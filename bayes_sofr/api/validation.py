@@ -118,12 +118,7 @@ def cross_validate(
 def _rows_of_ensemble(ensemble: Ensemble, groups: GroupLabels | None) -> RowsToSplit:
     """Return an ensemble's rows, with the user's groups or else those that it was stacked by."""
     stack = ensemble._stack
-    if groups is None and stack.lacks_its_groups:
-        raise InputError(
-            "This ensemble was stacked by groups, which its file from an earlier release does not "
-            "hold. Pass them again: groups=data[COLUMN]."
-        )
-    codes = stack.groups if groups is None else ensemble._group_codes(groups)
+    codes = stack.given_or_stacking_groups(ensemble._group_codes(groups))
     best = stack.best_result
     return RowsToSplit(best.design, best.table, codes, stack.duplicates)
 

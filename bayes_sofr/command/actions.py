@@ -10,6 +10,7 @@ _MODULE_BY_COMMAND = {
     "validate": "validate_command",
     "predict": "predict_command",
     "compare": "compare_command",
+    "ranges": "ranges_command",
 }
 
 

@@ -80,6 +80,11 @@ def parse(argv: Sequence[str]) -> tuple[str, dict[str, object]]:
         ),
         ("predict", _add_predict_arguments, "print a saved fit's predictions for new data, as CSV"),
         ("compare", _add_compare_arguments, "compare saved fits by LOO, and write comparison.html"),
+        (
+            "ranges",
+            _add_ranges_arguments,
+            "score the ranges of a saved fit's curve, as CSV, and write ranges.png",
+        ),
     ):
         add(commands.add_parser(name, help=purpose, description=purpose))
     if argv and not argv[0].startswith("-") and argv[0] not in commands.choices:
@@ -208,7 +213,7 @@ def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_output_flags(parser: argparse.ArgumentParser, page: str) -> None:
-    """Add --out and --no-report. `page` is the name of the command's HTML report."""
+    """Add --out and --no-report. `page` is the name of the command's report or figure."""
     add = parser.add_argument
     add("--out", metavar="DIR", help="the folder to write to (default: the current one)")
     add("--no-report", dest="report", action="store_false", help=f"skip {page}")
@@ -264,6 +269,27 @@ def _add_compare_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("saved", metavar="FIT", nargs="+", help="two or more saved fits of the same rows")
     _add_output_flags(parser, "comparison.html")
+
+
+def _add_ranges_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `bayes-sofr ranges` to its parser."""
+    add = parser.add_argument
+    add("saved", metavar="FIT", help="a saved fit, such as fit.nc")
+    add("--windows", type=int, metavar="N", help="so many adjacent windows (default: 10)")
+    add(
+        "--window",
+        dest="window_ends",
+        type=float,
+        nargs=2,
+        action="append",
+        metavar=("FROM", "TO"),
+        help="a window of your own, in the grid's units; repeatable",
+    )
+    add("--curve", metavar="NAME", help="the curve to cut, if the model has several")
+    add("--groups", metavar="COLUMN", help="rows to leave out together, such as replicates")
+    add("--jobs", dest="n_jobs", type=int, metavar="N", help="processes; -1 for all cores")
+    add("--progress", action=argparse.BooleanOptionalAction, help="show a bar")
+    _add_output_flags(parser, "ranges.png")
 
 
 def _add_reading_flags(parser: argparse.ArgumentParser) -> None:

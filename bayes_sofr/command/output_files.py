@@ -9,7 +9,7 @@ from bayes_sofr.base.interrupts import interrupts_deferred
 from bayes_sofr.command import console
 from bayes_sofr.errors import InputError
 
-_PAGE_NAMES = ("report.html", "validation.html", "comparison.html")
+_PAGE_NAMES = ("report.html", "validation.html", "comparison.html", "ranges.png")
 
 
 def writable_path(folder: str, name: str) -> Path:

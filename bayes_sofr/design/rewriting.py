@@ -38,7 +38,7 @@ def submodel_specification(layout: Layout, blocks: Collection[Block]) -> Specifi
         needs_formula = texts or terms != (INTERCEPT,) or family.levels
         if position == 0 or (definition.takes_formula and needs_formula):
             formulas.append(f"{_left_side(layout, name)} ~ {' + '.join(texts) or '1'}")
-        if kept_priors := _priors_of_terms(spec.priors.get(name, {}), labels):
+        if kept_priors := priors_of_terms(spec.priors.get(name, {}), labels):
             priors[name] = kept_priors
     return specify(formulas, spec.family, spec.links, priors, spec.weights, spec.missing)
 
@@ -63,7 +63,7 @@ def _left_side(layout: Layout, parameter: str) -> str:
     return quote_name(parameter)
 
 
-def _priors_of_terms(priors: UserPriors, labels: Collection[str]) -> UserPriors:
+def priors_of_terms(priors: UserPriors, labels: Collection[str]) -> UserPriors:
     """Return those of a parameter's priors that belong to the terms with these labels."""
     return {
         typed: prior

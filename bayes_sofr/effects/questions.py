@@ -211,7 +211,7 @@ def _window_columns(block: Block, windows: ArrayLike, at: EffectPoints) -> tuple
             "it has no coefficient function of s alone to integrate. For the effect of any change "
             "in the data, use fit.contrast(a, b)."
         )
-    ends = _checked_windows(dates_in_days(windows, "windows"))
+    ends = checked_windows(dates_in_days(windows, "windows"))
     grid = margin.default_points()
     cuts = margin.decomposition.cuts if isinstance(margin, Scores) else margin.curve.cuts
     period = margin.period if isinstance(margin, Signal) else None
@@ -233,7 +233,7 @@ def _window_columns(block: Block, windows: ArrayLike, at: EffectPoints) -> tuple
     return pd.MultiIndex.from_arrays(levels, names=names), integrals.reshape(-1, block.term.size)
 
 
-def _checked_windows(windows: ArrayLike) -> Array:
+def checked_windows(windows: ArrayLike) -> Array:
     """Return the windows' ends with the shape (windows, 2), or raise if they are not such pairs."""
     try:
         ends: Array = np.asarray_chkfinite(windows, dtype=float)

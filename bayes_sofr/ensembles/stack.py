@@ -72,6 +72,36 @@ class Stack(Predictor):
             elif isinstance(member, Result):
                 yield member
 
+    def best_with_curve(
+        self, curve: str | None, groups: Array | None
+    ) -> tuple[Result, Array | None]:
+        """Return the best fitted model that has this curve, or any, and `groups` in its row order.
+
+        If no member has the curve, it is the best with another, or else the best of all.
+        """
+        found = list(self.results_with_groups(groups))
+        with_curves = [pair for pair in found if pair[0].has_curves]
+        with_this_curve = [pair for pair in with_curves if str(curve) in pair[0].table.curves]
+        return (with_this_curve or with_curves or [(self.best_result, groups)])[0]
+
+    def results_with_groups(self, groups: Array | None) -> Iterator[tuple[Result, Array | None]]:
+        """Yield the `results`, each with the ensemble's `groups` in the order of its own rows."""
+        for name, member in self.members.items():
+            reordered = in_order(groups, np.argsort(self.row_orders[name]))
+            if isinstance(member, Stack):
+                yield from member.results_with_groups(reordered)
+            elif isinstance(member, Result):
+                yield member, reordered
+
+    def given_or_stacking_groups(self, given: Array | None) -> Array | None:
+        """Return the `given` codes of groups, or else those that the ensemble was stacked by."""
+        if given is None and self.lacks_its_groups:
+            raise InputError(
+                "This ensemble was stacked by groups, which its file from an earlier release does "
+                "not hold. Pass them again: groups=data[COLUMN]."
+            )
+        return self.groups if given is None else given
+
     @cached_property
     def weights(self) -> dict[Hashable, float]:
         """The weights that are above zero, by member. Predictions need only those members."""

@@ -106,6 +106,7 @@ class AdditiveTerm(Recipe):
     inputs = ("curve",)
     # Natural splines have their knots at quantiles, and so where most of the curves pass.
     options = spline_options(k=(7, 7), order=(2,), basis="natural")
+    grid_direction = 1
     letter = "F"
     equation = '<span class="operator">∫</span> {symbol}({curve}(<i>s</i>), <i>s</i>) d<i>s</i>'
 

@@ -210,6 +210,8 @@ class Recipe:
     is_linear_in_curve: ClassVar[bool] = False
     # What is shown along a curve's grid is a gradient, which may be added to another term's.
     effect_is_gradient: ClassVar[bool] = True
+    # Which of its directions runs along a curve's grid.
+    grid_direction: ClassVar[int] = 0
 
     def directions(self, modifier: Modifier) -> int:
         """Return the number of directions, such as 2 for a surface, that options can be set for."""

@@ -73,11 +73,11 @@ class Derivative(Step):
 
     def apply(self, values: Array, grid: Array) -> tuple[Array, Array]:
         """Return the derivatives, taken in each piece of the grid apart, and the same grid."""
-        settings = self.order, self.window, self.coefficient_count
-        parts = [
-            differentiate(values[:, piece], grid[piece], *settings)
-            for piece in pieces(grid, self.cuts)
-        ]
+        parts = []
+        for piece in pieces(grid, self.cuts):
+            window = min(self.window, piece.stop - piece.start)
+            settings = self.order, window, self.coefficient_count
+            parts.append(differentiate(values[:, piece], grid[piece], *settings))
         derivatives = np.hstack(parts)
         constant = constant_rows(values)
         # Exact values, or a later snv() would magnify rounding errors.

@@ -1,0 +1,220 @@
+"""Which ranges of a curve the predictions need, and which would do alone.
+
+The model is learned again on each window alone, and on the curve without it, as in interval PLS
+(Noergaard et al. 2000). All refits are scored on the same held-out rows, so their differences from
+the whole curve have paired standard errors.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.attempts import Failure, attempt, merge_notes
+from bayes_sofr.base.messages import argument, compose
+from bayes_sofr.base.notes import Fact, Note
+from bayes_sofr.base.parallel import run_jobs
+from bayes_sofr.design.partial_curves import CurveInModel, is_local
+from bayes_sofr.diagnostics.replicates import replicates_warning
+from bayes_sofr.errors import FitError, listing
+from bayes_sofr.fitting.result import Result
+from bayes_sofr.held_out.leaving_out import LAG_WARNING, choose_scheme
+from bayes_sofr.validation.learners import refit_settings
+from bayes_sofr.validation.paired_scores import PairedRows, RowScores
+from bayes_sofr.validation.range_refits import RangeRefitter, ScoredRefit
+from bayes_sofr.validation.range_windows import GridWindow
+
+# In standard errors of a difference in elpd. A window is enough by the one-standard-error rule,
+# since a loss that is merely not proven does not make it as good as the whole curve.
+_CLEAR_LOSS = 2.0
+_TOLERATED_LOSS = 1.0
+_WHOLE = "the whole curve"
+_NO_CURVE = "no curve"
+
+
+@dataclass(frozen=True, eq=False)
+class RangeScores:
+    """The scores of the windows of one curve of a fit.
+
+    Attributes
+    ----------
+    result, curve
+        The fit, and the curve that was cut.
+    table : DataFrame
+        That of `Fit.range_scores`, without its attributes.
+    no_curve : dict
+        The `rmse` and `elpd` of the model without the curve, or NaN if that cannot be fitted.
+    notes : tuple of Note
+        The warnings, which have not been issued, and the remarks.
+    """
+
+    result: Result
+    curve: CurveInModel
+    table: pd.DataFrame
+    no_curve: dict[str, float]
+    notes: tuple[Note, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class _References:
+    """The rows' scores with the whole curve and with none of it, between which a window lies."""
+
+    rows: PairedRows
+    whole: RowScores
+    no_curve: RowScores
+
+    def beats_no_curve(self, scores: RowScores) -> bool:
+        """Return whether the scores are clearly better than those of any fit without the curve."""
+        if np.isnan(self.rows.elpd(self.no_curve)):
+            return not np.isnan(self.rows.elpd(scores))
+        return self.rows.is_worse(self.no_curve, scores, _CLEAR_LOSS)
+
+    def table_row(
+        self, window: GridWindow, alone: RowScores, without: RowScores
+    ) -> dict[str, float]:
+        """Return one window's row of the table."""
+        rows, whole = self.rows, self.whole
+        return {
+            "start": window.start,
+            "end": window.end,
+            "rmse_alone": rows.rmse(alone),
+            "rmse_without": rows.rmse(without),
+            "elpd_alone": rows.elpd(alone),
+            "elpd_without": rows.elpd(without),
+            "rmse_alone_se": rows.rmse_se(alone, whole),
+            "rmse_without_se": rows.rmse_se(without, whole),
+            "elpd_alone_se": rows.elpd_se(alone, whole),
+            "elpd_without_se": rows.elpd_se(without, whole),
+            "rmse_whole": rows.rmse(whole),
+            "elpd_whole": rows.elpd(whole),
+            "is_needed": rows.is_worse(without, whole, _CLEAR_LOSS),
+            "is_enough": self.beats_no_curve(alone)
+            and not rows.is_worse(alone, whole, _TOLERATED_LOSS),
+        }
+
+
+def score_ranges(
+    result: Result,
+    curve: CurveInModel,
+    windows: list[GridWindow],
+    groups: Array | None,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> RangeScores:
+    """Score each window alone and the curve without it, beside the whole curve and none of it.
+
+    `groups` has a code for each fitted row. The whole curve is fitted again too, so that a
+    difference from it is never one between two methods.
+    """
+    result.require_held_out()
+    scheme = choose_scheme(groups, result.duplicates)
+    method = result.engine.refit_method
+    settings = refit_settings(method, result.seed, {}, for_ensemble=True)
+    refitter = RangeRefitter(curve, method, settings, scheme.groups)
+
+    everything = np.ones(len(curve.grid), dtype=bool)
+    masks: dict[Hashable, Array] = {_WHOLE: everything, _NO_CURVE: ~everything}
+    for window in windows:
+        masks[_Part(window, True)] = window.holds(curve.grid)
+        masks[_Part(window, False)] = ~window.holds(curve.grid)
+    jobs = [(refitter.score, mask) for mask in masks.values()]
+    outcomes = dict(zip(masks, run_jobs(attempt, jobs, "Ranges", n_jobs, progress), strict=True))
+    if isinstance(failure := outcomes[_WHOLE], Failure):
+        raise FitError(f"The model could not be fitted again by {method}. " + failure.reason)
+
+    unknown = RowScores(*np.full((2, len(curve.rows)), np.nan))
+    scores = {key: unknown if isinstance(x, Failure) else x.scores for key, x in outcomes.items()}
+    rows = PairedRows(result.design.response.weights, scheme.groups)
+    references = _References(rows, scores[_WHOLE], scores[_NO_CURVE])
+    table = pd.DataFrame(
+        references.table_row(window, scores[_Part(window, True)], scores[_Part(window, False)])
+        for window in windows
+    )
+    no_curve = {"rmse": rows.rmse(references.no_curve), "elpd": rows.elpd(references.no_curve)}
+    facts: dict[str, Fact] = {"scheme": scheme.description, "method": method}
+    notes = [
+        Note("range-scheme", "Refitted by {method}, and judged by {scheme}.", facts, category=None),
+        *_leak_warnings(result, has_groups=groups is not None),
+        *_refit_notes(outcomes),
+        *_model_remarks(result, curve, windows),
+        *_reading_remarks(references, table),
+    ]
+    return RangeScores(result, curve, table, no_curve, tuple(notes))
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A window `is_alone`, or else the curve without it."""
+
+    window: GridWindow
+    is_alone: bool
+
+    def __str__(self) -> str:
+        return f"{self.window} alone" if self.is_alone else f"all but {self.window}"
+
+
+def _leak_warnings(result: Result, has_groups: bool) -> list[Note]:
+    """Return the warnings that a held-out row is predicted from its replicates or its future."""
+    remedy = compose("Give {}, naming the samples.", argument("groups", "COLUMN"))
+    replicates = [] if has_groups else replicates_warning(result.replicates)
+    lags = [LAG_WARNING] if result.training.lags else []
+    return [*(replace(note, remedy=remedy) for note in replicates), *lags]
+
+
+def _refit_notes(outcomes: dict[Hashable, ScoredRefit | Failure]) -> list[Note]:
+    """Return warnings about the refits that failed, and remarks on those changed or rough."""
+    failures = [
+        (part, Note("range-not-scored", "{reason}", {"reason": x.reason}, "Use wider windows."))
+        for part, x in outcomes.items()
+        if isinstance(x, Failure) and part != _NO_CURVE
+    ]
+    notes = merge_notes("range", failures, "could not be scored")
+    refits = {part: x for part, x in outcomes.items() if isinstance(x, ScoredRefit)}
+    if by_snv := [part for part, refit in refits.items() if refit.replaced_msc]:
+        finding = "For {parts}, snv() replaces msc(): some curves slope against the mean there."
+        notes.append(Note("snv-replaces-msc", finding, {"parts": listing(by_snv)}, category=None))
+    if rough := [part for part, refit in refits.items() if not refit.converged]:
+        finding = "The posterior is only roughly approximated for {parts}."
+        notes.append(Note("rough-range-refits", finding, {"parts": listing(rough)}, category=None))
+    return notes
+
+
+def _model_remarks(result: Result, curve: CurveInModel, windows: list[GridWindow]) -> list[Note]:
+    """Return remarks on local terms, on what the rmse means, and on rows that miss a window."""
+    notes = []
+    if any(is_local(term) for term, _ in curve.specification.inputs()):
+        finding = 'Every refit, that of the whole curve too, has k="auto" in place of local=True.'
+        notes.append(Note("ranges-without-local", finding, category=None))
+    if result.design.response.bounds is not None:
+        finding = "A censored response has no rmse. Read the elpd."
+        notes.append(Note("no-rmse", finding, category=None))
+    elif result.family.levels:
+        finding = "For classes the rmse is that of the probabilities: the root of the Brier score."
+        notes.append(Note("rmse-of-classes", finding, category=None))
+    blank_counts = {window: curve.is_blank(window.holds(curve.grid)).sum() for window in windows}
+    if blank := [f"{window} ({count})" for window, count in blank_counts.items() if count]:
+        finding = "Some rows have no value in {windows}. That window alone takes them as average."
+        notes.append(Note("rows-miss-window", finding, {"windows": listing(blank)}, category=None))
+    return notes
+
+
+def _reading_remarks(references: _References, table: pd.DataFrame) -> list[Note]:
+    """Return a remark if no window is needed, which says whether the curve as a whole is."""
+    rows, whole, no_curve = references.rows, references.whole, references.no_curve
+    gain = rows.elpd(whole) - rows.elpd(no_curve)
+    if table["is_needed"].any() or np.isnan(gain):
+        return []
+    if references.beats_no_curve(whole):
+        finding = (
+            "The curve is needed, though none of these windows is: the rest can stand in for each. "
+            "That need not hold for several at once."
+        )
+    else:
+        finding = (
+            "The whole curve is not clearly better than no curve: it changes the elpd by "
+            "{gain:+.1f}, with a standard error of {se:.1f}."
+        )
+    facts = {"gain": gain, "se": rows.elpd_se(whole, no_curve)}
+    return [Note("no-range-needed", finding, facts, category=None)]
