@@ -83,8 +83,10 @@ class RangeMethods(Facade):
         - those four names with `_se`: the paired standard error of each one's difference from
           the whole curve's;
         - `rmse_whole` and `elpd_whole`: the scores of the whole curve;
-        - `is_needed`: without the window, the elpd falls by over two standard errors and over 4;
-        - `is_enough`: alone, it loses at most one standard error or 4, and clearly beats no curve.
+        - `is_needed`: without the window, the elpd falls by over two standard errors and over 4,
+          and no window elsewhere is enough;
+        - `is_enough`: alone, the window loses at most one standard error or 4, and clearly beats
+          no curve.
 
         The refits are by "laplace" for a fit by "nuts". A term with `local=True` is refitted with
         `k="auto"` in its place.

@@ -6,7 +6,7 @@ from bayes_sofr.base.messages import for_command
 from bayes_sofr.base.notes import remark_texts
 from bayes_sofr.command import console, spreadsheet
 from bayes_sofr.command.output_files import writable_path
-from bayes_sofr.errors import InputError, check_choice
+from bayes_sofr.errors import InputError, unknown_name_error
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.storage.atomic_writing import write_atomically
 from bayes_sofr.storage.fits import load_predictor
@@ -34,9 +34,13 @@ def ranges(
         raise InputError("--windows gives a number of windows, and --window one's ends. Keep one.")
     chosen = window_ends or (_DEFAULT_WINDOWS if windows is None else windows)
     predictor = load_predictor(saved, None)
-    if groups is not None:
-        training = predictor.training.table
-        check_choice("column", groups, [*training.columns, *training.labels], "--groups")
+    training = predictor.training.table
+    columns = [*training.columns, *training.labels]
+    if groups is not None and groups not in columns:
+        raise InputError(
+            f"{unknown_name_error('column', groups, columns, '--groups')} Only a file written by "
+            "bayes-sofr fit or search keeps the columns that its formulas do not use."
+        )
     figure_path = writable_path(out, "ranges.png") if report else None
     fit = fit_of(predictor) if isinstance(predictor, Result) else Ensemble(predictor)
     scores = scored_ranges(fit, chosen, curve, groups, n_jobs, progress)

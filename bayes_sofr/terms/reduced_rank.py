@@ -40,6 +40,8 @@ _SMOOTHING_OF_LOADINGS = 0.5
 # For each parameter of a component, in log-likelihood. One that is lost costs coverage, and one too
 # many only width, so this is half of AIC's.
 _COST_PER_PARAMETER = 0.5
+# In log-likelihood. It is what e times the noise variance would cost, which no smoothing does.
+_DIVERGENT_FALL_PER_POINT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,11 +181,21 @@ def _run_em(
     tolerance_factor: float = 1,
     max_iterations: int = _MAX_ITERATIONS,
 ) -> _EmIteration:
-    """Iterate EM from `model` until the log-likelihood settles, and return the last iteration."""
+    """Iterate EM from `model` until the log-likelihood settles, and return the last iteration.
+
+    The penalised M step is no ascent, and with a very smooth mean it can begin to swing ever wider.
+    The likeliest model before that is then returned.
+    """
     tolerance = tolerance_factor * max(_TOLERANCE, _TOLERANCE_PER_CURVE * statistics.weights.sum())
+    largest_fall = _DIVERGENT_FALL_PER_POINT * (statistics.weights @ statistics.counts)
     previous = -np.inf
+    best = None
     for _ in range(min(max_iterations, _MAX_ITERATIONS)):
         iteration = _em_iteration(statistics, model)
+        if best is None or iteration.log_likelihood > best.log_likelihood:
+            best = iteration._replace(model=model)
+        elif not iteration.log_likelihood > best.log_likelihood - largest_fall:
+            return best
         if abs(iteration.log_likelihood - previous) < tolerance:
             break
         model = iteration.model

@@ -18,7 +18,7 @@ from bayes_sofr.base.notes import Fact, Note
 from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.design.partial_curves import CurveInModel, is_local
 from bayes_sofr.diagnostics.replicates import replicates_warning
-from bayes_sofr.errors import FitError, listing
+from bayes_sofr.errors import FitError, InputError, listing
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.leaving_out import LAG_WARNING, choose_scheme
 from bayes_sofr.validation.learners import refit_settings
@@ -108,7 +108,9 @@ def score_ranges(
     `groups` has a code for each fitted row. The whole curve is fitted again too, so that a
     difference from it is never one between two methods.
     """
-    result.require_held_out()
+    if "LOO" not in result.engine.gives:
+        advice = compose("Fit the model with {}, and ask that fit.", argument("method", "laplace"))
+        raise InputError("Ranges are scored by leave-one-out, which this fit lacks. " + advice)
     scheme = choose_scheme(groups, result.duplicates)
     method = result.engine.refit_method
     settings = refit_settings(method, result.seed, {}, for_ensemble=True)
@@ -132,6 +134,7 @@ def score_ranges(
         references.table_row(window, scores[_Part(window, True)], scores[_Part(window, False)])
         for window in windows
     )
+    table["is_needed"] &= ~_has_substitute(table)
     no_curve = {"rmse": rows.rmse(references.no_curve), "elpd": rows.elpd(references.no_curve)}
     facts: dict[str, Fact] = {"scheme": scheme.description, "method": method}
     notes = [
@@ -142,6 +145,16 @@ def score_ranges(
         *_reading_remarks(references, table),
     ]
     return RangeScores(result, curve, table, no_curve, tuple(notes))
+
+
+def _has_substitute(table: pd.DataFrame) -> Array:
+    """Return, for each window, whether another that does not overlap it is enough alone.
+
+    It is then not needed, even if the rest scores worse for the useless points among it.
+    """
+    starts, ends = table["start"].to_numpy(), table["end"].to_numpy()
+    are_apart = (starts > ends[:, None]) | (ends < starts[:, None])
+    return (are_apart & table["is_enough"].to_numpy()).any(axis=1)
 
 
 @dataclass(frozen=True)
