@@ -162,6 +162,9 @@ SOUND = {
     "dated rows": partial(series, formulas=["y ~ z", "sigma ~ z"]),
     "sorted by the response": partial(sorted_rows, blur=0),
     "sorted by a related value": partial(sorted_rows, blur=0.5),
+    "fpc on mu and sigma": partial(
+        of_family, formulas=["y ~ fpc(x, k=3)", "sigma ~ fpc(x, k=3)"], draw=normal
+    ),
     "fpc that holds the effect": partial(components, outside=0),
 }
 FAULTY = {

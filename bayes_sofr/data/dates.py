@@ -28,6 +28,11 @@ _LAST_NUMBERED_DATE = 21001231
 _TIME_NAMES = frozenset({"date", "day", "month", "period", "quarter", "time", "week", "year"})
 
 
+def is_time_name(name: str) -> bool:
+    """Return whether the numbers in a column or index of this name are times."""
+    return name.lower() in _TIME_NAMES
+
+
 def is_date(level: object) -> TypeGuard[str]:
     """Return whether a value is text that is written like a date, a month or a quarter."""
     text = level.strip() if isinstance(level, str) else ""
@@ -84,7 +89,7 @@ def times_of(frame: pd.DataFrame, scalar_positions: Sequence[int]) -> tuple[Arra
         name = str(frame.columns[position]).strip()
         is_number = dtypes[position].kind in "fiu"
         may_hold_dates = dtypes[position].kind in "MO"
-        if may_hold_dates or (is_number and name.lower() in _TIME_NAMES):
+        if may_hold_dates or (is_number and is_time_name(name)):
             times = _as_times(pd.Index(frame.iloc[:, position]), is_number)
             # A number such as the year may be coarser than the rows, so it is used only to tell
             # that they run backwards.
@@ -101,7 +106,7 @@ def index_times(index: pd.Index) -> Array | None:
     candidates = []
     for number in range(index.nlevels):
         level = index.get_level_values(number)
-        times = _as_times(level, takes_numbers=str(level.name).lower() in _TIME_NAMES)
+        times = _as_times(level, takes_numbers=is_time_name(str(level.name)))
         if times is not None:
             candidates.append(times)
     return candidates[0] if len(candidates) == 1 else None

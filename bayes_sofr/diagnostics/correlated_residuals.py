@@ -190,7 +190,9 @@ def _serial_warning(where: str, correlation: float, remedy: str) -> Note:
 
 def _missing_terms(design: Design, order: RowOrder) -> str:
     """Return those of the covariate's smooth term and the groups' slopes that the mean lacks."""
-    terms = [f"s({order.covariate})", f"re({order.by}, by={order.covariate})"]
+    terms = [f"s({order.covariate})"]
+    if order.by:
+        terms.append(f"re({order.by}, by={order.covariate})")
     return " and ".join(term for term in terms if term not in _labels_of_the_mean(design))
 
 

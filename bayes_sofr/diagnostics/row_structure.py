@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.data.dates import is_time_name
 from bayes_sofr.data.labels import is_id_name
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.design.applying.evaluation import read_inputs
@@ -96,25 +97,39 @@ def time_orders(design: Design, table: Table, groups: dict[str, Array]) -> list[
         return []
     times = table.times[design.rows]
     orders = [RowOrder.of(times, codes, by) for by, codes in groups.items()]
-    if len(np.unique(times)) >= _MIN_DISTINCT_TIMES * len(times):
+    if _is_one_series(times):
         orders.insert(0, RowOrder.of(times))
     return orders
 
 
+def _is_one_series(times: Array) -> bool:
+    """Return whether so few rows share a time that they can be taken for one series."""
+    return len(np.unique(times)) >= _MIN_DISTINCT_TIMES * len(times)
+
+
 def covariate_orders(design: Design, table: Table, groups: dict[str, Array]) -> list[RowOrder]:
-    """Return the orders of each group's rows by a few numeric covariates, smooth terms' first."""
-    if not groups:
-        return []
+    """Return the orders by numeric covariates: within each group, and overall by a time."""
+    covariates = _numeric_covariates(design, table, only_times=not groups)
+    orders = [
+        RowOrder.of(values, covariate=name)
+        for name, values in covariates.items()
+        if is_time_name(name) and _is_one_series(values)
+    ]
+    for by, codes in groups.items():
+        orders += [RowOrder.of(values, codes, by, name) for name, values in covariates.items()]
+    return orders
+
+
+def _numeric_covariates(design: Design, table: Table, only_times: bool) -> dict[str, Array]:
+    """Return the values of a few numeric covariates by their expression, smooth terms' first."""
     covariates: dict[str, Array] = {}
     for block in sorted(design.layout.blocks, key=lambda block: not block.is_penalised):
         for term_input, margin in zip(block.inputs, block.term.margins, strict=True):
             if term_input.kind == "curve" or term_input.lags or len(covariates) == _MAX_COVARIATES:
                 continue
+            if only_times and not is_time_name(term_input.expression):
+                continue
             values = inputs.read(term_input, table, kind=margin.reads)
             if isinstance(values, np.ndarray) and len(np.unique(values)) > 2:
                 covariates[term_input.expression] = values[design.rows]
-    return [
-        RowOrder.of(values, codes, by, name)
-        for by, codes in groups.items()
-        for name, values in covariates.items()
-    ]
+    return covariates

@@ -176,6 +176,13 @@ def test_dates_give_the_order_however_the_rows_lie_and_the_advised_lags_mend_it(
     assert warnings_of("y ~ " + re.search(r"Add (.+), with", text)[1], data, family) == {}
 
 
+def test_a_covariate_that_is_named_as_a_time_gives_the_order(rng):
+    data = pd.DataFrame({"y": autoregression(rng, N, 0.4), "day": np.arange(N)})
+    text = warnings_of("y ~ s(day)", data.sample(frac=1, random_state=0))["autocorrelation"]
+    assert "Sort the rows by day, and add lags(y, 2)" in text
+    assert warnings_of("y ~ s(day) + lags(y, 2)", data) == {}
+
+
 def test_the_bare_order_of_rows_counts_only_when_it_is_overwhelming(rng):
     assert warnings_of("y ~ 1", {"y": autoregression(rng, N, 0.35)}) == {}
     assert "autocorrelation" in warnings_of("y ~ 1", {"y": autoregression(rng, N, 0.85)})
