@@ -1,26 +1,32 @@
 """The public methods that fits and ensembles share, written once against `Predictor`."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
+from bayes_sofr.api.class_calls import confusion_table, predicted_classes
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import Message
 from bayes_sofr.base.notes import warn
 from bayes_sofr.base.runtime import random_stream, resolve_seed
 from bayes_sofr.base.types import Data, FilePath, GroupLabels
+from bayes_sofr.data.table import Level
 from bayes_sofr.design.resampling.row_groups import read_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.diagnostics.novelty import novelty_table, warn_of_novel_curves
 from bayes_sofr.engines.pymc.row_coordinates import storable_labels
 from bayes_sofr.errors import InputError, check_share
+from bayes_sofr.prediction.class_choice import checked_unknown_label, require_classes
 from bayes_sofr.prediction.distribution import Columns, class_labels
 from bayes_sofr.prediction.posterior import PosteriorPredictive
 from bayes_sofr.prediction.predictor import Prediction, Predictor, Request
 from bayes_sofr.survival import survival_curves
 from bayes_sofr.survival.asked_times import Times, read_times
 from bayes_sofr.validation.assessment import assess_new_rows, require_complete_rows
+from bayes_sofr.validation.class_gauge import ClassGauge, learn_class_gauge
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -111,6 +117,120 @@ class Facade:
             for name in _INTERVAL_COLUMNS & set(columns):
                 table[name] = class_labels(family, table[name].to_numpy())
         return table
+
+    def predict_class(
+        self,
+        new: Data | None = None,
+        *,
+        unknown: str | float | None = None,
+        continues: bool = False,
+    ) -> pd.Series:
+        """Predict the likeliest class of each row.
+
+        This is for the families "multinomial", "ordered" and "bernoulli". `predict` gives the
+        probabilities, which assume that the row is of one of the training classes.
+
+        Parameters
+        ----------
+        new : DataFrame, xarray.Dataset or dict, optional
+            Rows with the covariates and curves of the training data. By default the training rows,
+            which are not held out here; `confusion` holds them out.
+        unknown : str or number, optional
+            The label for a curve that is like none of the classes; see `novelty`. Without it,
+            every row gets one of the classes.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+
+        Returns
+        -------
+        Series
+            For each row, a label as the training data had it. An incomplete row has NaN.
+
+        Raises
+        ------
+        InputError
+            If the response is not a class, or `unknown` is the label of one.
+
+        Warns
+        -----
+        InputWarning
+            If a curve that gets a class is unlike those of training, or `unknown` is given and some
+            rows cannot be compared with the classes.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> import numpy as np
+        >>> meat = bs.datasets.load("tecator")
+        >>> meat["kind"] = np.where(meat["fat"] > 20, "fatty", "lean")
+        >>> formula = "kind ~ fpc(deriv(absorbance, 2), k=2)"
+        >>> fit = bs.Model(formula, meat[3:], "bernoulli").fit("laplace", seed=1)
+        >>> new = meat[:3].copy()
+        >>> new.loc[0, "absorbance_850"] += 1  # a spike
+        >>> fit.predict_class(new, unknown="unknown").tolist()
+        ['unknown', 'fatty', 'lean']
+        """
+        label = self._unknown_label(unknown, Message("predict_class", "--class"))
+        request = Request(new, continues)
+        return predicted_classes(self._predictor, request, label, lambda: self._class_gauge)
+
+    def confusion(
+        self,
+        new: Data | None = None,
+        *,
+        unknown: str | float | None = None,
+        continues: bool = False,
+    ) -> pd.DataFrame:
+        """Count the rows by their observed class and their likeliest predicted one.
+
+        Without `new`, each training row is predicted as if it had been held out, together with its
+        duplicates and replicate scans, as in the report. An ensemble then gives the held-out
+        predictions that chose its weights, which are optimistic.
+
+        Parameters
+        ----------
+        new : DataFrame, xarray.Dataset or dict, optional
+            Test rows, with the response, covariates and curves of the training data. They may have
+            classes that training never saw.
+        unknown : str or number, optional
+            The label of a last column, for the curves that are like none of the classes.
+        continues : bool, default False
+            Whether `new` directly follows the training rows in time, so that its first lags come
+            from them.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `observed` class, with those that training never saw last, and a column
+            for each `predicted` one. Rows count by their weights. Those that are incomplete or
+            censored are left out.
+
+        Raises
+        ------
+        InputError
+            If the response is not a class, or a boosted fit is given no `new`.
+
+        Warns
+        -----
+        FitWarning
+            If `new` includes training rows, which make the counts optimistic.
+
+        Examples
+        --------
+        >>> import bayes_sofr as bs
+        >>> import numpy as np
+        >>> meat = bs.datasets.load("tecator")
+        >>> meat["kind"] = np.where(meat["fat"] > 20, "fatty", "lean")
+        >>> formula = "kind ~ fpc(deriv(absorbance, 2), k=2)"
+        >>> counts = bs.Model(formula, meat, "bernoulli").fit("laplace", seed=1).confusion()
+        >>> sensitivity = np.diag(counts) / counts.sum(axis=1)
+        >>> (sensitivity > 0.9).to_dict()
+        {'fatty': True, 'lean': True}
+        """
+        label = self._unknown_label(unknown, "confusion")
+        request = Request(new, continues)
+        return confusion_table(self._predictor, request, label, lambda: self._class_gauge)
 
     def predict_quantiles(
         self,
@@ -499,6 +619,9 @@ class Facade:
             `q` is the distance outside them. Each is divided by its limit, and is the largest over
             the curves if there are several. `is_novel` is true if either passes 1.
 
+            For classes, a last column `is_unknown` is true if the curve is beyond the limit of
+            every class. Those limits are tighter: they leave out about 1 in 50 sound samples.
+
         Examples
         --------
         >>> import bayes_sofr as bs
@@ -510,7 +633,11 @@ class Facade:
         [False, True]
         """
         prediction = self._predictor.predict(Request(new, continues))
-        return novelty_table(prediction.padded(prediction.novelty), prediction.index)
+        table = novelty_table(prediction.padded(prediction.novelty), prediction.index)
+        if self._predictor.training.family.levels:
+            distances = self._class_gauge.distances(prediction, is_training=new is None)
+            table["is_unknown"] = prediction.padded(distances) > 1
+        return table
 
     def save(self, path: FilePath) -> None:
         """Write the fit or ensemble, with the data that it used, to one netCDF file.
@@ -538,6 +665,17 @@ class Facade:
         if request.data is not None:
             warn_of_novel_curves(prediction)
         return prediction
+
+    @cached_property
+    def _class_gauge(self) -> ClassGauge:
+        """The classes' limits, which are learned when they are first needed."""
+        return learn_class_gauge(self._predictor)
+
+    def _unknown_label(self, unknown: object, call: str) -> Level | None:
+        """Return the checked `unknown=` of a call that needs classes. Raise if there are none."""
+        family = self._predictor.training.family
+        require_classes(family, call)
+        return checked_unknown_label(unknown, family.levels)
 
     def _group_codes(self, groups: GroupLabels | None) -> Array | None:
         """Return a code for each training row, from the user's `groups=`."""

@@ -237,7 +237,15 @@ def _add_predict_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TIME",
         help="add the chance of surviving this time; repeatable",
     )
-    add("--novelty", action="store_true", help="add t2, q and is_novel: how unusual each curve is")
+    add("--class", dest="with_class", action="store_true", help="add the likeliest class")
+    add(
+        "--unknown", metavar="LABEL", help="add the class, with LABEL for a curve like none of them"
+    )
+    add(
+        "--novelty",
+        action="store_true",
+        help="add t2, q and is_novel: how unusual each curve is; for classes, is_unknown too",
+    )
     add("--model-file", metavar="FILE", help="read the data with this model file's options")
     _add_reading_flags(parser)
 

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_sofr.base.notes import warn
+from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import resolve_seed
 from bayes_sofr.data.labels import labels_of, sample_names
@@ -20,29 +21,80 @@ from bayes_sofr.diagnostics.novelty import novelty_table
 from bayes_sofr.diagnostics.replicates import replicates_warning
 from bayes_sofr.engines.gaussian.laplace import LAPLACE
 from bayes_sofr.ensembles.stack import Stack
-from bayes_sofr.errors import FitError, InputError
+from bayes_sofr.errors import FitError, InputError, InputWarning, listing, name_rows
 from bayes_sofr.fitting.fit_model import prepare_model
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.prediction.predictor import Predictor, Request
 from bayes_sofr.prediction.scores import SCORED_LEVEL
 from bayes_sofr.validation.assessment import Assessment, assess_new_rows
+from bayes_sofr.validation.class_gauge import learn_class_gauge
 from bayes_sofr.validation.cross_validation import RowsToSplit, cross_validate_learner
+from bayes_sofr.validation.identification import Identification, predict_labelled
 from bayes_sofr.validation.learners import Learner, learner_of, refit_settings
 
 
-def assess_on_test_file(
-    predictor: Predictor, data: pd.DataFrame, labels: pd.Index, continues: bool
-) -> Assessment:
-    """Score the predictions for a test file's rows, named by their sample ids or else by `labels`.
+class JudgedRows(NamedTuple):
+    """The `assessment` of some rows and, if the response is a class, their `classes`.
+
+    Rows of a class that training never saw are only in the latter, so the former may be None.
+    """
+
+    assessment: Assessment | None
+    classes: Identification | None
+
+
+def validate_on_test_file(
+    predictor: Result | Stack, data: pd.DataFrame, labels: pd.Index, continues: bool
+) -> JudgedRows:
+    """Judge the predictions for a test file's rows, named by their sample ids or else by `labels`.
 
     With `continues`, lags reach back into the training data.
     """
+    names = sample_names(Table(labels, {}, {}, labels=labels_of(Source(data).scalars())))
+    if not predictor.training.family.levels:
+        return JudgedRows(_assess_test_rows(predictor, data, names, continues), None)
+    labelled = predict_labelled(predictor, data, continues)
+    distances = learn_class_gauge(predictor).distances(labelled.prediction)
+    classes = labelled.identification(distances, names)
+    is_unseen = labelled.is_unseen
+    if is_unseen.any():
+        warn(_unseen_classes_warning(classes, names[labelled.prediction.rows[is_unseen]]))
+    if is_unseen.all():
+        return JudgedRows(None, classes)
+    # A series cannot lose rows, and so still refuses a new class.
+    dropped = [] if predictor.training.lags else labelled.prediction.rows[is_unseen]
+    kept = np.delete(np.arange(len(data)), dropped)
+    return JudgedRows(
+        _assess_test_rows(predictor, data.iloc[kept], names[kept], continues), classes
+    )
+
+
+def _assess_test_rows(
+    predictor: Predictor, data: pd.DataFrame, names: pd.Index, continues: bool
+) -> Assessment:
+    """Score the predictions for the rows of a test file, which have these `names`."""
     prediction = predictor.predict(Request(data, continues, needs_response=True))
     assessment = assess_new_rows(predictor, prediction, "a test file")
-    named = Table(labels, {}, {}, labels=labels_of(Source(data).scalars()))
-    index = sample_names(named)[prediction.rows]
+    index = names[prediction.rows]
     rows = assessment.rows.set_axis(index)
     return replace(assessment, rows=rows, novelty=assessment.novelty.set_axis(index))
+
+
+def _unseen_classes_warning(classes: Identification, names: pd.Index) -> Note:
+    """Return the warning that the named test rows are of a class that training never saw."""
+    return Note(
+        "unseen-classes",
+        "Training never saw the class {classes}, of {rows}. The scores leave those rows out; "
+        "{unknown} of the {count} are recognised as unknown.",
+        {
+            "classes": listing(map(repr, classes.classes[len(classes.known_classes) :])),
+            "rows": name_rows(names.unique()),
+            "unknown": int(np.sum(classes.is_unknown & classes.is_unseen)),
+            "count": len(names),
+        },
+        "If a label is misspelt, correct it.",
+        InputWarning,
+    )
 
 
 def assess_by_folds(

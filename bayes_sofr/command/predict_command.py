@@ -1,5 +1,6 @@
 """`bayes-sofr predict`: print a saved fit's predictions for a file of new data, as CSV."""
 
+import re
 from collections.abc import Sequence
 from typing import Unpack
 
@@ -28,13 +29,16 @@ def predict(
     novelty: bool = False,
     model_file: str | None = None,
     survival_at: Sequence[float] = (),
+    with_class: bool = False,
+    unknown: str | None = None,
     **flags: Unpack[ReadingSettings],
 ) -> None:
     """Print, as CSV, the predictions of the fit at the path `saved` for the file `data`.
 
     `keep` names columns of the data to copy. `novelty` adds how unusual each curve is, and
     `survival_at` the chance of surviving each of these times. `model_file` supplies options for
-    reading the data. `level`, `continues` and `labels` are as for `Fit.predict`.
+    reading the data. `with_class` adds the likeliest class, and so does `unknown`, the label for a
+    curve that is like none. `level`, `continues` and `labels` are as for `Fit.predict`.
     """
     predictor = load_predictor(saved, None)
     fit = facade_of(predictor)
@@ -42,7 +46,13 @@ def predict(
     new = read_as_in_training(predictor, data, settings)
     kept = _columns_to_copy(new, keep)
     table = new.labelled_by_place()
-    predictions = fit.predict(table, level=level, continues=continues, labels=labels)
+    if with_class or unknown is not None:
+        classes = fit.predict_class(table, unknown=_as_label(unknown), continues=continues)
+        with recorded_warnings():  # they have been issued, except about curves labelled unknown
+            predictions = fit.predict(table, level=level, continues=continues, labels=labels)
+        predictions["class"] = classes.to_numpy()
+    else:
+        predictions = fit.predict(table, level=level, continues=continues, labels=labels)
     if survival_at:
         times = sorted(set(survival_at))
         survival = fit.predict_survival(table, times, level=level, continues=continues)
@@ -55,6 +65,11 @@ def predict(
     kept = kept.rename(columns={name: f"{name}_data" for name in predictions.columns})
     parts = [part.reset_index(drop=True) for part in (kept, predictions)]
     console.print_result(spreadsheet.to_csv(pd.concat(parts, axis=1)), is_csv=True)
+
+
+def _as_label(text: str | None) -> str | int | None:
+    """Return the label of --unknown: a number for -1 and the like, which as text are escaped."""
+    return int(text) if text and re.fullmatch(r"-[1-9][0-9]*", text) else text
 
 
 def _settings_for_new_data(model_file: str | None) -> FitSettings:

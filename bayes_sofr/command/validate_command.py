@@ -6,7 +6,7 @@ from bayes_sofr.base.messages import for_command
 from bayes_sofr.base.notes import Note, recorded_warnings, warn
 from bayes_sofr.command import console
 from bayes_sofr.command.arguments import flag_of
-from bayes_sofr.command.assessing import assess_by_folds, assess_on_test_file
+from bayes_sofr.command.assessing import JudgedRows, assess_by_folds, validate_on_test_file
 from bayes_sofr.command.model_files import READING_KEYS
 from bayes_sofr.command.new_files import read_as_in_training
 from bayes_sofr.command.output_files import writable_path
@@ -15,7 +15,7 @@ from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.storage.fits import load_predictor
-from bayes_sofr.validation.assessment import Assessment
+from bayes_sofr.validation.identification import identification_of, training_identification
 
 _DEFAULT_FOLDS = 10
 
@@ -50,18 +50,22 @@ def validate(
     notes: list[Note] = []
     try:
         with recorded_warnings() as notes:  # for the report
-            assessment = _assess(predictor, data, flags)
+            assessment, classes = _judge(predictor, data, flags)
     finally:
         warn(*notes)
-    heading = f"{len(assessment.rows)} rows, judged by {assessment.scheme}"
-    lines = [f"{name:<12} {value:.4g}" for name, value in assessment.scores.items()]
-    console.print_result("\n".join([heading, *lines]))
+    if assessment is not None:
+        heading = f"{len(assessment.rows)} rows, judged by {assessment.scheme}"
+        lines = [f"{name:<12} {value:.4g}" for name, value in assessment.scores.items()]
+        console.print_result("\n".join([heading, *lines]))
+    if classes is not None and len(classes.observed):
+        # Scripts read the scores from stdout, one to a line.
+        console.print_message(classes.confusion().to_string())
     if report_path:
         from bayes_sofr.report.pages import write_validation_report
 
         best = predictor if isinstance(predictor, Result) else predictor.best_result
         warnings = list(dict.fromkeys(note.text for note in notes))
-        write_validation_report(assessment, best, warnings, report_path, for_command)
+        write_validation_report(assessment, classes, best, warnings, report_path, for_command)
         console.print_message(f"Wrote {report_path}")
 
 
@@ -74,7 +78,7 @@ def _check_flags_apply(data: str | None, flags: ValidateFlags) -> None:
             raise InputError(f"{flag_of(key)} concerns refits. Add --folds 10, or leave it out.")
 
 
-def _assess(predictor: Result | Stack, data: str | None, flags: ValidateFlags) -> Assessment:
+def _judge(predictor: Result | Stack, data: str | None, flags: ValidateFlags) -> JudgedRows:
     """Score the predictor on the test file `data`, or by folds of that or of its training rows."""
     table = None
     if data is not None:
@@ -82,6 +86,10 @@ def _assess(predictor: Result | Stack, data: str | None, flags: ValidateFlags) -
         table = new.labelled_by_place()
         if "folds" not in flags:
             continues = flags.get("continues", False)
-            return assess_on_test_file(predictor, table, new.table.index, continues)
+            return validate_on_test_file(predictor, table, new.table.index, continues)
     options = select(flags, ("groups", "method", "seed", "n_jobs", "progress"))
-    return assess_by_folds(predictor, table, flags.get("folds", _DEFAULT_FOLDS), **options)
+    assessment = assess_by_folds(predictor, table, flags.get("folds", _DEFAULT_FOLDS), **options)
+    if table is None or not assessment.family.levels:
+        return JudgedRows(assessment, training_identification(predictor, assessment))
+    # The saved fit's limits say nothing of models that were refitted to other data.
+    return JudgedRows(assessment, identification_of(assessment))

@@ -268,9 +268,12 @@ def _is_novel(shares: Array) -> Array:
     return (shares > 1).any(axis=0)
 
 
-def warn_of_novel_curves(prediction: Prediction) -> None:
-    """Warn of the predicted rows whose T² or Q passes its limit, if any does."""
-    shares = prediction.novelty
+def warn_of_novel_curves(prediction: Prediction, is_exempt: Array | bool = False) -> None:
+    """Warn of the predicted rows whose T² or Q passes its limit, if any does.
+
+    `is_exempt` marks rows that the result itself shows to be unlike those of training.
+    """
+    shares = np.where(is_exempt, np.nan, prediction.novelty)
     is_novel = _is_novel(shares)
     if not is_novel.any():
         return

@@ -59,12 +59,14 @@ def replicate_groups(design: Design, table: Table) -> Array | None:
     has_few_ties = len(ranks) - ranks.max() < _MIN_REPLICATED_SHARE / 2 * len(ranks)
     if has_few_ties or len(ranks) <= _NEIGHBOURS or not np.isfinite(values).all():
         return None
+    # Curves of one class are each other's nearest without being replicates, which would part it.
+    n_classes = len(design.family.levels)
     for neighbours in _nearest_neighbours(values):
-        if _nearest_curves_share_responses(neighbours, ranks):
+        if not n_classes and _nearest_curves_share_responses(neighbours, ranks):
             # Two samples with one response are then joined, which harms less than to part one.
             return ranks[duplicates]
         clusters = _tight_clusters(neighbours, ranks)
-        if clusters is not None:
+        if clusters is not None and clusters.max() + 1 >= 2 * n_classes:
             return clusters[duplicates]
     return None
 

@@ -143,7 +143,9 @@ class Stack(Predictor):
             parts = [by_member[name].take(self.row_orders[name]) for name in by_member]
             table, rows = self.training.labels_table(), np.arange(len(self.training.rows))
         else:
-            table = next(iter(by_member.values())).table
+            tables = [part.table for part in by_member.values()]
+            curves = {name: values for table in tables for name, values in table.curves.items()}
+            table = replace(tables[0], curves=curves)
             rows = reduce(np.intersect1d, (part.rows for part in by_member.values()))
             parts = [part.take(np.searchsorted(part.rows, rows)) for part in by_member.values()]
         distribution = self._mixed([part.distribution for part in parts])

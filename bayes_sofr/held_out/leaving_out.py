@@ -42,14 +42,14 @@ def choose_scheme(groups: Array | None, duplicates: Array | None) -> Scheme:
         return Scheme(duplicates, "leave-one-out, with duplicated rows left out together")
     groups = _renumbered(groups)
     if duplicates is not None:
-        groups = _joined_by_duplicates(groups, duplicates)
+        groups = joined_by_duplicates(groups, duplicates)
     n_groups = groups.max() + 1
     if n_groups < MIN_GROUPS:
         raise InputError(f"groups has only {n_groups} distinct label(s). Give at least three.")
     return Scheme(groups, f"held-out groups ({n_groups} of them)")
 
 
-def _joined_by_duplicates(groups: Array, duplicates: Array) -> Array:
+def joined_by_duplicates(groups: Array, duplicates: Array) -> Array:
     """Return the groups' codes after merging any two that hold copies of the same row."""
     from scipy.sparse import coo_array, csgraph
 

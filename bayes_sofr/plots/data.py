@@ -246,7 +246,7 @@ def draw_calibration(ax: Axes, tables: dict[str, pd.DataFrame]) -> Axes:
     entries = {}
     for position, (name, table) in enumerate(tables.items()):
         share = table["observed"]
-        lower, upper = _wilson_interval(share.to_numpy(), table["rows"].to_numpy())
+        lower, upper = wilson_interval(share.to_numpy(), table["rows"].to_numpy())
         colour = style.colour(position)
         ax.vlines(table["fitted"], lower, upper, color=colour, linewidth=1, alpha=0.5)
         entries[name] = ax.plot(table["fitted"], share, "o", color=colour, markersize=4)[0]
@@ -255,7 +255,7 @@ def draw_calibration(ax: Axes, tables: dict[str, pd.DataFrame]) -> Axes:
     return ax
 
 
-def _wilson_interval(share: Array, count: Array) -> tuple[Array, Array]:
+def wilson_interval(share: Array, count: Array) -> tuple[Array, Array]:
     """Return Wilson's 95% limits for a proportion, observed as `share` of `count` trials.
 
     With c = 1.96² / count, they are (share + c/2 ± sqrt(c share (1 - share) + c²/4)) / (1 + c).

@@ -24,6 +24,7 @@ from bayes_sofr.plots import (
 from bayes_sofr.plots.components import component_panels
 from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.report.assessment_sections import outliers_section, scores_section
+from bayes_sofr.report.class_sections import class_sections, with_classes
 from bayes_sofr.report.effect_findings import effect_sentences, unidentified_term_sentences
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.new_group_sections import new_groups_sections, with_new_groups
@@ -32,6 +33,7 @@ from bayes_sofr.report.verdict import Verdict, verdict_on
 from bayes_sofr.summaries.identifiability_notes import identifiability_table, prior_notes
 from bayes_sofr.summaries.summary import prior_text, summarise
 from bayes_sofr.validation.assessment import Assessment, assess_fit
+from bayes_sofr.validation.identification import training_identification
 from bayes_sofr.validation.new_groups import assess_new_groups
 
 _MAX_CURVE_PANELS = 6
@@ -104,13 +106,16 @@ def _opening(result: Result, loo: Loo | None, effects: Section) -> tuple[list[Se
     response = response_label(result.design)
     influence = result.psis.fitted - assessment.rows["log_density"].to_numpy()
     new_groups = assess_new_groups(result)
+    classes = training_identification(result, assessment)
     sections = [
         scores_section(assessment, response),
+        *class_sections(classes),
         *new_groups_sections(assessment, new_groups, response),
         effects,
         outliers_section(assessment, influence),
     ]
-    return sections, with_new_groups(verdict_on(assessment, response), new_groups, response)
+    verdict = with_classes(verdict_on(assessment, response), classes)
+    return sections, with_new_groups(verdict, new_groups, response)
 
 
 def _all_warnings(result: Result, summary: Summary, loo: Loo | None) -> list[str]:

@@ -15,13 +15,15 @@ from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.loo import Loo
 from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.report.assessment_sections import outliers_section, scores_section
+from bayes_sofr.report.class_sections import class_sections, with_classes
 from bayes_sofr.report.comparison_sections import comparison_page
 from bayes_sofr.report.fit_sections import fit_page
 from bayes_sofr.report.parts import Page
 from bayes_sofr.report.stack_sections import stack_page
-from bayes_sofr.report.verdict import verdict_on
+from bayes_sofr.report.verdict import Verdict, verdict_on
 from bayes_sofr.storage.atomic_writing import write_atomically
 from bayes_sofr.validation.assessment import Assessment
+from bayes_sofr.validation.identification import Identification
 
 # Chooses the spelling of a `Message`: `str` for Python's, and `for_command` for the command's.
 Wording: TypeAlias = Callable[[str], str]
@@ -55,7 +57,8 @@ def write_stack_report(stack: Stack, path: FilePath, wording: Wording = str) -> 
 
 
 def write_validation_report(
-    assessment: Assessment,
+    assessment: Assessment | None,
+    classes: Identification | None,
     result: Result,
     warnings: Sequence[str],
     path: FilePath,
@@ -63,14 +66,20 @@ def write_validation_report(
 ) -> None:
     """Write the HTML report on how well a test set or cross-validation folds were predicted.
 
-    `result` is the fit that was judged, or an ensemble's best member.
+    `result` is the fit that was judged, or an ensemble's best member. `classes` is None unless the
+    response is a class, and `assessment` is None if no row is of a class that training saw.
     """
     response = response_label(result.design)
 
     def page() -> Page:
-        """Return the verdict, the scores and the outlying samples."""
-        sections = [scores_section(assessment, response), outliers_section(assessment)]
-        return Page(sections, warnings, verdict_on(assessment, response))
+        """Return the verdict, the scores, any classes and the outlying samples."""
+        sections = class_sections(classes)
+        verdict = Verdict("No test row is of a class that training saw.")
+        if assessment is not None:
+            scores = scores_section(assessment, response)
+            sections = [scores, *sections, outliers_section(assessment)]
+            verdict = verdict_on(assessment, response)
+        return Page(sections, warnings, with_classes(verdict, classes))
 
     _write_page(path, f"Validation of the model for {response}", page, wording)
 

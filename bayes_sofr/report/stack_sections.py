@@ -14,12 +14,14 @@ from bayes_sofr.plots import comparison_panels
 from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.prediction.predictor import Request
 from bayes_sofr.report.assessment_sections import outliers_section, scores_section
+from bayes_sofr.report.class_sections import class_sections, with_classes
 from bayes_sofr.report.fit_sections import model_sections
 from bayes_sofr.report.new_group_sections import new_groups_sections, with_new_groups
 from bayes_sofr.report.parts import Page, Section, picture, text_table
 from bayes_sofr.report.verdict import verdict_on
 from bayes_sofr.summaries.summary import summarise_stack
 from bayes_sofr.validation.assessment import Assessment, assess_stack
+from bayes_sofr.validation.identification import training_identification
 from bayes_sofr.validation.new_groups import assess_new_groups
 
 _MEMBERS_CAPTION = (
@@ -41,8 +43,10 @@ def stack_page(stack: Stack) -> Page:
     on_scores = stack.optimism_remark.text
     on_members = [note for note in summary.notes if note != on_scores]
     new_groups = assess_new_groups(stack)
+    classes = training_identification(stack, assessment)
     sections = [
         scores_section(assessment, response, (on_scores,)),
+        *class_sections(classes),
         *new_groups_sections(assessment, new_groups, response),
         replace(best.effects, text=join_messages([introduction, best.effects.text])),
         outliers_section(assessment, _influence(stack, assessment)),
@@ -55,7 +59,8 @@ def stack_page(stack: Stack) -> Page:
     warnings = [*summary.warnings, *_best_member_warnings(stack, summary.warnings)]
     if stack.best_result.reading.warning:
         warnings.insert(0, stack.best_result.reading.warning.text)
-    verdict = with_new_groups(verdict_on(assessment, response), new_groups, response)
+    verdict = with_classes(verdict_on(assessment, response), classes)
+    verdict = with_new_groups(verdict, new_groups, response)
     return Page(sections, warnings, verdict)
 
 

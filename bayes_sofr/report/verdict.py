@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from bayes_sofr.ensembles.stacking import is_too_narrow
 from bayes_sofr.errors import listing
@@ -76,14 +77,21 @@ def _verdict_on_order(assessment: Assessment, response: str) -> Verdict:
 
 
 def _verdict_on_classes(assessment: Assessment, response: str) -> Verdict:
-    """Return the verdict on predicted classes, by their AUC."""
+    """Return the verdict on predicted classes, by their AUC and their accuracy."""
     scores = assessment.scores
-    commonest = assessment.rows["observed"].value_counts(normalize=True).max()
+    weights = pd.Series(assessment.response.weights)
+    commonest = weights.groupby(assessment.response.y).sum().max() / weights.sum()
+    skill = 2 * scores["auc"] - 1
+    if np.isnan(skill) and commonest < 1:  # these rows lack a class
+        skill = (scores["accuracy"] - commonest) / (1 - commonest)
+    if assessment.family.name != "ordered":
+        # With many classes the AUC stays high while two of them are confused throughout.
+        skill = np.minimum(skill, scores["accuracy"])
     finding = (
         f"It puts {scores['accuracy']:.0%} of the {assessment.kind} rows in the right class, "
         f"where always naming the commonest would get {commonest:.0%}."
     )
-    return Verdict(graded_headline(2 * scores["auc"] - 1, response, "chance"), (finding,))
+    return Verdict(graded_headline(skill, response, "chance"), (finding,))
 
 
 def _verdict_on_numbers(assessment: Assessment, response: str) -> Verdict:

@@ -136,15 +136,20 @@ def assess_new_rows(
     is_fitted = find_fitted_rows(predictor, prediction)
     if not is_fitted.any():
         return assessment
-    warn(_fitted_rows_warning(prediction, columns, is_fitted))
+    warn(fitted_rows_warning(prediction, is_fitted, columns))
     scheme += f" that has {is_fitted.sum():,} of the training rows, so the scores are optimistic"
     return replace(assessment, scheme=scheme, is_held_out=False)
 
 
-def _fitted_rows_warning(prediction: Prediction, columns: Columns, is_fitted: Array) -> Note:
-    """Return the warning that the marked test rows are training rows, with the others' score."""
+def fitted_rows_warning(
+    prediction: Prediction, is_fitted: Array, columns: Columns | None = None
+) -> Note:
+    """Return the warning that the marked test rows are training rows.
+
+    With the rows' scored `columns`, it gives the score of the others.
+    """
     others = ""
-    if not is_fitted.all():
+    if columns and not is_fitted.all():
         distribution = prediction.distribution
         kept = {name: values[~is_fitted] for name, values in columns.items()}
         scores = score_table(distribution.family, distribution.response.take(~is_fitted), kept)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.base.messages import Message
 from bayes_sofr.data.levels import codes_in
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.data.values import as_factor, as_numbers, numbers_or_nan
@@ -144,6 +145,7 @@ def _class_codes(classes: Factor, expression: str, family: Family, table: Table)
             f"{expression} has the class {classes[is_new_class].present_levels()[0]!r} in "
             f"{name_rows(table.row_names[is_new_class])}, and the fit knows only {family.levels}. "
             "Correct those rows, or leave them out."
+            + Message(" confusion(new) shows which classes they are taken for.", "")
         )
     return np.where(codes < 0, np.nan, codes)
 

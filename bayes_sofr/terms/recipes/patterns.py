@@ -91,6 +91,12 @@ class PatternDistances:
         """Return the squared distances between the anchors themselves."""
         return self._learned.squares / self._learned.median
 
+    def standardised_features(self, prepared: Array) -> Array:
+        """Return the features between which the distance is measured, a row a curve."""
+        starts = range(0, len(prepared), _CURVES_IN_A_CHUNK)
+        chunks = (self._features(prepared[start : start + _CURVES_IN_A_CHUNK]) for start in starts)
+        return np.vstack([self._learned.scale.standardise(chunk) for chunk in chunks])
+
     def squared_distances(self, prepared: Array) -> Array:
         """Return the squared distances, with shape (curves, anchors)."""
         shape = (len(prepared), len(self.anchors))
@@ -99,7 +105,7 @@ class PatternDistances:
         squares = np.empty(shape)
         for start in range(0, len(prepared), _CURVES_IN_A_CHUNK):
             rows = slice(start, start + _CURVES_IN_A_CHUNK)
-            features = learned.scale.standardise(self._features(prepared[rows]))
+            features = self.standardised_features(prepared[rows])
             squares[rows] = _squared_distances(features, learned.features)
         return squares / learned.median
 
