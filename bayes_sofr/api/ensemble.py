@@ -24,6 +24,7 @@ from bayes_sofr.design.values.scans import SourceOfScans
 from bayes_sofr.engines.boosting.entry import History
 from bayes_sofr.ensembles import search as searching
 from bayes_sofr.ensembles.search_data import read_search_data
+from bayes_sofr.ensembles.search_family import family_for
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.ensembles.stacking import stack_predictors
 from bayes_sofr.errors import InputError
@@ -239,7 +240,8 @@ def search(
     """Fit a range of models of a response on curves, and stack them into an ensemble.
 
     The models differ in the curves' preprocessing and resolution, in having non-linear terms, and
-    in whether sigma varies.
+    in whether sigma varies. For classes some also have `patterns`, and all are fitted by the
+    method "indicators" if the model allows.
 
     Parameters
     ----------
@@ -253,7 +255,9 @@ def search(
     covariates : str or list of str, optional
         Columns or terms that every model includes. By default none.
     family : str or Family, default "normal"
-        The distribution of the response; `bs.families.names()` lists them.
+        The distribution of the response; `bs.families.names()` lists them. For a response of
+        words, "normal" gives way to "bernoulli" if there are two classes, to "ordered" for an
+        ordered Categorical, and else to "multinomial". Numbered classes need their family named.
     groups : str, Series or array-like, optional
         Which rows belong together, such as the scans of one sample: the name of a column, or a
         label for each row. A Series is matched by its index. A group, such as a patient or a batch,
@@ -302,7 +306,7 @@ def search(
     covariates = [] if covariates is None else _checked_names("covariates", covariates)
     left, *terms = (quote_name(x) if source.has_column(x) else x for x in [response, *covariates])
 
-    specify_member = partial(specify, family=family, missing=missing)
+    specify_member = partial(specify, family=family_for(source, response, family), missing=missing)
     shared = read_search_data(source, specify_member, left, terms, names, groups)
     warn(*shared.reading.warnings)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -189,11 +189,12 @@ class Model:
 
         Parameters
         ----------
-        method : {"nuts", "laplace", "laml", "backfit"}, default "nuts"
+        method : {"nuts", "laplace", "laml", "backfit", "indicators"}, default "nuts"
             "nuts" samples the exact posterior, and "laplace" is a fast approximation to it. "laml"
             and "backfit" are the methods of R's mgcv and gamlss, as used by Brockhaus, Fuest, Mayr
-            and Greven; they have flat priors and condition on the smoothing parameters. For
-            boosting, use `bs.boost`.
+            and Greven; they have flat priors and condition on the smoothing parameters.
+            "indicators" is for classes: a quick ridge regression, whose probabilities are
+            calibrated on held-out rows. For boosting, use `bs.boost`.
         seed : int, optional
             The same seed repeats a result.
         draws : int, default 1000
@@ -211,7 +212,7 @@ class Model:
             of Cole and Green.
         **options
             Any further options of the method. An unknown name raises an error that lists the valid
-            ones.
+            ones. "indicators" takes `groups`, as `bs.search` does: the rows to hold out together.
 
         Returns
         -------
@@ -244,10 +245,14 @@ class Model:
             raise InputError("Boosting has a function of its own: bs.boost(model).")
         given = {"draws": draws, "tune": tune, "chains": chains, "algorithm": algorithm}
         valid_names = ["method", "seed", *given, "progress", *engine.options]
+        groups = None
+        if not engine.fits_likelihood:
+            valid_names.append("groups")
+            groups = self._group_codes(cast("GroupLabels | None", options.pop("groups", None)))
         for name in options:
             check_choice("option", name, valid_names, "fit()")
-        settings = settings_for(engine, seed, given | options, progress=progress)
-        result = check_and_warn(fit_model(self._prepared, engine, settings))
+        settings = settings_for(engine, seed, given | options, progress=progress, groups=groups)
+        result = check_and_warn(fit_model(self._prepared, engine, settings), groups)
         return Fit(self, result.estimate)
 
     def to_pymc(self, whitened: bool = False, *, likelihood: bool = True) -> "pymc.Model":

@@ -20,7 +20,13 @@ from bayes_sofr.errors import InputError, check_share, name_rows
 from bayes_sofr.validation.cross_validation import RowsToSplit, cross_validate_learner
 from bayes_sofr.validation.fold_tables import combine_folds
 from bayes_sofr.validation.folds import ScoredFold, forecast_steps, run_forecasts
-from bayes_sofr.validation.learners import Learner, ModelLearner, learner_of, refit_settings
+from bayes_sofr.validation.learners import (
+    Learner,
+    ModelLearner,
+    learner_of,
+    methods_of,
+    refit_settings,
+)
 
 
 def cross_validate(
@@ -49,8 +55,9 @@ def cross_validate(
         What to refit. If you have a fit, pass `fit.model`.
     resampling : KFold, Bootstrap, BlockBootstrap or scikit-learn splitter, optional
         How the rows are split. By default `KFold(10)`.
-    method : {"laplace", "nuts", "laml", "backfit", "boost"}, default "laplace"
-        How each fold is fitted; see `Model.fit` and `boost`.
+    method : {"laplace", "nuts", "laml", "backfit", "boost", "indicators"}, default "laplace"
+        How each fold is fitted; see `Model.fit` and `boost`. Under "laplace", members of an
+        ensemble that were fitted by "indicators" keep that method.
     groups : str, Series or array-like, optional
         Which rows belong together, such as the scans of one sample: the name of a column, or a
         label for each row. A Series is matched by its index. A group is held out whole. Without
@@ -107,7 +114,7 @@ def cross_validate(
         scores=results.scores,
         failures=results.failures,
         warnings=warning_texts(results.notes),
-        method=method,
+        method=methods_of(learner),
         level=level,
         seed=seed,
         rows=results.rows.assign(fold=results.fold_numbers),
@@ -149,7 +156,7 @@ def rolling_forecast(
     refit : bool, default True
         Refit on all earlier rows before each step, or keep the fit to the first rows. Boosting
         chooses `mstop` on the first rows in both cases.
-    method : {"laplace", "nuts", "laml", "backfit", "boost"}, default "laplace"
+    method : {"laplace", "nuts", "laml", "backfit", "boost", "indicators"}, default "laplace"
         How the model is fitted; see `Model.fit` and `boost`.
     level : float, default 0.95
         The probability of the predictive intervals.

@@ -166,7 +166,10 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--missing", help="drop (the default), impute or error")
 
     add = parser.add_argument_group("fitting").add_argument
-    add("--method", help="nuts (the default), laplace, laml, backfit or boost")
+    add(
+        "--method",
+        help="nuts (the default), laplace, laml, backfit, boost or, for classes, indicators",
+    )
     add("--seed", type=int, metavar="N", help="the same seed repeats a result")
     add("--draws", type=int, metavar="N", help="draws kept in each chain (default: 1000)")
     add("--tune", type=int, metavar="N", help="tuning steps in each chain (default: 400)")
@@ -202,7 +205,7 @@ def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="a column or term for every model; repeatable",
     )
-    add("--family", help="the response distribution (default: normal)")
+    add("--family", help="the response distribution (default: normal, or classes for words)")
     add("--groups", metavar="COLUMN", help="rows to leave out together, such as replicates")
     add("--missing", help="drop (the default), impute or error")
     add("--seed", type=int, metavar="N", help="the same seed, or none, repeats a result")

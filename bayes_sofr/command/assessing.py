@@ -120,7 +120,10 @@ def assess_by_folds(
         method = method or predictor.engine.refit_method
         scheme += f", refitted by {method}"
     elif method:
-        raise InputError("An ensemble's members are refitted by laplace. Leave out --method.")
+        raise InputError(
+            "An ensemble's members are refitted by laplace, or by indicators if that "
+            "fitted them. Leave out --method."
+        )
     else:
         best = predictor.best_result
         method = LAPLACE.name

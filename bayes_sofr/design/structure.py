@@ -371,12 +371,13 @@ class Design:
             if len(positions):
                 values = effect.values[np.searchsorted(effect.rows, kept[positions])]
                 unseen.append(Unseen(effect.block, effect.level, positions, values))
+        taken = {matrix: matrix.take(rows) for matrix in set(self.matrices)}  # classes share one
         return Design(
             layout=self.layout,
             rows=self.rows[rows],
             ranks=self.ranks[rows],
             response=self.response.take(rows),
-            matrices=tuple(matrix.take(rows) for matrix in self.matrices),
+            matrices=tuple(taken[matrix] for matrix in self.matrices),
             offsets=self.offsets[:, rows],
             unseen=tuple(unseen),
             notes=self.notes,

@@ -9,7 +9,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import InputError, check_count
 
-Method: TypeAlias = Literal["nuts", "laplace", "laml", "backfit", "boost"]
+Method: TypeAlias = Literal["nuts", "laplace", "laml", "backfit", "boost", "indicators"]
 # What a user may ask of a fit that not every engine can supply.
 EngineOutput: TypeAlias = Literal["draws", "edf", "AIC", "LOO", "comparison"]
 BandSource: TypeAlias = Literal["draws", "gaussian", "bootstrap"]
@@ -80,6 +80,9 @@ class Engine:
         Whether it applies the model's priors.
     fits_local_terms : bool
         Whether it can average over the many prior sds of a term with `local=True`.
+    fits_likelihood : bool
+        Whether it fits the family's likelihood, in any family. One that does not is for classes,
+        makes its own checks and held-out predictions, and predicts at its point estimate.
     is_random : bool
         Whether its result varies from run to run when the user gives no seed.
     refit_method : str
@@ -95,6 +98,7 @@ class Engine:
     refusal: Callable[[EngineOutput], str] = "This method gives no {}.".format
     uses_priors: bool = True
     fits_local_terms: bool = False
+    fits_likelihood: bool = True
     is_random: bool = False
     refit_method: Method = None  # type: ignore[assignment]  # becomes `name` below
 

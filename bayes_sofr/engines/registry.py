@@ -17,13 +17,19 @@ from bayes_sofr.engines.failures import check_fitted
 from bayes_sofr.engines.gaussian.backfit import BACKFIT
 from bayes_sofr.engines.gaussian.laml import LAML
 from bayes_sofr.engines.gaussian.laplace import LAPLACE
+from bayes_sofr.engines.indicators.indicator_engine import INDICATORS
 from bayes_sofr.engines.interface import Engine, SamplingSettings, Settings
 from bayes_sofr.engines.nuts.nuts_engine import NUTS
 from bayes_sofr.errors import InputError, check_choice, message_of, unknown_name_error
 
 ENGINES: dict[str, Engine] = {
-    engine.name: engine for engine in (NUTS, LAPLACE, LAML, BACKFIT, BOOST)
+    engine.name: engine for engine in (NUTS, LAPLACE, LAML, BACKFIT, BOOST, INDICATORS)
 }
+
+
+def fits_likelihood(estimate: Estimate) -> bool:
+    """Return whether the engine that made an estimate fits the family's likelihood."""
+    return ENGINES[estimate.method].fits_likelihood
 
 
 def engine_named(method: object) -> Engine:
@@ -102,9 +108,11 @@ def run(engine: Engine, design: Design, settings: Settings) -> Estimate:
         ):  # such an engine estimates all coefficients jointly
             cells = settings.chains * settings.draws * design.layout.size
             limits.check_memory("The draws", cells, "Ask for fewer draws.")
-            notes += check_fittable(design)
+            if engine.fits_likelihood:
+                notes += check_fittable(design)
             options_for_refits = {name: getattr(settings, name) for name in engine.options}
         estimate = engine.fit(design, settings)
-        notes += check_fitted(design, design.predictors(estimate.point))
+        if engine.fits_likelihood:
+            notes += check_fitted(design, design.predictors(estimate.point))
     distinct = {note.text: note for note in (*notes, *estimate.notes)}
     return replace(estimate, notes=tuple(distinct.values()), options=options_for_refits)

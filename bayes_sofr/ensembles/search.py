@@ -1,6 +1,6 @@
 """The models that a search tries, and how they become an ensemble."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,17 +9,22 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.attempts import Failure, attempt, failure_reasons, merge_notes
 from bayes_sofr.base.messages import Message, argument, compose
-from bayes_sofr.base.notes import Note, warnings_among
+from bayes_sofr.base.notes import Note, recorded_warnings, warnings_among
 from bayes_sofr.base.parallel import run_jobs
+from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.rewriting import formula_with_terms
 from bayes_sofr.design.specification import Specification
+from bayes_sofr.design.values.response_columns import has_classes
 from bayes_sofr.engines.gaussian.laplace import LAPLACE
-from bayes_sofr.engines.interface import SamplingSettings
+from bayes_sofr.engines.indicators.indicator_engine import INDICATORS, held_out_groups
+from bayes_sofr.engines.indicators.indicator_models import obstacle
+from bayes_sofr.engines.interface import Engine, SamplingSettings
+from bayes_sofr.ensembles.class_members import class_draws, class_terms
 from bayes_sofr.ensembles.search_data import SearchData
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.ensembles.stacking import build_stack
 from bayes_sofr.families.base import scale_parameter
-from bayes_sofr.fitting.fit_model import fit_rows
+from bayes_sofr.fitting.fit_model import fit_rows, prepare_model
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.leaving_out import choose_scheme
 from bayes_sofr.held_out.loo import standard_error
@@ -87,6 +92,13 @@ class _MeanModel(NamedTuple):
     preprocessing: str
 
 
+class _Fitting(NamedTuple):
+    """The engine that fits the members, and its settings."""
+
+    engine: Engine
+    settings: SamplingSettings
+
+
 class _Member(NamedTuple):
     """A fitted model, and its predictions of its training rows when they are held out."""
 
@@ -96,9 +108,9 @@ class _Member(NamedTuple):
 
 def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
     """Fit models of the mean, then a varying scale beside the best of them, and stack them all."""
-    means = _mean_models(task)
+    means, fitting = _plan(task)
     formulas = {name: [task.formula(task.response, *mean)] for name, mean in means.items()}
-    outcomes = _fit_members(task, formulas, "Search", n_jobs, progress)
+    outcomes = _fit_members(task, formulas, fitting, "Search", n_jobs, progress)
     failure_reasons("model", list(outcomes.values()))  # raises if all failed
     members = _successes(task, outcomes)
     best_mean = _best(members)
@@ -109,7 +121,7 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
         name = f"{best_mean}, varying {scale.name}"
         of_scale = task.formula(scale.name, ["signal({}, k=10)"], means[best_mean].preprocessing)
         formulas = {name: [_smaller_mean(members[best_mean].result), of_scale]}
-        outcomes |= _fit_members(task, formulas, name, n_jobs, progress)
+        outcomes |= _fit_members(task, formulas, fitting, name, n_jobs, progress)
         members = _successes(task, outcomes)
         if name in members and not _scale_helps(members[best_mean], members[name]):
             excluded.append(name)
@@ -130,16 +142,41 @@ def search(task: Search, n_jobs: int | None, progress: bool | None) -> Stack:
     )
 
 
-def _mean_models(task: Search) -> dict[str, _MeanModel]:
-    """Return, by name, the models of the mean that a search tries."""
-    fullest = max((_preprocessings(curve, task.data) for curve in task.data.curves), key=len)
-    means = {
-        f"{kind}, {preprocessing}": _MeanModel(templates, preprocessing)
-        for kind, templates in _TERMS_BY_KIND.items()
-        for preprocessing in fullest
-    }
+def _plan(task: Search) -> tuple[dict[str, _MeanModel], _Fitting]:
+    """Return, by name, the models of the mean that a search tries, and how it fits them."""
+    preprocessings = max((_preprocessings(x, task.data) for x in task.data.curves), key=len)
+    means = _crossed(_TERMS_BY_KIND, preprocessings)
     means["linear and smooth, raw"] = _MeanModel(["signal({}, k=10, order=2)"], "raw")
-    return means
+    by_laplace = _Fitting(
+        LAPLACE, SamplingSettings(seed=task.seed, draws=MEMBER_DRAWS, progress=False)
+    )
+    simplest = task.specify([task.formula(task.response, ["signal({}, k=10)"], "raw")])
+    if not has_classes(simplest.family):
+        return means, by_laplace
+
+    with recorded_warnings():  # the members give their own
+        design = prepare_model(simplest, task.data.table, task.data.rows).design
+    scheme = choose_scheme(task.groups, duplicate_row_groups(design))
+    if obstacle(design, held_out_groups(design, scheme.groups)):
+        return means | _crossed({"patterns": ["patterns({})"]}, ["raw"]), by_laplace
+    terms = class_terms(design)
+    of_patterns = {"patterns": terms.pop("patterns")}
+    # Slopes show shapes that a baseline or a drift would hide.
+    slopes = [name for name in preprocessings if name.endswith("1st derivative")]
+    means = _crossed(terms, preprocessings) | _crossed(of_patterns, ["raw", *slopes[-1:]])
+    settings = replace(by_laplace.settings, draws=class_draws(design), groups=scheme.groups)
+    return means, _Fitting(INDICATORS, settings)
+
+
+def _crossed(
+    terms_by_kind: Mapping[str, list[str]], preprocessings: Iterable[str]
+) -> dict[str, _MeanModel]:
+    """Return, by name, a model for each kind of terms and each preprocessing."""
+    return {
+        f"{kind}, {preprocessing}": _MeanModel(templates, preprocessing)
+        for kind, templates in terms_by_kind.items()
+        for preprocessing in preprocessings
+    }
 
 
 def _preprocessings(curve: Input, data: SearchData) -> dict[str, str]:
@@ -169,19 +206,19 @@ def _preprocessings(curve: Input, data: SearchData) -> dict[str, str]:
 def _fit_members(
     task: Search,
     formulas: dict[str, list[str]],
+    fitting: _Fitting,
     description: str,
     n_jobs: int | None,
     progress: bool | None,
 ) -> dict[str, _Member | Failure]:
     """Fit a member for each list of formulas, in parallel, and return each outcome by name."""
-    jobs = [(_fit_member, task, texts) for texts in formulas.values()]
+    jobs = [(_fit_member, task, texts, fitting) for texts in formulas.values()]
     return dict(zip(formulas, run_jobs(attempt, jobs, description, n_jobs, progress), strict=True))
 
 
-def _fit_member(task: Search, formulas: list[str]) -> _Member:
-    """Fit one model by Laplace's method, and predict its rows as if they were held out."""
-    settings = SamplingSettings(seed=task.seed, draws=MEMBER_DRAWS, progress=False)
-    result = fit_rows(task.specify(formulas), task.data.table, task.data.rows, LAPLACE, settings)
+def _fit_member(task: Search, formulas: list[str], fitting: _Fitting) -> _Member:
+    """Fit one model, and predict its rows as if they were held out."""
+    result = fit_rows(task.specify(formulas), task.data.table, task.data.rows, *fitting)
     return _Member(result, result.held_out(choose_scheme(task.groups, result.duplicates).groups))
 
 

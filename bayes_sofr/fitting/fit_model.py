@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.attempts import all_warnings_recorded
+from bayes_sofr.base.messages import Message
 from bayes_sofr.base.notes import Note, warn
 from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.data.table import Table
@@ -21,6 +22,16 @@ from bayes_sofr.engines.registry import run
 from bayes_sofr.fitting.auto_terms import learn_design
 from bayes_sofr.fitting.resampled_curves import with_replicas
 from bayes_sofr.fitting.result import Result
+
+_REPLICATES_WARNING = Note(
+    "calibrated-on-replicates",
+    "Many rows look like replicate scans. Each was predicted from its replicates to calibrate the "
+    "probabilities, which are therefore too sure for new samples.",
+    remedy=Message(
+        'Name the samples: model.fit("indicators", groups="COLUMN").',
+        "Average each sample's scans, or run bayes-sofr search with --groups COLUMN.",
+    ),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,20 +81,30 @@ def fit_rows(
     return _with_notes(result, (*result.notes, *warnings))
 
 
-def check_and_warn(result: Result) -> Result:
+def check_and_warn(result: Result, groups: Array | None = None) -> Result:
     """Run the checks of the model on a user's fit, and issue all of the fit's warnings.
 
-    The returned result also keeps the warnings about its data, which were issued earlier.
+    The returned result also keeps the warnings about its data, which were issued earlier. `groups`
+    are those that the engine was given.
     """
+    if result.engine.fits_likelihood:
+        findings = _model_warnings(result)
+    else:
+        findings = [_REPLICATES_WARNING] if groups is None and result.replicates is not None else []
+    notes = (*result.notes, *findings)
+    warn(*notes)
+    return _with_notes(result, (*result.reading.other_warnings, *notes))
+
+
+def _model_warnings(result: Result) -> list[Note]:
+    """Return the warnings that a fit's terms are misspecified, or its residuals amiss."""
     design, table, estimate = result.design, result.table, result.estimate
     with one_blas_thread():
         findings = misspecification_warnings(design, table, estimate.point)
         if not has_other_likelihood(estimate):
             has_posterior = "draws" in result.engine.gives
             findings += residual_warnings(design, table, estimate, has_posterior, findings)
-    notes = (*result.notes, *findings)
-    warn(*notes)
-    return _with_notes(result, (*result.reading.other_warnings, *notes))
+    return findings
 
 
 def _with_notes(result: Result, notes: tuple[Note, ...]) -> Result:

@@ -24,6 +24,7 @@ from bayes_sofr.design.values import inputs
 from bayes_sofr.engines.estimate import Estimate, Replica
 from bayes_sofr.engines.gaussian.mode import find_mode
 from bayes_sofr.engines.priors.joint_prior import joint_prior
+from bayes_sofr.engines.registry import fits_likelihood
 from bayes_sofr.errors import InputError
 from bayes_sofr.terms.fpca import Decomposition
 from bayes_sofr.terms.margins import CurveMargin, Scores
@@ -47,7 +48,7 @@ def with_replicas(design: Design, table: Table, estimate: Estimate) -> Estimate:
     blocks = [
         block for block in _imputing_blocks(design) if _decomposition(block.term).model is not None
     ]
-    if not blocks or len(estimate.draws) < 2:
+    if not blocks or len(estimate.draws) < 2 or not fits_likelihood(estimate):
         return estimate
     bootstrap_weights = _bootstrap_weights(blocks[0], design, table)
     values = {block: _input_values(block, design, table) for block in blocks}
@@ -120,6 +121,8 @@ def with_curve_uncertainty(
     `design` holds some rows of `table`. The estimate is that of the design `fitted`, which holds
     rows of `training`.
     """
+    if not fits_likelihood(estimate):  # its calibration has allowed for all that the terms miss
+        return replace(design, unseen=())
     if len(design) == 0 or len(estimate.draws) < 2:
         return design
     blocks = _imputing_blocks(design)

@@ -20,6 +20,8 @@ from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.exact import ExactDetails, exact_loo_parameters, has_exact_loo
+from bayes_sofr.engines.indicators.indicator_engine import held_out_parameters
+from bayes_sofr.engines.registry import fits_likelihood
 from bayes_sofr.errors import name_rows
 from bayes_sofr.held_out.importance import (
     ImportanceWeights,
@@ -205,7 +207,8 @@ class ReweightedRows(NamedTuple):
 def psis_loo(design: Design, estimate: Estimate) -> PsisLoo:
     """Return each row's LOO log density and Pareto k, by Pareto-smoothed importance sampling."""
     importance = importance_of(design, estimate)
-    if has_exact_loo(design, estimate):
+    is_held_out_by_engine = not fits_likelihood(estimate)
+    if is_held_out_by_engine or has_exact_loo(design, estimate):
         blocks = [_densities_and_k(reweighted_chunks(design, estimate, importance), importance)]
     else:
         kept = with_draws(estimate, importance.kept)
@@ -216,7 +219,8 @@ def psis_loo(design: Design, estimate: Estimate) -> PsisLoo:
 
         blocks = map_row_blocks(of_block, design)
     pointwise, pareto_k, fitted = np.hstack(blocks)
-    if isinstance(estimate.details, ExactDetails):  # its likelihood was given the other rows alone
+    if is_held_out_by_engine or isinstance(estimate.details, ExactDetails):
+        # The likelihood above was given the other rows alone.
         fitted = PosteriorPredictive(design, estimate).log_density()
     return PsisLoo(importance, pointwise, pareto_k, fitted)
 
@@ -245,6 +249,11 @@ def reweighted_chunks(
     reweighted. There `is_quick` skips the Pareto smoothing, and k is then infinite if too few
     effective draws are left, and otherwise zero.
     """
+    if not fits_likelihood(estimate):  # one set of parameters for each row, which needs no weights
+        parameters = held_out_parameters(design, estimate, None)
+        values = log_likelihood(design, parameters).T
+        zeros = np.zeros(values.shape)
+        return iter([ReweightedRows(slice(None), design, parameters, values, zeros, zeros[:, 0])])
     if given_other_rows := exact_loo_parameters(design, estimate):
         all_rows = (slice(0, len(design)), design, given_other_rows)
         return _reweight_chunks(design, [all_rows], importance, is_quick)

@@ -20,8 +20,9 @@ from bayes_sofr.engines.gaussian.antithetic import antithetic_draws
 from bayes_sofr.engines.gaussian.conjugate import ConjugateRegression, is_conjugate
 from bayes_sofr.engines.gaussian.laplace import corrected_gaussian
 from bayes_sofr.engines.gaussian.mode import find_mode
+from bayes_sofr.engines.indicators.indicator_engine import held_out_parameters
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
-from bayes_sofr.engines.registry import ENGINES
+from bayes_sofr.engines.registry import ENGINES, fits_likelihood
 from bayes_sofr.errors import FitError
 from bayes_sofr.held_out.importance import importance_of
 from bayes_sofr.held_out.loo import reweighted_chunks
@@ -48,6 +49,9 @@ def predict_held_out(design: Design, estimate: Estimate, groups: Array | None) -
 
     `groups` has a code from 0 for each row. Without it, each row is left out alone.
     """
+    if not fits_likelihood(estimate):  # it has a closed form, for rows and groups alike
+        parameters = held_out_parameters(design, estimate, groups)
+        return DrawnDistribution(Mixture.of(design.family, parameters), design.response)
     n_rows = len(design)
     draws = {name: np.empty((_KEPT_DRAWS, n_rows)) for name in design.family.parameters}
     held_out = _HeldOutRows(np.empty(n_rows), draws)

@@ -20,7 +20,7 @@ from bayes_sofr.engines.pymc.provenance import has_other_likelihood
 from bayes_sofr.engines.pymc.pymc_model import response_name, row_dim
 from bayes_sofr.engines.pymc.row_coordinates import storable_labels
 from bayes_sofr.engines.pymc.variables import has_random_sd, sd_variable, variable_draws
-from bayes_sofr.engines.registry import ENGINES
+from bayes_sofr.engines.registry import ENGINES, fits_likelihood
 from bayes_sofr.errors import listing
 from bayes_sofr.prediction.parameter_draws import log_likelihood_chunks, predictor_chunks
 
@@ -64,7 +64,7 @@ def build_idata(design: Design, estimate: Estimate, index: pd.Index) -> ArvizCon
         "log_likelihood": xr.Dataset({name: log_likelihood}, coords),
         "observed_data": observed,
     }
-    if not has_likelihood:
+    if not has_likelihood or not fits_likelihood(estimate):
         del groups["log_likelihood"]
     if isinstance(estimate.details, ChainDetails) and (statistics := estimate.details.sample_stats):
         by_draw = {key: (tuple(draw_sizes), values) for key, values in statistics.items()}

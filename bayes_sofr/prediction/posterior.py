@@ -10,6 +10,7 @@ from bayes_sofr.base.arrays import Array, log_sum
 from bayes_sofr.base.notes import Note
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.registry import fits_likelihood
 from bayes_sofr.errors import listing
 from bayes_sofr.families.base import Family
 from bayes_sofr.families.response import Response
@@ -42,6 +43,11 @@ class PosteriorPredictive(Distribution):
     estimate: Estimate
 
     @property
+    def _averaged(self) -> Estimate:
+        """The estimate with the draws to average over, which for a calibrated one is its point."""
+        return self.estimate if fits_likelihood(self.estimate) else at_point(self.estimate)
+
+    @property
     def families(self) -> tuple[Family, ...]:
         """The model's one family, in a tuple."""
         return (self.design.family,)
@@ -58,7 +64,7 @@ class PosteriorPredictive(Distribution):
     def mixture(self) -> Mixture:
         """Return the predictive distribution as a mixture over a subset of the posterior draws."""
         max_draws = _COSTLY_DRAWS if self.family.has_costly_cdf else MIXTURE_DRAWS
-        draws = parameter_draws(self.design, self.estimate, max_draws)
+        draws = parameter_draws(self.design, self._averaged, max_draws)
         return Mixture.of(self.family, draws, point_parameters(self.design, self.estimate))
 
     def parameter_posterior(self) -> Mixture:
@@ -77,7 +83,7 @@ class PosteriorPredictive(Distribution):
         }
         columns |= {f"p_{level}": np.empty(len(self)) for level in family.levels}
         max_draws = _COSTLY_DRAWS if family.has_costly_mean else None
-        for rows, part, draws in parameter_chunks(self.design, self.estimate, max_draws):
+        for rows, part, draws in parameter_chunks(self.design, self._averaged, max_draws):
             if family.kind != "categorical":
                 columns["mean"][rows] = _mean(part, self.estimate, draws, max_draws)
             for name, values in Mixture.of(family, draws).class_probabilities().items():
@@ -87,7 +93,7 @@ class PosteriorPredictive(Distribution):
 
     def log_density(self) -> Array:
         """Return the log of the posterior mean of f(y) for each row."""
-        return np.concatenate(self.map_chunks(lambda x: _log_density(x.design, x.estimate)))
+        return np.concatenate(self.map_chunks(lambda x: _log_density(x.design, self._averaged)))
 
     def deviance(self) -> Array:
         """Return -2 log f(y) for each row at the point estimate, with new groups' effects at 0."""
@@ -112,7 +118,7 @@ class PosteriorPredictive(Distribution):
         """Return each row's CRPS; NaN with censoring, without a cdf, or where there is no mean."""
         scores = np.full(len(self), np.nan)
         if self.family.has_cdf and self.response.bounds is None:
-            for rows, part, draws in parameter_chunks(self.design, self.estimate, CRPS_DRAWS):
+            for rows, part, draws in parameter_chunks(self.design, self._averaged, CRPS_DRAWS):
                 scores[rows] = mixture_crps(Mixture.of(self.family, draws), part.response.y)
             scores[self._lacks_mean()] = np.nan
         return scores
@@ -127,8 +133,8 @@ class PosteriorPredictive(Distribution):
 
     def simulate(self, rng: np.random.Generator, max_draws: int | None = None) -> Simulated:
         """Return the parameters and a response under each posterior draw, jointly for all rows."""
-        family, estimate = self.family, self.estimate
-        n_draws = len(estimate.thinned_positions(max_draws or len(estimate.draws)))
+        family, estimate = self.family, self._averaged
+        n_draws = len(self.estimate.thinned_positions(max_draws or len(self.estimate.draws)))
         cells = n_draws * len(self) * (len(family.parameters) + 1)
         limits.check_memory("The draws", cells, "Ask for fewer rows at a time.")
         parameters = {name: np.empty((n_draws, len(self))) for name in family.parameters}

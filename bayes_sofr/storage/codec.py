@@ -118,14 +118,29 @@ def decode(node: Json, pools: Mapping[str, Array], version: int) -> Any:
     """Rebuild the value that `Encoder.encode` turned into `node`.
 
     `pools` has the flat arrays "floats" and "integers". `version` is the file's format version,
-    from which its records are migrated.
+    from which its records are migrated. A term that several classes shared is shared again.
     """
-    if isinstance(node, list):
-        return [decode(item, pools, version) for item in node]
-    if not isinstance(node, dict):
-        return node
-    fields = {name: decode(value, pools, version) for name, value in node.items() if name != "type"}
-    tag = str(node["type"])
+    terms: dict[str, object] = {}
+
+    def rebuild(node: Json) -> object:
+        """Return the value of one node, after those of its fields."""
+        if isinstance(node, list):
+            return [rebuild(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        tag = str(node["type"])
+        fields = {name: rebuild(value) for name, value in node.items() if name != "type"}
+        value = _from_fields(tag, fields, pools, version)
+        # Nodes name their arrays' places in the pools, so equal nodes were one object.
+        return terms.setdefault(repr(node), value) if tag == "Term" else value
+
+    return rebuild(node)
+
+
+def _from_fields(
+    tag: str, fields: dict[str, Any], pools: Mapping[str, Array], version: int
+) -> object:
+    """Return the value of the type `tag` that has these decoded fields."""
     match tag:
         case "float":
             return float(fields["value"])

@@ -15,6 +15,7 @@ from bayes_sofr.engines.estimate import Estimate, Replica
 from bayes_sofr.engines.gaussian.exact import ExactDetails
 from bayes_sofr.engines.gaussian.laml import ModeDetails
 from bayes_sofr.engines.gaussian.laplace import LaplaceDetails
+from bayes_sofr.engines.indicators.indicator_engine import IndicatorDetails
 from bayes_sofr.engines.nuts.convergence import ChainDetails
 from bayes_sofr.families.baseline_hazard import Baseline
 from bayes_sofr.formula.priors import Prior
@@ -76,6 +77,7 @@ RECORDS: dict[str, type] = {
     "Estimate": Estimate,
     "ExactDetails": ExactDetails,
     "History": History,
+    "IndicatorDetails": IndicatorDetails,
     "LaplaceDetails": LaplaceDetails,
     "ModeDetails": ModeDetails,
     "Replica": Replica,

@@ -319,7 +319,7 @@ def _prior_sd_table(result: Result) -> pd.DataFrame:
     That of a group term is rescaled to be the sd of its intercepts or slopes.
     """
     blocks = [block for block in result.layout.blocks if block.is_penalised]
-    if not blocks:
+    if not blocks or not result.engine.fits_likelihood:  # which alone would give them intervals
         return pd.DataFrame()
     log_sds = _log_sd_intervals(result)
     row_blocks = []

@@ -175,8 +175,27 @@ def learner_of(
     for name, member in competing_members(predictor).items():
         member_order = predictor.row_orders[name]
         member_order = member_order if order is None else member_order[order]
-        members[name] = learner_of(member, method, settings, member_order)
+        if isinstance(member, Result) and _keeps_its_engine(member, method):
+            options = member.estimate.options
+            own = settings_for(member.engine, settings.seed, options, progress=False, n_jobs=1)
+            members[name] = learner_of(member, member.engine.name, own, member_order)
+        else:
+            members[name] = learner_of(member, method, settings, member_order)
     return StackLearner(members)
+
+
+def _keeps_its_engine(member: Result, method: str) -> bool:
+    """Return whether an ensemble's member is refitted by its own engine, and not by `method`.
+
+    Laplace's method is the default, and stands in for any engine that fits the likelihood. For
+    another it would make a different predictor, whose scores say nothing of this one.
+    """
+    return ENGINES[method] is LAPLACE and not member.engine.fits_likelihood
+
+
+def methods_of(learner: Learner) -> str:
+    """Return the method by which a learner fits its models, or several joined by "and"."""
+    return " and ".join(dict.fromkeys(model.method for model in learner.models()))
 
 
 def competing_members(stack: Stack) -> dict[Hashable, Predictor]:

@@ -21,6 +21,7 @@ from bayes_sofr.families.base import Family
 from bayes_sofr.families.likelihood import Likelihood
 
 PACKAGE = Path(bs.__file__).parent
+OF_ANY_FAMILY = [name for name, engine in ENGINES.items() if engine.fits_likelihood]
 ASKED = {
     "draws": lambda fit: fit.idata,
     "edf": lambda fit: fit.edf,
@@ -45,7 +46,7 @@ def fitted(method, data):
     )
 
 
-@pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.parametrize("method", OF_ANY_FAMILY)
 def test_an_engine_finds_least_squares_and_repeats_with_a_seed(method, line):
     fit, slope = fitted(method, line), np.polyfit(line["z"], line["y"], 1)[0]
     assert fit.effect("z")["mean"].item() == pytest.approx(slope, abs=0.01)
@@ -53,7 +54,7 @@ def test_an_engine_finds_least_squares_and_repeats_with_a_seed(method, line):
     assert fit.diagnostics["converged"]
 
 
-@pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.parametrize("method", OF_ANY_FAMILY)
 def test_an_engine_gives_what_it_says_and_refuses_the_rest(method, line):
     fit = fitted(method, line)
     for what, ask in ASKED.items():
@@ -64,7 +65,7 @@ def test_an_engine_gives_what_it_says_and_refuses_the_rest(method, line):
                 ask(fit)
 
 
-@pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.parametrize("method", OF_ANY_FAMILY)
 def test_an_engine_serves_forecasts(method, line):
     steps = bs.rolling_forecast(bs.Model("y ~ z", line), 0.99, method=method, seed=1).steps
     assert_allclose(steps["mu"], 1 + 2 * line["z"][-2:], atol=0.3)

@@ -45,7 +45,7 @@ def test_a_row_is_predicted_as_it_is_in_the_table(term, data):
 
 
 @pytest.mark.filterwarnings("ignore:.*(R-hat|ESS|divergent):bayes_sofr.FitWarning")  # short runs
-@pytest.mark.parametrize("method", ENGINES)
+@pytest.mark.parametrize("method", [x for x in ENGINES if ENGINES[x].fits_likelihood])
 def test_a_term_fits_in_mu_and_sigma_and_is_saved_whole(term, method, data, tmp_path):
     model = bs.Model([f"y ~ {term}", f"sigma ~ {term}"], data)
     has_draws = "draws" in ENGINES[method].gives

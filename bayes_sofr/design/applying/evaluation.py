@@ -1,6 +1,7 @@
 """Evaluating a learned layout on any table, to give its design."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -44,8 +45,9 @@ def evaluate(
     spec = layout.specification
     response = read_response(spec, layout.family, table)
     offsets = read_offsets(spec, layout.family, table)
+    # Classes share their terms, which are read and evaluated once.
     values = {}
-    for block in layout.blocks:
+    for block in {block.term: block for block in layout.blocks}.values():
         if block.term.is_group and not groups:
             values[block] = _placeholder_inputs(block, len(table))
         else:
@@ -59,20 +61,25 @@ def evaluate(
             is_incomplete |= inputs.is_missing(term_input, value, spec.allows_gaps(block.recipe))
     rows = np.flatnonzero(~is_incomplete) if rows is None else rows[~is_incomplete[rows]]
 
+    columns: dict[Term, TermColumns] = {}
+    effects: dict[Term, list[Unseen]] = {}
+    for block, block_values in values.items():
+        kept = [inputs.take(value, rows) for value in block_values]
+        if block.term.is_group:
+            columns[block.term], effects[block.term] = _evaluate_group_term(block, kept)
+        else:
+            with errors_prefixed_by(block.label):
+                columns[block.term] = block.term.columns(kept, len(rows))
+                effects[block.term] = _effects_outside_basis(block, kept)
+    unseen = [replace(x, block=block) for block in layout.blocks for x in effects[block.term]]
+
     matrices = []
-    unseen: list[Unseen] = []
-    for parameter in layout.family.parameters:
-        columns: dict[Block, TermColumns] = {}
-        for block in layout.blocks_of(parameter):
-            kept = [inputs.take(value, rows) for value in values[block]]
-            if block.term.is_group:
-                columns[block], new_groups = _evaluate_group_term(block, kept)
-                unseen += new_groups
-            else:
-                with errors_prefixed_by(block.label):
-                    columns[block] = block.term.columns(kept, len(rows))
-                    unseen += _effects_outside_basis(block, kept)
-        matrices.append(assemble_matrix(columns, len(rows)))
+    by_terms: dict[tuple[Term, ...], Matrix] = {}
+    for blocks in map(layout.blocks_of, layout.family.parameters):
+        terms = tuple(block.term for block in blocks)
+        if terms not in by_terms:
+            by_terms[terms] = assemble_matrix({x: columns[x.term] for x in blocks}, len(rows))
+        matrices.append(by_terms[terms])
     ranks = spec.ranks(table)[rows]
     design = Design(
         layout, rows, ranks, response.take(rows), tuple(matrices), offsets[:, rows], tuple(unseen)

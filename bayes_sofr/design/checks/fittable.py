@@ -1,5 +1,6 @@
 """What a design must satisfy before its coefficients are fitted jointly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +20,7 @@ _BOOST = Message("bs.boost()", "--method boost")
 def check_fittable(design: Design) -> list[Note]:
     """Raise if only boosting can fit a design, and return warnings where it rests on its priors."""
     _check_size(design)
-    for parameter in design.family.parameters:
-        _check_linear_terms(design, parameter)
+    check_unpenalised_terms(design, design.family.parameters)
     return [
         *_separation_warnings(design),
         *_singleton_group_warnings(design),
@@ -29,7 +29,7 @@ def check_fittable(design: Design) -> list[Note]:
 
 
 def _check_size(design: Design) -> None:
-    """Raise if the model has too many coefficients for memory, or unpenalised ones for its rows."""
+    """Raise if the model has too many coefficients for memory."""
     layout = design.layout
     size = len(design.grouping.rest) if design.grouping else layout.size
     qualifier = ""
@@ -42,13 +42,20 @@ def _check_size(design: Design) -> None:
             f"{limits.COEFFICIENTS_FITTED_JOINTLY:,}. "
             + compose("Lower k, or select terms with {}.", _BOOST)
         )
-    unpenalised = int(np.sum(~layout.penalty_weights.any(axis=0)))
+
+
+def check_unpenalised_terms(design: Design, parameters: Sequence[str]) -> None:
+    """Raise unless the rows can determine the unpenalised coefficients of these parameters."""
+    blocks = (block for block in design.layout.blocks if block.parameter in parameters)
+    unpenalised = sum(int(np.sum(~block.term.penalties.is_penalised)) for block in blocks)
     rows = design.response.weights.sum()
     if unpenalised >= rows:
         raise InputError(
             f"The model has {unpenalised} unpenalised coefficients and only {rows:g} rows. "
             + compose("Use fewer terms or shrink=True, or select terms with {}.", _BOOST)
         )
+    for parameter in parameters:
+        _check_linear_terms(design, parameter)
 
 
 def _many_coefficients_warnings(design: Design) -> list[Note]:

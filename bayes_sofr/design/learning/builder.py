@@ -25,6 +25,7 @@ from bayes_sofr.design.checks.leaks import response_inside_curve_warnings
 from bayes_sofr.design.checks.separation import separates
 from bayes_sofr.design.learning.constraints import PredictorBuilder, group_term
 from bayes_sofr.design.learning.default_priors import intercept_prior_inflation, predictor_priors
+from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.design.values import inputs
@@ -33,6 +34,7 @@ from bayes_sofr.design.values.response_columns import has_classes
 from bayes_sofr.design.values.usable_rows import usable_rows
 from bayes_sofr.errors import InputError, check_choice, errors_prefixed_by
 from bayes_sofr.families.base import Family, Parameter
+from bayes_sofr.families.classes import Multinomial
 from bayes_sofr.formula.expressions import evaluate
 from bayes_sofr.formula.priors import Prior
 from bayes_sofr.terms.margins import Levels
@@ -135,12 +137,14 @@ class Builder:
         training = replace(self.training, notes=[], learned={})
         inflation = 1.0
         blocks: list[Block] = []
-        matrices = []
+        matrices: list[Matrix] = []
         for index, parameter in enumerate(self.family.definitions):
             name = parameter.name
-            is_separating = partial(separates, self.family, self.response, index)
-            builder = PredictorBuilder(name, weights, training.notes, is_separating)
-            learned = _learn_terms(parameter, self.terms[name], training, builder, choices)
+            repeats_last = self._repeats_last_class(index, choices)
+            if not repeats_last:
+                is_separating = partial(separates, self.family, self.response, index)
+                builder = PredictorBuilder(name, weights, training.notes, is_separating)
+                learned = _learn_terms(parameter, self.terms[name], training, builder, choices)
 
             terms = [each.term for each in learned]
             dense = _dense_columns(learned)
@@ -153,7 +157,8 @@ class Builder:
             unplaced = [(each.term, each.inputs, *priors[each.term.label]) for each in learned]
             placed = place_blocks(name, unplaced, blocks)
             columns = {block: each.columns for block, each in zip(placed, learned, strict=True)}
-            matrices.append(assemble_matrix(columns, len(weights)))
+            matrix = matrices[-1] if repeats_last else assemble_matrix(columns, len(weights))
+            matrices.append(matrix)
             blocks += placed
         if not blocks:
             raise InputError("The model has no terms. Add an intercept or another term.")
@@ -165,6 +170,19 @@ class Builder:
             tuple(matrices),
             self.offsets,
             notes=tuple(training.notes),
+        )
+
+    def _repeats_last_class(self, index: int, choices: Choices) -> bool:
+        """Return whether a parameter is a class's, with the terms and choices of the class before.
+
+        It then shares that one's learned terms and its matrix.
+        """
+        if index == 0 or not isinstance(self.family, Multinomial):
+            return False
+        last, name = self.family.parameters[index - 1 : index + 1]
+        return self.terms[name] == self.terms[last] and all(
+            choices.get((name, term.label)) == choices.get((last, term.label))
+            for term in self.terms[name]
         )
 
     def _start_values(self) -> Array:

@@ -124,7 +124,7 @@ def duplicate_row_groups(design: Design) -> Array | None:
     parts = [design.response.y[:, None]]
     if design.response.is_censored:
         parts.append(design.response.kinds[:, None])
-    for matrix in design.matrices:
+    for matrix in dict.fromkeys(design.matrices):  # classes may share one
         parts += [matrix.dense, matrix.codes.T, matrix.values.T]
     return _equal_row_codes(parts)
 
