@@ -108,6 +108,7 @@ def test_separable_classes_give_finite_sure_probabilities_and_no_warning(tmp_pat
     assert bs.load(tmp_path / "fit.nc").loo().elpd == pytest.approx(fit.loo().elpd)
 
 
+@pytest.mark.filterwarnings("ignore:.*novel-curves:bayes_sofr.InputWarning")
 def test_groups_stop_replicates_from_making_noise_look_sure():
     samples = table(30, 0, 2, gap=0)
     data = samples.loc[samples.index.repeat(3)].reset_index(names="sample")
