@@ -13,19 +13,23 @@ from bayes_sofr.api.facade import design_in
 from bayes_sofr.api.fit_effects import FitEffects
 from bayes_sofr.api.fit_plots import FitPlots
 from bayes_sofr.api.range_methods import RangeMethods
+from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.display import Summary
 from bayes_sofr.base.notes import warn, warning_texts
 from bayes_sofr.base.runtime import resolve_seed
-from bayes_sofr.base.types import Data, FilePath
+from bayes_sofr.base.types import Data, FilePath, GroupLabels
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import corrected_edf
 from bayes_sofr.engines.interface import Method
 from bayes_sofr.engines.pymc.provenance import has_other_likelihood
 from bayes_sofr.errors import InputError
+from bayes_sofr.fitting.grouped_loo import RefitOptions, grouped_loo
 from bayes_sofr.fitting.refitted_loo import refitted_loo
 from bayes_sofr.fitting.result import Result
+from bayes_sofr.held_out.leaving_out import choose_scheme
 from bayes_sofr.held_out.loo import Loo, notes_of
+from bayes_sofr.held_out.routes import is_alone
 from bayes_sofr.idata.containers import build_idata
 from bayes_sofr.prediction.predictor import Request
 from bayes_sofr.summaries.summary import summarise
@@ -209,19 +213,28 @@ class Fit(FitEffects, FitPlots, RangeMethods):
         self,
         refit: bool = False,
         *,
+        groups: GroupLabels | None = None,
         seed: int | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Loo:
-        """Estimate how well the model predicts each row, had that row been left out.
+        """Estimate how well the model predicts each row, had it or its group been left out.
 
         This is leave-one-out cross-validation by Pareto-smoothed importance sampling, which needs
         no refits. A row's Pareto k says whether its estimate is reliable.
 
+        For a model with `re(id)`, that judges further rows of known groups. ``groups="id"`` judges
+        new groups: each is taken out whole, and its own effects return to their prior. The `elpd`
+        is still a sum over the rows, as in `bs.cross_validate`, but its error counts the groups.
+
         Parameters
         ----------
         refit : bool, default False
-            Refit the model, by the same method, once for each row whose Pareto k is too high.
+            Refit the model, by the same method, once for each row whose Pareto k is too high. With
+            `groups`, once for each group that a warning or a note would otherwise name.
+        groups : str, Series or array-like, optional
+            Which rows to leave out together: the name of a column, or a label for each row. A
+            Series is matched by its index. Groups that share a duplicated row count as one.
         seed : int, optional
             The seed of the refits. By default the fit's own.
         n_jobs : int, optional
@@ -257,16 +270,32 @@ class Fit(FitEffects, FitPlots, RangeMethods):
         >>> loo = fit.loo()
         >>> print(f"{loo.elpd / len(data):.1f}")
         -1.6
+        >>> by_batch = fit.loo(groups=data.index // 5)
+        >>> len(by_batch.pointwise)
+        200
         """
-        loo = self._loo(refit, seed, n_jobs, progress)
+        codes = self._group_codes(groups)
+        if codes is not None:
+            codes = choose_scheme(codes, self._result.duplicates).groups
+        loo = self._loo(refit, seed, n_jobs, progress, codes)
         warn(*notes_of(loo))
         return loo
 
-    def _loo(self, refit: bool, seed: int | None, n_jobs: int | None, progress: bool | None) -> Loo:
-        """Return the result of `loo`, computed once, without issuing its warnings."""
+    def _loo(
+        self,
+        refit: bool,
+        seed: int | None,
+        n_jobs: int | None,
+        progress: bool | None,
+        groups: Array | None = None,
+    ) -> Loo:
+        """Return the result of `loo`, with its warnings not issued. That of rows is cached."""
+        seed = self._estimate.seed if seed is None or not refit else resolve_seed(seed)
+        if groups is not None and not is_alone(groups).all():
+            options = RefitOptions(seed, n_jobs, progress) if refit else None
+            return grouped_loo(self._result, groups, options)
         if not refit:
             return self._result.loo
-        seed = self._estimate.seed if seed is None else resolve_seed(seed)
         if seed not in self._refitted_loos_by_seed:
             self._refitted_loos_by_seed[seed] = refitted_loo(self._result, seed, n_jobs, progress)
         self._latest_refitted_loo = self._refitted_loos_by_seed[seed]

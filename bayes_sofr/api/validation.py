@@ -12,13 +12,16 @@ from bayes_sofr.base.notes import Note, remark_texts, warn, warning_texts
 from bayes_sofr.base.parallel import check_jobs
 from bayes_sofr.base.runtime import resolve_seed
 from bayes_sofr.base.types import GroupLabels
+from bayes_sofr.data.table import Table
 from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
-from bayes_sofr.design.resampling.splitters import KFold, Resampling
+from bayes_sofr.design.resampling.splitters import KFold, Resampling, is_for_time_series
+from bayes_sofr.design.structure import Design
 from bayes_sofr.design.values import timing
 from bayes_sofr.engines.interface import Method
 from bayes_sofr.errors import InputError, check_share, name_rows
+from bayes_sofr.prediction.predictor import TrainingRows
 from bayes_sofr.validation.cross_validation import RowsToSplit, cross_validate_learner
-from bayes_sofr.validation.fold_tables import combine_folds
+from bayes_sofr.validation.fold_tables import FoldResults, combine_folds
 from bayes_sofr.validation.folds import ScoredFold, forecast_steps, run_forecasts
 from bayes_sofr.validation.learners import (
     Learner,
@@ -27,6 +30,7 @@ from bayes_sofr.validation.learners import (
     methods_of,
     refit_settings,
 )
+from bayes_sofr.validation.ranked_refits import ScoredLines
 
 
 def cross_validate(
@@ -110,6 +114,10 @@ def cross_validate(
         )
     resampling = KFold() if resampling is None else resampling
     results = cross_validate_learner(learner, rows, resampling, level, seed, n_jobs, progress)
+    times = None
+    if is_for_time_series(resampling) or rows.design.layout.specification.lags:
+        times = rows.design.ranks
+    lines = _scored_lines(rows.design, rows.table, results)
     return CrossValidation(
         scores=results.scores,
         failures=results.failures,
@@ -119,7 +127,24 @@ def cross_validate(
         seed=seed,
         rows=results.rows.assign(fold=results.fold_numbers),
         notes=remark_texts(results.notes),
+        _lines=replace(lines, groups=rows.groups, times=times),
+        _scalars=model._scalars,
     )
+
+
+def _scored_lines(design: Design, table: Table, results: FoldResults) -> ScoredLines:
+    """Return what a comparison needs of the results, whose positions are in the design."""
+    specification = design.layout.specification
+    data = TrainingRows(
+        table,
+        design.rows,
+        design.family,
+        design.response,
+        specification.response,
+        specification.lags,
+    )
+    log_densities = results.rows["log_density"].to_numpy(copy=True)
+    return ScoredLines(data, results.positions, results.fold_numbers, log_densities)
 
 
 def _rows_of_ensemble(ensemble: Ensemble, groups: GroupLabels | None) -> RowsToSplit:
@@ -214,6 +239,7 @@ def rolling_forecast(
     results = combine_folds("step", model.family, response, index, tests, outcomes)
     warn(*results.notes)
     scored = [outcome for outcome in outcomes if isinstance(outcome, ScoredFold)]
+    lines = _scored_lines(model._design.take(order), model._table, results)
     return Forecast(
         scores=results.scores,
         failures=results.failures,
@@ -225,6 +251,7 @@ def rolling_forecast(
         refit=bool(refit),
         _family=model.family,
         _mixtures=tuple(mixture for fold in scored for mixture in fold.mixtures),
+        _lines=replace(lines, times=times[order]),
     )
 
 

@@ -1,6 +1,6 @@
 """What `bs.cross_validate`, `bs.rolling_forecast` and `Forecast.backtest` return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ from bayes_sofr.families.base import Family
 from bayes_sofr.prediction.mixture import Mixture
 from bayes_sofr.prediction.quantiles import mixture_quantiles
 from bayes_sofr.validation.backtest import coverage_tests
+from bayes_sofr.validation.ranked_refits import ScoredLines
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +27,9 @@ class _HeldOutScores(PrintsAsSummary):
     method: Method
     level: float
     seed: int
+    # For `bs.compare`, which may be given the name of one of the scalar columns as its groups.
+    _lines: ScoredLines | None = field(default=None, kw_only=True)
+    _scalars: pd.DataFrame | None = field(default=None, kw_only=True)
 
     def _summary_of(self, scheme: str, notes: tuple[str, ...] = ()) -> Summary:
         """Return the summary of the scores. `scheme` says in words how rows were held out."""

@@ -279,6 +279,7 @@ def _add_compare_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `bayes-sofr compare` to its parser."""
     add = parser.add_argument
     add("saved", metavar="FIT", nargs="+", help="two or more saved fits of the same rows")
+    add("--groups", metavar="COLUMN", help="rows to leave out together, such as a patient's visits")
     _add_output_flags(parser, "comparison.html")
 
 

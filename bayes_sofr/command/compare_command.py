@@ -1,6 +1,7 @@
 """`bayes-sofr compare`: rank saved fits of the same rows by their held-out predictions."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from bayes_sofr.api import comparison
@@ -8,16 +9,20 @@ from bayes_sofr.api.ensemble import facade_of
 from bayes_sofr.base.messages import for_command
 from bayes_sofr.command import console
 from bayes_sofr.command.output_files import writable_path
-from bayes_sofr.errors import InputError
+from bayes_sofr.errors import InputError, listing
 from bayes_sofr.fitting.refitted_loo import needs_few_refits
 from bayes_sofr.fitting.result import Result
+from bayes_sofr.prediction.predictor import Predictor
 from bayes_sofr.storage.fits import load_predictor
 
 
-def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
+def compare(
+    saved: list[str], out: str = ".", report: bool = True, groups: str | None = None
+) -> None:
     """Print a comparison of the fits at the paths `saved`, and write comparison.html to `out`.
 
     Rows whose approximate leave-one-out score is unreliable are refitted, if that is cheap.
+    `groups` names a column whose rows are left out together.
     """
     if len(saved) < 2:
         raise InputError("Give at least two saved fits, such as a/fit.nc b/fit.nc.")
@@ -25,18 +30,31 @@ def compare(saved: list[str], out: str = ".", report: bool = True) -> None:
     predictors = {name: load_predictor(path, None) for name, path in named_paths}
     report_path = writable_path(out, "comparison.html") if report else None
     results = [predictor for predictor in predictors.values() if isinstance(predictor, Result)]
-    refits_are_cheap = all(needs_few_refits(result) for result in results)
+    if groups is not None:
+        _require_column(groups, predictors)
+    refits_are_cheap = groups is None and all(needs_few_refits(result) for result in results)
     fits = {name: facade_of(predictor) for name, predictor in predictors.items()}
-    table = comparison.compare(fits, refit=refits_are_cheap)
+    table = comparison.compare(fits, groups=groups, refit=refits_are_cheap)
     console.print_result(table.to_string(float_format="{:.2f}".format))
-    if len(results) < len(predictors):  # an ensemble's score is optimistic, and the notes say so
-        for note in table.attrs["notes"]:
-            console.print_message(f"note: {for_command(note)}")
+    for note in table.attrs["notes"]:
+        console.print_message(f"note: {for_command(note)}")
     if report_path:
         from bayes_sofr.report.pages import write_comparison_report
 
         write_comparison_report(predictors, table, report_path, for_command)
         console.print_message(f"Wrote {report_path}")
+
+
+def _require_column(name: str, predictors: Mapping[str, Predictor]) -> None:
+    """Raise an `InputError` unless some saved fit has kept the column that --groups names."""
+    tables = [predictor.training.table for predictor in predictors.values()]
+    kept = dict.fromkeys(column for table in tables for column in (*table.labels, *table.columns))
+    if name not in kept:
+        raise InputError(
+            f"--groups: the fits have no column {name!r}. They keep {listing(kept)}: the columns "
+            "in their formulas, and those of labels or whole numbers that repeat. Name one of "
+            "those, or run bayes-sofr validate FIT DATA --folds 10 --groups COLUMN on each."
+        )
 
 
 def _distinct_short_names(saved: list[str]) -> list[str]:

@@ -19,17 +19,27 @@ def align(predictors: Mapping[Name, Predictor]) -> dict[Name, Array]:
 
     Raise an `InputError` unless all were fitted to the same observations.
     """
-    first_name, first = next(iter(predictors.items()))
+    return align_rows({name: predictor.training for name, predictor in predictors.items()})
+
+
+def align_rows(rows: Mapping[Name, TrainingRows], are_steps: bool = False) -> dict[Name, Array]:
+    """Return, for each set of rows, their positions in the first one's order, as `align` does.
+
+    With `are_steps`, an error speaks of the rows as those that were forecast.
+    """
+    first_name, first = next(iter(rows.items()))
     orders = {}
-    for name, other in predictors.items():
+    for name, other in rows.items():
         names = (repr(first_name), repr(name))
-        orders[name] = _matching_order(names, first.training, other.training)
-        _check_responses(names, first.training, other.training, orders[name])
+        if (order := _matching_order(first, other)) is None:
+            raise _different_rows_error(names, first, other, are_steps)
+        _check_responses(names, first, other, order)
+        orders[name] = order
     return orders
 
 
-def _matching_order(names: tuple[str, str], a: TrainingRows, b: TrainingRows) -> Array:
-    """Return the position in `b` of each row of `a`, by label or else by position."""
+def _matching_order(a: TrainingRows, b: TrainingRows) -> Array | None:
+    """Return the position in `b` of each row of `a`, by label or position. None if they differ."""
     if len(a.rows) == len(b.rows):
         if a.index.is_unique and b.index.is_unique:
             order = b.index.get_indexer(a.index)
@@ -39,10 +49,12 @@ def _matching_order(names: tuple[str, str], a: TrainingRows, b: TrainingRows) ->
         same_order = np.arange(len(a.rows))
         if a.index.equals(b.index) or not _response_differs(a, b, same_order).any():
             return same_order
-    raise _different_rows_error(names, a, b)
+    return None
 
 
-def _different_rows_error(names: tuple[str, str], a: TrainingRows, b: TrainingRows) -> InputError:
+def _different_rows_error(
+    names: tuple[str, str], a: TrainingRows, b: TrainingRows, are_steps: bool
+) -> InputError:
     """Return the error that says which rows only one of two fits has, and how to mend that."""
     facts = f"{names[0]} has {len(a.rows)} rows and {names[1]} has {len(b.rows)}"
     for name, one, other in ((names[0], a, b), (names[1], b, a)):
@@ -63,6 +75,9 @@ def _different_rows_error(names: tuple[str, str], a: TrainingRows, b: TrainingRo
             + ", so that both start at the same row; if the rows are not one series in time "
             "order, drop so many of the earliest of each."
         )
+    if are_steps:
+        refusal = f"Forecasts of different steps cannot be compared: {facts}."
+        return InputError(f"{refusal} Give both the same start and the same rows. " + remedy)
     return InputError(f"Fits to different rows cannot be compared: {facts}. " + remedy)
 
 

@@ -7,24 +7,26 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Name
-from bayes_sofr.held_out.loo import standard_error
+from bayes_sofr.held_out.standard_errors import StandardError, standard_error
 
 
-def comparison_table(pointwise: Mapping[Name, Array], case_weights: Array) -> pd.DataFrame:
+def comparison_table(
+    pointwise: Mapping[Name, Array], case_weights: Array, error: StandardError = standard_error
+) -> pd.DataFrame:
     """Return the table of `bs.compare`, best model first, from held-out log densities.
 
     `pointwise` has each model's log density in every row, and `case_weights` the rows' weights.
     The columns are `elpd` with its `se`, `elpd_diff` from the best with its `diff_se`, and the
-    stacking `weight`.
+    stacking `weight`. `error` gives the standard errors, by default those of independent rows.
     """
     columns = np.column_stack(list(pointwise.values()))
     elpd = np.array([case_weights @ column for column in pointwise.values()])
     differences = columns - columns[:, [np.argmax(elpd)]]
     table = {
         "elpd": elpd,
-        "se": [standard_error(column, case_weights) for column in columns.T],
+        "se": [error(column, case_weights) for column in columns.T],
         "elpd_diff": elpd - elpd.max(),
-        "diff_se": [standard_error(column, case_weights) for column in differences.T],
+        "diff_se": [error(column, case_weights) for column in differences.T],
         "weight": stacking_weights(columns, case_weights),
     }
     index = pd.Index(list(pointwise), name="model", tupleize_cols=False)

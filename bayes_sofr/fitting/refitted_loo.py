@@ -46,8 +46,7 @@ def refitted_loo(result: Result, seed: int, n_jobs: int | None, progress: bool |
     result has the warnings that only the refits gave.
     """
     design, estimate = result.design, result.estimate
-    sizes = {"draws": len(estimate.draws) // estimate.chains, "chains": estimate.chains}
-    settings = settings_for(result.engine, seed, sizes | estimate.options, progress=False)
+    settings = settings_of_refits(result, seed)
     rows = result.psis.unreliable.tolist()
     jobs = []
     for row in rows:
@@ -70,6 +69,13 @@ def refitted_loo(result: Result, seed: int, n_jobs: int | None, progress: bool |
         *merge_notes("row", new_warnings, "gave a warning when refitted"),
     ]
     return loo_record(design, estimate, result.table, result.psis, exact, notes)
+
+
+def settings_of_refits(result: Result, seed: int) -> Settings:
+    """Return the settings that fit the model again as it was fitted, with this seed."""
+    estimate = result.estimate
+    sizes = {"draws": len(estimate.draws) // estimate.chains, "chains": estimate.chains}
+    return settings_for(result.engine, seed, sizes | estimate.options, progress=False)
 
 
 def needs_few_refits(result: Result) -> bool:

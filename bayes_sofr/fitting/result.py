@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.notes import Note, warn, warning_texts
+from bayes_sofr.base.notes import Note, remark_texts, warn, warning_texts
 from bayes_sofr.base.runtime import one_blas_thread, random_stream
 from bayes_sofr.base.types import BandKind
 from bayes_sofr.data.table import Table
@@ -26,8 +26,10 @@ from bayes_sofr.engines.pymc.pymc_model import response_name
 from bayes_sofr.engines.registry import ENGINES
 from bayes_sofr.families.base import Family
 from bayes_sofr.fitting.resampled_curves import with_curve_uncertainty
+from bayes_sofr.held_out.group_levels import known_factors
 from bayes_sofr.held_out.leaving_out import LAG_WARNING
 from bayes_sofr.held_out.loo import Loo, PsisLoo, loo_record, notes_of, psis_loo
+from bayes_sofr.held_out.loo_notes import known_groups_remarks
 from bayes_sofr.held_out.routes import is_alone, predict_held_out
 from bayes_sofr.prediction.distribution import Distribution
 from bayes_sofr.prediction.posterior import PosteriorPredictive
@@ -157,7 +159,9 @@ class Result(Predictor):
             scores = scores_of(self.held_out(None, self.loo))
         leaks = replicates_warning(self.replicates) + ([LAG_WARNING] if self.training.lags else [])
         warn(*leaks)
-        if caveats := warning_texts(note for note in notes_of(self.loo) if note not in leaks):
+        caveats = warning_texts(note for note in notes_of(self.loo) if note not in leaks)
+        caveats += remark_texts(known_groups_remarks(known_factors(self.design, None)))
+        if caveats:
             scores.attrs["note"] = " ".join(["The log density is that of loo().", *caveats])
         return scores
 

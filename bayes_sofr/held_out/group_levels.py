@@ -39,3 +39,14 @@ def known_factors(design: Design, groups: Array | None) -> dict[str, Array]:
         for name, levels in grouping_factors(design).items()
         if (sole_groups(levels, groups) < 0).any()
     }
+
+
+def sole_groups_of_coefficients(design: Design, groups: Array) -> Array:
+    """Return, for each coefficient, the one group whose rows alone have that `re` effect, or -1."""
+    owners = np.full(design.layout.size, -1)
+    for matrix, span in zip(design.matrices, design.layout.spans, strict=True):
+        everyones = np.tile(groups, len(matrix.codes))
+        effect_count = matrix.size - matrix.dense_size
+        effects = slice(span.start + matrix.dense_size, span.stop)
+        owners[effects] = sole_groups(matrix.codes.ravel(), everyones, effect_count)
+    return owners

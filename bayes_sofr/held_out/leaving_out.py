@@ -7,7 +7,11 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message
 from bayes_sofr.base.notes import Note
+from bayes_sofr.data.table import Table
+from bayes_sofr.design.structure import Design
+from bayes_sofr.design.values.timing import series_of
 from bayes_sofr.errors import InputError
+from bayes_sofr.held_out.group_levels import sole_groups
 
 MIN_GROUPS = 3
 
@@ -20,6 +24,17 @@ LAG_WARNING = Note(
         "Fit the earlier rows, and judge the rest by bayes-sofr validate FIT REST --continues.",
     ),
 )
+
+
+def lag_warnings(design: Design, table: Table, groups: Array | None) -> list[Note]:
+    """Return the warning that lags leak, unless there are none or each series is in one group."""
+    specification = design.layout.specification
+    if not specification.lags:
+        return []
+    if groups is None:
+        return [LAG_WARNING]
+    series = series_of(specification.panel, table).codes[design.rows]
+    return [LAG_WARNING] if (sole_groups(series, groups)[series] < 0).any() else []
 
 
 @dataclass(frozen=True, eq=False)

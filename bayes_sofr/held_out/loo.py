@@ -23,13 +23,20 @@ from bayes_sofr.engines.gaussian.exact import ExactDetails, exact_loo_parameters
 from bayes_sofr.engines.indicators.indicator_engine import held_out_parameters
 from bayes_sofr.engines.registry import fits_likelihood
 from bayes_sofr.errors import name_rows
+from bayes_sofr.held_out.group_levels import known_factors
 from bayes_sofr.held_out.importance import (
     ImportanceWeights,
     has_enough_effective_draws,
     importance_of,
 )
 from bayes_sofr.held_out.leaving_out import LAG_WARNING
-from bayes_sofr.held_out.loo_notes import duplicates_remarks, pareto_warning, uncorrected_warning
+from bayes_sofr.held_out.loo_notes import (
+    duplicates_remarks,
+    known_groups_remarks,
+    pareto_warning,
+    uncorrected_warning,
+)
+from bayes_sofr.held_out.standard_errors import standard_error
 from bayes_sofr.prediction.parameter_draws import (
     log_likelihood,
     map_row_blocks,
@@ -54,14 +61,15 @@ class Loo(PrintsAsSummary):
         The expected log predictive density: the sum of `pointwise`, with the rows' weights.
         Higher is better. It has a meaning only beside that of another model of the same rows.
     se : float
-        The standard error of `elpd`.
+        The standard error of `elpd`. With `groups`, it counts the groups and not the rows.
     p : float
-        The effective number of parameters.
+        The effective number of parameters. With `groups`, it is `Fit.edf`.
     pointwise : Series
-        Each row's log predictive density when it is left out.
+        Each row's log predictive density when it is left out, with its group if it has one.
     pareto_k : Series
         Each row's Pareto k, which is high where the row moves the posterior too much for
-        importance sampling. It is zero for a row that was refitted.
+        importance sampling. It is zero for a row that was refitted. With `groups` no Pareto tail
+        is fitted: it is infinite in the rows of an unreliable group, and otherwise zero.
     threshold : float
         The Pareto k above which a row's density is unreliable. It is at most 0.7, and lower with
         few draws.
@@ -95,6 +103,7 @@ class Loo(PrintsAsSummary):
     notes: tuple[str, ...]
     _pit: Callable[[], Array] | None = None
     _records: tuple[Note, ...] = ()
+    _group_count: int = 0
 
     @cached_property
     def pit(self) -> pd.Series | None:
@@ -143,6 +152,9 @@ def loo_facts(loo: Loo) -> dict[str, list[str]]:
         "Parameters": [f"{loo.p:.1f} effective"],
         "Pareto k": [f"{high}; the largest is {k.max():.2f}"],
     }
+    if count := loo._group_count:  # noqa: SLF001  as in notes_of
+        del facts["Pareto k"]
+        facts["Left out"] = [f"each of {count:,} groups whole, with {len(k):,} rows in all"]
     if len(loo.refitted):
         facts["Refitted"] = [name_rows(loo.refitted)]
     return facts
@@ -315,6 +327,7 @@ def loo_record(
     if design.layout.specification.lags:
         notes.append(LAG_WARNING)
     notes += duplicates_remarks(design)
+    notes += known_groups_remarks(known_factors(design, None))
     pit = partial(_loo_pit, design, estimate, importance, refits)
     return Loo(
         elpd=elpd,
@@ -329,11 +342,6 @@ def loo_record(
         _pit=pit if design.family.has_cdf else None,
         _records=tuple(notes),
     )
-
-
-def standard_error(pointwise: Array, weights: Array) -> float:
-    """Return the standard error of the sum of `pointwise` values with these frequency weights."""
-    return float(np.sqrt(weights @ (pointwise - np.average(pointwise, weights=weights)) ** 2))
 
 
 def _loo_pit(

@@ -1,5 +1,8 @@
 """The warnings and remarks that say when leave-one-out cross-validation (LOO) may mislead."""
 
+from collections.abc import Collection
+
+import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
@@ -7,7 +10,7 @@ from bayes_sofr.base.messages import Message, argument, compose
 from bayes_sofr.base.notes import Note
 from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.structure import Design
-from bayes_sofr.errors import name_rows
+from bayes_sofr.errors import listing, name_rows
 
 _CROSS_VALIDATE = Message("bs.cross_validate(model)", "bayes-sofr validate FIT --folds 10")
 
@@ -70,3 +73,61 @@ def duplicates_remarks(design: Design) -> list[Note]:
         category=None,
     )
     return [remark]
+
+
+def known_groups_remarks(factors: Collection[str]) -> list[Note]:
+    """Return the remark that the scores are for known levels of these `re` factors, if any."""
+    if not factors:
+        return []
+    remark = Note(
+        "loo-of-known-groups",
+        "The scores are for known groups of {factors}: a row is predicted with its group's other "
+        "rows still in the fit.",
+        {"factors": listing(factors)},
+        compose(
+            "For new groups, give {} to {}.",
+            argument("groups", next(iter(factors))),
+            Message("fit.loo() or bs.compare()", "bayes-sofr compare or validate"),
+        ),
+        category=None,
+    )
+    return [remark]
+
+
+def unreliable_groups_warning(
+    names: pd.Index, groups: Array, is_unreliable: Array, was_refitted: bool
+) -> Note:
+    """Return the warning that some groups, whose rows are marked, could not be left out well."""
+    remedy: str = Message(
+        "Pass refit=True to refit once without each of them, or use bs.cross_validate(model, "
+        "groups=...).",
+        f"Use {_CROSS_VALIDATE.command} --groups COLUMN.",
+    )
+    if was_refitted:
+        remedy = "Their refits failed. Simplify the model."
+    return Note(
+        "loo-unreliable",
+        "LOO is unreliable in {count} of {total} groups, since the fit without them cannot be "
+        "found from this one. They have {rows}.",
+        {
+            "count": len(np.unique(groups[is_unreliable])),
+            "total": int(groups.max()) + 1,
+            "rows": name_rows(names[is_unreliable]),
+        },
+        remedy,
+    )
+
+
+def fixed_smoothing_remark(groups: Array, keeps_smoothing: Array) -> Note:
+    """Return the remark that the marked rows' groups helped to choose their own smoothing."""
+    return Note(
+        "loo-at-fixed-smoothing",
+        "{count} of {total} groups are predicted at smoothing parameters that they helped to "
+        "choose, which favours flexible models.",
+        {"count": len(np.unique(groups[keeps_smoothing])), "total": int(groups.max()) + 1},
+        Message(
+            "Pass refit=True to fit the model again without each of them.",
+            f"{_CROSS_VALIDATE.command} --groups COLUMN chooses them again in each fold.",
+        ),
+        category=None,
+    )

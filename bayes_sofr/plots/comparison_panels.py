@@ -15,6 +15,13 @@ from bayes_sofr.plots import drawing, style, surfaces, terms
 from bayes_sofr.plots.style import AxesArgument, Panel
 
 _MAX_LEVELS = 12
+# By the scheme of a comparison's table.
+_TITLES = {
+    "rows": "Leave-one-out comparison",
+    "groups": "Comparison on held-out groups",
+    "folds": "Comparison by cross-validation",
+    "forecasts": "Comparison of forecasts",
+}
 _PLOT_APART = Message("Plot them apart, with fit.plot().", "Each fit's report shows its effects.")
 _DRAW_SOME_LEVELS = Message(
     "Draw those that you need from fit.effect().", "Each fit's report shows them."
@@ -52,7 +59,7 @@ def plot_effects(
 def comparison_panel(table: pd.DataFrame) -> Panel:
     """Return the panel of each model's elpd less the best one's, with its standard error."""
     return Panel.of(
-        "Leave-one-out comparison",
+        _TITLES[table.attrs.get("scheme", "rows")],
         draw_comparison,
         table,
         x="elpd, less that of the best",

@@ -31,7 +31,7 @@ def comparison_page(predictors: Mapping[str, Result | Stack], table: pd.DataFram
     panel = comparison_panels.comparison_panel(table)
     ranking = Section(
         "Ranking",
-        tables=[text_table("Leave-one-out (LOO) comparison", table, _TABLE_CAPTION)],
+        tables=[text_table(panel.title, table, _TABLE_CAPTION)],
         pictures=[picture(comparison_panels.plot_comparison(table), panel.title, panel.caption)],
         notes=table.attrs.get("notes", ()),
     )

@@ -28,6 +28,8 @@ class FoldResults:
         failed fold are NaN.
     fold_numbers : array of int
         The fold of each line, counted from 1.
+    positions : array of int
+        The position of each line's row.
     scores : Series
         The scores over all lines.
     failures : dict
@@ -38,6 +40,7 @@ class FoldResults:
 
     rows: pd.DataFrame
     fold_numbers: Array
+    positions: Array
     scores: pd.Series
     failures: dict[int, str]
     notes: list[Note]
@@ -71,6 +74,7 @@ def combine_folds(
     return FoldResults(
         rows=pd.DataFrame(columns, index=index[positions]).iloc[order],
         fold_numbers=fold_numbers[order],
+        positions=positions[order],
         scores=_scores(family, response, columns),
         failures=failures,
         notes=_notes(unit, outcomes, failures),

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.attempts import Failure, attempt
 from bayes_sofr.base.runtime import one_blas_thread
+from bayes_sofr.ensembles.known_groups import factors_known_to
 from bayes_sofr.ensembles.stack import Stack
 from bayes_sofr.errors import InputError
 from bayes_sofr.fitting.result import Result
-from bayes_sofr.held_out.group_levels import known_factors
 from bayes_sofr.held_out.leaving_out import MIN_GROUPS, choose_scheme
 from bayes_sofr.prediction.scores import scored_columns
 from bayes_sofr.validation.assessment import MAX_ROWS_FOR_CRPS, Assessment, training_novelty
@@ -36,21 +36,6 @@ def assess_new_groups(predictor: Result | Stack) -> list[NewGroups]:
         NewGroups(name, int(levels.max()) + 1, attempt(_assess_levels, predictor, name, levels))
         for name, levels in factors_known_to(predictor, groups).items()
     ]
-
-
-def factors_known_to(predictor: Result | Stack, groups: Array | None) -> dict[str, Array]:
-    """Return the `known_factors` of a fit, or those of an ensemble's members that have weight."""
-    if isinstance(predictor, Result):
-        return known_factors(predictor.design, groups)
-    factors: dict[str, Array] = {}
-    for name in predictor.weights:
-        member = predictor.members[name]
-        if isinstance(member, Result | Stack):
-            order = predictor.row_orders[name]
-            in_member_order = None if groups is None else groups[order.argsort()]
-            known = factors_known_to(member, in_member_order)
-            factors |= {factor: levels[order] for factor, levels in known.items()}
-    return factors
 
 
 def _assess_levels(predictor: Result | Stack, factor: str, levels: Array) -> Assessment:

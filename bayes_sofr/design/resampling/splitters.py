@@ -127,7 +127,7 @@ def make_splits(
     Rows that share a label in `groups` stay together. Splitters for time series take the rows in
     the order of their `ranks` in time.
     """
-    if ranks is not None and type(resampling).__name__ in _TIME_SERIES_SPLITTERS:
+    if ranks is not None and is_for_time_series(resampling):
         order = np.argsort(ranks, kind="stable")
         splits = make_splits(resampling, y[order], seed, None if groups is None else groups[order])
         return [(order[training], order[test]) for training, test in splits]
@@ -147,6 +147,11 @@ def make_splits(
             f"or a scikit-learn splitter, not {resampling!r}."
         )
     return [_check_split(split, number, len(y)) for number, split in enumerate(resampling, 1)]
+
+
+def is_for_time_series(resampling: Resampling) -> bool:
+    """Return whether the resampling takes the rows as a series in time."""
+    return type(resampling).__name__ in _TIME_SERIES_SPLITTERS
 
 
 def _is_splitter(resampling: object) -> TypeGuard[Splitter]:
