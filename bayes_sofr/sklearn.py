@@ -1,6 +1,5 @@
-"""Signal regression as a scikit-learn estimator. Install it with `bayes-sofr[sklearn]`."""
+"""Estimators for scikit-learn that take spectra. Install them with `bayes-sofr[sklearn]`."""
 
-import numbers
 from collections.abc import Mapping
 from typing import Literal, Self
 
@@ -9,31 +8,35 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_sofr import families
+from bayes_sofr.api.ensemble import search
 from bayes_sofr.api.fit import predicted_design, result_of
 from bayes_sofr.api.model import Model
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note, warn
-from bayes_sofr.data.curves import Curves, as_floats
-from bayes_sofr.data.headers import MIN_GRID_POINTS, grid_of, numeric_headers, parse_header
+from bayes_sofr.data.curves import Curves
+from bayes_sofr.data.headers import MIN_GRID_POINTS
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
-from bayes_sofr.errors import InputError, InputWarning, check_choice
+from bayes_sofr.errors import InputError, InputWarning, check_choice, name_rows
 from bayes_sofr.prediction.mixture import average
 from bayes_sofr.prediction.parameter_draws import parameter_chunks
 from bayes_sofr.prediction.predictor import pad_rows
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+    from sklearn.base import ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted
+
+    from bayes_sofr.api.spectra_estimator import SpectraEstimator
 except ImportError as error:
     raise ImportError(
         'bayes_sofr.sklearn needs scikit-learn 1.6 or later: pip install "bayes-sofr[sklearn]"'
     ) from error
 
-__all__ = ["SignalRegressor"]
+__all__ = ["SearchClassifier", "SignalRegressor"]
 
 
-class SignalRegressor(RegressorMixin, BaseEstimator):
+class SignalRegressor(RegressorMixin, SpectraEstimator):
     """Regress `y` on spectra, one in each row of `X`.
 
     Parameters
@@ -120,15 +123,8 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
         >>> regressor.fit_.method
         'laml'
         """
-        columns = getattr(X, "columns", None)
-        if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series):
-            _warn_if_rows_are_reordered(X.index, y.index)
-        spectra, response = validate_data(
-            self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2
-        )
+        spectra, response = self._read_training_data(X, y, y_numeric=True)
         family = check_choice("family", families.get(self.family).name, ("normal", "t"))
-        self._headers = numeric_headers(columns) if isinstance(columns, pd.Index) else None
-        self.grid_ = self._choose_grid()
         formulas = [
             f"y ~ {self._usable_terms(self.mu)}",
             f"sigma ~ {self._usable_terms(self.sigma)}",
@@ -171,9 +167,7 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
         ((3,), (3,))
         """
         check_is_fitted(self, "fit_")
-        if isinstance(X, pd.DataFrame):
-            X = self._columns_in_fitted_order(X)
-        spectra = validate_data(self, X, dtype=float, reset=False)
+        spectra = self._read_new_spectra(X)
         estimate = result_of(self.fit_).estimate
         design = predicted_design(self.fit_, self._model_data(spectra))
         point = design.likelihood.parameters(design.predictors(estimate.point))
@@ -182,61 +176,6 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
             sd = _predictive_sd(design, estimate, point)
             return mean, pad_rows(sd, design.rows, len(spectra))
         return mean
-
-    def _integer_seed(self) -> int | None:
-        """Return `random_state` if it is an integer or None, and otherwise a seed drawn from it."""
-        if self.random_state is None:
-            return None
-        if isinstance(self.random_state, numbers.Integral):
-            return int(self.random_state)
-        return check_random_state(self.random_state).randint(2**31 - 1)
-
-    def _columns_in_fitted_order(self, X: pd.DataFrame) -> pd.DataFrame:
-        """Return `X` with its numeric headers in the fit's order, or raise if they are others.
-
-        scikit-learn compares headers only if they are text, so such a table is left to it.
-        """
-        if X.columns.dtype.kind not in "fiu":
-            return X
-        new = X.columns.to_numpy(float)
-        fitted = self._headers
-        if fitted is None:
-            fitted = np.arange(self.n_features_in_, dtype=float)
-        if len(new) != len(fitted):
-            return X  # scikit-learn refuses it
-        if np.allclose(np.sort(new), np.sort(fitted), rtol=0, atol=1e-5 * np.ptp(fitted)):
-            fitted_ranks = np.argsort(np.argsort(fitted))
-            return X.iloc[:, np.argsort(new)[fitted_ranks]]
-        if self._headers is not None and numeric_headers(X.columns) is not None:
-            raise InputError(
-                f"X has the wavelengths {new.min():g} to {new.max():g}, which are not those of the "
-                f"fit ({fitted.min():g} to {fitted.max():g}). Interpolate X to .grid_, or pass "
-                "X.to_numpy() to take its columns by position."
-            )
-        return X
-
-    def _choose_grid(self) -> Array:
-        """Return each column's wavelength: from `grid`, else from the headers, else 0, 1, 2, ...
-
-        If `grid` and the numeric headers hold the same numbers, the headers' order counts.
-        """
-        if self.grid is not None:
-            if np.shape(self.grid) != (self.n_features_in_,):
-                raise InputError(
-                    f"grid has the shape {np.shape(self.grid)}, and X has {self.n_features_in_} "
-                    "columns. Give one wavelength for each column."
-                )
-            grid = as_floats(self.grid, "grid").copy()
-            is_same = self._headers is not None and set(self._headers) == set(grid)
-            return np.array(self._headers) if is_same else grid
-        if self._headers is not None:
-            return self._headers
-        parsed = [parse_header(name) for name in getattr(self, "feature_names_in_", ())]
-        headers = [header for header in parsed if header]
-        stems = {header.stem for header in headers}
-        if len(headers) == self.n_features_in_ and len(stems) == 1:
-            return np.array(grid_of([header.point for header in headers], headers[0].stem))
-        return np.arange(self.n_features_in_, dtype=float)
 
     def _usable_terms(self, terms: str) -> str:
         """Return `terms`, with "x0 + x1 + ..." for "signal(x)" if there are too few columns.
@@ -253,6 +192,167 @@ class SignalRegressor(RegressorMixin, BaseEstimator):
         if spectra.shape[1] < MIN_GRID_POINTS:
             data |= {f"x{j}": column for j, column in enumerate(spectra.T)}
         return data
+
+
+class SearchClassifier(ClassifierMixin, SpectraEstimator):
+    """Classify spectra, one in each row of `X`, by the ensemble of `bs.search`.
+
+    Parameters
+    ----------
+    grid : array_like, optional
+        The wavelength of each column. By default the numbers in a DataFrame's headers, such as
+        `nir_900` or 900.0, and otherwise 0, 1, 2, and so on.
+    n_jobs : int, optional
+        The number of worker processes, as for `bs.search`.
+    random_state : int or RandomState, optional
+        The seed of the members' bands. The probabilities use no random numbers.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The classes, in sorted order.
+    ensemble_ : Ensemble
+        The search's result, for its members, summary and report. It calls the spectrum `x`.
+    grid_ : ndarray of shape (n_features,)
+        The wavelengths that were used.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bayes_sofr.sklearn import SearchClassifier
+    >>> y = np.tile(["oak", "pine"], 15)
+    >>> X = np.random.default_rng(1).normal(size=(30, 10)) + 3 * (y == "oak")[:, None]
+    >>> SearchClassifier().fit(X[:24], y[:24]).score(X[24:], y[24:])
+    1.0
+    """
+
+    def __init__(
+        self,
+        grid: ArrayLike | None = None,
+        *,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.grid = grid
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        """Search for models of the classes, which are paired with the spectra by position.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, n_features)
+            One spectrum in each row.
+        y : array_like of shape (n_samples,)
+            The classes, of which there may be 2 to 50.
+        groups : array_like of shape (n_samples,), optional
+            A label that the scans of one sample share. They are held out together when the models
+            are weighted and their probabilities calibrated.
+
+        Returns
+        -------
+        SearchClassifier
+            The estimator itself, now fitted.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from bayes_sofr.sklearn import SearchClassifier
+        >>> y = np.tile(["oak", "pine"], 15)
+        >>> X = np.random.default_rng(1).normal(size=(30, 10)) + 3 * (y == "oak")[:, None]
+        >>> SearchClassifier().fit(X, y).classes_.tolist()
+        ['oak', 'pine']
+        """
+        spectra, labels = self._read_training_data(X, y, y_numeric=False)
+        check_classification_targets(labels)
+        self.classes_, codes = np.unique(labels, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise InputError("y has only one class. A classifier needs two or more.")
+        self._class_shares = np.bincount(codes) / len(codes)
+        data = {"x": self._curves(spectra), "y": pd.Categorical.from_codes(codes, self.classes_)}
+        self.ensemble_ = search(
+            data,
+            "y",
+            family="multinomial",
+            groups=None if groups is None else np.asarray(groups),
+            seed=self._integer_seed(),
+            n_jobs=self.n_jobs,
+        )
+        return self
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """Return the probability of each class for each spectrum.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, n_features)
+            One spectrum in each row, on the grid of the fit.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            The columns follow `classes_`. A spectrum that a step cannot process, such as a flat one
+            under `snv`, gets the classes' shares in training, with a warning.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from bayes_sofr.sklearn import SearchClassifier
+        >>> y = np.tile(["oak", "pine"], 15)
+        >>> X = np.random.default_rng(1).normal(size=(30, 10)) + 3 * (y == "oak")[:, None]
+        >>> SearchClassifier().fit(X, y).predict_proba(X[:3]).shape
+        (3, 2)
+        """
+        check_is_fitted(self, "ensemble_")
+        table = self.ensemble_.predict({"x": self._curves(self._read_new_spectra(X))})
+        has_failed = table.isna().any(axis=1).to_numpy()
+        if has_failed.any():
+            warning = Note(
+                "sklearn-failed-scans",
+                "scikit-learn needs a class for every row, so {rows} got the classes' shares in "
+                "training, which say nothing of those samples.",
+                {"rows": name_rows(table.index[has_failed])},
+                "Scan them again.",
+                InputWarning,
+            )
+            warn(warning)
+        return np.where(has_failed[:, None], self._class_shares, table)
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Return the likeliest class of each spectrum.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, n_features)
+            One spectrum in each row, on the grid of the fit.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            One of `classes_` for each row.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from bayes_sofr.sklearn import SearchClassifier
+        >>> y = np.tile(["oak", "pine"], 15)
+        >>> X = np.random.default_rng(1).normal(size=(30, 10)) + 3 * (y == "oak")[:, None]
+        >>> SearchClassifier().fit(X, y).predict(X[:2]).tolist()
+        ['oak', 'pine']
+        """
+        probabilities = self.predict_proba(X)
+        return self.classes_[probabilities.argmax(axis=1)]
+
+    def _curves(self, spectra: Array) -> Curves:
+        """Return the spectra as curves, followed by zeros if they have too few columns for one.
+
+        A pipeline's selection step may leave so few.
+        """
+        lacking = MIN_GRID_POINTS - spectra.shape[1]
+        if lacking <= 0:
+            return Curves(spectra, self.grid_)
+        return Curves(np.pad(spectra, ((0, 0), (0, lacking))), np.arange(MIN_GRID_POINTS))
 
 
 def _predictive_sd(design: Design, estimate: Estimate, point: Mapping[str, Array]) -> Array:
@@ -272,17 +372,3 @@ def _predictive_sd(design: Design, estimate: Estimate, point: Mapping[str, Array
         infinite = np.full(count, np.inf)
         noise_variance = np.divide(nu * point["sigma"] ** 2, nu - 2, out=infinite, where=nu > 2)
     return np.sqrt(noise_variance + mu_variance)
-
-
-def _warn_if_rows_are_reordered(x_labels: pd.Index, y_labels: pd.Index) -> None:
-    """Warn if `X` and `y` have the same row labels in different orders."""
-    has_same_labels = len(x_labels) == len(y_labels) and x_labels.isin(y_labels).all()
-    if has_same_labels and not x_labels.equals(y_labels):
-        note = Note(
-            "sklearn-row-order",
-            "X and y have the same row labels in different orders, and scikit-learn pairs them by "
-            "position.",
-            remedy="Pass y.loc[X.index], or y.to_numpy() if the positions are right.",
-            category=InputWarning,
-        )
-        warn(note)

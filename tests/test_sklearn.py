@@ -8,7 +8,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import bayes_sofr as bs
-from bayes_sofr.sklearn import SignalRegressor
+from bayes_sofr.sklearn import SearchClassifier, SignalRegressor
 from tests.marks import small_sigma
 
 RNG = np.random.default_rng(1)
@@ -27,6 +27,26 @@ Y = X @ np.sin(np.linspace(0, 6, 25)) + RNG.standard_t(6, size=150)
 @parametrize_with_checks([SignalRegressor()])
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+# Their data are a few columns of blobs and whole numbers, with flat rows and classes of one.
+@pytest.mark.filterwarnings("ignore::bayes_sofr.InputWarning", "ignore::bayes_sofr.FitWarning")
+@pytest.mark.slow
+@parametrize_with_checks([SearchClassifier()])
+def test_the_classifiers_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("classes", [["b", "a", "10"], [10, -1, 2], [True, False, True]])
+def test_the_classifier_gives_the_searchs_probabilities_in_the_order_of_its_classes(classes):
+    codes = np.arange(30) % 3
+    spectra = X[:30, :8] + 9 * np.eye(8)[2 * codes]
+    y, groups = np.array(classes)[codes], np.arange(30) // 2
+    classifier = SearchClassifier().fit(spectra, y, groups=groups)
+    np.testing.assert_array_equal(classifier.predict(spectra), y)
+    data = {"x": bs.Curves(spectra, np.arange(8)), "y": np.unique(y, return_inverse=True)[1]}
+    expected = bs.search(data, "y", family="multinomial", groups=groups).predict(data)
+    np.testing.assert_allclose(classifier.predict_proba(spectra), expected)
 
 
 def test_it_predicts_as_the_model_does():

@@ -11,12 +11,13 @@ from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.interface import SamplingSettings
 from bayes_sofr.terms.basis_candidates import is_uneven
+from bayes_sofr.terms.curve_state import CurveState
 
 _MIN_BASIS = 4
 _MAX_SPLINES = 320
 # The draws serve only for bands. These bound them in number, and by their size in a file.
 _MIN_DRAWS, _MAX_DRAWS = 100, 1000
-_DRAWN_NUMBERS = 200_000
+_DRAWN_NUMBERS = 100_000
 
 
 def _kernel_size(design: Design) -> int:
@@ -26,11 +27,16 @@ def _kernel_size(design: Design) -> int:
     return int(np.clip(distinct - 1, _MIN_BASIS, limits.BASIS_SIZE))
 
 
-def _curve_terms(design: Design) -> list[tuple[int, bool]]:
-    """Return the number of grid points of each curve in a design, and whether they are uneven."""
+def _curves(design: Design) -> list[CurveState]:
+    """Return the state of each curve in a design, which has its grid."""
     margins = (block.term.curve_margin for block in design.layout.blocks)
-    curves = (margin.curve for margin in margins if margin is not None)
-    return [(len(curve.domain), is_uneven(curve.domain, curve.cuts)) for curve in curves]
+    return [margin.curve for margin in margins if margin is not None]
+
+
+def _spline_count(design: Design) -> int:
+    """Return the size of the largest spline basis that the grid of every curve allows."""
+    point_count = min(len(curve.domain) for curve in _curves(design))
+    return int(np.clip(point_count, _MIN_BASIS, _MAX_SPLINES))
 
 
 def class_terms(design: Design) -> dict[str, list[str]]:
@@ -38,19 +44,18 @@ def class_terms(design: Design) -> dict[str, list[str]]:
 
     `design` is that of any model of the search's rows and curves.
     """
-    point_counts, are_uneven = zip(*_curve_terms(design), strict=True)
-    splines = int(np.clip(min(point_counts), _MIN_BASIS, _MAX_SPLINES))
-    knots = ', basis="quantile"' if any(are_uneven) else ""
+    has_uneven_grid = any(is_uneven(curve.domain, curve.cuts) for curve in _curves(design))
+    knots = ', basis="quantile"' if has_uneven_grid else ""
     k = _kernel_size(design)
     return {
-        "linear": [f"signal({{}}, k={splines}, order=0{knots})"],
+        "linear": [f"signal({{}}, k={_spline_count(design)}, order=0{knots})"],
         "non-linear": [f"gp({{}}, length=2, k={k})"],
         "patterns": [f"patterns({{}}, length=4, k={k})"],
     }
 
 
 def class_draws(design: Design) -> int:
-    """Return a member's draws for each chain, which are fewer for many rows and classes."""
-    coefficients = _kernel_size(design) * len(design.matrices)
+    """Return a member's draws for each chain, which are fewer for large bases and many classes."""
+    coefficients = max(_kernel_size(design), _spline_count(design)) * len(design.matrices)
     total = np.clip(_DRAWN_NUMBERS // coefficients, _MIN_DRAWS, _MAX_DRAWS)
     return int(total) // SamplingSettings.chains

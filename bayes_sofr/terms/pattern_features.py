@@ -26,7 +26,7 @@ _CURVES_FOR_THRESHOLDS = 32
 # Of a longer curve only so many evenly spaced positions are filtered, which bounds the work.
 _MAX_POSITIONS = 512
 # The filters' outputs for this many curves and positions fit a processor's cache.
-_POSITIONS_IN_A_CHUNK = 2048
+_POSITIONS_IN_A_CHUNK = 1024
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 # As a share of the curves' size. Smaller differences are rounding.
 ROUNDING = 1e-9
@@ -46,16 +46,14 @@ def _dilations(point_count: int) -> Array:
     return np.floor(np.geomspace(1, largest, _THRESHOLDS_OF_A_FILTER) + 1e-9).astype(int)
 
 
-def _filtered(values: Array, dilation: int) -> Array:
-    """Return the filters' outputs, with shape (filters, curves, positions).
+def _tapped_points(point_count: int, dilation: int) -> Array:
+    """Return the grid point that each tap of a filter reads, with shape (taps, positions).
 
     Beyond its ends a curve keeps its end values.
     """
-    point_count = values.shape[1]
     centres = evenly_spaced_positions(point_count, _MAX_POSITIONS)
     offsets = dilation * (np.arange(_TAPS) - _TAPS // 2)
-    taps = np.stack([values[:, np.clip(centres + x, 0, point_count - 1)] for x in offsets])
-    return np.tensordot(_FILTERS, taps, 1)
+    return np.clip(offsets[:, None] + centres, 0, point_count - 1)
 
 
 def learn_thresholds(values: Array) -> Array:
@@ -69,7 +67,8 @@ def learn_thresholds(values: Array) -> Array:
     levels = (counts * _GOLDEN_RATIO % 1).reshape(len(_FILTERS), -1).T
     thresholds = np.empty(levels.shape)
     for dilation in np.unique(dilations):
-        outputs = np.sort(_filtered(values, dilation).reshape(len(_FILTERS), -1))
+        taps = values.T[_tapped_points(values.shape[1], dilation)]
+        outputs = np.sort(_FILTERS @ taps.reshape(_TAPS, -1))
         ranks = (levels[dilations == dilation] * outputs.shape[1]).astype(int)
         thresholds[dilations == dilation] = np.take_along_axis(outputs.T, ranks, axis=0)
     # An output that equals its threshold, as along a flat stretch, must not pass it by rounding.
@@ -80,16 +79,17 @@ def convolution_features(values: Array, thresholds: Array) -> Array:
     """Return the share of positions at which each filter exceeds each threshold, a row a curve."""
     dilations = _dilations(values.shape[1])
     position_count = min(values.shape[1], _MAX_POSITIONS)
-    counts = np.empty((*thresholds.shape, len(values)))
+    counts = np.empty((len(values), *thresholds.shape))
     step = _POSITIONS_IN_A_CHUNK // position_count
-    for start in range(0, len(values), step):
-        rows = slice(start, start + step)
-        for dilation in np.unique(dilations):
-            outputs = _filtered(values[rows], dilation)
+    for dilation in np.unique(dilations):
+        points = _tapped_points(values.shape[1], dilation)
+        for start in range(0, len(values), step):
+            rows = slice(start, start + step)
+            outputs = _FILTERS @ values[rows].take(points, axis=1)
             for j in np.flatnonzero(dilations == dilation):
-                is_above = outputs > thresholds[j, :, None, None]
-                counts[j, :, rows] = np.bitwise_count(np.packbits(is_above, axis=2)).sum(axis=2)
-    return counts.reshape(thresholds.size, len(values)).T / position_count
+                is_above = outputs > thresholds[j, :, None]
+                counts[rows, j] = np.bitwise_count(np.packbits(is_above, axis=2)).sum(axis=2)
+    return counts.reshape(len(values), thresholds.size) / position_count
 
 
 def _dyadic_intervals(point_count: int) -> Iterator[slice]:

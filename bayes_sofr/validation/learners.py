@@ -177,8 +177,10 @@ def learner_of(
         member_order = member_order if order is None else member_order[order]
         if isinstance(member, Result) and _keeps_its_engine(member, method):
             options = member.estimate.options
-            own = settings_for(member.engine, settings.seed, options, progress=False, n_jobs=1)
-            members[name] = learner_of(member, member.engine.name, own, member_order)
+            its_settings = settings_for(
+                member.engine, settings.seed, options, progress=False, n_jobs=1
+            )
+            members[name] = learner_of(member, member.engine.name, its_settings, member_order)
         else:
             members[name] = learner_of(member, method, settings, member_order)
     return StackLearner(members)

@@ -1,6 +1,6 @@
 """Fitting a model again to some points of one of its curves, and scoring it on held-out rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,5 +55,6 @@ class RangeRefitter:
             names = name_rows(curve.table.row_names[lost])
             raise InputError(f"The curve's steps cannot process what is left of {names}.")
         # Not `fit_model`: held-out predictions do not use its resampled decompositions.
-        estimate = run(ENGINES[self.method], model.design, self.settings)
+        settings = replace(self.settings, groups=self.groups)
+        estimate = run(ENGINES[self.method], model.design, settings)
         return Result(model.table, model.design, model.reading, estimate)

@@ -29,7 +29,7 @@ def probabilities(fit, new=None):
 
 
 @pytest.mark.parametrize("columns", [4, 30])
-def test_the_path_has_the_estimates_held_out_values_and_covariance_of_ridge_regression(columns):
+def test_the_path_has_the_estimates_held_out_values_and_shrinkage_of_ridge_regression(columns):
     rng = np.random.default_rng(0)
     x = np.column_stack([np.ones(20), rng.normal(size=(20, columns))])
     targets, weights = rng.normal(size=(20, 2)), rng.uniform(0.5, 2, 20)
@@ -40,15 +40,15 @@ def test_the_path_has_the_estimates_held_out_values_and_covariance_of_ridge_regr
     def inverse(w):
         return np.linalg.inv((x.T * w) @ x + 0.7 * np.diag(precision))
 
-    assert_allclose(path.coefficients(0.7), inverse(weights) @ (x.T * weights) @ targets)
+    assert_allclose(path.coefficients(0.7, targets), inverse(weights) @ (x.T * weights) @ targets)
     held_out = path.held_out(0.7, groups)
     for code in range(6):
         w = weights * (groups != code)
         expected = x[groups == code] @ inverse(w) @ (x.T * w) @ targets
         assert_allclose(held_out[groups == code], expected, atol=1e-5)
-    covariance = inverse(weights)
+    covariance = inverse(weights) @ (0.7 * np.diag(precision)) @ inverse(weights)
     sds = np.sqrt(covariance.diagonal())
-    errors = np.cov(path.deviations(0.7, 20_000, rng).T) - covariance
+    errors = np.cov(path.shrinkage_errors(0.7, 20_000, rng).T) - covariance
     assert np.abs(errors / np.outer(sds, sds)).max() < 5 * np.sqrt(2 / 20_000)
 
 
@@ -119,6 +119,13 @@ def test_groups_stop_replicates_from_making_noise_look_sure():
         assert probabilities(model.fit("indicators", draws=5)).max() > 0.95
     fit = model.fit("indicators", groups="sample", draws=5)
     assert np.mean(probabilities(fit, table(200, 2, 2, gap=0)).max(axis=1) > 0.9) < 0.02
+
+
+def test_identical_information_in_all_classes_gives_chance_and_not_less():
+    data = table(20, 0, 2).iloc[np.arange(60) // 3].assign(y=np.arange(60) % 3)
+    fit = bs.Model(FORMULA, data, "multinomial").fit("indicators", draws=5)
+    assert_allclose(probabilities(fit), 1 / 3)
+    assert_allclose(fit.scores()[["accuracy", "auc"]], [1 / 3, 0.5])
 
 
 def test_a_class_of_one_sample_is_named_and_blunts_no_other():

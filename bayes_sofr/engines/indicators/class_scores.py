@@ -13,9 +13,6 @@ from scipy import special
 
 from bayes_sofr.base.arrays import Array
 
-# Without any signal the slope ends here, where it moves no probability.
-_LEAST_SLOPE = 1e-6
-
 
 class Calibration(NamedTuple):
     """Turns fitted targets f into probabilities.
@@ -52,10 +49,12 @@ def _smoothed_counts(codes: Array, weights: Array, shares: Array, sample_count: 
 
 
 def _minimise(loss: Callable[[Array], tuple[float, Array]], start: Array) -> Array:
-    """Return the minimum of a loss with its gradient, whose first argument is a positive slope."""
+    """Return the minimum of a loss with its gradient, whose first argument is the slope."""
     from scipy.optimize import minimize
 
-    bounds = [(_LEAST_SLOPE, None)] + [(None, None)] * (len(start) - 1)
+    # Without a signal, leaving a row out turns the fit against its class. A negative slope would
+    # take that for skill.
+    bounds = [(0, None)] + [(None, None)] * (len(start) - 1)
     options = {"ftol": 1e-14, "gtol": 1e-8}
     return minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
 

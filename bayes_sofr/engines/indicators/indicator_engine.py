@@ -7,7 +7,7 @@
 Both steps are linear, so together they give coefficients of the family's own model. They maximise
 no likelihood, stay finite where classes separate, and treat all classes alike. Probabilities are
 those at the estimate, whose error the calibration has allowed for. The draws serve only for the
-bands of effects: they are the regression's, as if its errors were normal.
+bands of effects: they are those of the regression's errors, and take the calibration as known.
 """
 
 from dataclasses import dataclass
@@ -96,22 +96,16 @@ def fit(design: Design, settings: SamplingSettings) -> Estimate:
         sample_count,
     )
 
-    # Indicators sum to a constant, so one of them is no further evidence.
-    target_count = path.targets.shape[1]
-    df = (design.response.weights.sum() - path.free_count) * max(target_count - 1, 1)
+    scaled = calibration.slope * path.coefficients(ridge, path.targets).T
     # A slope near zero says that no effect was found, and not that it is known to be zero.
-    noise_sd = max(calibration.slope, 1) * np.sqrt(path.penalised_squares(ridge) / df)
-    scaled = calibration.slope * path.coefficients(ridge).T
-    rng = np.random.default_rng(settings.seed)
-    pair_count = (draw_count + 1) // 2
-    deviations = noise_sd * path.deviations(ridge, pair_count * target_count, rng)
-    deviations = deviations.reshape(pair_count, 1, *scaled.shape) * np.array([[[1]], [[-1]]])
-    draws = scaled + deviations.reshape(-1, *scaled.shape)[:draw_count]
+    spread = max(calibration.slope, 1)
+    draws = scaled + spread * _error_draws(regression, groups, draw_count, settings.seed)
 
+    target_count = path.targets.shape[1]
     precision = _penalty_weights(design).T @ (1 / regression.variances)
     edf = np.ones(len(precision))
     edf[precision > 0] = path.penalised_edf(ridge)
-    log_sd = np.log(noise_sd**2 * regression.variances / ridge) / 2
+    log_sd = np.log(spread * _noise_sd(regression) * np.sqrt(regression.variances / ridge))
     if is_ordered:
         edf = np.r_[edf, np.ones(len(calibration.constants) - 1)]
     else:
@@ -130,6 +124,35 @@ def fit(design: Design, settings: SamplingSettings) -> Estimate:
         details=IndicatorDetails(True, ridge * precision, *calibration),
         notes=tuple(indicator_models.lone_class_warnings(design, groups)),
     )
+
+
+def _noise_sd(regression: _Regression) -> float:
+    """Return the sd of the regression's noise, as the penalised normal model estimates it."""
+    path = regression.path
+    # Indicators sum to a constant, so one of them is no further evidence.
+    df = (np.sum(path.root_weights**2) - path.free_count) * max(path.targets.shape[1] - 1, 1)
+    return float(np.sqrt(path.penalised_squares(regression.ridge) / df))
+
+
+def _error_draws(regression: _Regression, groups: Array, count: int, seed: int) -> Array:
+    """Return mirrored pairs of draws of the estimates' errors, as (count, targets, columns).
+
+    An error has a part from the penalty and one from sampling. For the second, each group's
+    held-out residuals get a normal multiplier, which is a jackknife by groups (MacKinnon and White
+    1985). So it allows for unequal variances, replicates, and a fit that leaves no residual.
+    """
+    path, ridge = regression.path, regression.ridge
+    rng = np.random.default_rng(seed)
+    pair_count = (count + 1) // 2
+    multipliers = rng.standard_normal((groups.max() + 1, pair_count))[groups]
+    noise_sd = _noise_sd(regression)
+    by_target = []
+    for residuals in (path.targets - regression.held_out).T:
+        of_sampling = path.coefficients(ridge, residuals[:, None] * multipliers).T
+        by_target.append(of_sampling + noise_sd * path.shrinkage_errors(ridge, pair_count, rng))
+    errors = np.repeat(np.stack(by_target, axis=1), 2, axis=0)[:count]
+    errors[1::2] *= -1
+    return errors
 
 
 def held_out_parameters(
@@ -238,7 +261,7 @@ def _balanced_variances(regression: _Regression, penalty_weights: Array) -> Arra
     is_penalised = penalty_weights.any(axis=0)
     precisions = penalty_weights[:, is_penalised] / variances[:, None]
     edf = precisions / precisions.sum(axis=0) @ path.penalised_edf(ridge)
-    squares = precisions @ np.sum(path.coefficients(ridge)[is_penalised] ** 2, axis=1)
+    squares = precisions @ np.sum(path.coefficients(ridge, path.targets)[is_penalised] ** 2, axis=1)
     factors = squares / np.maximum(edf, 1e-300) + 1e-300
     updated = variances * np.maximum(factors / factors.max(), 1 / _MAX_CHANGE_IN_A_ROUND)
     return updated / updated.max()

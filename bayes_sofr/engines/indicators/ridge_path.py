@@ -63,10 +63,6 @@ class RidgePath:
         """The number of unpenalised columns."""
         return self.to_free.shape[1]
 
-    def _projections(self) -> Array:
-        """Return the weighted targets' coordinates along the basis, as (directions, targets)."""
-        return self.basis.T @ (self.root_weights * self.targets)
-
     def _kept_shares(self, ridge: float) -> Array:
         """Return h: the share of each direction of the basis that the fit keeps."""
         squares = self.singular_values**2
@@ -74,12 +70,14 @@ class RidgePath:
 
     def _residuals(self, ridge: float) -> Array:
         """Return the weighted residuals, as (rows, targets)."""
-        fitted = self.basis @ (self._kept_shares(ridge)[:, None] * self._projections())
-        return self.root_weights * self.targets - fitted
+        weighted = self.root_weights * self.targets
+        kept = self._kept_shares(ridge)[:, None] * (self.basis.T @ weighted)
+        return weighted - self.basis @ kept
 
-    def coefficients(self, ridge: float) -> Array:
-        """Return the estimates, as (columns, targets)."""
-        free, penalised = np.split(self._projections(), [self.free_count])
+    def coefficients(self, ridge: float, targets: Array) -> Array:
+        """Return the estimates for these targets, which may be any, as (columns, targets)."""
+        projections = self.basis.T @ (self.root_weights * targets)
+        free, penalised = np.split(projections, [self.free_count])
         factors = self.singular_values / (self.singular_values**2 + ridge)
         whitened = self.directions.T @ (factors[:, None] * penalised)
         return self.to_free @ free + self.to_penalised @ whitened
@@ -103,13 +101,16 @@ class RidgePath:
             residuals[rows] = _solve_deletions(root[rows], residuals[rows])
         return self.targets - residuals / self.root_weights
 
-    def deviations(self, ridge: float, count: int, rng: np.random.Generator) -> Array:
-        """Return draws from N(0, (X'WX + ridge * diag(precision))^-1), as (count, columns)."""
+    def shrinkage_errors(self, ridge: float, count: int, rng: np.random.Generator) -> Array:
+        """Return draws of what the penalty takes from coefficients, as (count, columns).
+
+        That is (X'WX + P)^-1 P b, for the penalty P and b from N(0, P^-1). With the sampling errors
+        of normal noise of unit variance, they would make up the posterior's covariance.
+        """
         whitened = rng.standard_normal((count, self.to_penalised.shape[1]))
-        narrowing = 1 - np.sqrt(ridge / (self.singular_values**2 + ridge))
-        whitened -= (whitened @ self.directions.T * narrowing) @ self.directions
-        free = rng.standard_normal((count, self.free_count))
-        return free @ self.to_free.T + whitened @ self.to_penalised.T / np.sqrt(ridge)
+        kept = self._kept_shares(ridge)[self.free_count :]
+        whitened -= (whitened @ self.directions.T * kept) @ self.directions
+        return whitened @ self.to_penalised.T / np.sqrt(ridge)
 
 
 def _solve_deletions(roots: Array, residuals: Array) -> Array:

@@ -49,7 +49,7 @@ class Distances(Protocol):
 def choose_anchors(
     prepared: Array, quadrature: Array, weights: Array, max_anchors: int
 ) -> tuple[Array, Array]:
-    """Return the mean training curve, and the anchors less that mean.
+    """Return the mean training curve, and the anchors.
 
     They are the distinct curves, or `max_anchors` of them spread from the most usual to the least.
     Neither choice depends on the order of the rows.
@@ -57,8 +57,8 @@ def choose_anchors(
     mean = weights @ prepared / weights.sum()
     fingerprints = np.sum(prepared * np.sin(np.arange(len(mean)) + 1.0), axis=1)
     _, distinct_rows = np.unique(fingerprints, return_index=True)
-    anchors = prepared[distinct_rows] - mean
-    anchors = anchors[np.argsort(anchors**2 @ quadrature, kind="stable")]
+    anchors = prepared[distinct_rows]
+    anchors = anchors[np.argsort((anchors - mean) ** 2 @ quadrature, kind="stable")]
     return mean, anchors[evenly_spaced_positions(len(anchors), max_anchors)]
 
 
@@ -81,7 +81,7 @@ class AnchorDistances:
     ) -> "AnchorDistances":
         """Choose the anchors among the training curves, and find their median squared distance."""
         mean, anchors = choose_anchors(prepared, quadrature, weights, max_anchors)
-        unscaled = cls(mean, anchors, quadrature, median=1.0)
+        unscaled = cls(mean, anchors - mean, quadrature, median=1.0)
         between = unscaled.between_anchors()[np.triu_indices(len(anchors), 1)]
         return replace(unscaled, median=float(np.median(between)))
 

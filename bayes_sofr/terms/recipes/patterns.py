@@ -93,9 +93,16 @@ class PatternDistances:
 
     def standardised_features(self, prepared: Array) -> Array:
         """Return the features between which the distance is measured, a row a curve."""
-        starts = range(0, len(prepared), _CURVES_IN_A_CHUNK)
-        chunks = (self._features(prepared[start : start + _CURVES_IN_A_CHUNK]) for start in starts)
-        return np.vstack([self._learned.scale.standardise(chunk) for chunk in chunks])
+        learned = self._learned
+        # Most training curves are anchors, whose features are known.
+        known = {anchor.tobytes(): position for position, anchor in enumerate(self.anchors)}
+        positions = np.array([known.get(curve.tobytes(), -1) for curve in prepared], dtype=int)
+        features = learned.features[positions]
+        others = np.flatnonzero(positions < 0)
+        for start in range(0, len(others), _CURVES_IN_A_CHUNK):
+            rows = others[start : start + _CURVES_IN_A_CHUNK]
+            features[rows] = learned.scale.standardise(self._features(prepared[rows]))
+        return features
 
     def squared_distances(self, prepared: Array) -> Array:
         """Return the squared distances, with shape (curves, anchors)."""
@@ -128,8 +135,7 @@ class PatternsTerm(GaussianProcessTerm):
 
     def learn_distances(self, prepared: Array, quadrature: Array, weights: Array) -> Distances:
         """Return the distance between features, whose thresholds come from the anchors."""
-        mean, centred = choose_anchors(prepared, quadrature, weights, _MAX_ANCHORS)
-        anchors = centred + mean
+        _, anchors = choose_anchors(prepared, quadrature, weights, _MAX_ANCHORS)
         return PatternDistances(anchors, learn_thresholds(anchors))
 
     def covariance_effects(
