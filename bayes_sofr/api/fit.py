@@ -89,6 +89,7 @@ class Fit(FitEffects, FitPlots, RangeMethods):
         self._result = Result(prepared.table, prepared.design, prepared.reading, estimate)
         self._design = prepared.design
         self._estimate = estimate
+        self._local_refits = {}
         self._refitted_loos_by_seed: dict[int, Loo] = {}
         self._latest_refitted_loo: Loo | None = None
         super().__init__(self._result, model._scalars)

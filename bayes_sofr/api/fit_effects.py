@@ -6,14 +6,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_sofr.api.facade import Facade, checked_groups_flag, design_in, padded_table
+from bayes_sofr.base.notes import warn
 from bayes_sofr.base.types import BandKind, Data
 from bayes_sofr.design.applying.new_data import paired_rows
-from bayes_sofr.design.structure import Design
+from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.effects import questions
 from bayes_sofr.effects.credible_bands import check_draws_for_band
+from bayes_sofr.effects.regions import region_table
 from bayes_sofr.effects.term_effects import EffectPoints, curve_points_in_days, durations_in_days
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import check_choice, check_share
+from bayes_sofr.fitting.local_refit import check_has_regions, new_warnings, refit_with_local_term
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.prediction.predictor import Request, pad_rows
 
@@ -27,6 +30,7 @@ class FitEffects(Facade):
     _result: Result
     _design: Design
     _estimate: Estimate
+    _local_refits: dict[Block, Result]
 
     def effect(
         self,
@@ -55,7 +59,8 @@ class FitEffects(Facade):
             The probability of the interval from `lower` to `upper`.
         band : {"pointwise", "simultaneous"}, default "pointwise"
             A pointwise band holds each point with probability `level`. A simultaneous band holds
-            the whole effect with that probability.
+            the whole effect with that probability. Both assume that the effect is as smooth as its
+            prior. To say where a curve has an effect, use `regions`.
 
         Returns
         -------
@@ -186,6 +191,75 @@ class FitEffects(Facade):
         level = check_share("level", level)
         windows = durations_in_days(windows, block, self._result.table)
         return questions.window_table(block, self._estimate, windows, at, level)
+
+    def regions(
+        self, label: str, parameter: str | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Find where a curve acts: the narrowest windows over which beta(s) surely has an effect.
+
+        A smooth prior spreads a narrow effect over its neighbours. So unless the term has
+        `local=True`, the model is first fitted again with that, which takes a second or two.
+
+        Parameters
+        ----------
+        label : str
+            A `signal` or `fpc` term, such as "signal(x)". `model.terms` lists the labels.
+        parameter : str, optional
+            The distribution parameter whose formula has the term, such as "sigma". By default the
+            family's first.
+        level : float, default 0.95
+            The probability that every region is true: that the integral of beta(s) over it has the
+            sign shown.
+
+        Returns
+        -------
+        DataFrame
+            For each region its `start` and `end` on the curve's grid, and the effect of raising the
+            curve by 1 throughout it: the `mean`, and the interval from `lower` to `upper`. These
+            intervals hold all at once. With a `by=` factor, the index gives each region's level.
+
+            A region has an effect somewhere within it, and perhaps not throughout. Elsewhere there
+            may be effects that the data cannot place, and the table may be empty though the curve
+            matters. `range_scores` still answers then.
+
+        Raises
+        ------
+        InputError
+            If the term has no coefficient function of s alone, as with `gp`, `af` and `over=`.
+
+        Warns
+        -----
+        FitWarning
+            If the fit with `local=True` is in doubt.
+
+        Examples
+        --------
+        The outcome depends on the curves' points 20 to 22 alone:
+
+        >>> import numpy as np
+        >>> import bayes_sofr as bs
+        >>> rng = np.random.default_rng(1)
+        >>> x = rng.normal(size=(300, 60)).cumsum(axis=1)
+        >>> data = {"y": rng.normal(x[:, 20:23].mean(axis=1), 2), "x": bs.Curves(x, range(60))}
+        >>> fit = bs.Model("y ~ signal(x, local=True)", data).fit("laplace", seed=1)
+        >>> regions = fit.regions("signal(x)")
+        >>> list(regions)
+        ['start', 'end', 'mean', 'lower', 'upper']
+        >>> bool(regions["start"].min() > 15 and regions["end"].max() < 27)
+        True
+        """
+        block = self._design.layout.find(label, parameter)
+        level = check_share("level", level)
+        check_has_regions(block)
+        result = self._result
+        if not block.term.is_local:
+            if block not in self._local_refits:
+                self._local_refits[block] = refit_with_local_term(result, block)
+            result = self._local_refits[block]
+            warn(*new_warnings(result, self._result, block))
+            block = result.layout.find(block.label, block.parameter)
+        check_draws_for_band(len(result.estimate.draws), level)
+        return region_table(block, result.estimate, level)
 
     def predict_parameter(
         self,

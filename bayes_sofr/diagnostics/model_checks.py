@@ -15,6 +15,7 @@ from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.diagnostics.correlated_residuals import correlation_warnings
 from bayes_sofr.diagnostics.heavy_tails import tail_warnings
+from bayes_sofr.diagnostics.local_features import narrow_feature_warnings
 from bayes_sofr.diagnostics.replicates import replicate_groups
 from bayes_sofr.diagnostics.richer_terms import (
     error_reduction,
@@ -98,7 +99,11 @@ def _check_terms(design: Design, table: Table, point: Array) -> list[Note]:
         target = working_response(design, eta, q)
         found = []
         for block in blocks:
-            found += find_misspecifications(design, table, point, block, target, is_mean)
+            of_block = find_misspecifications(design, table, point, block, target, is_mean)
+            found += of_block
+            # Any other fault could pose as narrow features.
+            if all(each.note.code == "coarse-basis" for each in of_block):
+                warnings += narrow_feature_warnings(design, table, point, block, target)
         warnings += [misspecification.warning() for misspecification in found]
         if is_mean:
             warnings += _scale_hides_misfit_warnings(design, table, point, blocks[0], bool(found))

@@ -71,7 +71,7 @@ class Misspecification:
 
 
 @dataclass(frozen=True, eq=False)
-class _TermCheck:
+class TermCheck:
     """One fitted term, set in the working linear model in which richer versions are tried.
 
     Attributes
@@ -151,7 +151,7 @@ def find_misspecifications(
     parameter. Non-linearity is looked for only if that parameter `is_mean`. The formula of the last
     entry mends the earlier ones too.
     """
-    check = _set_up_check(design, table, point, block, target)
+    check = set_up_check(design, table, point, block, target)
     check, found = _try_finer_basis(check)
     if block.term.curve_margin is None:
         return found
@@ -162,9 +162,9 @@ def find_misspecifications(
     return found + _try_gaussian_process(check) if is_mean else found
 
 
-def _set_up_check(
+def set_up_check(
     design: Design, table: Table, point: Array, block: Block, target: WorkingResponse
-) -> _TermCheck:
+) -> TermCheck:
     """Return the working model around a fitted term, in which every row has the weight 1."""
     weights = np.ones(len(design))
     others = [other for other in design.layout.blocks_of(block.parameter) if other is not block]
@@ -183,7 +183,7 @@ def _set_up_check(
         for term_input, all_rows in zip(block.inputs, read_inputs(block, table), strict=True)
     }
     spec = design.layout.spec_of(block)
-    return _TermCheck(design.layout, block, values, target, unpenalised, spec, fitted)
+    return TermCheck(design.layout, block, values, target, unpenalised, spec, fitted)
 
 
 def _unpenalised_columns(design: Design, parameter: str, blocks: list[Block]) -> Array:
@@ -201,7 +201,7 @@ def _unpenalised_columns(design: Design, parameter: str, blocks: list[Block]) ->
     return np.column_stack([columns, np.ones(len(design))])
 
 
-def _try_finer_basis(check: _TermCheck) -> tuple[_TermCheck, list[Misspecification]]:
+def _try_finer_basis(check: TermCheck) -> tuple[TermCheck, list[Misspecification]]:
     """Test whether the term needs a basis with more detail.
 
     If it does, return the check with that version as its term, and the finding. Otherwise return
@@ -238,7 +238,7 @@ def _try_finer_basis(check: _TermCheck) -> tuple[_TermCheck, list[Misspecificati
     return replace(check, spec=spec, fitted=best), [found]
 
 
-def _modifier_columns(check: _TermCheck, margins: dict[Input, Margin]) -> list[Array]:
+def _modifier_columns(check: TermCheck, margins: dict[Input, Margin]) -> list[Array]:
     """Return the columns of each of the term's other `margins`, whitened by its prior."""
     return [
         prior_whitened_columns(
@@ -248,7 +248,7 @@ def _modifier_columns(check: _TermCheck, margins: dict[Input, Margin]) -> list[A
     ]
 
 
-def _try_main_effect(check: _TermCheck) -> list[Misspecification]:
+def _try_main_effect(check: TermCheck) -> list[Misspecification]:
     """Return a finding if the `by` variable of a curve's term needs a main effect.
 
     Without one, the term imitates each level's mean through that level's curves.
@@ -271,7 +271,7 @@ def _try_main_effect(check: _TermCheck) -> list[Misspecification]:
     return [Misspecification(note, formula, improvement)]
 
 
-def _try_further_components(check: _TermCheck) -> tuple[_TermCheck, list[Misspecification]]:
+def _try_further_components(check: TermCheck) -> tuple[TermCheck, list[Misspecification]]:
     """Test whether the components that an `fpc` term leaves out improve on it, when shrunk.
 
     The advice is `signal`, which shrinks those directions too, and has them in its bands. The
@@ -307,7 +307,7 @@ def _try_further_components(check: _TermCheck) -> tuple[_TermCheck, list[Misspec
     return replace(check, spec=signal), [found]
 
 
-def _try_gaussian_process(check: _TermCheck) -> list[Misspecification]:
+def _try_gaussian_process(check: TermCheck) -> list[Misspecification]:
     """Return a finding if a Gaussian process in the term's curve improves on the linear term."""
     curve = check.spec.inputs[0]
     margin = check.block.term.curve_margin

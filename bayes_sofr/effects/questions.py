@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, TypeAlias, Union
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
@@ -179,6 +179,23 @@ def _as_floats(draws: UserDraws) -> Array:
 # Integrals of a coefficient function over windows
 
 
+class WindowMap(NamedTuple):
+    """A term's integrals over windows, as linear functions of its coefficients.
+
+    Attributes
+    ----------
+    index : Index
+        Each integral's window, and the value of any `by` or `over` variable.
+    columns : array of shape (integrals, coefficients)
+    by_replica : array of shape (replicas, integrals)
+        The integrals under each resampled decomposition of the curves.
+    """
+
+    index: pd.Index
+    columns: Array
+    by_replica: Array
+
+
 def window_table(
     block: Block, estimate: Estimate, windows: ArrayLike, at: EffectPoints, level: float
 ) -> pd.DataFrame:
@@ -186,18 +203,31 @@ def window_table(
 
     `at` gives the values of the term's `by` or `over` variable, if it has one.
     """
+    integrals = window_map(block, estimate, windows, at)
+
+    def summarise(source: Estimate) -> Columns:
+        return summarise_draws(window_draws(integrals, block, source), level)
+
+    return pd.DataFrame(summarise_with_uncertainty(summarise, estimate), integrals.index)
+
+
+def window_map(
+    block: Block, estimate: Estimate, windows: ArrayLike, at: EffectPoints = None
+) -> WindowMap:
+    """Return the map from a term's coefficients to its integrals over (from, to) windows."""
     with errors_prefixed_by(block.label):
         index, columns = _window_columns(block, windows, at)
     by_replica = np.empty((len(estimate.replicas), len(index)))
     for j, replica in enumerate(estimate.replicas):
         _, replica_columns = _window_columns(replica.version_of(block), windows, at)
         by_replica[j] = replica_columns @ replica.point[block.coefficients]
+    return WindowMap(index, columns, by_replica)
 
-    def summarise(source: Estimate) -> Columns:
-        draws = source.draws[:, block.coefficients] @ columns.T
-        return summarise_draws(draws + source.replica_weights() @ by_replica, level)
 
-    return pd.DataFrame(summarise_with_uncertainty(summarise, estimate), index)
+def window_draws(integrals: WindowMap, block: Block, estimate: Estimate) -> Array:
+    """Return the draws of a term's integrals over windows, with the shape (draws, integrals)."""
+    draws = estimate.draws[:, block.coefficients] @ integrals.columns.T
+    return draws + estimate.replica_weights() @ integrals.by_replica
 
 
 def _window_columns(block: Block, windows: ArrayLike, at: EffectPoints) -> tuple[pd.Index, Array]:

@@ -31,6 +31,8 @@ from bayes_sofr.terms.term import row_kronecker
 _MAX_ROUNDS = 3
 # In log evidence: a basis that leaves a measurable noise is worth this much.
 _INTERPOLATION_PENALTY = 10.0
+# Outweighs the evidence for a basis that is too coarse, unless no finer one can be fitted.
+_COARSENESS_PENALTY = 100.0
 # A larger model is one for boosting, and each of its terms is chosen without the others.
 _MAX_JOINT_COEFFICIENTS = 1500
 
@@ -206,6 +208,8 @@ def _best_candidate(
             score = -np.inf if model.target.copies else score - _INTERPOLATION_PENALTY
         if columns.shape[1] > limits.columns and result.edf > limits.edf:
             score = -np.inf
+        if result.edf > candidate.max_edf or result.signal_to_noise > candidate.max_signal_to_noise:
+            score -= _COARSENESS_PENALTY
         if best is None or score > best_score:
             best = _Selection(candidate, result)
             best_score = score

@@ -42,10 +42,13 @@ class _BandLimits(NamedTuple):
     upper: pd.Series
 
 
-def draw_function(ax: Axes, table: pd.DataFrame, unmeasured: Stretches = ()) -> Axes:
-    """Draw a function with its 95% bands, and a bar under each `unmeasured` stretch.
+def draw_function(
+    ax: Axes, table: pd.DataFrame, unmeasured: Stretches = (), regions: Stretches = ()
+) -> Axes:
+    """Draw a function with its 95% bands, over its shaded `regions`.
 
-    Those are the stretches where the data say nothing, so that the estimate is the prior's alone.
+    A bar marks each `unmeasured` stretch, where the data say nothing, so that the estimate is the
+    prior's alone.
     """
     x = table.index.to_numpy(float)
     entries: dict[str, Artist] = {}
@@ -55,8 +58,8 @@ def draw_function(ax: Axes, table: pd.DataFrame, unmeasured: Stretches = ()) -> 
     ax.plot(x, table["mean"], color=style.BLUE, linewidth=1.8)
     style.draw_zero_line(ax)
     ax.set_xlim(x[0], x[-1])
-    entries = dict(reversed(entries.items())) | _mark_unmeasured(ax, unmeasured)
-    style.add_top_legend(ax, entries)
+    entries = dict(reversed(entries.items())) | _shade_regions(ax, regions)
+    style.add_top_legend(ax, entries | _mark_unmeasured(ax, unmeasured))
     return ax
 
 
@@ -218,6 +221,20 @@ def _bands_in(table: pd.DataFrame) -> dict[BandKind, _BandLimits]:
         for kind, (lower, upper) in _BAND_COLUMNS.items()
         if lower in table and table[lower].notna().any()
     }
+
+
+def _shade_regions(ax: Axes, regions: Stretches) -> dict[str, Artist]:
+    """Shade each region over the whole height, and return its legend entry.
+
+    A region that starts after it ends runs round the end of a period.
+    """
+    left, right = ax.get_xlim()
+    shades = [
+        ax.axvspan(*span, facecolor=style.GREEN, edgecolor="white", alpha=0.2, zorder=1.5)
+        for start, end in regions
+        for span in ([(start, end)] if start < end else [(start, right), (left, end)])
+    ]
+    return {"region": shades[0]} if shades else {}
 
 
 def _mark_unmeasured(ax: Axes, stretches: Stretches) -> dict[str, Artist]:

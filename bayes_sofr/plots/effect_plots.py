@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message, join_messages
 from bayes_sofr.design.structure import Block, blocks_sharing_a_curve, same_label
+from bayes_sofr.effects.regions import describe_regions, region_table
 from bayes_sofr.effects.term_effects import (
     bootstrap_estimate,
     effect_columns,
@@ -41,6 +42,10 @@ from bayes_sofr.summaries.identifiability_notes import stretches_without_variati
 
 MAX_TERMS = 24
 _MAX_LEVEL_PANELS = 8
+_SMOOTHNESS_CAPTION = (
+    "The bands assume smoothness. They spread a narrow effect over its neighbours, and so do not "
+    "tell where the curve acts."
+)
 
 
 def plot_effects(
@@ -163,15 +168,21 @@ def _function_panels(result: Result, block: Block) -> list[Panel]:
         ]
     bootstrap = bootstrap_estimate(result.estimate)
     stretches = stretches_without_variation(result, block)
+    all_regions = region_table(block, result.estimate) if block.term.is_local else None
     panels = []
     for level, function in functions.items():
         title = title_of(block)
         if table.index.nlevels > 1:
             title += f" [{level}]"
         caption = _function_caption(result, block, function)
+        shaded: drawing.Stretches = ()
+        if all_regions is not None:
+            regions = all_regions[all_regions.index.map(str) == level] if level else all_regions
+            shaded = list(zip(regions["start"], regions["end"], strict=True))
+            caption += f" {_regions_caption(regions)}"
         if bootstrap is None:
             panel = Panel.of(
-                title, drawing.draw_function, function, stretches, x=x, y=y, caption=caption
+                title, drawing.draw_function, function, stretches, shaded, x=x, y=y, caption=caption
             )
         else:
             curves = _function_draws(block, bootstrap.draws, table.index[rows_by_level[level]])
@@ -225,7 +236,7 @@ def _summed_gradient_panel(result: Result, blocks: list[Block]) -> Panel:
 
 
 def _function_caption(result: Result, block: Block, table: pd.DataFrame) -> str:
-    """Return a function's caption: what it means, and at how many points its band excludes zero."""
+    """Return a function's caption: what it means, and what its band can tell."""
     predictor = result.family.predictor_name(block.parameter)
     if not block.recipe.effect_is_gradient:
         return (
@@ -241,8 +252,10 @@ def _function_caption(result: Result, block: Block, table: pd.DataFrame) -> str:
             f"How {predictor} answers a higher curve at s through this term, on average over the "
             "rows."
         )
-    if "outer_lower" not in table:
+    if "outer_lower" not in table or block.term.is_local:
         return text
+    if block.term.curve_margin is not None:
+        return join_messages([text, _SMOOTHNESS_CAPTION, _how_to_locate(block)])
     clear = (table["outer_lower"] > 0) | (table["outer_upper"] < 0)
     if not clear.any():
         return (
@@ -251,6 +264,25 @@ def _function_caption(result: Result, block: Block, table: pd.DataFrame) -> str:
         )
     count = table["mean"].count()
     return f"{text} The simultaneous band excludes zero at {clear.sum()} of {count} points."
+
+
+def _how_to_locate(block: Block) -> str:
+    """Return the sentence on how to learn where a curve acts, for a term without `local=True`."""
+    if not block.recipe.is_linear_in_curve:
+        return Message("fit.range_scores()", "bayes-sofr ranges") + " tells which ranges matter."
+    return Message(
+        "fit.regions() does.", f"Fit signal({block.inputs[0].name}, local=True) for that."
+    )
+
+
+def _regions_caption(regions: pd.DataFrame) -> str:
+    """Return the sentences on a local term's shaded regions, or on their absence."""
+    if regions.empty:
+        return "The data place no effect in any one window. Its p_zero tells whether it has any."
+    return (
+        f"Within each shaded region the curve has an effect: {describe_regions(regions)}. With "
+        "probability 0.95 none of them is false. There may be effects elsewhere too."
+    )
 
 
 _PANELS_BY_SHAPE = {

@@ -24,7 +24,7 @@ DrawArguments = TypeVarTuple("DrawArguments")
 
 # Okabe and Ito's palette, which readers with a colour-vision deficiency can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-BLUE, RED, ORANGE = COLOURS[0], COLOURS[1], COLOURS[4]
+BLUE, RED, GREEN, ORANGE = COLOURS[0], COLOURS[1], COLOURS[2], COLOURS[4]
 GREY, LIGHT_GREY, PALE = "#555555", "#BBBBBB", "#E6E6E6"
 SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 # Width and height in inches: of a panel in a grid, and of one that is a figure by itself.

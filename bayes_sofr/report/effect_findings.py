@@ -3,6 +3,7 @@
 import pandas as pd
 
 from bayes_sofr.base.display import Summary
+from bayes_sofr.effects.regions import describe_regions
 from bayes_sofr.errors import listing
 from bayes_sofr.fitting.result import Result
 
@@ -34,6 +35,17 @@ def effect_sentences(result: Result, summary: Summary) -> list[str]:
         if name in doubted
         else f"Clear effects on {name}: {listing(terms)}."
         for name, terms in terms_by_parameter.items()
+    ]
+
+
+def region_sentences(summary: Summary) -> list[str]:
+    """Return a sentence on where each term with `local=True` acts, if it has any regions."""
+    if "Regions" not in summary.tables:
+        return []
+    by_term = summary.tables["Regions"].groupby(level=["parameter", "term"], sort=False)
+    return [
+        f"The effect of {term} on {parameter} is {describe_regions(regions)}."
+        for (parameter, term), regions in by_term
     ]
 
 

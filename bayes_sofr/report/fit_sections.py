@@ -25,7 +25,11 @@ from bayes_sofr.plots.components import component_panels
 from bayes_sofr.plots.subsets import response_label
 from bayes_sofr.report.assessment_sections import outliers_section, scores_section
 from bayes_sofr.report.class_sections import class_sections, with_classes
-from bayes_sofr.report.effect_findings import effect_sentences, unidentified_term_sentences
+from bayes_sofr.report.effect_findings import (
+    effect_sentences,
+    region_sentences,
+    unidentified_term_sentences,
+)
 from bayes_sofr.report.equations import equations
 from bayes_sofr.report.new_group_sections import new_groups_sections, with_new_groups
 from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
@@ -53,6 +57,8 @@ _TABLE_CAPTIONS = {
     "Selected": "The terms that boosting updated, the most important first in each parameter.",
     "Standard": "A term's prior sd says how freely it varies; for re, it is the spread between the "
     "groups.",
+    "Regions": "The narrowest windows within which a curve surely has an effect, with the effect of "
+    "raising the curve by 1 throughout each.",
     "Smooth": "edf is the number of coefficients that a term uses in effect, and prior_sd the "
     "typical size of its penalised part, in the predictor's units.",
 }
@@ -88,7 +94,8 @@ def fit_page(result: Result, refitted: Loo | None = None) -> Page:
     ]
     warnings = _all_warnings(result, summary, loo)
     verdict = verdict.adding(
-        effect_sentences(result, summary), unidentified_term_sentences(identifiability)
+        [*effect_sentences(result, summary), *region_sentences(summary)],
+        unidentified_term_sentences(identifiability),
     )
     return Page([section for section in sections if section], warnings, verdict)
 
@@ -193,7 +200,7 @@ def _effects_section(result: Result, blocks: list[Block], remark: str) -> Sectio
     text = (
         "Effects are on the scale of each parameter's link. A pointwise band holds the effect at "
         "any one point with probability 0.95, and the wider, simultaneous band holds all of it at "
-        "once: use that one to say where an effect differs from zero."
+        "once. Where a curve acts is told only by the shaded regions of a term with local=True."
     )
     if result.engine.bands == "bootstrap":
         text = (

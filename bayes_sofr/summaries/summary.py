@@ -26,6 +26,7 @@ from bayes_sofr.families.response import ABOVE, ANYWHERE, BELOW, BETWEEN, EXACT
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.summaries import boosting_tables
 from bayes_sofr.summaries.identifiability_notes import prior_notes
+from bayes_sofr.summaries.region_summary import regions_of_local_terms
 from bayes_sofr.survival.proportional_hazards import baseline_remarks, with_hazard_tables
 from bayes_sofr.terms.fpca import is_sparse
 from bayes_sofr.terms.grids import gaps_of, pieces, removed_bands
@@ -138,11 +139,14 @@ def _summarise_posterior(result: Result, deviance: float) -> _MethodSummary:
     parametric = [block for block in blocks if block.term.shape == "coefficients"]
     smooth = [block for block in blocks if block.term.shape != "coefficients"]
     coefficients = _coefficient_table(result, parametric)
+    regions, remarks_on_regions = regions_of_local_terms(result.estimate, smooth)
+    remarks += remarks_on_regions
     tables = {
         "Coefficients, on the link scale, with 95% intervals": coefficients,
         "Constant parameters, with 95% intervals": _constant_table(result.design, result.estimate),
         "Smooth terms": _smooth_table(result, smooth),
         "Standard deviations, with 95% intervals": _prior_sd_table(result),
+        "Regions, with 95% intervals that hold all at once": regions,
     }
     return _MethodSummary(facts, tables, remarks)
 
@@ -302,7 +306,8 @@ def _smooth_table(result: Result, blocks: Sequence[Block]) -> pd.DataFrame:
     prior_sds = np.exp(np.median(result.estimate.log_sd_draws, axis=0))
 
     def prior_sd_text(block: Block) -> str:
-        return ", ".join(f"{sd:.3g}" for sd in prior_sds[block.sds]) or "none"
+        shown = prior_sds[block.sds][~block.term.penalties.is_multiplier]
+        return ", ".join(f"{sd:.3g}" for sd in shown) or "none"
 
     columns = {
         "coefficients": [block.term.size for block in blocks],
@@ -316,7 +321,8 @@ def _smooth_table(result: Result, blocks: Sequence[Block]) -> pd.DataFrame:
 def _prior_sd_table(result: Result) -> pd.DataFrame:
     """Return each penalty's prior sd: its `estimate`, 95% interval and `meaning`.
 
-    That of a group term is rescaled to be the sd of its intercepts or slopes.
+    That of a group term is rescaled to be the sd of its intercepts or slopes. A local term's
+    multipliers are left out.
     """
     blocks = [block for block in result.layout.blocks if block.is_penalised]
     if not blocks or not result.engine.fits_likelihood:  # which alone would give them intervals
@@ -337,7 +343,8 @@ def _prior_sd_table(result: Result) -> pd.DataFrame:
             meanings.append(meaning)
     estimate, lower, upper = np.exp(log_sds)
     columns = {"estimate": estimate, "lower": lower, "upper": upper, "meaning": meanings}
-    return pd.DataFrame(columns, term_index(row_blocks, labels))
+    is_multiplier = np.concatenate([block.term.penalties.is_multiplier for block in blocks])
+    return pd.DataFrame(columns, term_index(row_blocks, labels))[~is_multiplier]
 
 
 def _log_sd_intervals(result: Result) -> Array:

@@ -34,11 +34,16 @@ class BasisCandidate:
         share one prior sd.
     complexity_cost : float
         What is subtracted from its log evidence, in order to favour simpler candidates.
+    max_edf, max_signal_to_noise : float
+        It is too coarse for data that give it more than these, whatever its evidence. They are
+        limits on the like attributes of `TermEvidence`.
     """
 
     options: ChosenOptions
     columns: Array
     complexity_cost: float
+    max_edf: float = np.inf
+    max_signal_to_noise: float = np.inf
 
 
 def make_candidate(

@@ -5,7 +5,8 @@ With the B-splines B_j,
     beta(s) = sum_j (smooth_j + local_j) B_j(s).
 
 The smooth part is a random walk, cut down to its smoothest directions. Its level and trend, which
-a walk leaves free, get the variance of its first bend, so the prior is proper. The local part has
+a walk leaves free, get a third of the sd of its first bend, so the prior is proper. The local part
+has
 
     local_j ~ N(0, (local sd * m_j)^2),    log m_j ~ N(0, MULTIPLIER_SPREAD^2),
 
@@ -31,6 +32,9 @@ MULTIPLIER_SPREAD = 2.0
 # The names of the two prior sds that are no multipliers.
 SMOOTH, LOCAL = PARTS = ("smooth", "local")
 _SMOOTH_DIRECTIONS = 10
+# Real curves vary most in their level and trend. With as much prior variance as the bends, those
+# would explain any effect so cheaply that the bands would leave no room for a shape.
+_SD_OF_FREE_DIRECTIONS = 1 / 3
 
 
 class LocalBasis(NamedTuple):
@@ -76,7 +80,8 @@ def _smoothest_directions(walk_root: Array) -> Array:
     _, roughness, directions = np.linalg.svd(walk_root)
     rank = numerical_rank(roughness)
     free_count = len(directions) - rank
-    roughness = np.append(roughness[:rank], np.full(free_count, roughness[rank - 1]))
+    free_roughness = roughness[rank - 1] / _SD_OF_FREE_DIRECTIONS
+    roughness = np.append(roughness[:rank], np.full(free_count, free_roughness))
     kept = slice(None, -_SMOOTH_DIRECTIONS - 1, -1)
     return fix_signs(directions[kept].T) / roughness[kept]
 

@@ -1,8 +1,8 @@
 """The priors of one predictor's terms: the user's where given, and otherwise scaled to the data."""
 
 import math
-from collections.abc import Mapping, Sequence
-from itertools import compress
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress, cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +13,16 @@ from bayes_sofr.design.structure import same_label
 from bayes_sofr.errors import InputError, listing, unknown_name_error
 from bayes_sofr.families.base import Parameter
 from bayes_sofr.formula.priors import Prior, coefficient_prior, sd_prior
-from bayes_sofr.terms.local_prior import LOCAL, MULTIPLIER_SPREAD
+from bayes_sofr.terms.local_prior import LOCAL, MULTIPLIER_SPREAD, PARTS, SMOOTH
 from bayes_sofr.terms.penalties import Penalties
 from bayes_sofr.terms.recipes.linear import INTERCEPT
 from bayes_sofr.terms.term import Term
 
 _MULTIPLIER_PRIOR = Prior("LogNormal", {"mu": 0.0, "sigma": MULTIPLIER_SPREAD})
-# The sd of the log size of a local term's two parts. It is wide, so that either can vanish.
-_LOG_SIZE_SPREAD = 2.5
-# The median root mean square of 30 multipliers, by which they enlarge the local part.
-_TYPICAL_MULTIPLIER = 13.0
+# For each part of a local term: its sd's median, as a share of a large effect, and its log's sd.
+# The multipliers enlarge the local part about 13 times. Its prior is the narrower, so that it
+# vanishes only when the data rule it out, and not merely because they cannot see it.
+_PART_PRIORS = {SMOOTH: (1 / 3, 2.5), LOCAL: (1 / 13, 1.5)}
 
 
 class TermPriors(NamedTuple):
@@ -88,13 +88,20 @@ def predictor_priors(
 
 
 def _local_priors(penalties: Penalties, scale: float) -> tuple[Prior, ...]:
-    """Return the priors of a local term, under which each part has the median size `scale`."""
-    priors = []
-    for name, is_multiplier in zip(penalties.names, penalties.is_multiplier, strict=True):
-        median = scale / _TYPICAL_MULTIPLIER if name.endswith(LOCAL) else scale
-        of_size = Prior("LogNormal", {"mu": math.log(median), "sigma": _LOG_SIZE_SPREAD})
-        priors.append(_MULTIPLIER_PRIOR if is_multiplier else of_size)
-    return tuple(priors)
+    """Return the log-normal priors of a local term, in a predictor with this `scale`."""
+    of_parts = cycle(
+        Prior("LogNormal", {"mu": math.log(share * scale), "sigma": spread})
+        for share, spread in (_PART_PRIORS[part] for part in PARTS)
+    )
+    return _with_multiplier_priors(penalties, of_parts)
+
+
+def _with_multiplier_priors(penalties: Penalties, of_parts: Iterator[Prior]) -> tuple[Prior, ...]:
+    """Return all of a local term's priors, given those of its parts' sds in order."""
+    return tuple(
+        _MULTIPLIER_PRIOR if is_multiplier else next(of_parts)
+        for is_multiplier in penalties.is_multiplier
+    )
 
 
 def intercept_prior_inflation(
@@ -142,11 +149,8 @@ def _parse_user_priors(term: Term, given: object, parameter: str) -> tuple[Prior
     where = f"{term.label} in {parameter}"
     if not term.is_local:
         return _parse_priors(term, term.penalties.names or term.coefficient_names(), given, where)
-    is_multiplier = term.penalties.is_multiplier
-    sizes = iter(
-        _parse_priors(term, list(compress(term.penalties.names, ~is_multiplier)), given, where)
-    )
-    return tuple(_MULTIPLIER_PRIOR if flag else next(sizes) for flag in is_multiplier)
+    names = list(compress(term.penalties.names, ~term.penalties.is_multiplier))
+    return _with_multiplier_priors(term.penalties, iter(_parse_priors(term, names, given, where)))
 
 
 def _parse_priors(

@@ -101,12 +101,15 @@ class TermEvidence:
     interpolates : bool
         Whether the rows do not rule out a noise of zero, or their duplicates outnumber the degrees
         of freedom that measure the noise.
+    signal_to_noise : float
+        The sum of squares that the term explains, in units of the noise's variance; 0 if unknown.
     """
 
     evidence: float
     edf: float
     columns: Array
     interpolates: bool
+    signal_to_noise: float = 0.0
 
 
 class _TermSpectrum(NamedTuple):
@@ -179,11 +182,20 @@ class WorkingModel:
         cross = self.matrix.cross(self._weights, Matrix.of(columns))
         return solve_triangular(self._factor, cross, lower=True, check_finite=False)
 
-    def _spectrum(self, columns: Array) -> _TermSpectrum:
-        """Diagonalise the cross product of a candidate term's columns, given the model's terms."""
+    @property
+    def residual_df(self) -> float:
+        """The number of rows less that of the unpenalised columns, and at least 1."""
+        return float(max(self.target.weights.sum() - self.unpenalised_count, 1))
+
+    def cross_products(self, columns: Array) -> Array:
+        """Return the cross products of `columns` and then the response, given the model's terms."""
         with_response = np.column_stack([columns, self.target.z])
         whitened = self._whitened_cross_product(with_response)
-        products = (with_response.T * self._weights) @ with_response - whitened.T @ whitened
+        return (with_response.T * self._weights) @ with_response - whitened.T @ whitened
+
+    def _spectrum(self, columns: Array) -> _TermSpectrum:
+        """Diagonalise the cross product of a candidate term's columns, given the model's terms."""
+        products = self.cross_products(columns)
         eigenvalues, vectors = np.linalg.eigh(products[:-1, :-1])
         is_positive = eigenvalues > 1e-14 * eigenvalues.max(initial=0)
         eigenvalues = eigenvalues[is_positive]
@@ -207,7 +219,7 @@ class WorkingModel:
         # By ratio and eigenvector.
         signal_to_noise = (target.scale * np.exp(_LOG_RATIOS[:, None])) ** 2 * spectrum.eigenvalues
         residual = spectrum.unexplained + 1 / (1 + signal_to_noise) @ spectrum.explained
-        df = max(target.weights.sum() - self.unpenalised_count, 1)
+        df = self.residual_df
         evidence = _log_evidence_by_ratio(signal_to_noise, residual, df, target.has_free_scale)
 
         best = int(evidence.argmax())
@@ -217,9 +229,12 @@ class WorkingModel:
         with_copies = evidence - target.copies * np.log(residual) / 2
         may_have_no_noise = with_copies[-1] > with_copies[best] - _DECISIVE_LOG_EVIDENCE
         has_too_many_copies = target.copies > max(df - edf, 0)
+        explained = spectrum.unexplained + spectrum.explained.sum() - residual[best]
+        noise_variance = residual[best] / df if target.has_free_scale else 1.0
         return TermEvidence(
             evidence=float(np.logaddexp.reduce(evidence)),
             edf=edf,
+            signal_to_noise=float(explained / noise_variance),
             columns=columns @ directions,
             interpolates=bool(target.has_free_scale and (may_have_no_noise or has_too_many_copies)),
         )

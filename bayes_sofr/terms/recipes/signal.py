@@ -47,6 +47,9 @@ _AUTO_K_RANGES: dict[Modifier, tuple[int, int]] = {
 }
 # The same with local=True, whose cost grows with the cube of k.
 _LOCAL_K_RANGE = (30, 120)
+# The limits of a local term's basis. The second is for the first k, and grows with k.
+_MAX_LOCAL_EDF_SHARE = 0.7
+_MAX_LOCAL_SIGNAL_TO_NOISE = 1000.0
 # The size of the finer basis against which a fitted one is tested.
 _MIN_FINER_K = 120
 _MAX_FINER_K = 320
@@ -121,8 +124,11 @@ class SignalTerm(Recipe):
             settings = spline_settings(spec.with_choice(options), 0)
             spline = Spline.learn(x.name, grid, *settings, state.cuts)
             columns = Signal(x.name, state, mean, spline).integrals(prepared)
-            root = np.eye(k) if is_local else spline.penalty_root()
-            yield make_candidate(options, columns, root, weights)
+            if not is_local:
+                yield make_candidate(options, columns, spline.penalty_root(), weights)
+                continue
+            candidate = make_candidate(options, columns, np.eye(k), weights)
+            yield candidate if k == sizes[-1] else _with_room_for_detail(candidate, k)
 
     def finer_candidates(
         self, margin: Signal, values: Curves, weights: Array
@@ -140,6 +146,27 @@ class SignalTerm(Recipe):
         """Return the measures of how well the training curves identify beta(s)."""
         prepared, _ = margin.curve.prepare(curves)
         return check_curves(margin, prepared, margin.integrals(prepared), weights)
+
+
+def _with_room_for_detail(candidate: BasisCandidate, k: int) -> BasisCandidate:
+    """Return a local term's candidate of `k` splines, limited to data that it can serve.
+
+    A basis misses the detail of an edge or a narrow peak. With a strong signal that error outgrows
+    the bands, and gives false regions beside the edge, before it costs any evidence.
+    """
+    return replace(
+        candidate,
+        max_edf=_MAX_LOCAL_EDF_SHARE * k,
+        max_signal_to_noise=_MAX_LOCAL_SIGNAL_TO_NOISE * (k / _LOCAL_K_RANGE[0]) ** 4,
+    )
+
+
+def as_local(term: TermSpec) -> TermSpec:
+    """Return the local signal term of the same inputs. It keeps a period, and the kind of knots."""
+    options = {name: term.options[name] for name in ("basis", "period") if name in term.options}
+    if options.get("basis") == ("thinplate",):
+        del options["basis"]
+    return replace(term, recipe=SignalTerm(), options=options | {"local": True})
 
 
 def _learn_signal(

@@ -1,0 +1,135 @@
+"""The narrowest windows over which a local term's coefficient function surely has an effect.
+
+Curves seldom show beta at a single point, but they do show its integrals over windows. One
+simultaneous band is laid over the integrals of windows of every width and position. Where it
+excludes zero there is an effect, and since the band holds all windows at once, they can be chosen
+after seeing the data. The narrowest are kept, as in Fryzlewicz's (2024) narrowest significance
+pursuit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.design.structure import Block
+from bayes_sofr.effects.credible_bands import Bands
+from bayes_sofr.effects.questions import window_draws, window_map
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.terms.bases import QuantileSpline
+from bayes_sofr.terms.grids import gaps_of
+from bayes_sofr.terms.margins import Signal
+
+COLUMNS = ("start", "end", "mean", "lower", "upper")
+
+_WIDTHS_PER_HALVING = 2
+_POSITIONS_PER_WIDTH = 4
+
+
+class _Windows(NamedTuple):
+    """Candidate windows, from the widest to the narrowest.
+
+    `first` and `last` are the positions of their ends in the grid. A window that wraps round a
+    period has `last` < `first`. `widths` are the nominal shares of the whole range.
+    """
+
+    first: Array
+    last: Array
+    widths: Array
+
+
+def region_table(block: Block, estimate: Estimate, level: float = 0.95) -> pd.DataFrame:
+    """Return the `COLUMNS` of a local term's regions, in the order of the grid.
+
+    With a `by` factor the index has each region's level, and the band holds for all levels at once.
+    """
+    margin = block.term.curve_margin
+    assert isinstance(margin, Signal) and block.term.is_local
+    grid = margin.default_points()
+    windows = _candidate_windows(margin)
+    ends = np.column_stack([grid[windows.first], grid[windows.last]])
+    integrals = window_map(block, estimate, ends)
+    draws = window_draws(integrals, block, estimate)
+    table = pd.DataFrame(Bands.of_values(draws[0], draws).table(level, simultaneous=True))
+    table["start"] = integrals.index.get_level_values(0)
+    table["end"] = integrals.index.get_level_values(1)
+
+    # The rows run over the levels within each window.
+    rows_by_level = np.arange(len(table)).reshape(len(ends), -1).T
+    chosen = [rows[_narrowest(windows, table.iloc[rows], len(grid))] for rows in rows_by_level]
+    rows = np.concatenate(chosen)
+    regions = table.loc[rows, list(COLUMNS)]
+    if integrals.index.nlevels == 2:
+        return regions.reset_index(drop=True)
+    return regions.set_axis(integrals.index.get_level_values(2)[rows])
+
+
+def _candidate_windows(margin: Signal) -> _Windows:
+    """Return overlapping windows, from the whole range down to the spacing of the knots."""
+    grid = margin.default_points()
+    places = _places_among_knots(margin)
+    gaps = gaps_of(grid, margin.curve.cuts)
+    width_count = int(_WIDTHS_PER_HALVING * np.log2(margin.size)) + 1
+    widths_by_ends: dict[tuple[int, int], float] = {}
+    for width in 0.5 ** (np.arange(width_count) / _WIDTHS_PER_HALVING):
+        step = width / _POSITIONS_PER_WIDTH
+        starts = np.linspace(0, 1 - width, round((1 - width) / step) + 1)
+        ends = starts + width
+        if margin.period and width < 1:
+            starts = np.arange(0, 1, step)
+            ends = (starts + width) % 1
+        first, last = (np.abs(x[:, None] - places).argmin(axis=1) for x in (starts, ends))
+        for i, j in zip(first.tolist(), last.tolist(), strict=True):
+            if i != j and (grid[i], grid[j]) not in gaps:
+                widths_by_ends[i, j] = width
+    first, last = np.array(list(widths_by_ends)).T
+    return _Windows(first, last, np.array(list(widths_by_ends.values())))
+
+
+def _places_among_knots(margin: Signal) -> Array:
+    """Return each grid point's place from 0 to 1, on a scale where the knots are evenly spaced."""
+    grid = margin.default_points()
+    if isinstance(margin.spline.basis, QuantileSpline):
+        return np.linspace(0, 1, len(grid))
+    return margin.spline.to_unit_interval(grid)
+
+
+def _narrowest(windows: _Windows, band: pd.DataFrame, point_count: int) -> Array:
+    """Return the positions of windows whose `band` excludes zero, and which do not overlap.
+
+    They are taken from the narrowest up, and among equally narrow ones from the surest down.
+    """
+    margins = np.maximum(band["lower"], -band["upper"]).to_numpy()
+    clear = np.flatnonzero(margins > 0)
+    sureness = margins[clear] / band["sd"].to_numpy()[clear]
+    is_taken = np.zeros(point_count, dtype=bool)  # for the step that follows each point
+    chosen = []
+    for window in clear[np.lexsort((-sureness, windows.widths[clear]))]:
+        first, last = windows.first[window], windows.last[window]
+        steps = (first + np.arange((last - first) % point_count)) % point_count
+        if not is_taken[steps].any():
+            is_taken[steps] = True
+            chosen.append(window)
+    return np.array(sorted(chosen, key=lambda window: windows.first[window]), dtype=int)
+
+
+def joined_regions(regions: pd.DataFrame) -> list[tuple[float, float, bool]]:
+    """Return the start, end and whether the effect is positive, joining like regions that touch."""
+    joined: list[tuple[float, float, bool]] = []
+    for start, end, mean in regions[["start", "end", "mean"]].to_numpy().tolist():
+        if joined and joined[-1][1:] == (start, mean > 0):
+            start = joined.pop()[0]
+        joined.append((start, end, mean > 0))
+    return joined
+
+
+def describe_regions(regions: pd.DataFrame) -> str:
+    """Return the regions in words, such as "positive from 910 to 930"; "" if there are none."""
+    joined = joined_regions(regions)
+    clauses = []
+    for word, sign in (("positive", True), ("negative", False)):
+        spans = [f"{start:.5g} to {end:.5g}" for start, end, positive in joined if positive == sign]
+        if spans:
+            clauses.append(f"{word} from {', '.join(spans)}")
+    return "; ".join(clauses)
