@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Block
-from bayes_sofr.effects.credible_bands import Bands
 from bayes_sofr.effects.questions import window_draws, window_map
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.terms.bases import QuantileSpline
@@ -25,6 +25,9 @@ COLUMNS = ("start", "end", "mean", "lower", "upper")
 
 _WIDTHS_PER_HALVING = 2
 _POSITIONS_PER_WIDTH = 4
+# Quantiles of fewer draws would fit those draws, and miss new ones.
+_FAR_TAIL = 0.005
+_MIN_DRAWS_IN_A_TAIL = 20
 
 
 class _Windows(NamedTuple):
@@ -50,19 +53,39 @@ def region_table(block: Block, estimate: Estimate, level: float = 0.95) -> pd.Da
     windows = _candidate_windows(margin)
     ends = np.column_stack([grid[windows.first], grid[windows.last]])
     integrals = window_map(block, estimate, ends)
-    draws = window_draws(integrals, block, estimate)
-    table = pd.DataFrame(Bands.of_values(draws[0], draws).table(level, simultaneous=True))
+    # The integrals run over the levels within each window.
+    level_count = len(integrals.index) // len(ends)
+    widths = np.repeat(windows.widths, level_count)
+    table = simultaneous_intervals(window_draws(integrals, block, estimate), widths, level)
     table["start"] = integrals.index.get_level_values(0)
     table["end"] = integrals.index.get_level_values(1)
 
-    # The rows run over the levels within each window.
-    rows_by_level = np.arange(len(table)).reshape(len(ends), -1).T
+    rows_by_level = np.arange(len(table)).reshape(-1, level_count).T
     chosen = [rows[_narrowest(windows, table.iloc[rows], len(grid))] for rows in rows_by_level]
     rows = np.concatenate(chosen)
     regions = table.loc[rows, list(COLUMNS)]
     if integrals.index.nlevels == 2:
         return regions.reset_index(drop=True)
     return regions.set_axis(integrals.index.get_level_values(2)[rows])
+
+
+def simultaneous_intervals(draws: Array, widths: Array, level: float) -> pd.DataFrame:
+    """Return each column's `mean`, and intervals that hold all columns of a draw with this chance.
+
+    Each side of a column is scaled by a far quantile, as if it were normal. With standard
+    deviations, the heavy tails of narrow windows would widen every interval. An interval then
+    reaches sqrt(2 log(e / width)) + c of those scales, for one constant c, so that the many narrow
+    windows do not drown the few wide ones (Duembgen and Spokoiny 2001).
+    """
+    tail = min(max(_FAR_TAIL, _MIN_DRAWS_IN_A_TAIL / len(draws)), 0.25)
+    low, median, high = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0)
+    below, above = np.maximum([median - low, high - median], 1e-300) / special.ndtri(1 - tail)
+    distances = np.maximum((median - draws) / below, (draws - median) / above)
+    allowances = np.sqrt(2 * (1 - np.log(widths)))
+    excess = np.quantile((distances - allowances).max(axis=1), level, method="higher")
+    multiples = np.maximum(allowances + excess, special.ndtri((1 + level) / 2))
+    limits = {"lower": median - multiples * below, "upper": median + multiples * above}
+    return pd.DataFrame({"mean": draws.mean(axis=0), **limits})
 
 
 def _candidate_windows(margin: Signal) -> _Windows:
@@ -102,7 +125,7 @@ def _narrowest(windows: _Windows, band: pd.DataFrame, point_count: int) -> Array
     """
     margins = np.maximum(band["lower"], -band["upper"]).to_numpy()
     clear = np.flatnonzero(margins > 0)
-    sureness = margins[clear] / band["sd"].to_numpy()[clear]
+    sureness = margins[clear] / (band["upper"] - band["lower"]).to_numpy()[clear]
     is_taken = np.zeros(point_count, dtype=bool)  # for the step that follows each point
     chosen = []
     for window in clear[np.lexsort((-sureness, windows.widths[clear]))]:

@@ -57,8 +57,8 @@ _TABLE_CAPTIONS = {
     "Selected": "The terms that boosting updated, the most important first in each parameter.",
     "Standard": "A term's prior sd says how freely it varies; for re, it is the spread between the "
     "groups.",
-    "Regions": "The narrowest windows within which a curve surely has an effect, with the effect of "
-    "raising the curve by 1 throughout each.",
+    "Regions": "The narrowest windows within which a curve surely has an effect, with the effect "
+    "of raising the curve by 1 throughout each.",
     "Smooth": "edf is the number of coefficients that a term uses in effect, and prior_sd the "
     "typical size of its penalised part, in the predictor's units.",
 }

@@ -107,9 +107,13 @@ class ChainDetails(Details):
 def chain_details(layout: Layout, chains: ChainDraws) -> ChainDetails:
     """Return R-hat and the effective sample sizes of every coefficient and prior sd that varies.
 
-    `converged` is left True, for the caller to set from `convergence_notes`.
+    A local term's multipliers are left out. They are never reported, and matter only through the
+    coefficients. `converged` is left True, for the caller to set from `convergence_notes`.
     """
-    variables = variable_draws(layout, chains.draws, chains.log_sd_draws)
+    log_sds = chains.log_sd_draws
+    if layout.penalty_exponents is not None:
+        log_sds = np.where(layout.penalty_exponents.any(axis=1), 0, log_sds)
+    variables = variable_draws(layout, chains.draws, log_sds)
     names = np.array([name for variable, _ in variables for name in variable.element_names()])
     values = np.concatenate([draws for _, draws in variables], axis=-1)
     varies = np.ptp(values, axis=(0, 1)) > 0
