@@ -1,11 +1,12 @@
 """How often a class that training never saw is called unknown, and how often a known one is.
 
-    python benchmarks/unknowns.py FOLDER [--sets meat blends] [--methods SIMCA "single fit" search]
+    python benchmarks/unknowns.py FOLDER [--sets meat blends] [--methods SIMCA search] [--whole]
 
 FOLDER holds the sets of classes as cls_NAME.csv.xz, with the columns `fold`, `y`, the curve `x` and
 any `group`. Each class is left out in turn. For each fold, the rows of the other classes outside it
 are the training rows; those inside it are the known samples, and all rows of the class that was
-left out are the unknown ones. A set of two classes has only known samples.
+left out are the unknown ones. With --whole, a model of all rows of the other classes judges the
+class that was left out too. A set of two classes has only known samples.
 """
 
 import argparse
@@ -107,12 +108,22 @@ def rejections(data, method):
     }
 
 
+def rejections_by_whole_models(data, method):
+    """Return the share of unknowns in each class, when all rows of the others are for training."""
+    if data["y"].nunique() == 2:
+        return ""
+    data = data.drop(columns="fold")
+    shares = [method(data.drop(rows.index), rows).mean() for _, rows in data.groupby("y")]
+    return ", ".join(f"{share:.0%}" for share in shares)
+
+
 def main():
     """Print the table, a row for each set and method."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sets", nargs="+", default=SETS)
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
+    parser.add_argument("--whole", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", bs.FitWarning)
     rows = []
@@ -121,6 +132,8 @@ def main():
         for method in options.methods:
             started = time.perf_counter()
             row = {"set": name, "method": method} | rejections(data, METHODS[method])
+            if options.whole:
+                row["whole models"] = rejections_by_whole_models(data, METHODS[method])
             rows.append(row | {"seconds": f"{time.perf_counter() - started:.0f}"})
     print(markdown(rows))
 

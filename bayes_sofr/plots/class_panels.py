@@ -17,7 +17,7 @@ _MAX_POINTS = 3000
 
 
 def confidence_panel(identification: Identification) -> Panel:
-    """Return the calibration plot of the likeliest class, among the rows of known classes."""
+    """Return the calibration plot of the likeliest class."""
     rows = pd.DataFrame(
         {
             "probability": identification.confidence,
@@ -25,8 +25,8 @@ def confidence_panel(identification: Identification) -> Panel:
             "rows": 1.0,
         }
     )
-    rows = rows.mul(identification.weights, axis=0)[~identification.is_unseen]
-    bins = np.digitize(identification.confidence[~identification.is_unseen], _BIN_EDGES[1:-1])
+    rows = rows.mul(identification.weights, axis=0)
+    bins = np.digitize(identification.confidence, _BIN_EDGES[1:-1])
     totals = rows.groupby(bins).sum()
     table = totals[["probability", "right"]].div(totals["rows"], axis=0).assign(rows=totals["rows"])
     return Panel.of(
@@ -56,16 +56,13 @@ def draw_confidence(ax: Axes, table: pd.DataFrame) -> Axes:
 
 def distance_panel(identification: Identification) -> Panel:
     """Return the panel of each row's distance from the nearest class, by its observed class."""
-    names = [str(level) for level in identification.classes]
-    for code in range(len(identification.known_classes), len(names)):
-        names[code] += " (new)"
     table = pd.DataFrame({"class": identification.observed, "distance": identification.distances})
     table = table.dropna()
     return Panel.of(
         "Distance from the nearest class",
         draw_class_distances,
         table.iloc[evenly_spaced_positions(len(table), _MAX_POINTS)],
-        names,
+        identification.class_names,
         x="distance over that class's limit",
         y="observed class",
         caption="A curve beyond the line is like none of the classes, and is called unknown. That "

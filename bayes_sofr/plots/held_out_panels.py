@@ -10,9 +10,11 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 from bayes_sofr.plots import data, style
+from bayes_sofr.plots.class_panels import confidence_panel
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.survival_panels import held_out_risk_panel
 from bayes_sofr.validation.assessment import Assessment
+from bayes_sofr.validation.identification import identification_of
 
 _MAX_INTERVALS = 500
 _MAX_POINTS = 3000
@@ -27,6 +29,8 @@ def held_out_panel(assessment: Assessment, response: str) -> Panel:
     """
     rows, levels = assessment.rows, assessment.family.levels
     title = f"Observed against {assessment.kind} predictions"
+    if len(levels) > 2 and not assessment.response.is_censored:
+        return confidence_panel(identification_of(assessment))
     if levels:
         by_class = {str(name): rows[f"p_{name}"].to_numpy() for name in levels}
         return Panel.of(

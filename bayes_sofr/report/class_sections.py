@@ -7,7 +7,7 @@ from scipy import special
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message, compose
 from bayes_sofr.errors import listing
-from bayes_sofr.plots.class_panels import confidence_panel, distance_panel
+from bayes_sofr.plots.class_panels import distance_panel
 from bayes_sofr.report.parts import Section, TextTable, pictures, text_table
 from bayes_sofr.report.verdict import Verdict
 from bayes_sofr.validation.identification import Identification
@@ -23,7 +23,7 @@ _LABEL_UNKNOWNS = Message(
 _RATES_CAPTION = (
     "sensitivity is the share of a class's rows that are put in it, specificity the share of the "
     "other classes' rows that are kept out of it, and precision the share of the rows put in it "
-    "that belong there."
+    "that belong there. Only the training classes count."
 )
 
 
@@ -40,25 +40,26 @@ def class_sections(identification: Identification | None) -> list[Section]:
 def _classes_section(identification: Identification) -> Section:
     """Return the section with the confusion matrix, each class's rates and the wrong samples."""
     counts = identification.confusion()
+    counts.index = pd.Index(identification.class_names, name="observed")
     matrix = text_table(
         "Confusion matrix",
-        counts.rename(index=str, columns=lambda level: f"as {level}"),
-        "Each row is an observed class, and each column the likeliest predicted one.",
+        counts.rename(columns=lambda level: f"as {level}"),
+        "Each row is an observed class, and each column the likeliest predicted one, even for "
+        "a curve that is like none.",
     )
     if identification.is_unseen.all():
         return Section("Classes", tables=[matrix])
     rates = identification.rates().rename(index=str)
     tables = [matrix, text_table("Each class", rates, _RATES_CAPTION, digits=3)]
     wrong = np.flatnonzero(identification.is_misclassified)
-    text = "No sample is put in a wrong class."
+    text = "No sample of a training class is put in a wrong one."
     if len(wrong):
         tables.append(_misclassified_table(identification, wrong))
         text = (
-            f"{len(wrong):,} of the {np.sum(~identification.is_unseen):,} rows are put in a wrong "
-            "class. Where the model was sure, check the sample's label and its scan."
+            f"The model puts {len(wrong):,} of the {np.sum(~identification.is_unseen):,} rows in a "
+            "wrong class. Where it was sure, check the sample's label and its measurements."
         )
-    panels = [confidence_panel(identification)]
-    return Section("Classes", text=text, tables=tables, pictures=pictures(panels))
+    return Section("Classes", text=text, tables=tables)
 
 
 def _misclassified_table(identification: Identification, wrong: Array) -> TextTable:

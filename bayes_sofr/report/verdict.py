@@ -81,16 +81,16 @@ def _verdict_on_classes(assessment: Assessment, response: str) -> Verdict:
     scores = assessment.scores
     weights = pd.Series(assessment.response.weights)
     commonest = weights.groupby(assessment.response.y).sum().max() / weights.sum()
+    right = f"It puts {scores['accuracy']:.0%} of the {assessment.kind} rows in the right class"
+    if np.ptp(assessment.response.y) == 0:
+        return Verdict("Rows of one training class give no grade.", (f"{right}.",))
     skill = 2 * scores["auc"] - 1
-    if np.isnan(skill) and commonest < 1:  # these rows lack a class
+    if np.isnan(skill):  # these rows lack a class
         skill = (scores["accuracy"] - commonest) / (1 - commonest)
     if assessment.family.name != "ordered":
         # With many classes the AUC stays high while two of them are confused throughout.
         skill = np.minimum(skill, scores["accuracy"])
-    finding = (
-        f"It puts {scores['accuracy']:.0%} of the {assessment.kind} rows in the right class, "
-        f"where always naming the commonest would get {commonest:.0%}."
-    )
+    finding = f"{right}, where always naming the commonest would get {commonest:.0%}."
     return Verdict(graded_headline(skill, response, "chance"), (finding,))
 
 

@@ -59,6 +59,12 @@ class Identification:
         """The classes of the training rows."""
         return self.classes[: len(self.probabilities)]
 
+    @property
+    def class_names(self) -> list[str]:
+        """The classes as a page writes them, which marks those that training never saw."""
+        unseen = self.classes[len(self.probabilities) :]
+        return [*map(str, self.known_classes), *(f"{level} (new)" for level in unseen)]
+
     @cached_property
     def predicted(self) -> Array:
         """The position of each row's likeliest class."""
