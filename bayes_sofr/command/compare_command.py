@@ -51,9 +51,9 @@ def _require_column(name: str, predictors: Mapping[str, Predictor]) -> None:
     kept = dict.fromkeys(column for table in tables for column in (*table.labels, *table.columns))
     if name not in kept:
         raise InputError(
-            f"--groups: the fits have no column {name!r}. They keep {listing(kept)}: the columns "
-            "in their formulas, and those of labels or whole numbers that repeat. Name one of "
-            "those, or run bayes-sofr validate FIT DATA --folds 10 --groups COLUMN on each."
+            f"--groups: the fits have no column {name!r}. They keep {listing(kept)}. Name one of "
+            "those, or run bayes-sofr validate FIT DATA --folds 10 --groups COLUMN on each fit. A "
+            "file that was saved from Python keeps only the columns in its formulas."
         )
 
 

@@ -27,7 +27,7 @@ from bayes_sofr.families.base import scale_parameter
 from bayes_sofr.fitting.fit_model import fit_rows, prepare_model
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.held_out.leaving_out import choose_scheme
-from bayes_sofr.held_out.loo import standard_error
+from bayes_sofr.held_out.standard_errors import standard_error
 from bayes_sofr.prediction.distribution import Distribution
 from bayes_sofr.terms.curve_state import leading_ranges, used_points
 from bayes_sofr.terms.grids import pieces

@@ -16,6 +16,7 @@ from bayes_sofr.ensembles.stack import Stack, first_with_curves, held_out_in_ord
 from bayes_sofr.ensembles.weights import comparison_table
 from bayes_sofr.errors import FitError, InputError, message_of
 from bayes_sofr.held_out.leaving_out import LAG_WARNING, Scheme, choose_scheme
+from bayes_sofr.held_out.standard_errors import StandardError, error_by_groups
 from bayes_sofr.prediction.distribution import Distribution
 from bayes_sofr.prediction.predictor import Predictor
 from bayes_sofr.prediction.scores import SCORED_LEVEL, score_table, scored_columns, scores_of
@@ -145,7 +146,8 @@ def build_stack(
     `held_out` and the user's `groups` follow the first member's rows. The `excluded` members get
     no weight, and come last so that none of them is taken for the best.
     """
-    table = _member_table(members, held_out, excluded)
+    error = error_by_groups(None if groups is None else scheme.groups)
+    table = _member_table(members, held_out, excluded, error)
     weights = table["weight"][table["weight"] > 0]
     best_name = table.index[0]
     first_name = next(iter(members))
@@ -178,12 +180,13 @@ def _member_table(
     members: dict[Hashable, Predictor],
     held_out: dict[Hashable, Distribution],
     excluded: Collection[Hashable],
+    error: StandardError,
 ) -> pd.DataFrame:
     """Return each member's rank, weight, main held-out scores and formulas, best first."""
     first = next(iter(held_out.values()))
     row_weights = first.response.weights
     log_densities = {name: distribution.log_density() for name, distribution in held_out.items()}
-    table = comparison_table(log_densities, row_weights)
+    table = comparison_table(log_densities, row_weights, error)
     table = table.sort_index(key=lambda names: names.isin(excluded), kind="stable")
 
     competing = {name: values for name, values in log_densities.items() if name not in excluded}

@@ -289,7 +289,7 @@ def test_a_question_without_an_answer_is_refused(fit, arguments, message):
 @pytest.mark.filterwarnings("ignore::bayes_sofr.FitWarning")
 def test_a_model_without_an_answer_is_refused(curves, data):
     ending = table_of(
-        np.where(GRID > 15 + np.arange(ROWS)[:, None] % 15, np.nan, curves), y=data["y"]
+        np.where(15 + np.arange(ROWS)[:, None] % 15 < GRID, np.nan, curves), y=data["y"]
     )
     refusals = {
         "no curve": fitted("y ~ batch", data),
