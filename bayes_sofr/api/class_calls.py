@@ -77,7 +77,7 @@ def _warn_of_unjudged(predictor: Predictor, names: pd.Index, distances: Array) -
         remedy = "Leave out " + Message("unknown=", "--unknown") + ", or add a curve to the model."
     elif is_unjudged.all():
         reason = "the training samples are too few to set limits, or the curves lack their points"
-        remedy = "Train on at least three distinct samples of each class, and give whole curves."
+        remedy = "Train on three or more samples of each class, with distinct ids and whole curves."
     else:
         reason = "their curves have no point on the training grid"
         remedy = "Give whole curves."

@@ -620,7 +620,7 @@ class Facade:
             the curves if there are several. `is_novel` is true if either passes 1.
 
             For classes, a last column `is_unknown` is true if the curve is beyond the limit of
-            every class. Those limits are tighter: they leave out about 1 in 50 sound samples.
+            every class. Those limits are tighter: they leave out about 1 in 40 sound samples.
 
         Examples
         --------

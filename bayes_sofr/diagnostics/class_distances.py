@@ -20,6 +20,8 @@ from bayes_sofr.base.arrays import Array, evenly_spaced_positions
 
 # As a share of a column's mean variance within the classes.
 _RIDGE = 0.03
+# Thousands of features of shapes vary in far more ways than the rows can show.
+_RIDGE_OF_FEATURES = 30.0
 # Each class costs a factorisation of this size, and more rows hardly change the distances.
 _MAX_ROWS = 300
 _MIN_ROWS_OF_A_CLASS = 6
@@ -44,6 +46,8 @@ class ClassSpaces:
         The class of each of those rows.
     sample_counts : array of int, of shape (classes,)
         The number of distinct samples among each class's rows, which may be 0.
+    ridge : float
+        What is added to the variance in every direction.
     """
 
     noise: Array
@@ -51,12 +55,21 @@ class ClassSpaces:
     deviations: Array
     classes: Array
     sample_counts: Array
+    ridge: float
 
     @classmethod
-    def learn(cls, values: Array, classes: Array, samples: Array, n_classes: int) -> Self | None:
+    def learn(
+        cls,
+        values: Array,
+        classes: Array,
+        samples: Array,
+        n_classes: int,
+        are_features: bool = False,
+    ) -> Self | None:
         """Return the spaces of these complete rows, or None if no class varies.
 
-        `classes` and `samples` have a code from 0 for each row.
+        `classes` and `samples` have a code from 0 for each row. `are_features` says that the
+        columns are the standardised features of patterns, which keep their common unit.
         """
         kept = _thinned_rows(classes, n_classes)
         values, classes, samples = values[kept], classes[kept], samples[kept]
@@ -65,10 +78,13 @@ class ClassSpaces:
         deviations = values - means[classes]
         if not np.abs(deviations).max(initial=0) > 1e-12 * np.abs(values).max(initial=0):
             return None
-        noise = _column_noise(deviations, len(values) - len(np.unique(classes)))
+        noise = np.ones(values.shape[1])
+        if not are_features:
+            noise = _column_noise(deviations, len(values) - len(np.unique(classes)))
         noise *= np.sqrt(np.mean((deviations / noise) ** 2))
         sample_counts = np.array([len(np.unique(samples[rows])) for rows in is_member])
-        return cls(noise, means / noise, deviations / noise, classes, sample_counts)
+        ridge = _RIDGE_OF_FEATURES if are_features else _RIDGE
+        return cls(noise, means / noise, deviations / noise, classes, sample_counts, ridge)
 
     def squared_distances(self, values: Array) -> Array:
         """Return the distance of each row from each class, with the shape (classes, rows).
@@ -104,13 +120,13 @@ class ClassSpaces:
             mean = self.means[code, columns]
             is_member = self.classes == code
             weights = (is_member / is_member.sum() + 1 / len(is_member)) / 2
-            root = linalg.cholesky(gram + np.diag(_RIDGE / weights), lower=True)
+            root = linalg.cholesky(gram + np.diag(self.ridge / weights), lower=True)
             centred = projections - (deviations @ mean)[:, None]
             explained = linalg.solve_triangular(root, centred, lower=True)
             squares = np.sum((values - mean) ** 2, axis=1) - np.sum(explained**2, axis=0)
             distances[code] = squares / (1 + 1 / self.sample_counts[code])
         # A row at a class's very mean must still have a logarithm.
-        return np.maximum(distances / _RIDGE, _MIN_VARIANCE_SHARE)
+        return np.maximum(distances / self.ridge, _MIN_VARIANCE_SHARE)
 
 
 def _thinned_rows(classes: Array, n_classes: int) -> Array:

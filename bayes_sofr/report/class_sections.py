@@ -90,7 +90,7 @@ def _unknowns_section(identification: Identification) -> Section:
     text = compose(
         "The probabilities assume that a sample is of one of the training classes. Each class also "
         "has a limit on the distance of a curve from it, and a curve beyond all the limits is "
-        "unknown. About 1 in 50 sound samples are. To label them, use {}.",
+        "unknown. About 1 in 40 sound samples are. To label them, use {}.",
         _LABEL_UNKNOWNS,
     )
     distances, is_unknown = identification.distances, identification.is_unknown

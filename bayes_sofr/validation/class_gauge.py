@@ -25,8 +25,8 @@ from bayes_sofr.prediction.predictor import Prediction, Predictor
 from bayes_sofr.terms.margins import CurveMargin
 from bayes_sofr.validation.class_samples import samples_of
 
-# The chance that a sound sample lies beyond the limit of its class.
-_TAIL = 0.02
+# The chance that a sound sample lies beyond the limit of every class.
+_TAIL = 0.025
 # A preparation with less weight than this share of the heaviest costs time, and changes little.
 _MIN_RELATIVE_WEIGHT = 0.1
 
@@ -163,13 +163,13 @@ def _learn_curve(
     readings: list[_Reading], classes: Array, samples: Array, n_classes: int, tail: float
 ) -> _CurveGauge | None:
     """Return the gauge of one covariate, or None if too few of its curves differ to set limits."""
-    labelled = _Labelled(classes, samples, n_classes)
     folds = deal_folds(classes, samples)
     sets_limits = classes >= 0
     parts = []
     by_view = []
     weights = []
     for margin, table, rows, weight in readings:
+        labelled = _Labelled(classes, samples, n_classes, pattern_distances(margin) is not None)
         part = _Part(CurveViews.of(margin, table, rows, classes), {})
         for view, values in enumerate(part.views.matrices(table, rows)):
             is_usable = np.isfinite(values).all(axis=1) & (classes >= 0)
@@ -188,16 +188,19 @@ def _learn_curve(
 
 @dataclass(frozen=True, eq=False)
 class _Labelled:
-    """The code of each training row's class and of its sample, and the number of classes."""
+    """The code of each training row's class and of its sample, and how their values are taken."""
 
     classes: Array
     samples: Array
     n_classes: int
+    are_features: bool
 
     def spaces(self, values: Array, is_used: Array) -> ClassSpaces | None:
         """Return the classes' spaces as the marked rows of `values` show them."""
         classes, samples = self.classes[is_used], self.samples[is_used]
-        return ClassSpaces.learn(values[is_used], classes, samples, self.n_classes)
+        return ClassSpaces.learn(
+            values[is_used], classes, samples, self.n_classes, self.are_features
+        )
 
     def held_out(self, values: Array, is_usable: Array, folds: Array) -> Array:
         """Return each row's squared distances from the classes of the other folds."""

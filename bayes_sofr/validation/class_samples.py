@@ -49,7 +49,7 @@ def _grouping_column(training: TrainingRows, classes: Array) -> Array | None:
         codes = np.where(codes < 0, -1 - np.arange(len(codes)), codes)  # unlabelled rows are apart
         _, samples = np.unique(np.column_stack([codes, classes]), axis=0, return_inverse=True)
         count = samples.max() + 1
-        is_nested = count == len(np.unique(codes))
-        if (is_nested or factor is table.sample_ids) and fewest <= count < len(codes):
+        is_nested = count == len(np.unique(codes)) and count >= fewest
+        if (is_nested or factor is table.sample_ids) and count < len(codes):
             candidates.append(samples.ravel())
     return min(candidates, key=np.max, default=None)

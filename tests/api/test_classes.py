@@ -203,6 +203,30 @@ def test_any_curve_of_any_member_can_show_an_unknown(tmp_path):
     assert np.trace(ensemble.confusion()) / 60 == pytest.approx(ensemble.scores()["accuracy"])
 
 
+def test_one_sample_of_each_class_sets_no_limits(oaks):
+    fit = fitted(woods(KNOWN, 1, 1, scans=3), "y ~ fpc(x, k=1)")
+    with pytest.warns(bs.InputWarning, match="too few to set limits"):
+        assert "?" not in fit.predict_class(oaks, unknown="?").tolist()
+
+
+def test_patterns_know_a_new_shape_wherever_the_known_ones_lie():
+    rng = np.random.default_rng(1)
+    shapes = {"peak": [1, 2, 1], "dip": [-1, -2, -1], "ripple": [2, -2, 2, -2, 2, -2]}
+
+    def series(kinds, count):
+        y = np.repeat(kinds, count)
+        values = rng.normal(0, 0.1, (len(y), 40))
+        for row, kind in zip(values, y, strict=True):
+            start = rng.integers(4, 30)
+            row[start : start + len(shapes[kind])] += shapes[kind]
+        return pd.DataFrame(values).add_prefix("x_").assign(y=y)
+
+    fit = fitted(series(["peak", "dip"], 30), "y ~ patterns(x, k=5)")
+    assert unknown_share(fit, series(["peak", "dip"], 100)) < 0.05
+    assert fit.novelty()["is_unknown"].mean() <= 0.05
+    assert unknown_share(fit, series(["ripple"], 20)) > 0.75
+
+
 def test_a_model_without_curves_says_that_it_cannot_know_an_unknown(training):
     data = pd.DataFrame({"y": training["y"], "z": training["x_8"] - training["x_16"]})
     fit = fitted(data, "y ~ z")

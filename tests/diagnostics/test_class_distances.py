@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from bayes_sofr.diagnostics import class_distances
 from bayes_sofr.diagnostics.class_distances import ClassSpaces
 
 
@@ -19,7 +18,7 @@ def test_a_distance_is_mahalanobis_under_the_regularised_covariance(seen):
     scaled = (values / spaces.noise)[:, seen]
     covariances = [np.cov(scaled[classes == code].T, ddof=0) for code in (0, 1)]
     pooled = 0.4 * covariances[0] + 0.6 * covariances[1]
-    ridge = class_distances._RIDGE * np.eye(len(pooled))  # noqa: SLF001
+    ridge = spaces.ridge * np.eye(len(pooled))
     for code, sample_count in enumerate([4, 6]):
         covariance = ((covariances[code] + pooled) / 2 + ridge) * (1 + 1 / sample_count)
         centred = (new / spaces.noise)[:, seen] - scaled[classes == code].mean(axis=0)
