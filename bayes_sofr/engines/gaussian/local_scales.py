@@ -23,9 +23,9 @@ from bayes_sofr.engines.gaussian.mode import Mode
 from bayes_sofr.engines.priors.hyperprior import log_sd_density
 from bayes_sofr.engines.priors.joint_prior import JointPrior
 
-POINTS_PER_ROUND = 256
+POINTS_PER_ROUND = 512
 # Rounds of points are added until their effective number reaches this.
-ENOUGH_EFFECTIVE_POINTS = 100
+ENOUGH_EFFECTIVE_POINTS = 200
 
 _CHAINS = 16
 # Coefficient functions whose posteriors are correlated less than this are sampled apart.
