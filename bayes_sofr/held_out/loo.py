@@ -268,7 +268,8 @@ def reweighted_chunks(
         return iter([ReweightedRows(slice(None), design, parameters, values, zeros, zeros[:, 0])])
     if given_other_rows := exact_loo_parameters(design, estimate):
         all_rows = (slice(0, len(design)), design, given_other_rows)
-        return _reweight_chunks(design, [all_rows], importance, is_quick)
+        has_tied_draws = bool(design.layout.local_functions)
+        return _reweight_chunks(design, [all_rows], importance, is_quick, has_tied_draws)
     chunks = parameter_chunks(design, with_draws(estimate, importance.kept))
     return _reweight_chunks(design, chunks, importance)
 
@@ -278,10 +279,13 @@ def _reweight_chunks(
     chunks: Iterable[tuple[slice, Design, dict[str, Array]]],
     importance: ImportanceWeights,
     is_quick: bool = False,
+    has_tied_draws: bool = False,
 ) -> Iterator[ReweightedRows]:
     """Yield each chunk of rows with its leave-one-out weights, unsmoothed if `is_quick`.
 
     A chunk has the rows' positions in `design`, their design, and draws of their parameters.
+    With `has_tied_draws` the weights' tail has few distinct values, which often gives a high k to
+    weights that are nearly equal. A high k then counts only if few effective draws are left.
     """
     removed_weights = left_out_weights(design)[:, None]
     for rows, part, parameters in chunks:
@@ -291,6 +295,9 @@ def _reweight_chunks(
             pareto_k = np.where(has_enough_effective_draws(log_weights), 0.0, np.inf)
         else:
             log_weights, pareto_k = importance.leave_one_out_weights(removed_weights[rows] * values)
+            if has_tied_draws:
+                is_stable = has_enough_effective_draws(log_weights)
+                pareto_k[is_stable] = np.minimum(pareto_k[is_stable], importance.threshold)
         yield ReweightedRows(rows, part, parameters, values, log_weights, pareto_k)
 
 
