@@ -57,7 +57,7 @@ def rich_curves(rng):
     return rng.normal(size=(ROWS, 100)) @ np.linalg.cholesky(0.8**distances).T
 
 
-def simulated_table(curves, peaks, noise, term, rng):
+def simulated_table(curves, peaks, noise, rng):
     """The scores of a response with these peaks, whose noise has `noise` times the signal's sd."""
     grid = np.arange(curves.shape[1])
     beta = np.zeros(len(grid))
@@ -66,33 +66,34 @@ def simulated_table(curves, peaks, noise, term, rng):
     signal = curves @ beta
     y = signal + noise * signal.std() * rng.normal(size=ROWS)
     data = {"y": y, "x": bs.Curves(curves, grid)}
-    return bs.Model(f"y ~ {term}", data).fit("laplace", seed=1, draws=100).range_scores()
+    return (
+        bs.Model('y ~ signal(x, k="auto")', data).fit("laplace", seed=1, draws=100).range_scores()
+    )
 
 
 def known_truths(folder, count):
     tracts = pd.read_csv(folder / "dti.csv").filter(like="cca_").dropna().to_numpy()
     sources = {"rich": rich_curves, "dti": lambda rng: rng.permutation(tracts)[:ROWS]}
-    terms = ('signal(x, k="auto")', "signal(x)")
-    for source, truth, noise, term in product(sources, TRUTHS, (0.2, 1.0), terms):
+    for source, truth, noise in product(sources, TRUTHS, (0.2, 1.0)):
         rng = np.random.default_rng(1)
         peaks = TRUTHS[truth]
-        tables = [
-            simulated_table(sources[source](rng), peaks, noise, term, rng) for _ in range(count)
-        ]
+        tables = [simulated_table(sources[source](rng), peaks, noise, rng) for _ in range(count)]
         needed, enough = (
             np.array([x[name] for x in tables]) for name in ("is_needed", "is_enough")
         )
         has_peak = np.isin(np.arange(10), peaks)
         is_whole_truth = has_peak & (len(peaks) == 1)
+        ratios = np.array([x["rmse_alone"] / x["rmse_whole"] for x in tables])
+        of_others = ratios[enough & ~is_whole_truth]
         yield {
             "curves": source,
             "truth": truth,
             "noise": noise,
-            "term": term,
             "peaks needed": f"{needed[:, has_peak].mean():.0%}",
             "sets with another needed": f"{needed[:, ~has_peak].any(axis=1).mean():.0%}",
             "sole peak enough": f"{enough[:, has_peak].mean():.0%}" if len(peaks) == 1 else "",
             "sets with another enough": f"{enough[:, ~is_whole_truth].any(axis=1).mean():.0%}",
+            "its largest extra RMSE": f"{of_others.max() - 1:.0%}" if len(of_others) else "",
         }
 
 
