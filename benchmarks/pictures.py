@@ -12,7 +12,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 
 if __name__ == "__main__":
-    for page in ("README.md", "docs/getting-started.md", "docs/where.md"):
+    for page in ("README.md", "docs/getting-started.md", "docs/where.md", "docs/results.md"):
         blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.S | re.M)
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             exec("\n".join(blocks), {})

@@ -84,7 +84,7 @@ class RangeMethods(Facade):
           the whole curve's;
         - `rmse_whole` and `elpd_whole`: the scores of the whole curve;
         - `is_needed`: without the window, the elpd falls by over two standard errors and over 4,
-          and no window elsewhere is enough;
+          also with `k="auto"` in place of a fixed k, and no window elsewhere is enough;
         - `is_enough`: alone, the window loses at most one standard error or 4, and clearly beats
           no curve.
 

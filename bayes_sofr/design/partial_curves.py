@@ -27,13 +27,15 @@ _NEAREST_OBSERVATIONS = 30
 class CurveInModel:
     """The curve `name` of a model that was fitted to the positions `rows` of a table.
 
-    A mask such as `is_measured` has an entry for each point of `grid`.
+    A mask such as `is_measured` has an entry for each point of `grid`. With `chooses_k`, the
+    curve's linear terms get k="auto", whatever the formulas say.
     """
 
     layout: Layout
     table: Table
     rows: Array
     name: str
+    chooses_k: bool = False
 
     @property
     def specification(self) -> Specification:
@@ -63,6 +65,11 @@ class CurveInModel:
         """The terms that read the curve, in all formulas."""
         formulas = self.specification.parsed
         return [term for formula in formulas for term in formula.terms if self.is_read_by(term)]
+
+    @property
+    def has_fixed_k(self) -> bool:
+        """Whether `chooses_k` would change any term."""
+        return any(map(_has_fixed_k, self.terms))
 
     @cached_property
     def is_read(self) -> Array:
@@ -150,6 +157,8 @@ class CurveInModel:
         # Sparse curves may have a single value at each point, and differ all the same.
         if not is_sparse(values) and (np.nanmax(values, axis=0) == np.nanmin(values, axis=0)).all():
             return None
+        if self.chooses_k and _has_fixed_k(term):
+            term = term.with_choice({"k": AUTO})
         is_in_whole = self._is_inside(leading_ranges(curve.steps))
         has_both_ends = bool(is_kept[np.flatnonzero(is_in_whole)[[0, -1]]].all())
         term = _with_basis_for(term, int(is_kept.sum()), has_both_ends)
@@ -159,6 +168,11 @@ class CurveInModel:
 def is_local(term: TermSpec) -> bool:
     """Return whether the formula gives the term local=True."""
     return bool(term.options.get("local"))
+
+
+def _has_fixed_k(term: TermSpec) -> bool:
+    """Return whether a term is linear in its curve, with a basis that the data do not choose."""
+    return term.recipe.is_linear_in_curve and term.setting("k") != AUTO and not is_local(term)
 
 
 def _without_local_part(term: TermSpec) -> TermSpec:

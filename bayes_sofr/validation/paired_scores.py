@@ -6,11 +6,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
+from bayes_sofr.held_out.standard_errors import error_by_groups
 from bayes_sofr.prediction.distribution import Distribution
 
 # A smaller difference in elpd hardly matters, and its standard error is unreliable (Sivula,
 # Magnusson, Matamoros and Vehtari 2020).
-NEGLIGIBLE_ELPD = 4.0
+_NEGLIGIBLE_ELPD = 4.0
 
 
 class RowScores(NamedTuple):
@@ -74,12 +75,8 @@ class PairedRows:
     def is_worse(self, first: RowScores, second: RowScores, standard_errors: float) -> bool:
         """Return whether the first elpd is lower by so many standard errors, and not negligibly."""
         loss = self.elpd(second) - self.elpd(first)
-        return loss > NEGLIGIBLE_ELPD and loss > standard_errors * self.elpd_se(first, second)
+        return loss > _NEGLIGIBLE_ELPD and loss > standard_errors * self.elpd_se(first, second)
 
     def _standard_error_of_sum(self, values: Array) -> float:
         """Return the standard error of the weighted sum of a value for each row."""
-        deviations = values - np.average(values, weights=self.weights)
-        if self.groups is None:
-            return float(np.sqrt(self.weights @ deviations**2))
-        totals = np.bincount(self.groups, self.weights * deviations)
-        return float(np.sqrt(len(totals) * totals.var(ddof=1)))
+        return error_by_groups(self.groups)(values, self.weights)

@@ -1,20 +1,24 @@
 """Fitting a model again to some points of one of its curves, and scoring it on held-out rows."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.attempts import all_warnings_recorded
+from bayes_sofr.base.attempts import Failure, all_warnings_recorded, attempt
+from bayes_sofr.base.parallel import run_jobs
 from bayes_sofr.design.partial_curves import CurveInModel
 from bayes_sofr.diagnostics.novelty import curve_states
 from bayes_sofr.engines.interface import Settings
 from bayes_sofr.engines.registry import ENGINES, run
+from bayes_sofr.ensembles.search import MEMBER_DRAWS
 from bayes_sofr.errors import InputError, name_rows
 from bayes_sofr.fitting.fit_model import prepare_model
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.terms.steps.cutting import SnvInPlaceOfMsc
+from bayes_sofr.validation.learners import refit_settings
 from bayes_sofr.validation.paired_scores import RowScores
 
 
@@ -28,19 +32,34 @@ class ScoredRefit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RangeRefitter:
-    """Fits a model to parts of a curve by one method, and holds out single rows or `groups`."""
+    """Fits a model to parts of a curve, and holds out single rows or the settings' groups."""
 
     curve: CurveInModel
     method: str
     settings: Settings
-    groups: Array | None
+
+    @classmethod
+    def of(cls, result: Result, curve: CurveInModel, groups: Array | None) -> Self:
+        """Return the refitter of a fit, by its own engine or by the one that stands in for that."""
+        method = result.engine.refit_method
+        # An engine that fits no likelihood predicts without its draws.
+        draws = MEMBER_DRAWS if result.engine.fits_likelihood else 1
+        settings = refit_settings(method, result.seed, {"draws": draws})
+        return cls(curve, method, replace(settings, groups=groups))
+
+    def score_all(
+        self, masks: Mapping[Hashable, Array], n_jobs: int | None, progress: bool | None
+    ) -> dict[Hashable, ScoredRefit | Failure]:
+        """Return the `score` for each mask of measured points. A failure stops no other refit."""
+        jobs = [(self.score, mask) for mask in masks.values()]
+        return dict(zip(masks, run_jobs(attempt, jobs, "Ranges", n_jobs, progress), strict=True))
 
     def score(self, is_measured: Array) -> ScoredRefit:
         """Return the held-out scores of the model that reads only the curve's measured points."""
         # These warnings concern the effects of a model that the user never sees.
         with all_warnings_recorded():
             result = self._fit(is_measured)
-            scores = RowScores.of(result.held_out(self.groups))
+            scores = RowScores.of(result.held_out(self.settings.groups))
         steps = [step for state in curve_states(result.design).values() for step in state.steps]
         replaced_msc = any(isinstance(step, SnvInPlaceOfMsc) for step in steps)
         return ScoredRefit(scores, bool(result.estimate.details.converged), replaced_msc)
@@ -55,6 +74,5 @@ class RangeRefitter:
             names = name_rows(curve.table.row_names[lost])
             raise InputError(f"The curve's steps cannot process what is left of {names}.")
         # Not `fit_model`: held-out predictions do not use its resampled decompositions.
-        settings = replace(self.settings, groups=self.groups)
-        estimate = run(ENGINES[self.method], model.design, settings)
+        estimate = run(ENGINES[self.method], model.design, self.settings)
         return Result(model.table, model.design, model.reading, estimate)

@@ -7,21 +7,20 @@ the whole curve have paired standard errors.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from bayes_sofr.base.arrays import Array
-from bayes_sofr.base.attempts import Failure, attempt, merge_notes
+from bayes_sofr.base.attempts import Failure
 from bayes_sofr.base.messages import argument, compose
 from bayes_sofr.base.notes import Fact, Note
-from bayes_sofr.base.parallel import run_jobs
-from bayes_sofr.design.partial_curves import CurveInModel, is_local
-from bayes_sofr.diagnostics.replicates import replicates_warning
-from bayes_sofr.errors import FitError, InputError, listing
+from bayes_sofr.design.partial_curves import CurveInModel
+from bayes_sofr.errors import FitError, InputError
 from bayes_sofr.fitting.result import Result
-from bayes_sofr.held_out.leaving_out import LAG_WARNING, choose_scheme
-from bayes_sofr.validation.learners import refit_settings
+from bayes_sofr.held_out.leaving_out import choose_scheme
+from bayes_sofr.validation import range_notes
 from bayes_sofr.validation.paired_scores import PairedRows, RowScores
 from bayes_sofr.validation.range_refits import RangeRefitter, ScoredRefit
 from bayes_sofr.validation.range_windows import GridWindow
@@ -112,17 +111,15 @@ def score_ranges(
         advice = compose("Fit the model with {}, and ask that fit.", argument("method", "laplace"))
         raise InputError("Ranges are scored by leave-one-out, which this fit lacks. " + advice)
     scheme = choose_scheme(groups, result.duplicates)
-    method = result.engine.refit_method
-    settings = refit_settings(method, result.seed, {}, for_ensemble=True)
-    refitter = RangeRefitter(curve, method, settings, scheme.groups)
+    refitter = RangeRefitter.of(result, curve, scheme.groups)
+    method = refitter.method
 
     everything = np.ones(len(curve.grid), dtype=bool)
     masks: dict[Hashable, Array] = {_WHOLE: everything, _NO_CURVE: ~everything}
     for window in windows:
         masks[_Part(window, True)] = window.holds(curve.grid)
         masks[_Part(window, False)] = ~window.holds(curve.grid)
-    jobs = [(refitter.score, mask) for mask in masks.values()]
-    outcomes = dict(zip(masks, run_jobs(attempt, jobs, "Ranges", n_jobs, progress), strict=True))
+    outcomes = refitter.score_all(masks, n_jobs, progress)
     if isinstance(failure := outcomes[_WHOLE], Failure):
         raise FitError(f"The model could not be fitted again by {method}. " + failure.reason)
 
@@ -135,13 +132,18 @@ def score_ranges(
         for window in windows
     )
     table["is_needed"] &= ~_has_substitute(table)
+    needed = list(compress(windows, table["is_needed"]))
+    spurious = _needed_only_by_basis(refitter, rows, needed, n_jobs, progress)
+    table["is_needed"] &= np.array([window not in spurious for window in windows])
     no_curve = {"rmse": rows.rmse(references.no_curve), "elpd": rows.elpd(references.no_curve)}
     facts: dict[str, Fact] = {"scheme": scheme.description, "method": method}
     notes = [
         Note("range-scheme", "Refitted by {method}, and judged by {scheme}.", facts, category=None),
-        *_leak_warnings(result, has_groups=groups is not None),
-        *_refit_notes(outcomes),
-        *_model_remarks(result, curve, windows),
+        *range_notes.leak_warnings(result, has_groups=groups is not None),
+        *range_notes.known_level_remarks(result, scheme.groups),
+        *range_notes.refit_notes({key: x for key, x in outcomes.items() if key != _NO_CURVE}),
+        *range_notes.model_remarks(result, curve, windows),
+        *range_notes.basis_remarks(spurious),
         *_reading_remarks(references, table),
     ]
     return RangeScores(result, curve, table, no_curve, tuple(notes))
@@ -157,6 +159,35 @@ def _has_substitute(table: pd.DataFrame) -> Array:
     return (are_apart & table["is_enough"].to_numpy()).any(axis=1)
 
 
+def _needed_only_by_basis(
+    refitter: RangeRefitter,
+    rows: PairedRows,
+    needed: list[GridWindow],
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[GridWindow]:
+    """Return those of the `needed` windows whose loss is not clear with k="auto".
+
+    A cut moves the knots or the components of a fixed basis. If that is coarse, the move alone can
+    cost as much as a useful range.
+    """
+    curve = refitter.curve
+    if not needed or not curve.has_fixed_k:
+        return []
+    masks: dict[Hashable, Array] = {window: ~window.holds(curve.grid) for window in needed}
+    masks[_WHOLE] = np.ones(len(curve.grid), dtype=bool)
+    choosing = replace(refitter, curve=replace(curve, chooses_k=True))
+    outcomes = choosing.score_all(masks, n_jobs, progress)
+    scores = {key: x.scores for key, x in outcomes.items() if isinstance(x, ScoredRefit)}
+    if _WHOLE not in scores:
+        return []
+    return [
+        window
+        for window in needed
+        if window in scores and not rows.is_worse(scores[window], scores[_WHOLE], _CLEAR_LOSS)
+    ]
+
+
 @dataclass(frozen=True)
 class _Part:
     """A window `is_alone`, or else the curve without it."""
@@ -166,51 +197,6 @@ class _Part:
 
     def __str__(self) -> str:
         return f"{self.window} alone" if self.is_alone else f"all but {self.window}"
-
-
-def _leak_warnings(result: Result, has_groups: bool) -> list[Note]:
-    """Return the warnings that a held-out row is predicted from its replicates or its future."""
-    remedy = compose("Give {}, naming the samples.", argument("groups", "COLUMN"))
-    replicates = [] if has_groups else replicates_warning(result.replicates)
-    lags = [LAG_WARNING] if result.training.lags else []
-    return [*(replace(note, remedy=remedy) for note in replicates), *lags]
-
-
-def _refit_notes(outcomes: dict[Hashable, ScoredRefit | Failure]) -> list[Note]:
-    """Return warnings about the refits that failed, and remarks on those changed or rough."""
-    failures = [
-        (part, Note("range-not-scored", "{reason}", {"reason": x.reason}, "Use wider windows."))
-        for part, x in outcomes.items()
-        if isinstance(x, Failure) and part != _NO_CURVE
-    ]
-    notes = merge_notes("range", failures, "could not be scored")
-    refits = {part: x for part, x in outcomes.items() if isinstance(x, ScoredRefit)}
-    if by_snv := [part for part, refit in refits.items() if refit.replaced_msc]:
-        finding = "For {parts}, snv() replaces msc(): some curves slope against the mean there."
-        notes.append(Note("snv-replaces-msc", finding, {"parts": listing(by_snv)}, category=None))
-    if rough := [part for part, refit in refits.items() if not refit.converged]:
-        finding = "The posterior is only roughly approximated for {parts}."
-        notes.append(Note("rough-range-refits", finding, {"parts": listing(rough)}, category=None))
-    return notes
-
-
-def _model_remarks(result: Result, curve: CurveInModel, windows: list[GridWindow]) -> list[Note]:
-    """Return remarks on local terms, on what the rmse means, and on rows that miss a window."""
-    notes = []
-    if any(is_local(term) for term, _ in curve.specification.inputs()):
-        finding = 'Every refit, that of the whole curve too, has k="auto" in place of local=True.'
-        notes.append(Note("ranges-without-local", finding, category=None))
-    if result.design.response.bounds is not None:
-        finding = "A censored response has no rmse. Read the elpd."
-        notes.append(Note("no-rmse", finding, category=None))
-    elif result.family.levels:
-        finding = "For classes the rmse is that of the probabilities: the root of the Brier score."
-        notes.append(Note("rmse-of-classes", finding, category=None))
-    blank_counts = {window: curve.is_blank(window.holds(curve.grid)).sum() for window in windows}
-    if blank := [f"{window} ({count})" for window, count in blank_counts.items() if count]:
-        finding = "Some rows have no value in {windows}. That window alone takes them as average."
-        notes.append(Note("rows-miss-window", finding, {"windows": listing(blank)}, category=None))
-    return notes
 
 
 def _reading_remarks(references: _References, table: pd.DataFrame) -> list[Note]:

@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import BSpline
 
 import bayes_sofr as bs
 from bayes_sofr.cli import main
@@ -69,6 +70,17 @@ def test_of_two_ranges_that_say_the_same_each_is_enough_and_neither_is_needed(cu
     assert "the rest can stand in" in table.attrs["notes"][-1]
 
 
+@pytest.mark.filterwarnings("ignore::bayes_sofr.FitWarning")
+def test_a_range_that_only_holds_the_knots_in_place_is_not_needed(curves):
+    # beta(s) is one of the whole curve's eight B-splines, and is zero in the window.
+    beta = np.nan_to_num(BSpline.basis_element(np.arange(1, 6) * 29 / 5, False)(GRID))
+    y = curves @ beta + np.random.default_rng(3).normal(0, 0.02, ROWS)
+    table = fitted("y ~ signal(x, k=8)", table_of(curves, y=y)).range_scores([(0, 4), PEAK])
+    assert table["rmse_without"][0] > 1.5 * table["rmse_whole"][0]
+    assert table["is_needed"].tolist() == [False, True]
+    assert any("the loss is not clear: 0 to 4" in note for note in table.attrs["notes"])
+
+
 def test_no_range_of_a_useless_curve_is_enough(curves):
     data = table_of(curves, y=np.random.default_rng(3).normal(size=ROWS))
     table = fitted("y ~ signal(x)", data).range_scores(2)
@@ -95,8 +107,8 @@ def test_the_scores_are_those_of_formulas_that_cut_the_curve_first(data):
         "signal(msc(x))",
         'signal(deriv(snv(x), 1, window=13), k="auto")',
         "signal(crop(detrend(x, 1), 5, 25))",
-        "fpc(snv(x), k=3) + gp(deriv(x), k=10, length=4)",
-        "af(snv(x), k=4)",
+        pytest.param("fpc(snv(x), k=3) + gp(deriv(x), k=10, length=4)", marks=pytest.mark.slow),
+        pytest.param("af(snv(x), k=4)", marks=pytest.mark.slow),
     ],
 )
 def test_nothing_leaks_from_the_points_that_are_cut(curves, data, terms):
@@ -124,6 +136,7 @@ def test_standard_errors_are_the_spread_of_differences_over_data_sets(group_size
     assert np.mean(errors, axis=0) == pytest.approx(np.std(differences, axis=0), rel=0.08)
 
 
+@pytest.mark.slow
 def test_replicate_scans_warn_and_count_once_as_groups(curves, data, fit):
     scans = np.repeat(curves, 3, axis=0) + np.random.default_rng(4).normal(0, 0.01, (3 * ROWS, 30))
     samples = np.repeat(np.arange(ROWS), 3)
@@ -137,6 +150,7 @@ def test_replicate_scans_warn_and_count_once_as_groups(curves, data, fit):
 
 
 @pytest.mark.filterwarnings("ignore::bayes_sofr.FitWarning")
+@pytest.mark.slow
 def test_windows_have_equally_many_points_and_stop_at_gaps(curves, data):
     grid = np.geomspace(1, 1000, 30)
     uneven = fitted('y ~ signal(x, k="auto")', {"y": data["y"], "x": bs.Curves(curves, grid)})
@@ -148,6 +162,7 @@ def test_windows_have_equally_many_points_and_stop_at_gaps(curves, data):
     assert table[["start", "end"]].to_numpy().tolist() == [[2, 7], [10, 19], [20, 29]]
 
 
+@pytest.mark.slow
 def test_every_term_and_parameter_of_the_named_curve_is_cut_and_no_other_curve(curves, effect):
     rng = np.random.default_rng(5)
     other = rng.normal(size=(ROWS, 30))
@@ -164,6 +179,7 @@ def test_every_term_and_parameter_of_the_named_curve_is_cut_and_no_other_curve(c
     assert fit.plot_range_scores([PEAK], curve="x").axes[1].get_ylabel() == "held-out elpd"
 
 
+@pytest.mark.slow
 def test_classes_get_the_root_brier_score_and_censored_times_no_rmse(curves, effect):
     rng = np.random.default_rng(6)
     times = rng.weibull(2, ROWS) * np.exp(effect)
@@ -173,6 +189,11 @@ def test_classes_get_the_root_brier_score_and_censored_times_no_rmse(curves, eff
     table = classes.range_scores([PEAK])
     assert table["rmse_whole"][0] ** 2 == pytest.approx(classes.scores()["brier"], rel=0.05)
     assert marks(table) == ([True], [True])
+    by_indicators = classes.model.fit("indicators", draws=10)
+    assert marks(by_indicators.range_scores([PEAK], groups=np.arange(ROWS) // 3)) == (
+        [True],
+        [True],
+    )
     survival = fitted("time | event(died) ~ signal(x, k=6)", data, family="cox")
     table = survival.range_scores([PEAK])
     assert table.filter(like="rmse").isna().all(axis=None)
