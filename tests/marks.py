@@ -6,3 +6,5 @@ linear_tecator = pytest.mark.filterwarnings(
 )
 # So does "laml" that its sigma is too small, with many coefficients for the rows.
 small_sigma = pytest.mark.filterwarnings("ignore:sigma is about .* too small:bayes_sofr.FitWarning")
+# A normal model of the simulated order book says that its errors, which are t, have heavy tails.
+normal_returns = pytest.mark.filterwarnings(r"ignore:.*\[heavy-tails\]:bayes_sofr.FitWarning")

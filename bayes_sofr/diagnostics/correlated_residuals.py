@@ -17,7 +17,7 @@ from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Design
 from bayes_sofr.diagnostics.replicates import replicate_groups
 from bayes_sofr.diagnostics.row_structure import (
-    RowOrder,
+    SeriesOrder,
     covariate_orders,
     groupings,
     time_orders,
@@ -129,7 +129,7 @@ def _group_warnings(
     Replicate scans are left to their own warning.
     """
     remedy = f"Add re({name}) to the formula of {design.family.parameters[0]}."
-    earlier, later = RowOrder.of(np.arange(len(design)), codes).pairs(1)
+    earlier, later = SeriesOrder.of(np.arange(len(design)), codes).pairs(1)
     if np.array_equal(design.response.y[earlier], design.response.y[later]):
         with recorded_warnings():  # they were issued when the design was built
             if replicate_groups(design, table) is not None:
@@ -149,7 +149,9 @@ def _group_warnings(
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # no pairs, or residuals of zero
-def _autocorrelation(residuals: Array, order: RowOrder, lags: Sequence[int]) -> tuple[float, float]:
+def _autocorrelation(
+    residuals: Array, order: SeriesOrder, lags: Sequence[int]
+) -> tuple[float, float]:
     """Return the correlation of residuals that are any of `lags` apart, and its z statistic."""
     earlier, later = (residuals[:, rows] for rows in np.hstack([order.pairs(x) for x in lags]))
     products = np.sum(earlier * later, axis=0)
@@ -158,7 +160,7 @@ def _autocorrelation(residuals: Array, order: RowOrder, lags: Sequence[int]) -> 
 
 
 def _clear_autocorrelation(
-    residuals: Array, order: RowOrder, lags: Sequence[int], least: float
+    residuals: Array, order: SeriesOrder, lags: Sequence[int], least: float
 ) -> float | None:
     """Return the correlation at these `lags` if it is above `least` and beyond chance."""
     correlation, z = _autocorrelation(residuals, order, lags)
@@ -166,7 +168,7 @@ def _clear_autocorrelation(
 
 
 def _order_warning(
-    design: Design, table: Table, residuals: Array, order: RowOrder, correlation: float
+    design: Design, table: Table, residuals: Array, order: SeriesOrder, correlation: float
 ) -> Note:
     """Return the warning that residuals are correlated along the rows' time or a covariate."""
     where = f"in {order.covariate or 'time'}" + (f" within each {order.by}" if order.by else "")
@@ -188,7 +190,7 @@ def _serial_warning(where: str, correlation: float, remedy: str) -> Note:
     )
 
 
-def _missing_terms(design: Design, order: RowOrder) -> str:
+def _missing_terms(design: Design, order: SeriesOrder) -> str:
     """Return those of the covariate's smooth term and the groups' slopes that the mean lacks."""
     terms = [f"s({order.covariate})"]
     if order.by:
@@ -196,7 +198,7 @@ def _missing_terms(design: Design, order: RowOrder) -> str:
     return " and ".join(term for term in terms if term not in _labels_of_the_mean(design))
 
 
-def _serial_remedy(design: Design, residuals: Array, order: RowOrder, sort_by: str) -> str:
+def _serial_remedy(design: Design, residuals: Array, order: SeriesOrder, sort_by: str) -> str:
     """Return the advice to model the dependence by lags, or to thin the rows until it is gone."""
     specification, family = design.layout.specification, design.family
     lagged = specification.response
@@ -227,7 +229,7 @@ def _row_order_warnings(design: Design, residuals: Array) -> list[Note]:
         return []
     stretches = np.array_split(residuals, _STRETCHES, axis=1)
     detrended = np.hstack([part - part.mean(axis=1, keepdims=True) for part in stretches])
-    order = RowOrder.of(np.arange(len(design)))
+    order = SeriesOrder.of(np.arange(len(design)))
     if not _clear_autocorrelation(detrended, order, [1], _MIN_CORRELATION_BY_ROW):
         return []
     remedy = (
@@ -253,7 +255,7 @@ def _may_be_sorted(y: Array) -> bool:
     return bool(abs(cubes.sum()) > _MAX_ASYMMETRY_OF_STEPS * np.abs(cubes).sum())
 
 
-def _volatility_warnings(design: Design, scores: Array, order: RowOrder) -> list[Note]:
+def _volatility_warnings(design: Design, scores: Array, order: SeriesOrder) -> list[Note]:
     """Return a warning if large errors cluster in time, in a model with effects on the scale."""
     family = design.family
     scale = scale_parameter(family)

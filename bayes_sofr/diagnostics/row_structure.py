@@ -29,7 +29,7 @@ _MIN_DISTINCT_TIMES = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class RowOrder:
+class SeriesOrder:
     """Rows that follow one another within each of some series.
 
     Attributes
@@ -85,20 +85,20 @@ def groupings(design: Design, table: Table) -> dict[str, Array]:
     return dict(islice(found.items(), _MAX_GROUPINGS))
 
 
-def time_orders(design: Design, table: Table, groups: dict[str, Array]) -> list[RowOrder]:
+def time_orders(design: Design, table: Table, groups: dict[str, Array]) -> list[SeriesOrder]:
     """Return the orders in time that the lags or the rows' times give, overall and by group."""
     specification = design.layout.specification
     if panel := specification.panel:
         series = timing.series_of(panel, table).codes[design.rows]
-        return [RowOrder.of(design.ranks, series, panel)]
+        return [SeriesOrder.of(design.ranks, series, panel)]
     if specification.lags:
-        return [RowOrder.of(design.ranks)]
+        return [SeriesOrder.of(design.ranks)]
     if table.times is None:
         return []
     times = table.times[design.rows]
-    orders = [RowOrder.of(times, codes, by) for by, codes in groups.items()]
+    orders = [SeriesOrder.of(times, codes, by) for by, codes in groups.items()]
     if _is_one_series(times):
-        orders.insert(0, RowOrder.of(times))
+        orders.insert(0, SeriesOrder.of(times))
     return orders
 
 
@@ -107,16 +107,16 @@ def _is_one_series(times: Array) -> bool:
     return len(np.unique(times)) >= _MIN_DISTINCT_TIMES * len(times)
 
 
-def covariate_orders(design: Design, table: Table, groups: dict[str, Array]) -> list[RowOrder]:
+def covariate_orders(design: Design, table: Table, groups: dict[str, Array]) -> list[SeriesOrder]:
     """Return the orders by numeric covariates: within each group, and overall by a time."""
     covariates = _numeric_covariates(design, table, only_times=not groups)
     orders = [
-        RowOrder.of(values, covariate=name)
+        SeriesOrder.of(values, covariate=name)
         for name, values in covariates.items()
         if is_time_name(name) and _is_one_series(values)
     ]
     for by, codes in groups.items():
-        orders += [RowOrder.of(values, codes, by, name) for name, values in covariates.items()]
+        orders += [SeriesOrder.of(values, codes, by, name) for name, values in covariates.items()]
     return orders
 
 

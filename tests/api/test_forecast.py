@@ -9,6 +9,7 @@ from scipy import stats
 
 import bayes_sofr as bs
 from bayes_sofr.validation.backtest import coverage_tests
+from tests.marks import normal_returns
 
 FORMULAS = ["ret ~ lags(ret, 2) + signal(ask)", "sigma ~ lags(log(ret**2), 2) + fpc(bid, k=2)"]
 
@@ -19,6 +20,7 @@ def data():
     return table.set_axis(pd.bdate_range("2020-01-01", periods=202))
 
 
+@normal_returns
 @pytest.mark.parametrize("method", ["laml", "backfit"])
 def test_each_step_is_a_fit_to_the_rows_before_it(data, method):
     steps = bs.rolling_forecast(bs.Model(FORMULAS, data), 0.97, method=method).steps
@@ -94,6 +96,7 @@ def test_changing_a_later_row_never_changes_an_earlier_forecast(data, options, r
     assert after["mu"].iloc[3] != before["mu"].iloc[3]
 
 
+@normal_returns
 @pytest.mark.parametrize("cyclic", [True, False])
 def test_boosting_keeps_the_mstop_of_the_first_window(data, cyclic):
     folds = bs.BlockBootstrap(4, 10)

@@ -46,6 +46,7 @@ def test_a_level_is_known_in_another_type(term, old, new):
     assert_allclose(fit.predict({"id": new})["mu"], fit.predict()["mu"])
 
 
+@pytest.mark.filterwarnings("ignore:.*correlated-in-groups")  # the last term omits most sites
 @pytest.mark.parametrize("term", ["re(id)", "id", 'I(id == "Site 1")'])
 @pytest.mark.parametrize("spelling", ["SITE {}", "Site {} ", "Site {:02d}"])
 def test_text_in_another_spelling_is_matched_with_a_warning(term, spelling):
