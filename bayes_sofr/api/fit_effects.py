@@ -51,7 +51,8 @@ class FitEffects(Facade):
             The term, such as "signal(x)". `model.terms` lists the labels.
         parameter : str, optional
             The distribution parameter whose formula has the term, such as "sigma". By default the
-            family's first.
+            family's first. Under `multinomial`, "centred_<class>" gives any class's effect against
+            the average of all classes.
         at : array-like, dict of arrays or DataFrame, optional
             Where to evaluate the effect; by default a curve's own grid. For an effect with two
             axes, a dict by axis gives all combinations, and a DataFrame gives one point a row.
@@ -86,9 +87,10 @@ class FitEffects(Facade):
         >>> beta["mean"].round().tolist()
         [4.0, 5.0, 3.0]
         """
-        block = self._design.layout.find(label, parameter)
+        result = self._result.for_effects_on(parameter)
+        block = result.layout.find(label, parameter)
         at = curve_points_in_days(at, block, self._result.table)
-        table = self._result.effect(block, at, level, band)
+        table = result.effect(block, at, level, band)
         if band == "simultaneous" and "draws" in self._result.engine.gives and len(table) > 1:
             check_draws_for_band(len(self._estimate.draws), level)
         return table
@@ -106,7 +108,8 @@ class FitEffects(Facade):
             The term, such as "signal(x)". `model.terms` lists the labels.
         parameter : str, optional
             The distribution parameter whose formula has the term, such as "sigma". By default the
-            family's first.
+            family's first. Under `multinomial`, "centred_<class>" gives any class's effect against
+            the average of all classes.
         at : array-like, dict of arrays or DataFrame, optional
             Where to evaluate the effect; by default a curve's own grid. For an effect with two
             axes, a dict by axis gives all combinations, and a DataFrame gives one point a row.
@@ -134,9 +137,10 @@ class FitEffects(Facade):
         >>> bs.bands(difference, band="simultaneous").shape
         (120, 6)
         """
-        block = self._design.layout.find(label, parameter)
+        result = self._result.for_effects_on(parameter)
+        block = result.layout.find(label, parameter)
         at = curve_points_in_days(at, block, self._result.table)
-        return questions.effect_draws(block, self._estimate, at)
+        return questions.effect_draws(block, result.estimate, at)
 
     def window_effect(
         self,
@@ -161,7 +165,8 @@ class FitEffects(Facade):
             (22, 2) runs through midnight.
         parameter : str, optional
             The distribution parameter whose formula has the term, such as "sigma". By default the
-            family's first.
+            family's first. Under `multinomial`, "centred_<class>" gives any class's effect against
+            the average of all classes.
         at : array-like, optional
             The values of the term's `by=` factor or `over=` variable, if it has one.
         level : float, default 0.95
@@ -187,10 +192,11 @@ class FitEffects(Facade):
         >>> halves["mean"].round(1).tolist()
         [1.8, 1.8]
         """
-        block = self._design.layout.find(label, parameter)
+        result = self._result.for_effects_on(parameter)
+        block = result.layout.find(label, parameter)
         level = check_share("level", level)
         windows = durations_in_days(windows, block, self._result.table)
-        return questions.window_table(block, self._estimate, windows, at, level)
+        return questions.window_table(block, result.estimate, windows, at, level)
 
     def regions(
         self, label: str, parameter: str | None = None, *, level: float = 0.95

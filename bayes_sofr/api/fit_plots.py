@@ -37,7 +37,8 @@ class FitPlots(Facade):
         label : str, optional
             The term to draw, such as "signal(x)". `model.terms` lists the labels.
         parameter : str, optional
-            The distribution parameter whose terms to draw, such as "sigma".
+            The distribution parameter whose terms to draw, such as "sigma". Under `multinomial`,
+            "centred_<class>" draws any class's against the average of all classes.
         ax : Axes or sequence of Axes, optional
             Matplotlib axes to draw on, one for each panel. By default a new figure is made.
 
@@ -62,7 +63,8 @@ class FitPlots(Facade):
         """
         from bayes_sofr.plots.effect_plots import plot_effects
 
-        return figure_or_axes(plot_effects(self._result, label, parameter, ax), ax)
+        result = self._result.for_effects_on(parameter)
+        return figure_or_axes(plot_effects(result, label, parameter, ax), ax)
 
     def plot_conditional(
         self,

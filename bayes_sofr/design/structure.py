@@ -118,6 +118,10 @@ class Layout:
         A constant start value for each predictor, on the link scale and net of the mean offset.
     scales : array (parameters,)
         The size of a large effect on each predictor, which scales the default priors.
+    has_symmetric_prior : bool
+        Whether the prior treats the classes alike, as `engines.priors.class_contrasts` explains.
+    is_separable : bool
+        Whether the response is a class, and smooth terms can get every training row's right.
     """
 
     specification: Specification
@@ -125,6 +129,8 @@ class Layout:
     blocks: tuple[Block, ...]
     starts: Array
     scales: Array
+    has_symmetric_prior: bool = False
+    is_separable: bool = False
 
     @cached_property
     def size(self) -> int:
@@ -143,7 +149,7 @@ class Layout:
 
         With `penalty_exponents`, `prior_precisions` turns it into the coefficients' precisions.
         """
-        sd_count = sum(len(block.term.penalties.names) for block in self.blocks)
+        sd_count = max((block.sds.stop for block in self.blocks), default=0)
         weights = np.zeros((sd_count, self.size))
         for block in self.blocks:
             weights[block.sds, block.coefficients] = block.term.penalties.weights

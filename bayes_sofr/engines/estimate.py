@@ -63,6 +63,24 @@ class Replica:
 
 
 @dataclass(frozen=True, eq=False)
+class Cavities:
+    """Each training row's predictors had that row been left out, as a mixture of Gaussians.
+
+    They come from expectation propagation, and are those of `in_contrasts` of the design.
+
+    Attributes
+    ----------
+    means : array of shape (components, rows, predictors)
+    covariances : array of shape (components, rows, predictors, predictors)
+    weights : array of shape (components, rows)
+    """
+
+    means: Array
+    covariances: Array
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """An engine's result. Coefficients are in the engines' coordinates (see `Term`).
 
@@ -95,6 +113,8 @@ class Estimate:
     replicas : tuple of Replica
         The draws take the curves' functional PCA as known. The spread of the replicas is the
         uncertainty that this leaves out.
+    cavities : Cavities or None
+        The source of LOO where classes separate, as importance sampling then fails.
     """
 
     method: str
@@ -110,6 +130,7 @@ class Estimate:
     notes: tuple[Note, ...] = ()
     options: dict[str, object] = field(default_factory=dict)
     replicas: tuple[Replica, ...] = ()
+    cavities: Cavities | None = None
 
     def replica_weights(self) -> Array:
         """Return random (draws, replicas) weights that add the replicas' spread to the draws.

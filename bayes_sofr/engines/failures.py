@@ -20,6 +20,9 @@ _SEPARATION_REMEDY = compose(
     "terms.",
     argument("method", "nuts"),
 )
+_SEPARABLE_REMEDY = compose(
+    "Use {} or {}, which allow for that.", argument("method", "laplace"), argument("method", "nuts")
+)
 
 
 def no_mode(design: Design, last_eta: Array | None) -> FitError:
@@ -35,25 +38,26 @@ def no_mode(design: Design, last_eta: Array | None) -> FitError:
     if error := _collapse_error(design, last_eta, _COLLAPSED_IN_A_FAILED_SEARCH):
         return error
     if _classifies_every_row(design, last_eta):
-        return FitError(f"{_SEPARATION} The likelihood has no maximum. " + _SEPARATION_REMEDY)
+        remedy = _SEPARABLE_REMEDY if design.layout.is_separable else _SEPARATION_REMEDY
+        return FitError(f"{_SEPARATION} The likelihood has no maximum. " + remedy)
     return FitError(
         "The fit did not converge: the likelihood seems to have no maximum. Use fewer terms, "
         "shrink=True, the default links or a simpler family."
     )
 
 
-def check_fitted(design: Design, eta: Array) -> list[Note]:
+def check_fitted(design: Design, eta: Array, uses_priors: bool = False) -> list[Note]:
     """Return warnings of perfect separation or a nearly zero scale at the fitted predictors.
 
-    Raises `FitError` if a scale has collapsed to zero altogether.
+    Raises `FitError` if a scale has collapsed to zero altogether. An engine that `uses_priors`
+    gives sound results where smooth terms separate the classes, so that is then only a remark.
     """
     if error := _collapse_error(design, eta, _COLLAPSED_IN_A_FIT):
         raise error
     notes = []
     # Separation by unpenalised terms has been noted before the fit.
     if _classifies_every_row(design, eta) and not find_separation(design):
-        finding = _SEPARATION + " The data then set no upper limit on the size of the effects."
-        notes.append(Note("separation-by-penalised-terms", finding, remedy=_SEPARATION_REMEDY))
+        notes.append(_separation_note(design, uses_priors))
     for name, scale in _scales(design, eta).items():
         if count := int(np.sum(scale < 1e-3 * np.median(scale))):
             notes.append(
@@ -66,6 +70,23 @@ def check_fitted(design: Design, eta: Array) -> list[Note]:
                 )
             )
     return notes
+
+
+def _separation_note(design: Design, uses_priors: bool) -> Note:
+    """Return the warning, or the remark, that penalised terms get every row right."""
+    if design.layout.is_separable and uses_priors:
+        return Note(
+            "separated-classes",
+            "The model tells the classes apart in every training row. The probabilities allow for "
+            "that, but the data set no upper limit on the size of the effects.",
+            remedy="Read their shapes, not their sizes.",
+            category=None,
+        )
+    return Note(
+        "separation-by-penalised-terms",
+        _SEPARATION + " The data then set no upper limit on the size of the effects.",
+        remedy=_SEPARABLE_REMEDY if design.layout.is_separable else _SEPARATION_REMEDY,
+    )
 
 
 def _classifies_every_row(design: Design, eta: Array) -> bool:

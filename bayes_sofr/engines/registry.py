@@ -113,6 +113,6 @@ def run(engine: Engine, design: Design, settings: Settings) -> Estimate:
             options_for_refits = {name: getattr(settings, name) for name in engine.options}
         estimate = engine.fit(design, settings)
         if engine.fits_likelihood:
-            notes += check_fitted(design, design.predictors(estimate.point))
+            notes += check_fitted(design, design.predictors(estimate.point), engine.uses_priors)
     distinct = {note.text: note for note in (*notes, *estimate.notes)}
     return replace(estimate, notes=tuple(distinct.values()), options=options_for_refits)

@@ -1,6 +1,8 @@
 """Choosing every "auto" option in a model by marginal likelihood, one term at a time."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +11,11 @@ from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.checks.fittable import check_fittable
 from bayes_sofr.design.learning.builder import Builder, Choices, TrainingDataNotes
+from bayes_sofr.design.matrix import Matrix
 from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.specification import Specification
 from bayes_sofr.design.structure import Block, Design
+from bayes_sofr.engines.classes.indicator_evidence import IndicatorModel, indicator_response
 from bayes_sofr.engines.gaussian import exact, marginal
 from bayes_sofr.engines.gaussian.conjugate import is_conjugate
 from bayes_sofr.engines.gaussian.evidence import (
@@ -24,7 +28,12 @@ from bayes_sofr.engines.gaussian.information import start_coefficients
 from bayes_sofr.engines.interface import Settings
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 from bayes_sofr.errors import FitError, InputError, errors_prefixed_by
-from bayes_sofr.terms.basis_candidates import BasisCandidate, prior_whitened_columns
+from bayes_sofr.terms.basis_candidates import (
+    BasisCandidate,
+    ChosenOptions,
+    cost_of_order,
+    prior_whitened_columns,
+)
 from bayes_sofr.terms.recipes.recipe import TermSpec, Training
 from bayes_sofr.terms.term import row_kronecker
 
@@ -49,6 +58,20 @@ class _SizeLimits(NamedTuple):
 
     columns: float
     edf: float
+
+
+class _Working(NamedTuple):
+    """How one predictor's candidates are judged.
+
+    `model_of` builds the working model from the other terms' matrix, prior precisions and number of
+    unpenalised columns. `log_sd` gives those precisions. `favours_smoothness` says whether a
+    penalty of a low order is charged for.
+    """
+
+    model_of: Callable[[Matrix, Array, int], WorkingModel]
+    log_sd: Array
+    limits: _SizeLimits
+    favours_smoothness: bool = True
 
 
 class _Selection(NamedTuple):
@@ -78,6 +101,9 @@ def learn_design(
         if not current:
             break
         prior = joint_prior(design.layout)
+        if design.layout.has_symmetric_prior or design.layout.is_separable:
+            choices = _choose_for_classes(builder.training, design, prior)
+            return design if choices == current else builder.design(choices), builder.reading
         # A normal mean does not depend on where its quadratic is taken.
         needs_no_pilot = is_conjugate(design, prior) and all(
             block.term.chosen for block in blocks if block.is_penalised
@@ -85,7 +111,7 @@ def learn_design(
         pilot = _starting_values(design, prior) if needs_no_pilot else _pilot_fit(design, prior)
         choices = dict(current)
         for parameter_index in range(len(design.matrices)):
-            choices |= _choose_options(builder.training, design, prior, parameter_index, pilot)
+            choices |= _choose_near_pilot(builder.training, design, prior, parameter_index, pilot)
         if choices == current:
             break
         design = builder.design(choices)
@@ -119,24 +145,65 @@ def _pilot_fit(design: Design, prior: JointPrior) -> _PilotFit:
     return _PilotFit(mode.coefficients, mode.log_sd)
 
 
-def _choose_options(
+def _choose_near_pilot(
     training: Training, design: Design, prior: JointPrior, parameter_index: int, pilot: _PilotFit
+) -> Choices:
+    """Return one parameter's best options, with the likelihood made quadratic around the pilot."""
+    if not _auto_blocks(design, parameter_index):
+        return {}
+    prior_mean = prior.location[design.layout.spans[parameter_index]]
+    target = working_response(design, design.predictors(pilot.coefficients), parameter_index)
+    target = _without_duplicates(design, target)
+    target = replace(target, z=target.z - design.matrices[parameter_index].times(prior_mean))
+    working = _Working(
+        partial(WorkingModel, target), pilot.log_sd, _size_limits(design, prior, target)
+    )
+    return _choose_options(training, design, prior, parameter_index, working)
+
+
+def _choose_for_classes(training: Training, design: Design, prior: JointPrior) -> Choices:
+    """Return the best options by the evidence of the classes' indicators, which needs no pilot.
+
+    Classes that are alike all get the same.
+    """
+    target = _without_duplicates(design, indicator_response(design))
+    log_sd = _starting_values(design, prior).log_sd
+    working = _Working(
+        partial(IndicatorModel, target),
+        log_sd,
+        _SizeLimits(columns=np.inf, edf=np.inf),
+        # Smoothness is favoured for its narrow bands, but under separation the prior sets those.
+        favours_smoothness=not design.layout.is_separable,
+    )
+    parameters = design.family.parameters
+    if design.layout.has_symmetric_prior:
+        of_first = _choose_options(training, design, prior, 0, working)
+        return {
+            (name, label): of_first[key, label] for name in parameters for key, label in of_first
+        }
+    choices: dict[tuple[str, str], ChosenOptions] = {}
+    for parameter_index in range(len(parameters)):
+        choices |= _choose_options(training, design, prior, parameter_index, working)
+    return choices
+
+
+def _auto_blocks(design: Design, parameter_index: int) -> list[Block]:
+    """Return the blocks of one distribution parameter that have an option left to "auto"."""
+    blocks = design.layout.blocks_of(design.family.parameters[parameter_index])
+    return [block for block in blocks if block.term.chosen]
+
+
+def _choose_options(
+    training: Training, design: Design, prior: JointPrior, parameter_index: int, working: _Working
 ) -> Choices:
     """Return the best options for each "auto" term of one distribution parameter.
 
     Each term is chosen given the latest choices for the others. The result's keys are (parameter,
     label).
     """
-    parameter = design.family.parameters[parameter_index]
-    blocks = [block for block in design.layout.blocks_of(parameter) if block.term.chosen]
-    if not blocks:
-        return {}
+    blocks = _auto_blocks(design, parameter_index)
     span = design.layout.spans[parameter_index]
     matrix = design.matrices[parameter_index]
-    target = working_response(design, design.predictors(pilot.coefficients), parameter_index)
-    target = _without_duplicates(design, target)
-    target = replace(target, z=target.z - matrix.times(prior.location[span]))
-    limits = _size_limits(design, prior, target)
 
     # The working model keeps the terms that are not being chosen, or only the linear ones of those.
     is_joint = design.layout.size <= _MAX_JOINT_COEFFICIENTS
@@ -144,7 +211,7 @@ def _choose_options(
     for block in blocks:
         is_kept[block.columns] = False
     unpenalised_count = int(np.sum(is_kept & ~prior.is_penalised[span]))
-    precision = (prior.linear_precision + prior.penalty(pilot.log_sd))[span]
+    precision = (prior.linear_precision + prior.penalty(working.log_sd))[span]
 
     selections: dict[Block, _Selection] = {}
     # A second pass lets the earlier terms respond to the later ones.
@@ -158,17 +225,16 @@ def _choose_options(
         added_columns = np.hstack([np.empty((len(design), 0)), *other_auto_terms])
         ones = np.ones(added_columns.shape[1])
         is_used = np.append(ones, is_kept).astype(bool)
-        model = WorkingModel(
-            target,
+        model = working.model_of(
             matrix.with_leading_columns(added_columns).select_columns(is_used),
             np.append(ones, precision)[is_used],
             unpenalised_count,
         )
         with errors_prefixed_by(block.label):
             spec = design.layout.spec_of(block)
-            selections[block] = _best_candidate(training, spec, block, model, limits)
+            selections[block] = _best_candidate(training, spec, block, model, working)
     return {
-        (parameter, block.label): selection.candidate.options
+        (block.parameter, block.label): selection.candidate.options
         for block, selection in selections.items()
     }
 
@@ -187,7 +253,7 @@ def _size_limits(design: Design, prior: JointPrior, target: WorkingResponse) -> 
 
 
 def _best_candidate(
-    training: Training, spec: TermSpec, block: Block, model: WorkingModel, limits: _SizeLimits
+    training: Training, spec: TermSpec, block: Block, model: WorkingModel, working: _Working
 ) -> _Selection:
     """Return the term's candidate basis with the most evidence, after a charge for complexity."""
     modifier_columns = []
@@ -203,10 +269,12 @@ def _best_candidate(
         columns = row_kronecker([candidate.columns, *modifier_columns], len(candidate.columns))
         result = model.evidence_for_term(columns)
         score = result.evidence - candidate.complexity_cost
+        if not working.favours_smoothness:
+            score += cost_of_order(candidate.options)
         if result.interpolates:
             # Duplicated rows would drive the noise to zero.
             score = -np.inf if model.target.copies else score - _INTERPOLATION_PENALTY
-        if columns.shape[1] > limits.columns and result.edf > limits.edf:
+        if columns.shape[1] > working.limits.columns and result.edf > working.limits.edf:
             score = -np.inf
         if result.edf > candidate.max_edf or result.signal_to_noise > candidate.max_signal_to_noise:
             score -= _COARSENESS_PENALTY

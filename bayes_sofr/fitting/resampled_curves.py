@@ -21,10 +21,17 @@ from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.design.applying.evaluation import read_inputs
 from bayes_sofr.design.structure import Block, CurveUncertainty, Design
 from bayes_sofr.design.values import inputs
+from bayes_sofr.engines.classes.row_space import RowSpace
 from bayes_sofr.engines.estimate import Estimate, Replica
 from bayes_sofr.engines.gaussian.mode import find_mode
+from bayes_sofr.engines.priors.class_contrasts import (
+    in_contrasts,
+    shared_sds,
+    to_contrasts,
+    to_log_odds,
+)
 from bayes_sofr.engines.priors.joint_prior import joint_prior
-from bayes_sofr.engines.registry import fits_likelihood
+from bayes_sofr.engines.registry import ENGINES, fits_likelihood
 from bayes_sofr.errors import InputError
 from bayes_sofr.terms.fpca import Decomposition
 from bayes_sofr.terms.margins import CurveMargin, Scores
@@ -52,7 +59,6 @@ def with_replicas(design: Design, table: Table, estimate: Estimate) -> Estimate:
         return estimate
     bootstrap_weights = _bootstrap_weights(blocks[0], design, table)
     values = {block: _input_values(block, design, table) for block in blocks}
-    prior = joint_prior(design.layout)
     replicas = []
     with one_blas_thread():
         relearned = _relearned_decompositions(blocks, design, table, bootstrap_weights)
@@ -61,13 +67,10 @@ def with_replicas(design: Design, table: Table, estimate: Estimate) -> Estimate:
                 block: _with_decomposition(block.term, relearned[block][replicate])
                 for block in blocks
             }
-            resampled = _with_terms(design, terms, values)
-            mode = find_mode(
-                resampled, prior, estimate.log_sd, estimate.point, 1e-4, _MAX_NEWTON_STEPS
-            )
-            if mode is not None and mode.converged:
+            point = _refitted_mode(_with_terms(design, terms, values), estimate)
+            if point is not None:
                 terms_by_name = {block.name: term for block, term in terms.items()}
-                replicas.append(Replica(terms_by_name, mode.coefficients))
+                replicas.append(Replica(terms_by_name, point))
     if len(replicas) < _REPLICAS / 2:
         note = Note(
             "resampled-curves-failed",
@@ -77,6 +80,21 @@ def with_replicas(design: Design, table: Table, estimate: Estimate) -> Estimate:
         )
         return replace(estimate, notes=(*estimate.notes, note))
     return replace(estimate, replicas=tuple(replicas))
+
+
+def _refitted_mode(design: Design, estimate: Estimate) -> Array | None:
+    """Return a design's mode at the estimate's prior sds, or None if none is found."""
+    layout = design.layout
+    if not ENGINES[estimate.method].uses_priors:  # its classes have prior sds of their own
+        layout = replace(layout, has_symmetric_prior=False)
+    space = RowSpace(in_contrasts(replace(design, layout=layout)))
+    prior = joint_prior(space.design.layout)
+    start = space.reduced(to_contrasts(layout, estimate.point))
+    log_sd = shared_sds(layout, estimate.log_sd)
+    mode = find_mode(space.design, prior, log_sd, start, 1e-4, _MAX_NEWTON_STEPS)
+    if mode is None or not mode.converged:
+        return None
+    return to_log_odds(layout, space.embedded(mode.coefficients))
 
 
 def _bootstrap_weights(block: Block, design: Design, table: Table) -> Array:

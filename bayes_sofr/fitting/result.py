@@ -18,6 +18,7 @@ from bayes_sofr.design.resampling.row_groups import duplicate_row_groups
 from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.diagnostics.novelty import Gauge, largest_shares, learn_gauges
 from bayes_sofr.diagnostics.replicates import replicate_groups, replicates_warning
+from bayes_sofr.effects.centred_classes import is_centred, with_centred_class
 from bayes_sofr.effects.term_effects import EffectPoints, effect_table
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.interface import Engine
@@ -73,6 +74,16 @@ class Result(Predictor):
         """The effective degrees of freedom of each coefficient."""
         self.engine.require("edf")
         return np.asarray(self.estimate.edf)
+
+    def for_effects_on(self, parameter: str | None) -> "Result":
+        """Return the result whose terms give the effects on a parameter that a user has named.
+
+        That is this one, unless the name is "centred_<class>". Such a result cannot predict.
+        """
+        if parameter is None or not is_centred(self.layout, parameter):
+            return self
+        layout, estimate = with_centred_class(self.layout, self.estimate, parameter)
+        return replace(self, design=replace(self.design, layout=layout), estimate=estimate)
 
     def effect(
         self,

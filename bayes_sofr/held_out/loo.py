@@ -18,9 +18,10 @@ from bayes_sofr.base.notes import Note, remark_texts, warning_texts
 from bayes_sofr.base.runtime import random_stream
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.estimate import Cavities, Estimate
 from bayes_sofr.engines.gaussian.exact import ExactDetails, exact_loo_parameters, has_exact_loo
 from bayes_sofr.engines.indicators.indicator_engine import held_out_parameters
+from bayes_sofr.engines.priors.class_contrasts import in_contrasts
 from bayes_sofr.engines.registry import fits_likelihood
 from bayes_sofr.errors import name_rows
 from bayes_sofr.held_out.group_levels import known_factors
@@ -31,11 +32,13 @@ from bayes_sofr.held_out.importance import (
 )
 from bayes_sofr.held_out.leaving_out import LAG_WARNING
 from bayes_sofr.held_out.loo_notes import (
+    CAVITY_REMARK,
     duplicates_remarks,
     known_groups_remarks,
     pareto_warning,
     uncorrected_warning,
 )
+from bayes_sofr.held_out.predictor_integrals import GaussianPredictors, draw_parameters
 from bayes_sofr.held_out.standard_errors import standard_error
 from bayes_sofr.prediction.parameter_draws import (
     log_likelihood,
@@ -47,6 +50,7 @@ from bayes_sofr.prediction.posterior import PosteriorPredictive
 
 # For a report. LOO costs a density and a cdf for every draw in every row.
 MAX_LOO_ROWS = 5000
+_CELLS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -219,7 +223,7 @@ class ReweightedRows(NamedTuple):
 def psis_loo(design: Design, estimate: Estimate) -> PsisLoo:
     """Return each row's LOO log density and Pareto k, by Pareto-smoothed importance sampling."""
     importance = importance_of(design, estimate)
-    is_held_out_by_engine = not fits_likelihood(estimate)
+    is_held_out_by_engine = not fits_likelihood(estimate) or estimate.cavities is not None
     if is_held_out_by_engine or has_exact_loo(design, estimate):
         blocks = [_densities_and_k(reweighted_chunks(design, estimate, importance), importance)]
     else:
@@ -266,12 +270,30 @@ def reweighted_chunks(
         values = log_likelihood(design, parameters).T
         zeros = np.zeros(values.shape)
         return iter([ReweightedRows(slice(None), design, parameters, values, zeros, zeros[:, 0])])
+    if estimate.cavities is not None:
+        return _chunks_from_cavities(design, estimate.cavities, len(importance.kept))
     if given_other_rows := exact_loo_parameters(design, estimate):
         all_rows = (slice(0, len(design)), design, given_other_rows)
         has_tied_draws = bool(design.layout.local_functions)
         return _reweight_chunks(design, [all_rows], importance, is_quick, has_tied_draws)
     chunks = parameter_chunks(design, with_draws(estimate, importance.kept))
     return _reweight_chunks(design, chunks, importance)
+
+
+def _chunks_from_cavities(
+    design: Design, cavities: Cavities, count: int
+) -> Iterator[ReweightedRows]:
+    """Yield a few rows at a time, with `count` equally weighted draws from their cavities."""
+    predictors = GaussianPredictors(cavities.means, cavities.covariances, cavities.weights)
+    contrasts = in_contrasts(design)
+    step = max(_CELLS_AT_ONCE // (count * len(design.matrices)), 1)
+    for start in range(0, len(design), step):
+        rows = slice(start, start + step)
+        part = contrasts.take(rows)
+        parameters = draw_parameters(part, predictors.take(rows), count)
+        values = log_likelihood(part, parameters).T
+        log_weights = np.full(values.shape, -np.log(count))
+        yield ReweightedRows(rows, part, parameters, values, log_weights, np.zeros(len(part)))
 
 
 def _reweight_chunks(
@@ -333,6 +355,8 @@ def loo_record(
         notes.append(pareto_warning(names, is_high, importance.threshold, exact is not None))
     if design.layout.specification.lags:
         notes.append(LAG_WARNING)
+    if estimate.cavities is not None:
+        notes.append(CAVITY_REMARK)
     notes += duplicates_remarks(design)
     notes += known_groups_remarks(known_factors(design, None))
     pit = partial(_loo_pit, design, estimate, importance, refits)

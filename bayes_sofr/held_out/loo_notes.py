@@ -14,6 +14,13 @@ from bayes_sofr.errors import listing, name_rows
 
 _CROSS_VALIDATE = Message("bs.cross_validate(model)", "bayes-sofr validate FIT --folds 10")
 
+CAVITY_REMARK = Note(
+    "loo-by-propagation",
+    "The classes separate, or nearly, which defeats importance sampling. Each row is left out by "
+    "expectation propagation instead, so no Pareto k applies.",
+    category=None,
+)
+
 
 def uncorrected_warning(pareto_k: float) -> Note:
     """Return the warning that an approximation's draws cannot be reweighted to the posterior."""

@@ -9,6 +9,8 @@
   get a whole new fit (`group_refits`).
 - A few groups, and whatever those routes fail on, are dealt into folds, and the coefficients are
   fitted again without each fold. The smoothing stays that of the whole fit.
+- Where classes separate, expectation propagation has already left out each lone row, and makes the
+  refits for all groups.
 
 The bases and the priors are always those of the whole fit.
 """
@@ -21,6 +23,7 @@ from scipy import special
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.attempts import attempt
 from bayes_sofr.design.structure import Design
+from bayes_sofr.engines.classes.class_posterior import draws_given_sds
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.algebra import invert
 from bayes_sofr.engines.gaussian.antithetic import antithetic_draws
@@ -29,6 +32,7 @@ from bayes_sofr.engines.gaussian.information import predictor_covariance
 from bayes_sofr.engines.gaussian.laplace import LAPLACE, corrected_gaussian
 from bayes_sofr.engines.gaussian.mode import Mode, find_mode
 from bayes_sofr.engines.indicators.indicator_engine import held_out_parameters
+from bayes_sofr.engines.priors.class_contrasts import estimate_in_contrasts, in_contrasts
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 from bayes_sofr.engines.registry import ENGINES, fits_likelihood, settings_for
 from bayes_sofr.errors import FitError
@@ -95,11 +99,17 @@ def predict_held_out(design: Design, estimate: Estimate, groups: Array | None) -
     n_rows = len(design)
     draws = {name: np.empty((_KEPT_DRAWS, n_rows)) for name in design.family.parameters}
     held_out = _HeldOutRows(np.empty(n_rows), draws)
-    prior = joint_prior(design.layout, flat=not ENGINES[estimate.method].uses_priors)
+    family = design.family
+    uses_priors = ENGINES[estimate.method].uses_priors
+    if uses_priors:
+        design, estimate = in_contrasts(design), estimate_in_contrasts(design.layout, estimate)
+    prior = joint_prior(design.layout, flat=not uses_priors)
     deleted = None
     if groups is None:
         groups = np.arange(n_rows)
-    elif np.sum(np.bincount(groups) > 1) > _MAX_FOLDS or grouping_factors(design):
+    elif estimate.cavities is None and (
+        np.sum(np.bincount(groups) > 1) > _MAX_FOLDS or grouping_factors(design)
+    ):
         deleted = predict_without_groups(design, estimate, prior, groups, _KEPT_DRAWS)
 
     if deleted is None:
@@ -113,7 +123,7 @@ def predict_held_out(design: Design, estimate: Estimate, groups: Array | None) -
         needs_refit = (is_open & deleted.has_failed)[groups]
         is_unreliable = (is_open & (deleted.effective_shares < _UNRELIABLE_SHARE))[groups]
     _fill_by_refitting(held_out, design, estimate, prior, _deal_folds(design, groups, needs_refit))
-    mixture = Mixture.of(design.family, draws | design.response.known)
+    mixture = Mixture.of(family, draws | design.response.known)
     return HeldOutDistribution(
         mixture, design.response, held_out.log_densities, needs_refit, is_unreliable
     )
@@ -192,7 +202,7 @@ def _fill_by_refitting(
     for is_left_out in folds:
         training, test = design.take(~is_left_out), design.take(is_left_out)
         positions = np.flatnonzero(is_left_out)
-        if needs_integrals:
+        if needs_integrals and estimate.cavities is None:
             predictors = _refit_predictors(training, test, prior, estimate)
             log_densities = integrate_likelihood(test, predictors, test.predictors(estimate.point))
             held_out.fill(positions, log_densities, draw_parameters(test, predictors, _KEPT_DRAWS))
@@ -224,6 +234,8 @@ def _refit_coefficients(
 
     They are exact in the normal model with a constant sigma, and otherwise Gaussian.
     """
+    if estimate.cavities is not None:
+        return draws_given_sds(design, estimate.log_sd, _PAIRS_OF_REFITTED_DRAWS, rng)
     if is_conjugate(design, prior):
         regression = ConjugateRegression(design, prior)
         log_ratios = regression.log_ratios(estimate.log_sd_draws, estimate.draws[:, -1])

@@ -14,6 +14,7 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Details, Estimate
 from bayes_sofr.engines.nuts.convergence import ChainDetails
 from bayes_sofr.engines.priors import prior_draws
+from bayes_sofr.engines.priors.class_contrasts import blocks_by_term
 from bayes_sofr.engines.pymc import compatibility
 from bayes_sofr.engines.pymc.checksums import checksums
 from bayes_sofr.engines.pymc.provenance import has_other_likelihood
@@ -145,11 +146,16 @@ def _lazy_log_priors(
 
     uses_priors = ENGINES[estimate.method].uses_priors
     densities = {}
+    earlier_classes = {
+        block: blocks[:j] if uses_priors else ()
+        for blocks in blocks_by_term(design.layout)
+        for j, block in enumerate(blocks)
+    }
     for block in design.layout.blocks:
         if uses_priors or block.is_penalised:
-            log_prior = partial(prior_draws.log_prior, block, estimate)
+            log_prior = partial(prior_draws.log_prior, block, estimate, earlier_classes[block])
             densities[block.name] = lazy_variable(log_prior, sizes)
-        if uses_priors and has_random_sd(block):
+        if uses_priors and has_random_sd(block) and not earlier_classes[block]:
             log_hyperprior = partial(prior_draws.log_hyperprior, block, estimate)
             densities[sd_variable(block).name] = lazy_variable(log_hyperprior, sizes)
     return densities

@@ -16,6 +16,8 @@ from bayes_sofr.base.parallel import in_threads
 from bayes_sofr.base.runtime import random_stream
 from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.registry import ENGINES
+from bayes_sofr.families.contrasts import log_odds_root
 from bayes_sofr.prediction.mixture import Draws
 
 Computed = TypeVar("Computed")
@@ -122,7 +124,12 @@ class _PredictorDraws:
 
     def _add_new_groups(self, eta: Array, part: Design) -> None:
         """Add to `eta`, in place, effects drawn from the prior for groups that the fit lacks."""
+        if not part.unseen:
+            return
         seed = self.estimate.seed
+        mixing = np.eye(len(eta))
+        if part.layout.has_symmetric_prior and ENGINES[self.estimate.method].uses_priors:
+            mixing = log_odds_root(len(eta))  # each block's draw is then that of a contrast
         for group in part.unseen:
             block = group.block
             if self.jointly:
@@ -135,7 +142,9 @@ class _PredictorDraws:
             sd = np.exp(self.estimate.log_sd_draws[self.chosen, block.sds.start])
             sd = sd / np.sqrt(block.term.penalties.weights[0, 0])
             position = part.family.parameters.index(block.parameter)
-            eta[position][:, group.rows] += np.outer(sd * noise, group.values)
+            for index in np.flatnonzero(mixing[:, position]):
+                size = mixing[index, position] * sd
+                eta[index][:, group.rows] += np.outer(size * noise, group.values)
 
 
 def _has_random_new_effects(design: Design, estimate: Estimate) -> bool:

@@ -52,6 +52,8 @@ class SavedResult(TypedDict):
     # What was learned from them
     starts: Array
     scales: Array
+    has_symmetric_prior: NotRequired[bool]
+    is_separable: NotRequired[bool]
     terms: dict[str, list[UnplacedBlock]]
     estimate: Estimate
 
@@ -139,6 +141,8 @@ def _contents_of_result(result: Result, keeps_labels: bool) -> SavedResult:
         "notes": design.notes,
         "starts": layout.starts,
         "scales": layout.scales,
+        "has_symmetric_prior": layout.has_symmetric_prior,
+        "is_separable": layout.is_separable,
         "terms": {name: _stored_terms(layout, name) for name in layout.family.parameters},
         "estimate": result.estimate,
     }
@@ -218,7 +222,15 @@ def _rebuild_layout(saved: SavedResult, given_family: Family | str | None) -> La
     blocks: list[Block] = []
     for parameter, entries in saved["terms"].items():
         blocks += place_blocks(parameter, entries, blocks)
-    return Layout(specification, family, tuple(blocks), saved["starts"], saved["scales"])
+    return Layout(
+        specification,
+        family,
+        tuple(blocks),
+        saved["starts"],
+        saved["scales"],
+        has_symmetric_prior=saved.get("has_symmetric_prior", False),
+        is_separable=saved.get("is_separable", False),
+    )
 
 
 def _restore_family(saved: SavedResult, family: Family) -> Family:

@@ -11,7 +11,8 @@ from bayes_sofr.base.notes import Note
 from bayes_sofr.data.table import Factor, Table
 from bayes_sofr.design.learning.builder import TrainingDataNotes
 from bayes_sofr.engines.boosting.entry import History, RiskGrid
-from bayes_sofr.engines.estimate import Estimate, Replica
+from bayes_sofr.engines.classes.class_posterior import PropagationDetails
+from bayes_sofr.engines.estimate import Cavities, Estimate, Replica
 from bayes_sofr.engines.gaussian.exact import ExactDetails
 from bayes_sofr.engines.gaussian.laml import ModeDetails
 from bayes_sofr.engines.gaussian.laplace import LaplaceDetails
@@ -73,6 +74,7 @@ RECORDS: dict[str, type] = {
     "StandardNormalVariate": scatter.StandardNormalVariate,
     # Estimates
     "BorderedCovariance": BorderedCovariance,
+    "Cavities": Cavities,
     "ChainDetails": ChainDetails,
     "Estimate": Estimate,
     "ExactDetails": ExactDetails,
@@ -80,6 +82,7 @@ RECORDS: dict[str, type] = {
     "IndicatorDetails": IndicatorDetails,
     "LaplaceDetails": LaplaceDetails,
     "ModeDetails": ModeDetails,
+    "PropagationDetails": PropagationDetails,
     "Replica": Replica,
     "RiskGrid": RiskGrid,
 }

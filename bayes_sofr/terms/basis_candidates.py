@@ -53,10 +53,13 @@ def make_candidate(
 
     `weights` are those of the rows. Its cost grows with its size, and as its penalty's order falls.
     """
-    order = int(options.get("order", 2))
-    cost = _COST_OF_DOUBLING_K * np.log2(columns.shape[1])
-    cost += _COST_OF_A_LOWER_ORDER * (2 - order)
+    cost = _COST_OF_DOUBLING_K * np.log2(columns.shape[1]) + cost_of_order(options)
     return BasisCandidate(options, prior_whitened_columns(columns, root, weights), float(cost))
+
+
+def cost_of_order(options: ChosenOptions) -> float:
+    """Return the part of a candidate's complexity cost that a penalty of a low order brings."""
+    return _COST_OF_A_LOWER_ORDER * (2 - int(options.get("order", 2)))
 
 
 def prior_whitened_columns(columns: Array, root: Array, weights: Array) -> Array:

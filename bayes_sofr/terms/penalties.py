@@ -37,12 +37,16 @@ class Penalties:
         The term's coefficients are `transform @ b`. None stands for the identity.
     exponents : array of shape (penalties, coordinates), or None
         The prior sd of b_i is multiplied by t_j ** exponents[j, i]. Only a local term has them.
+    null_space_precision : array of shape (coordinates,), or None
+        A fixed prior precision for each b_i that no penalty acts on, where a flat prior would leave
+        the posterior improper. The engines that ignore priors ignore it.
     """
 
     names: tuple[str, ...]
     weights: Array
     transform: Array | None = None
     exponents: Array | None = None
+    null_space_precision: Array | None = None
 
     @property
     def is_multiplier(self) -> Array:
@@ -56,6 +60,18 @@ class Penalties:
         """For each coordinate, whether some penalty acts on it."""
         return (self.weights > 0).any(axis=0)
 
+    @property
+    def has_proper_prior(self) -> Array:
+        """For each coordinate, whether a penalty or `null_space_precision` gives it a prior."""
+        return self.is_penalised | (self.fixed_precision > 0)
+
+    @property
+    def fixed_precision(self) -> Array:
+        """Each coordinate's `null_space_precision`, or zeros if the null space has a flat prior."""
+        if self.null_space_precision is None:
+            return np.zeros(self.weights.shape[1])
+        return self.null_space_precision
+
     def matrices(self) -> Array:
         """Return the scaled penalty matrices P_j of the term's coefficients, stacked on axis 0."""
         inverse = self._inverse_transform()
@@ -65,11 +81,11 @@ class Penalties:
         """Return the constant by which the change to the coordinates b alters the log determinant.
 
         It is the log pseudo-determinant log|sum_j P_j / t_j^2|+, less the sum of the log prior
-        precisions of the penalised b_i.
+        precisions of the penalised b_i. A `null_space_precision` counts as a penalty.
         """
         if self.transform is None:
             return 0.0
-        rows = self._inverse_transform()[self.is_penalised]
+        rows = self._inverse_transform()[self.has_proper_prior]
         return float(2 * np.log(np.linalg.svd(rows, compute_uv=False)).sum())
 
     def _inverse_transform(self) -> Array:

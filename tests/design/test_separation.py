@@ -95,7 +95,11 @@ def test_separation_by_a_curve_is_never_silent(power, method, recwarn):
     else:
         messages = [str(warning.message) for warning in recwarn]
         assert messages == fit.diagnostics["warnings"]
-    assert any("perfect separation" in message.lower() for message in messages)
+    if method == "laplace":  # which allows for it, and so only remarks on it
+        assert messages == []
+        assert "tells the classes apart in every training row" in " ".join(fit.summary().notes)
+    else:
+        assert any("perfect separation" in message.lower() for message in messages)
 
 
 def test_a_curve_is_not_blamed_for_what_a_factor_separates():

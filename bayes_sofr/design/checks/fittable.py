@@ -62,9 +62,11 @@ def _many_coefficients_warnings(design: Design) -> list[Note]:
     """Return a warning if there are more coefficients than rows.
 
     Group effects, and terms whose size "auto" chose, are meant to rest on their priors and do
-    not count.
+    not count. Unordered classes count once, as each row informs all of them.
     """
-    terms = (block.term for block in design.layout.blocks)
+    layout = design.layout
+    blocks = layout.blocks_of(design.family.parameters[0]) if layout.has_symmetric_prior else None
+    terms = (block.term for block in blocks or layout.blocks)
     count = sum(term.size for term in terms if not (term.is_group or term.chosen))
     rows = float(design.response.weights.sum())
     if count <= rows:

@@ -17,6 +17,7 @@ from bayes_sofr.families.response import Response
 _VIOLATED_BELOW = -1e-8
 _STRICT_ABOVE = 1e-5
 _CONSTRAINTS_PER_ROUND = 300
+_MAX_SEARCH_STEPS = 1000
 
 
 def separates(family: Family, response: Response, parameter: int, columns: Array) -> bool:
@@ -63,6 +64,43 @@ def separated_rows(pulls: Sequence[Pull], matrices: Sequence[Array]) -> Array:
             break
         is_remaining[np.flatnonzero(is_remaining)[is_strict]] = False
     return np.unique(rows[~is_remaining])
+
+
+def separates_completely(pulls: Sequence[Pull], matrices: Sequence[Array]) -> bool:
+    """Return whether one direction in the coefficients raises the likelihood of every row for ever.
+
+    The arguments are as in `separated_rows`, whose linear programmes would be slow for whole bases.
+    Here the sum of max(0, 1 - slack)^2 over the inequalities is minimised instead, which makes
+    every slack positive if that is possible.
+    """
+    from scipy.optimize import minimize
+
+    if not pulls:
+        return False
+    predictors = sorted({index for pull in pulls for index in pull.factors})
+    rows, factors = _inequalities(pulls, predictors)
+    # Classes mostly share one matrix.
+    distinct = {id(matrices[index]): matrices[index] for index in predictors}
+    by_matrix = {key: _orthogonal_basis(matrix) for key, matrix in distinct.items()}
+    bases = [by_matrix[id(matrices[index])] for index in predictors]
+    sizes = [basis.shape[1] for basis in bases]
+
+    def shortfall(direction: Array) -> tuple[float, Array]:
+        """Return the sum of squares and its gradient, or zeros once every slack is positive."""
+        parts = np.split(direction, np.cumsum(sizes)[:-1])
+        change = np.column_stack([basis @ part for basis, part in zip(bases, parts, strict=True)])
+        lacking = np.maximum(1 - np.vecdot(change[rows], factors), 0)
+        if lacking.max() < 1 - _STRICT_ABOVE:
+            return 0.0, np.zeros(len(direction))
+        gradient = [
+            -2 * np.bincount(rows, lacking * factor, len(basis)) @ basis
+            for basis, factor in zip(bases, factors.T, strict=True)
+        ]
+        return float(lacking @ lacking), np.concatenate(gradient)
+
+    options = {"maxiter": _MAX_SEARCH_STEPS, "ftol": 1e-7}
+    best = minimize(shortfall, np.zeros(sum(sizes)), method="L-BFGS-B", jac=True, options=options)
+    return bool(best.fun == 0)
 
 
 def _cannot_separate(pull: Pull, matrices: Sequence[Array]) -> bool:

@@ -23,6 +23,7 @@ from bayes_sofr.design.applying.evaluation import (
 from bayes_sofr.design.checks.data_warnings import levels_as_numbers, training_warnings
 from bayes_sofr.design.checks.leaks import response_inside_curve_warnings
 from bayes_sofr.design.checks.separation import separates
+from bayes_sofr.design.learning.class_priors import with_class_priors
 from bayes_sofr.design.learning.constraints import PredictorBuilder, group_term
 from bayes_sofr.design.learning.default_priors import intercept_prior_inflation, predictor_priors
 from bayes_sofr.design.matrix import Matrix
@@ -162,7 +163,7 @@ class Builder:
             blocks += placed
         if not blocks:
             raise InputError("The model has no terms. Add an intercept or another term.")
-        return Design(
+        design = Design(
             Layout(self.spec, self.family, tuple(blocks), starts, scales),
             self.rows,
             self.ranks,
@@ -171,6 +172,7 @@ class Builder:
             self.offsets,
             notes=tuple(training.notes),
         )
+        return with_class_priors(design) if has_classes(self.family) else design
 
     def _repeats_last_class(self, index: int, choices: Choices) -> bool:
         """Return whether a parameter is a class's, with the terms and choices of the class before.

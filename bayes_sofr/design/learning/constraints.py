@@ -163,7 +163,9 @@ class PredictorBuilder:
             flat = np.linalg.qr(flat @ redundant)[0]
             self.notes.append(_unidentifiable_warning(spec.label, self.parameter))
         elif not shrinks and self._separates_with_earlier_terms(columns @ flat):
-            self.notes.append(_separating_smooth_warning(spec.label, self.parameter))
+            note = _separating_smooth_warning(spec.label, self.parameter)
+            # Good spectra often differ that plainly, whereas a covariate that does may be a leak.
+            self.notes.append(note.as_remark() if spec.inputs[0].kind == "curve" else note)
         else:
             return roots
         first = next(iter(roots))

@@ -11,6 +11,7 @@ from bayes_sofr.engines.gaussian.algebra import pairwise_traces, times, to_dense
 from bayes_sofr.engines.gaussian.conjugate import ConjugateRegression, is_wide
 from bayes_sofr.engines.gaussian.laml import ModeDetails
 from bayes_sofr.engines.gaussian.mode import Mode, find_mode
+from bayes_sofr.engines.priors.class_contrasts import estimate_in_contrasts, in_contrasts
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 
 # The precision of a log prior sd whose log lambda has a variance of 10. It tames a flat LAML.
@@ -39,7 +40,13 @@ def corrected_edf(design: Design, estimate: Estimate) -> float:
     This is trace(V H), where V adds to (H + P)^-1 the two first-order effects of the uncertainty in
     the log prior sds: on the mode, and on the covariance's root (Wood, Pya and Saefken 2016,
     section 5). As there, it is at most trace(2 F - F F) for F = (H + P)^-1 H.
+
+    Where classes separate, the mode says nothing of the posterior, and no correction is made.
     """
+    if estimate.cavities is not None:
+        return float(np.sum(np.asarray(estimate.edf)))
+    if not isinstance(estimate.details, ModeDetails):
+        design, estimate = in_contrasts(design), estimate_in_contrasts(design.layout, estimate)
     prior, mode = _prior_and_mode(design, estimate)
     derivatives = marginal.derivatives(design, prior, mode)
     is_free = prior.is_free

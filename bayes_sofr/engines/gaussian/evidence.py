@@ -23,7 +23,7 @@ from bayes_sofr.engines.gaussian.algebra import cholesky
 from bayes_sofr.families.base import scale_parameter
 
 # The grid over which log r is integrated, in units of a large effect.
-_LOG_RATIOS = np.linspace(-7, 12, 153)
+LOG_RATIOS = np.linspace(-7, 12, 153)
 _PRIOR_SD_OF_LOG_SIGMA = 5.0
 # The data rule out a noise of zero if its log evidence is this far below the best.
 _DECISIVE_LOG_EVIDENCE = 6.0
@@ -217,7 +217,7 @@ class WorkingModel:
             columns = np.linalg.qr(columns.T, mode="r").T
         spectrum = self._spectrum(columns)
         # By ratio and eigenvector.
-        signal_to_noise = (target.scale * np.exp(_LOG_RATIOS[:, None])) ** 2 * spectrum.eigenvalues
+        signal_to_noise = (target.scale * np.exp(LOG_RATIOS[:, None])) ** 2 * spectrum.eigenvalues
         residual = spectrum.unexplained + 1 / (1 + signal_to_noise) @ spectrum.explained
         df = self.residual_df
         evidence = _log_evidence_by_ratio(signal_to_noise, residual, df, target.has_free_scale)
@@ -225,7 +225,7 @@ class WorkingModel:
         best = int(evidence.argmax())
         edf = float(np.sum(signal_to_noise[best] / (1 + signal_to_noise[best])))
         is_active = signal_to_noise[best] > 1e-3
-        directions = spectrum.vectors[:, is_active] * target.scale * np.exp(_LOG_RATIOS[best])
+        directions = spectrum.vectors[:, is_active] * target.scale * np.exp(LOG_RATIOS[best])
         with_copies = evidence - target.copies * np.log(residual) / 2
         may_have_no_noise = with_copies[-1] > with_copies[best] - _DECISIVE_LOG_EVIDENCE
         has_too_many_copies = target.copies > max(df - edf, 0)
@@ -251,17 +251,17 @@ class WorkingModel:
 def _log_evidence_by_ratio(
     signal_to_noise: Array, residual: Array, df: float, has_free_scale: bool
 ) -> Array:
-    """Return the log marginal likelihood plus the log prior mass, at each of `_LOG_RATIOS`.
+    """Return the log marginal likelihood plus the log prior mass, at each of `LOG_RATIOS`.
 
     `residual` is the penalised residual sum of squares at each, with `df` degrees of freedom.
     """
     evidence = -np.log1p(signal_to_noise).sum(axis=1) / 2
     if has_free_scale:
-        log_sd = _LOG_RATIOS + np.log(residual / df) / 2
+        log_sd = LOG_RATIOS + np.log(residual / df) / 2
         log_sigma_change = np.log(residual / residual[0]) / 2
         evidence -= df * np.log(residual) / 2 + (log_sigma_change / _PRIOR_SD_OF_LOG_SIGMA) ** 2 / 2
     else:
-        log_sd = _LOG_RATIOS
+        log_sd = LOG_RATIOS
         evidence -= residual / 2
-    half_cauchy_mass = (_LOG_RATIOS[1] - _LOG_RATIOS[0]) / np.pi / np.cosh(log_sd)
+    half_cauchy_mass = (LOG_RATIOS[1] - LOG_RATIOS[0]) / np.pi / np.cosh(log_sd)
     return evidence + np.log(half_cauchy_mass)

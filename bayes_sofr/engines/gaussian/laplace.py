@@ -3,7 +3,8 @@
 The integration points are a quasi-random sample from the profiles of the log prior sds, weighted by
 the Laplace approximation to their posterior. Each Gaussian is moved from its mode to its mean, to
 first order in the skewness, and takes its covariance from there. The normal model with a constant
-sigma needs none of that, and goes to `exact`.
+sigma needs none of that, and goes to `exact`. Classes that separate, or nearly, are too far from
+Gaussian at the mode, and go to `engines.classes`.
 """
 
 from collections.abc import Mapping
@@ -11,15 +12,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
 from bayes_sofr.base.runtime import progress_bar
 from bayes_sofr.design.structure import Design
+from bayes_sofr.design.values.response_columns import has_classes
+from bayes_sofr.engines.classes.class_posterior import approximate_classes, estimate_from_path
+from bayes_sofr.engines.classes.row_space import RowSpace
 from bayes_sofr.engines.estimate import ApproximationDetails, Estimate
-from bayes_sofr.engines.gaussian import exact, integration, local_scales, marginal
-from bayes_sofr.engines.gaussian.algebra import Factor, cell_count, cholesky, times
+from bayes_sofr.engines.gaussian import exact, integration, marginal
+from bayes_sofr.engines.gaussian.algebra import Factor, cholesky, times
 from bayes_sofr.engines.gaussian.antithetic import antithetic_draws, pair_count, shuffle_pairs
 from bayes_sofr.engines.gaussian.approximation_warnings import (
     USE_NUTS,
@@ -28,17 +31,11 @@ from bayes_sofr.engines.gaussian.approximation_warnings import (
 )
 from bayes_sofr.engines.gaussian.information import information_matrix, skew_gradient
 from bayes_sofr.engines.gaussian.mode import Mode
-from bayes_sofr.engines.interface import Engine, SamplingSettings, Settings
+from bayes_sofr.engines.gaussian.sd_points import POINT_TOLERANCE, SdPoints, integration_points
+from bayes_sofr.engines.interface import Engine, SamplingSettings
+from bayes_sofr.engines.priors.class_contrasts import estimate_in_log_odds, in_contrasts
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 
-_POINTS_FOR_ONE_SD = 32
-# The tolerance of the search for the mode at an integration point.
-_POINT_TOLERANCE = 1e-3
-# Sampling ends once more points than this, and over half of all, have no mode.
-_MAX_FAILED_POINTS = 24
-# The profiles are checked by real fits only if there are few, and at so many places on each side.
-_MAX_SDS_PROBED = 8
-_MAX_PROBES = 8
 # Beyond this many posterior sds, a first-order correction of the mean cannot be trusted.
 LARGEST_SHIFT = 3.0
 # The root mean square change in a predictor, as a share of a large effect.
@@ -62,12 +59,33 @@ class LaplaceDetails(ApproximationDetails):
 
 def fit(design: Design, settings: SamplingSettings) -> Estimate:
     """Draw from the Laplace approximation to the posterior, averaged over the prior sds."""
+    if has_classes(design.family):
+        return _fit_classes(design, settings)
     prior = joint_prior(design.layout)
     if (ratio_mode := exact.find_posterior_mode(design, prior)) is not None:
         return exact.fit(LAPLACE.name, ratio_mode, settings)
     maximum = marginal.maximise(design, prior, settings, tolerance=1e-2)
+    return _fit_around(design, prior, maximum, settings)
+
+
+def _fit_classes(design: Design, settings: SamplingSettings) -> Estimate:
+    """Fit a model of classes in their contrasts, by expectation propagation if they separate."""
+    space = RowSpace(in_contrasts(design))
+    prior = joint_prior(space.design.layout)
+    found = approximate_classes(space.design, prior, settings)
+    if isinstance(found, marginal.Maximum):
+        estimate = _fit_around(space.design, prior, found, settings)
+    else:
+        estimate = estimate_from_path(LAPLACE.name, space, prior, found, settings)
+    return estimate_in_log_odds(design.layout, estimate)
+
+
+def _fit_around(
+    design: Design, prior: JointPrior, maximum: marginal.Maximum, settings: SamplingSettings
+) -> Estimate:
+    """Draw from the mixture of Gaussians over the prior sds around their `maximum`."""
     rng = np.random.default_rng(settings.seed)
-    points = _integration_points(design, prior, maximum, settings, rng)
+    points = integration_points(design, prior, maximum, settings, rng)
     sample = _draw_from_mixture(design, prior, maximum.mode, points, settings, rng)
     typical = typical_mode(design, prior, maximum.mode, sample.log_sd_draws)
     notes = _accuracy_warnings(maximum.converged, points.weights, sample.mean_shift)
@@ -144,17 +162,6 @@ def corrected_gaussian(design: Design, prior: JointPrior, mode: Mode) -> Correct
     return CorrectedGaussian(mean, mode.factor if factor is None else factor, distance)
 
 
-class _SdPoints(NamedTuple):
-    """Integration points: their log prior sds by row, their modes, and their normalised weights.
-
-    A mode is None if it was not found, or was too large to keep.
-    """
-
-    log_sds: Array
-    modes: list[Mode | None]
-    weights: Array
-
-
 class _MixtureSample(NamedTuple):
     """Draws from the mixture, with their log prior sds and the offsets of their importance ratios.
 
@@ -171,7 +178,7 @@ def _draw_from_mixture(
     design: Design,
     prior: JointPrior,
     centre: Mode,
-    points: _SdPoints,
+    points: SdPoints,
     settings: SamplingSettings,
     rng: np.random.Generator,
 ) -> _MixtureSample:
@@ -185,7 +192,7 @@ def _draw_from_mixture(
     with progress_bar("Laplace draws", int(np.sum(counts > 0)), settings.progress) as bar:
         for index in np.flatnonzero(counts):
             mode = points.modes[index] or marginal.mode_near(
-                design, prior, centre, points.log_sds[index], _POINT_TOLERANCE
+                design, prior, centre, points.log_sds[index], POINT_TOLERANCE
             )
             assert mode is not None  # it was found before, in the same way
             gaussian = corrected_gaussian(design, prior, mode)
@@ -198,148 +205,6 @@ def _draw_from_mixture(
     order = shuffle_pairs(draws, rng)
     log_sd_draws = np.repeat(points.log_sds, 2 * counts, axis=0)[order]
     return _MixtureSample(draws, log_sd_draws, offsets[order], float(points.weights @ shifts))
-
-
-def _integration_points(
-    design: Design,
-    prior: JointPrior,
-    maximum: marginal.Maximum,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> _SdPoints:
-    """Importance-sample the log prior sds, in rounds, until enough points carry weight."""
-    centre = maximum.mode
-    free_count = int(prior.is_free.sum())
-    if free_count == 0:
-        mode = marginal.mode_near(design, prior, centre, centre.log_sd)
-        return _SdPoints(centre.log_sd[None], [mode or centre], np.ones(1))
-    proposal = _proposal(design, prior, maximum)
-    count = _POINTS_FOR_ONE_SD if free_count == 1 else integration.POINTS_PER_ROUND
-    enough = 2 * integration.MIN_EFFECTIVE_POINTS
-    local = None
-    if design.layout.local_functions:
-        local = local_scales.LocalScaleProposal(design.layout, prior, centre, rng)
-        count = local_scales.POINTS_PER_ROUND
-        enough = local_scales.ENOUGH_EFFECTIVE_POINTS
-    cells_per_mode = 3 * cell_count(centre.information) + centre.eta.size
-    keeps_modes = count * cells_per_mode < integration.MAX_KEPT_CELLS
-    # A mode that is about to vanish has a singular Hessian, and with it a spurious weight.
-    ceiling = maximum.value + 1
-    # More points cannot mend an approximation whose maximum is itself unreliable.
-    rounds = integration.MAX_ROUNDS if maximum.converged else 1
-    log_sds = []
-    modes = []
-    log_weights = []
-    for _ in range(rounds):
-        batch, log_proposals = proposal.sample(count, rng)
-        local_gains = local.fill(batch) if local else np.zeros(count)
-        with progress_bar("Laplace points", count, settings.progress) as bar:
-            for log_sd, log_proposal, gain in zip(batch, log_proposals, local_gains, strict=True):
-                mode = marginal.mode_near(design, prior, centre, log_sd, _POINT_TOLERANCE)
-                value = -np.inf if mode is None else marginal.log_marginal(prior, mode)
-                log_sds.append(log_sd)
-                modes.append(mode if keeps_modes else None)
-                log_weights.append(min(value - gain, ceiling) - log_proposal)
-                bar.update()
-                if _most_points_failed(log_weights):
-                    break
-        if _most_points_failed(log_weights) or _has_enough_points(log_weights, enough):
-            break
-    if not np.isfinite(max(log_weights)):
-        # A second point without weight, so that the fit warns of too few.
-        return _SdPoints(np.tile(centre.log_sd, (2, 1)), [centre, centre], np.array([1.0, 0.0]))
-    return _SdPoints(np.array(log_sds), modes, special.softmax(log_weights))
-
-
-def _most_points_failed(log_weights: list[float]) -> bool:
-    """Return whether so many points have no mode that sampling should stop.
-
-    A search that finds no mode takes many times as long as one that does.
-    """
-    failed = np.isneginf(log_weights).sum()
-    return bool(failed > max(len(log_weights) / 2, _MAX_FAILED_POINTS))
-
-
-def _has_enough_points(log_weights: list[float], enough: int) -> bool:
-    """Return whether the effective number of points has reached `enough`."""
-    if not np.isfinite(max(log_weights)):
-        return False
-    return integration.effective_count(special.softmax(log_weights)) >= enough
-
-
-def _proposal(design: Design, prior: JointPrior, maximum: marginal.Maximum) -> integration.Proposal:
-    """Return an importance proposal for the log prior sds, from the LAML's profile along each.
-
-    It leaves out those of local terms.
-    """
-    centre = maximum.mode.log_sd
-    is_proposed = prior.is_free & ~design.layout.is_local_sd
-    free_count = max(is_proposed.sum(), 1)
-    # Slightly wider than the profiles, which ignore the dependence between the sds.
-    tempering = 1 - 0.3 / np.sqrt(free_count)
-    # Fine bins near the centre serve sharp posteriors, and coarse ones the long tails.
-    offsets = 0.05 * np.sinh(np.linspace(-6.2, 6.2, 249))
-    edges = {}
-    masses = {}
-    for sd_index in np.flatnonzero(is_proposed).tolist():
-        bounded = np.clip(centre[sd_index] + offsets, prior.lower[sd_index], prior.upper[sd_index])
-        edges[sd_index] = np.unique(bounded)
-        grid = integration.midpoints(edges[sd_index])
-        gains = _profile_with_falling_tail(prior, maximum.mode, sd_index, grid)
-        if free_count <= _MAX_SDS_PROBED:
-            gains += _profile_errors(design, prior, maximum, sd_index, grid, gains)
-        masses[sd_index] = special.softmax(tempering * gains + np.log(np.diff(edges[sd_index])))
-    return integration.Proposal(centre, edges, masses)
-
-
-def _profile_with_falling_tail(prior: JointPrior, mode: Mode, sd_index: int, grid: Array) -> Array:
-    """Return the LAML's profile in one log prior sd on `grid`, forced to fall towards large sds."""
-    centre = mode.log_sd[sd_index]
-    gains = marginal.profile(prior, mode, sd_index, grid)
-    # Well above the maximum the posterior falls, whatever a nearly singular quadratic says.
-    is_far_above = grid > centre + 1
-    min_fall = (grid[is_far_above] - centre - 1) / 2
-    capped = np.minimum(gains[is_far_above] + min_fall, 0)
-    gains[is_far_above] = np.minimum.accumulate(capped) - min_fall
-    # So it does after a first clear fall, from which only such a quadratic rises again.
-    has_fallen = np.cumsum((grid > centre) & (gains < -2)) > 0
-    gains[has_fallen] = np.minimum.accumulate(gains[has_fallen])
-    return gains
-
-
-def _profile_errors(
-    design: Design,
-    prior: JointPrior,
-    maximum: marginal.Maximum,
-    sd_index: int,
-    grid: Array,
-    gains: Array,
-) -> Array:
-    """Return the true LAML less its profile `gains` on `grid`, from a few fits down each slope.
-
-    The profile holds the noise level fixed, and so can miss a second mode: a smoother curve with
-    more noise.
-    """
-    centre = maximum.mode.log_sd[sd_index]
-    errors = {centre: 0.0}
-    for direction in (-1, 1):
-        distances = direction * (grid - centre)
-        first_fall = distances[(distances > 0) & (gains < -2)].min(initial=np.inf)
-        if first_fall >= 4:
-            continue
-        for distance in first_fall + min(first_fall, 1.0) * np.arange(_MAX_PROBES):
-            probe = np.clip(centre + direction * distance, grid[0], grid[-1])
-            log_sd = maximum.mode.log_sd.copy()
-            log_sd[sd_index] = probe
-            mode = marginal.mode_near(design, prior, maximum.mode, log_sd, _POINT_TOLERANCE)
-            if mode is None:
-                break
-            gain = min(marginal.log_marginal(prior, mode) - maximum.value, 1)
-            errors[probe] = gain - np.interp(probe, grid, gains)
-            if gain < -7:
-                break
-    probes = sorted(errors)
-    return np.interp(grid, probes, [errors[probe] for probe in probes])
 
 
 def _accuracy_warnings(converged: bool, weights: Array, mean_shift: float) -> list[Note]:

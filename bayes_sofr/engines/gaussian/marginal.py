@@ -159,15 +159,20 @@ def mode_near(
 
 
 def maximise(
-    design: Design, prior: JointPrior, settings: Settings, tolerance: float = 1e-7
+    design: Design,
+    prior: JointPrior,
+    settings: Settings,
+    tolerance: float = 1e-7,
+    near: Mode | None = None,
 ) -> Maximum:
     """Find the log prior sds that maximise the LAML, stopping when under `tolerance` can be gained.
 
     Newton's method alternates with jumps along the profiles. Those reach a distant optimum, or one
     at an sd of zero, in one step, and escape local maxima. A local term's multipliers stay at 1.
+    The search starts from the prior sds of `near`, if that is given.
     """
     prior = prior.given_multipliers()
-    mode = first_mode(design, prior)
+    mode = first_mode(design, prior, None if near is None else (near.coefficients, near.log_sd))
     search = _LamlSearch(design, prior, mode, log_marginal(prior, mode), tolerance)
     steps = 0
     converged = not prior.is_free.any()

@@ -253,6 +253,8 @@ def _plan_stages(design: Design, prior: JointPrior) -> list[_Stage]:
             if not prior.is_free[members].any():
                 continue
             coefficients = np.flatnonzero(prior.weights[members].any(axis=0))
+            if is_staged[coefficients].all():  # with another class's, which have the same sds
+                continue
             is_staged[coefficients] = True
             if block.term.is_group and len(coefficients) > _MAX_ROTATED_GROUPS:
                 groups.append(_Stage(StageKind.DIAGONAL, coefficients, members))

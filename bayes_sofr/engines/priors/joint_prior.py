@@ -182,6 +182,10 @@ def joint_prior(layout: Layout, flat: bool = False, shape_strength: float = 1.0)
         log_scale = math.log(scale)
         for block in layout.blocks_of(definition.name):
             if block.is_penalised:
+                if not flat:
+                    precision[block.coefficients] = term_prior(block).linear_precision
+                if block.sds.start < len(forms):  # an earlier block has the same prior sds
+                    continue
                 log_units = np.where(block.term.penalties.is_multiplier, 0.0, log_scale)
                 for prior, log_unit in zip(block.priors, log_units, strict=True):
                     forms.append(HyperpriorForm() if flat else hyperprior_form(prior))
@@ -223,6 +227,7 @@ def term_prior(block: Block, strength: float = 1.0) -> CoefficientPrior:
     tail_df = np.full(size, np.inf)
     if block.is_penalised:
         penalties = block.term.penalties
+        precision = strength * penalties.fixed_precision
         return CoefficientPrior(
             location, precision, tail_df, penalties.weights, exponents=penalties.exponents
         )

@@ -1,5 +1,6 @@
 """Draws from a model's prior, and each term's log prior at given draws."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,10 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.priors.class_contrasts import in_contrasts, sds_of_each_class, to_log_odds
 from bayes_sofr.engines.priors.hyperprior import hyperprior_form, log_sd_density
 from bayes_sofr.engines.priors.joint_prior import stack_forms, term_prior
+from bayes_sofr.families.contrasts import log_odds_root
 from bayes_sofr.formula.priors import Prior
 
 
@@ -30,28 +33,40 @@ class PriorSample(NamedTuple):
 
 def prior_draws(design: Design, count: int, rng: np.random.Generator) -> PriorSample:
     """Draw `count` sets of coefficients and log prior sds from a model's prior."""
+    model_layout = design.layout
+    design = in_contrasts(design)
     layout = design.layout
     draws = np.empty((count, layout.size))
     log_sd_draws = np.empty((count, len(layout.penalty_weights)))
     widened = []
+    drawn_sds = 0
     for block in layout.blocks:
-        sampled = np.column_stack([sample_prior(prior, count, rng) for prior in block.priors])
-        if block.is_penalised:
-            log_sd_draws[:, block.sds] = np.log(sampled)
-            coefficients = _sample_penalised(block, sampled, rng)
+        if not block.is_penalised:
+            coefficients = _sample_each(block.priors, count, rng)
         else:
-            coefficients = sampled
+            if block.sds.stop > drawn_sds:  # otherwise an earlier class has the same ones
+                log_sd_draws[:, block.sds] = np.log(_sample_each(block.priors, count, rng))
+                drawn_sds = block.sds.stop
+            coefficients = _sample_penalised(block, log_sd_draws[:, block.sds], rng)
         is_flat = np.isnan(coefficients[0])
         if is_flat.any():
             _fill_flat_directions(design, block, coefficients, is_flat, rng)
             widened.append(block)
         draws[:, block.coefficients] = coefficients
-    return PriorSample(draws, log_sd_draws, widened)
+    return PriorSample(
+        to_log_odds(model_layout, draws), sds_of_each_class(model_layout, log_sd_draws), widened
+    )
 
 
-def _sample_penalised(block: Block, sds: Array, rng: np.random.Generator) -> Array:
-    """Draw a penalised term's coefficients for each row of `sds`. Unpenalised ones are NaN."""
-    precision = term_prior(block).penalty(np.log(sds))
+def _sample_each(priors: Sequence[Prior], count: int, rng: np.random.Generator) -> Array:
+    """Return `count` draws of each prior, as its column."""
+    return np.column_stack([sample_prior(prior, count, rng) for prior in priors])
+
+
+def _sample_penalised(block: Block, log_sds: Array, rng: np.random.Generator) -> Array:
+    """Draw a penalised term's coefficients for each row of `log_sds`. Flat ones are NaN."""
+    prior = term_prior(block)
+    precision = prior.penalty(log_sds) + prior.linear_precision
     return rng.standard_normal(precision.shape) / np.sqrt(np.where(precision, precision, np.nan))
 
 
@@ -95,10 +110,20 @@ def sample_prior(prior: Prior, count: int, rng: np.random.Generator) -> Array:
     return np.abs(values) if prior.name.startswith("Half") else values
 
 
-def log_prior(block: Block, estimate: Estimate) -> Array:
-    """Return, for each draw, the log prior of a term's coefficients given its prior sds."""
-    coefficients = estimate.draws[:, block.coefficients]
-    log_density = term_prior(block).log_density(coefficients, estimate.log_sd_draws[:, block.sds])
+def log_prior(block: Block, estimate: Estimate, earlier: Sequence[Block] = ()) -> Array:
+    """Return, for each draw, the log prior of a term's coefficients given its prior sds.
+
+    Under the symmetric prior it is also given those of the term's blocks in the `earlier` classes.
+    """
+    prior = term_prior(block)
+    deviations = estimate.draws[:, block.coefficients] - prior.location
+    for other in earlier:
+        of_other = estimate.draws[:, other.coefficients] - term_prior(other).location
+        deviations = deviations - of_other / (len(earlier) + 1)
+    factor = log_odds_root(len(earlier) + 1)[-1, -1]
+    coefficients = prior.location + deviations / factor
+    log_density = prior.log_density(coefficients, estimate.log_sd_draws[:, block.sds])
+    log_density -= np.sum(prior.is_penalised | (prior.linear_precision > 0)) * np.log(factor)
     if not block.is_penalised:
         return log_density
     # ArviZ is given the term's basis coefficients, and not the engines' coordinates.

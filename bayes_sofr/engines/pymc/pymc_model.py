@@ -5,7 +5,7 @@ PyMC and PyTensor take seconds to load, so they are imported where they are used
 
 from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ import pandas as pd
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Block, Design, Layout
 from bayes_sofr.engines.nuts.transport import Transport
+from bayes_sofr.engines.priors.class_contrasts import blocks_by_term, in_contrasts
+from bayes_sofr.engines.priors.joint_prior import term_prior
 from bayes_sofr.engines.pymc import compatibility
 from bayes_sofr.engines.pymc.checksums import checksums
 from bayes_sofr.engines.pymc.row_coordinates import storable_labels
@@ -25,6 +27,7 @@ from bayes_sofr.engines.pymc.variables import (
 from bayes_sofr.engines.pymc.whitening import unwhiten
 from bayes_sofr.families.backends import symbolic
 from bayes_sofr.families.censoring import CensoredLikelihood
+from bayes_sofr.families.contrasts import log_odds_root
 from bayes_sofr.formula.priors import Prior
 from bayes_sofr.terms.penalties import Penalties
 
@@ -67,9 +70,9 @@ def build(
     pm = _pymc()
     with pm.Model(coords={row_dim(design): storable_labels(index)}) as model:
         if transport is None:
-            by_block = {block: _add_coefficients(model, block) for block in design.layout.blocks}
+            by_block = _add_centred_coefficients(model, design.layout)
         else:
-            by_block = _add_whitened_coefficients(model, design.layout, transport)
+            by_block = _add_whitened_coefficients(model, design, transport)
         predictors = []
         for parameter in design.family.parameters:
             predictor = _predictor(design, parameter, by_block)
@@ -143,61 +146,107 @@ def _basis_matrix(design: Design, block: Block) -> Array:
     return np.ascontiguousarray(matrix if transform is None else matrix @ np.linalg.inv(transform))
 
 
-def _add_coefficients(model: "pymc.Model", block: Block) -> "TensorVariable":
-    """Add a term's basis coefficients and prior sds in the centred form, and return the former."""
+class _GivenEarlier(NamedTuple):
+    """How the earlier classes' coefficients change the prior of a term, under the symmetric prior.
+
+    They add `shift` to its mean, and multiply its sd by `factor`.
+    """
+
+    shift: "TensorVariable | float" = 0.0
+    factor: float = 1.0
+
+
+def _add_centred_coefficients(model: "pymc.Model", layout: Layout) -> "dict[Block, TensorVariable]":
+    """Add all basis coefficients and prior sds in the centred form, and return the former.
+
+    Under the symmetric prior, each class's are conditional on those of the classes before it.
+    """
     import pytensor.tensor as pt
 
-    pm = _pymc()
-    dims = _add_dims(model, coefficient_variable(block), is_whitened=False)
-    if not block.is_penalised:
-        return _add_random_variable(block.name, block.priors, dims)
-    penalties = block.term.penalties
-    sds = pt.atleast_1d(_add_prior_sds(model, block, is_whitened=False))
-    precision = _prior_precisions(penalties, sds)
-    if penalties.transform is None:
-        return pm.Normal(block.name, mu=0, sigma=precision**-0.5, dims=dims)
-    if penalties.is_penalised.all():
-        covariance = pt.dot(penalties.transform / precision, penalties.transform.T)
-        return pm.MvNormal(block.name, mu=np.zeros(block.term.size), cov=covariance, dims=dims)
-    coefficients = pm.Flat(block.name, dims=dims)  # an improper random walk
-    coordinates = pt.dot(np.linalg.inv(penalties.transform), coefficients)
-    pm.Potential(f"{block.name}_prior", _penalised_log_prior(penalties, sds, coordinates))
-    return coefficients
+    by_block = {}
+    for blocks in blocks_by_term(layout):
+        root = log_odds_root(len(blocks))
+        sds = _add_shared_sds(model, blocks, is_whitened=False)
+        deviations: list[TensorVariable] = []
+        for j, block in enumerate(blocks):
+            given = (
+                _GivenEarlier(pt.add(*deviations) / (j + 1), root[j, j]) if j else _GivenEarlier()
+            )
+            by_block[block] = _add_coefficients(model, block, sds, given)
+            location = term_prior(block).location
+            deviations.append(by_block[block] - (location if block.term.axes else location[0]))
+    return by_block
 
 
-def _add_whitened_coefficients(
-    model: "pymc.Model", layout: Layout, transport: Transport
-) -> "dict[Block, TensorVariable]":
-    """Add all coefficients and prior sds in the whitened form. Return each term's coefficients.
+def _add_coefficients(
+    model: "pymc.Model", block: Block, sds: "TensorVariable | None", given: _GivenEarlier
+) -> "TensorVariable":
+    """Add a term's basis coefficients in the centred form, and return them.
 
-    The sampler moves in the variable "whitened", whose posterior is nearly standard normal. A
-    potential replaces that variable's density by the coefficients' prior and the Jacobian.
+    A linear term has no `sds`.
     """
     import pytensor.tensor as pt
 
     pm = _pymc()
-    sds = {
-        block: pt.atleast_1d(_add_prior_sds(model, block, is_whitened=True))
-        for block in layout.blocks
-        if block.is_penalised
-    }
+    dims = _add_dims(model, coefficient_variable(block), is_whitened=False)
+    if sds is None:
+        if block.priors[0].name != "Normal":
+            return _add_random_variable(block.name, block.priors, dims)
+        prior = _stack_arguments(block.priors, is_scalar=dims is None)
+        mean = prior["mu"] + given.shift
+        return pm.Normal(block.name, mu=mean, sigma=prior["sigma"] * given.factor, dims=dims)
+    penalties = block.term.penalties
+    precision = _prior_precisions(penalties, sds) / given.factor**2
+    mean = np.zeros(block.term.size) + given.shift
+    if penalties.transform is None:
+        return pm.Normal(block.name, mu=mean, sigma=precision**-0.5, dims=dims)
+    if penalties.has_proper_prior.all():
+        covariance = pt.dot(penalties.transform / precision, penalties.transform.T)
+        return pm.MvNormal(block.name, mu=mean, cov=covariance, dims=dims)
+    coefficients = pm.Flat(block.name, dims=dims)  # an improper random walk
+    coordinates = pt.dot(np.linalg.inv(penalties.transform), coefficients - mean)
+    pm.Potential(f"{block.name}_prior", _penalised_log_prior(penalties, precision, coordinates))
+    return coefficients
+
+
+def _add_whitened_coefficients(
+    model: "pymc.Model", design: Design, transport: Transport
+) -> "dict[Block, TensorVariable]":
+    """Add all coefficients and prior sds in the whitened form. Return each term's coefficients.
+
+    The sampler moves in the variable "whitened", whose posterior is nearly standard normal. A
+    potential replaces that variable's density by the coefficients' prior and the Jacobian. Both are
+    those of `in_contrasts(design)`, to which the `transport` leads.
+    """
+    import pytensor.tensor as pt
+
+    pm = _pymc()
+    layout = design.layout
+    by_term = (_add_shared_sds(model, each, is_whitened=True) for each in blocks_by_term(layout))
+    sds_by_term = [sds for sds in by_term if sds is not None]
+    all_sds = pt.concatenate(sds_by_term) if sds_by_term else None
     z = pm.Normal(WHITENED, shape=layout.size)
-    log_sd = pt.log(pt.concatenate(list(sds.values()))) if sds else None
-    coordinates, potential = unwhiten(transport, z, log_sd)
+    coordinates, potential = unwhiten(transport, z, None if all_sds is None else pt.log(all_sds))
     potential -= pm.logp(pm.Normal.dist(), z).sum()
-    by_block = {}
-    for block in layout.blocks:
+    for block in in_contrasts(design).layout.blocks:
         values = coordinates[block.coefficients]
         penalties = block.term.penalties
-        if block.is_penalised:
-            potential += _penalised_log_prior(penalties, sds[block], values)
+        if all_sds is not None and block.is_penalised:
+            precision = _prior_precisions(penalties, all_sds[block.sds])
+            potential += _penalised_log_prior(penalties, precision, values)
         elif block.priors[0].name != "Flat":
             distribution = getattr(pm, block.priors[0].name)
             prior = distribution.dist(**_stack_arguments(block.priors, is_scalar=False))
             potential += pm.logp(prior, values).sum()
-        if penalties.transform is not None:
-            values = pt.dot(penalties.transform, values)
-            potential += np.linalg.slogdet(penalties.transform).logabsdet
+    if layout.has_symmetric_prior:
+        root = log_odds_root(len(layout.family.parameters))
+        coordinates = pt.dot(root, coordinates.reshape((len(root), -1))).ravel()
+    by_block = {}
+    for block in layout.blocks:
+        values = coordinates[block.coefficients]
+        if (transform := block.term.penalties.transform) is not None:
+            values = pt.dot(transform, values)
+            potential += np.linalg.slogdet(transform).logabsdet
         dims = _add_dims(model, coefficient_variable(block), is_whitened=True)
         by_block[block] = pm.Deterministic(block.name, values if dims else values[0], dims=dims)
     pm.Potential("whitened_prior", potential)
@@ -205,27 +254,27 @@ def _add_whitened_coefficients(
 
 
 def _prior_precisions(penalties: Penalties, sds: "TensorVariable") -> "TensorVariable":
-    """Return the prior precisions of a term's coordinates, as `prior_precisions` does in NumPy."""
+    """Return the prior precisions of a term's coordinates, as `term_prior` has them in NumPy."""
     import pytensor.tensor as pt
 
     precisions = pt.dot(sds**-2, penalties.weights)
-    if penalties.exponents is None:
-        return precisions
-    return precisions * pt.exp(-2 * pt.dot(pt.log(sds), penalties.exponents))
+    if penalties.exponents is not None:
+        precisions *= pt.exp(-2 * pt.dot(pt.log(sds), penalties.exponents))
+    return precisions + penalties.fixed_precision
 
 
 def _penalised_log_prior(
-    penalties: Penalties, sds: "TensorVariable", coordinates: "TensorVariable"
+    penalties: Penalties, precision: "TensorVariable", coordinates: "TensorVariable"
 ) -> "TensorVariable":
-    """Return the log prior of a penalised term's basis coefficients, given its prior sds.
+    """Return the log prior of a penalised term's basis coefficients, given `_prior_precisions`.
 
     The coefficients are passed in the engines' `coordinates`. The prior is flat on the penalties'
     null space, and normalised on the rest.
     """
     import pytensor.tensor as pt
 
-    penalised = np.flatnonzero(penalties.is_penalised)
-    precision = _prior_precisions(penalties, sds)[penalised]
+    penalised = np.flatnonzero(penalties.has_proper_prior)
+    precision = precision[penalised]
     constant = penalties.log_determinant_offset() - len(penalised) * np.log(2 * np.pi)
     return (constant + pt.log(precision).sum() - pt.dot(precision, coordinates[penalised] ** 2)) / 2
 
@@ -238,6 +287,25 @@ def _add_dims(model: "pymc.Model", variable: Variable, is_whitened: bool) -> tup
     dim = variable.dim.replace(",", ";") if is_whitened else variable.dim
     model.add_coord(dim, variable.labels)
     return (dim,)
+
+
+def _add_shared_sds(
+    model: "pymc.Model", blocks: Sequence[Block], is_whitened: bool
+) -> "TensorVariable | None":
+    """Add the prior sds that these blocks share, and return them as a vector; None if linear.
+
+    The first block has the random variable, and the others repeat it under their own names.
+    """
+    import pytensor.tensor as pt
+
+    first, *others = blocks
+    if not first.is_penalised:
+        return None
+    sds = _add_prior_sds(model, first, is_whitened)
+    for block in others if has_random_sd(first) else ():
+        variable = sd_variable(block)
+        _pymc().Deterministic(variable.name, sds, dims=_add_dims(model, variable, is_whitened))
+    return pt.atleast_1d(sds)
 
 
 def _add_prior_sds(model: "pymc.Model", block: Block, is_whitened: bool) -> "TensorVariable":
