@@ -11,7 +11,9 @@ from bayes_sofr.base.types import BandKind, Data
 from bayes_sofr.design.applying.new_data import paired_rows
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.effects import questions
+from bayes_sofr.effects.centred_classes import is_centred
 from bayes_sofr.effects.credible_bands import check_draws_for_band
+from bayes_sofr.effects.effect_shapes import at_median_size
 from bayes_sofr.effects.regions import region_table
 from bayes_sofr.effects.term_effects import EffectPoints, curve_points_in_days, durations_in_days
 from bayes_sofr.engines.estimate import Estimate
@@ -254,7 +256,9 @@ class FitEffects(Facade):
         >>> bool(regions["start"].min() > 15 and regions["end"].max() < 27)
         True
         """
-        block = self._design.layout.find(label, parameter)
+        # A class against the average of all has the terms of the first parameter.
+        of_model = None if is_centred(self._design.layout, parameter) else parameter
+        block = self._design.layout.find(label, of_model)
         level = check_share("level", level)
         check_has_regions(block)
         result = self._result
@@ -263,9 +267,10 @@ class FitEffects(Facade):
                 self._local_refits[block] = refit_with_local_term(result, block)
             result = self._local_refits[block]
             warn(*new_warnings(result, self._result, block))
-            block = result.layout.find(block.label, block.parameter)
         check_draws_for_band(len(result.estimate.draws), level)
-        return region_table(block, result.estimate, level)
+        result = result.for_effects_on(parameter)
+        block = result.layout.find(block.label, parameter)
+        return region_table(block, at_median_size(result.design, result.estimate), level)
 
     def predict_parameter(
         self,

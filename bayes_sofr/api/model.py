@@ -37,7 +37,7 @@ from bayes_sofr.fitting.fit_model import (
 )
 from bayes_sofr.idata.containers import build_prior
 from bayes_sofr.summaries.identifiability_notes import identifiability_table
-from bayes_sofr.summaries.summary import data_facts, model_facts, prior_text
+from bayes_sofr.summaries.summary import data_facts, model_facts, prior_text, shared_prior_lines
 
 if TYPE_CHECKING:
     import pymc
@@ -171,6 +171,7 @@ class Model:
     def __repr__(self) -> str:
         facts = data_facts(self._design, self._table, self._prepared.reading.dropped)
         priors = [" ~ ".join(prior_text(block, "...")) for block in self._design.layout.blocks]
+        priors += shared_prior_lines(self._design.layout)
         return repr(Summary(facts | model_facts(self._design) | {"Priors": priors}, {}, (), ()))
 
     def fit(

@@ -26,8 +26,11 @@ def has_unknown_size(estimate: Estimate) -> bool:
 def at_median_size(design: Design, estimate: Estimate) -> Estimate:
     """Return the estimate with each draw's smooth terms scaled together to their median size.
 
-    The size is the root mean square of what they add to the predictors in the training rows.
+    The size is the root mean square of what they add to the predictors in the training rows. An
+    estimate is returned as it is unless it `has_unknown_size`.
     """
+    if not has_unknown_size(estimate):
+        return estimate
     is_smooth = np.zeros(design.layout.size, dtype=bool)
     for block in design.layout.blocks:
         is_smooth[block.coefficients] = block.is_penalised and not block.term.is_group

@@ -14,6 +14,8 @@ from bayes_sofr.errors import FitError
 _COLLAPSED_IN_A_FAILED_SEARCH = 1e-4
 _COLLAPSED_IN_A_FIT = 1e-9
 
+SEPARATED_CLASSES = "separated-classes"
+
 _SEPARATION = "Perfect separation: the fitted model gets the outcome of every row right."
 _SEPARATION_REMEDY = compose(
     'Use fewer terms, or {} with a light-tailed prior such as "HalfNormal(1)" on the penalised '
@@ -76,7 +78,7 @@ def _separation_note(design: Design, uses_priors: bool) -> Note:
     """Return the warning, or the remark, that penalised terms get every row right."""
     if design.layout.is_separable and uses_priors:
         return Note(
-            "separated-classes",
+            SEPARATED_CLASSES,
             "The model tells the classes apart in every training row. The probabilities allow for "
             "that, but the data set no upper limit on the size of the effects.",
             remedy="Read their shapes, not their sizes.",

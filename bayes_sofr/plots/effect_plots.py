@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.messages import Message, join_messages
 from bayes_sofr.design.structure import Block, blocks_sharing_a_curve, same_label
+from bayes_sofr.effects.effect_shapes import SHAPE_CAPTION, at_median_size, has_unknown_size
 from bayes_sofr.effects.regions import describe_regions, region_table
 from bayes_sofr.effects.term_effects import (
     bootstrap_estimate,
@@ -56,6 +57,8 @@ def plot_effects(
     remark = ""
     if label is None:
         blocks, remark = overview_blocks(result, blocks)
+    if has_unknown_size(result.estimate):
+        remark = join_messages([remark, SHAPE_CAPTION]) if remark else SHAPE_CAPTION
     panels = effect_panels(result, blocks)
     if ax is not None and np.asarray(ax).size > len(panels):
         panels = effect_panels(result, blocks, merges_all=False)
@@ -121,6 +124,7 @@ def effect_panels(result: Result, blocks: Sequence[Block], merges_all: bool = Tr
     Without `merges_all`, each parameter has its own panel of single coefficients, and each factor
     has one too. Like functions share their vertical scale.
     """
+    result = replace(result, estimate=at_median_size(result.design, result.estimate))
     is_merged = can_share_a_panel if merges_all else is_single_coefficient
     merged = [block for block in blocks if is_merged(block)]
     own = {x: _PANELS_BY_SHAPE[x.term.shape](result, x) for x in blocks if x not in merged}
@@ -175,6 +179,8 @@ def _function_panels(result: Result, block: Block) -> list[Panel]:
         if table.index.nlevels > 1:
             title += f" [{level}]"
         caption = _function_caption(result, block, function)
+        if has_unknown_size(result.estimate):
+            caption = join_messages([caption, SHAPE_CAPTION])
         shaded: drawing.Stretches = ()
         if all_regions is not None:
             regions = all_regions[all_regions.index.map(str) == level] if level else all_regions

@@ -35,7 +35,7 @@ from bayes_sofr.report.new_group_sections import new_groups_sections, with_new_g
 from bayes_sofr.report.parts import Page, Section, picture, pictures, text_table
 from bayes_sofr.report.verdict import Verdict, verdict_on
 from bayes_sofr.summaries.identifiability_notes import identifiability_table, prior_notes
-from bayes_sofr.summaries.summary import prior_text, summarise
+from bayes_sofr.summaries.summary import prior_text, shared_prior_lines, summarise
 from bayes_sofr.validation.assessment import Assessment, assess_fit
 from bayes_sofr.validation.identification import training_identification
 from bayes_sofr.validation.new_groups import assess_new_groups
@@ -157,7 +157,7 @@ def _model_section(result: Result, summary: Summary) -> Section:
     if any(block.term.curve_margin for block in layout.blocks):
         text += " Curves are centred by their mean, and integrated over their own grid."
     if result.engine.uses_priors:
-        facts["Priors"] = _prior_lines(layout.blocks)
+        facts["Priors"] = _prior_lines(layout.blocks) + shared_prior_lines(layout)
         if any(block.is_penalised for block in layout.blocks):
             text += (
                 " A penalised term has a Gaussian prior, whose standard deviation (the prior sd, "

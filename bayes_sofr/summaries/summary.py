@@ -14,7 +14,7 @@ from bayes_sofr.base.messages import Message
 from bayes_sofr.base.notes import remark_texts, warning_texts
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Table
-from bayes_sofr.design.structure import Block, Design, blocks_sharing_a_curve, term_index
+from bayes_sofr.design.structure import Block, Design, Layout, blocks_sharing_a_curve, term_index
 from bayes_sofr.effects.term_effects import bootstrap_estimate, effect_bands, zero_probability
 from bayes_sofr.engines.boosting.entry import History
 from bayes_sofr.engines.estimate import Estimate
@@ -242,6 +242,13 @@ def model_facts(design: Design) -> dict[str, list[str]]:
             options = ", ".join(f"{name}={json.dumps(x)}" for name, x in block.term.chosen.items())
             facts.setdefault("Chosen", []).append(f"{block.label} in {block.parameter}: {options}")
     return facts
+
+
+def shared_prior_lines(layout: Layout) -> list[str]:
+    """Return the line that follows a list of priors if the classes share them, or no line."""
+    if not layout.has_symmetric_prior:
+        return []
+    return ["The classes share each prior sd, and their log-odds have the correlation 1/2."]
 
 
 def prior_text(block: Block, ellipsis: str) -> tuple[str, str]:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayes_sofr as bs
+from bayes_sofr.api.fit import result_of
 from bayes_sofr.api.model import design_of
 from bayes_sofr.design.checks.separation import separates_completely
 from bayes_sofr.engines.classes.propagation import Propagation
@@ -120,7 +121,7 @@ def test_directions_that_no_row_sees_keep_their_prior():
     priors = {"mu": {"signal(x)": 30.0}}
     model = bs.Model("y ~ signal(x, k=40, order=0)", data, "bernoulli", priors=priors)
     with pytest.warns(bs.FitWarning, match="more coefficients"):
-        estimate = model.fit("laplace", seed=1)._estimate
+        estimate = result_of(model.fit("laplace", seed=1)).estimate
     design = design_of(model)
     block = design.layout.find("signal(x)")
     unseen = np.linalg.svd(design.matrix_of(block)).Vh[20:]

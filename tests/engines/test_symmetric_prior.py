@@ -32,7 +32,7 @@ def overlapping(seed, n=240):
 def renamed(data, seed):
     """The data with names that sort in a random other order, and the map back to the old ones."""
     old = sorted(set(data["y"]))
-    new = np.roll(np.random.default_rng(seed).permutation(len(old) - 1).tolist() + [9], 1)
+    new = np.roll([*np.random.default_rng(seed).permutation(len(old) - 1), 9], 1)
     names = {name: f"class {number}" for name, number in zip(old, new, strict=True)}
     return data.assign(y=data["y"].map(names)), {new: old for old, new in names.items()}
 
