@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from bayes_sofr.api.facade import Facade, checked_groups_flag, design_in, padded_table
 from bayes_sofr.base.notes import warn
+from bayes_sofr.base.runtime import one_blas_thread
 from bayes_sofr.base.types import BandKind, Data
 from bayes_sofr.design.applying.new_data import paired_rows
 from bayes_sofr.design.structure import Block, Design
@@ -16,6 +17,7 @@ from bayes_sofr.effects.credible_bands import check_draws_for_band
 from bayes_sofr.effects.effect_shapes import at_median_size
 from bayes_sofr.effects.regions import region_table
 from bayes_sofr.effects.term_effects import EffectPoints, curve_points_in_days, durations_in_days
+from bayes_sofr.effects.whether.inclusion import inclusion_table
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.errors import check_choice, check_share
 from bayes_sofr.fitting.local_refit import check_has_regions, new_warnings, refit_with_local_term
@@ -199,6 +201,55 @@ class FitEffects(Facade):
         level = check_share("level", level)
         windows = durations_in_days(windows, block, self._result.table)
         return questions.window_table(block, result.estimate, windows, at, level)
+
+    def inclusion(self, *, progress: bool | None = None) -> pd.DataFrame:
+        """Estimate the probability that each term belongs in the model.
+
+        Each term is present with a prior probability of 1/2, and each one's answer averages over
+        whether the others are. So two curves that carry the same information share the credit.
+
+        A Bayes factor needs proper priors, so these are used whatever the fit's were. A present
+        term has the shape of its usual prior, with a g-prior on any unpenalised part. Its size is
+        half-Cauchy with the median 0.5: in sds of the noise for the location of a continuous
+        response, and otherwise on the link scale.
+
+        Parameters
+        ----------
+        progress : bool, optional
+            Whether to show a progress bar. By default, long work shows one in a terminal or
+            notebook.
+
+        Returns
+        -------
+        DataFrame
+            By `parameter` and `term`, for every term but the intercepts:
+
+            - `probability`: that the term belongs, with a Monte Carlo error of about 0.02 or less;
+            - `log_bayes_factor`: the natural logarithm of its odds;
+            - `share`: the variance of the term's fitted values, over the sum of those variances
+              in its parameter.
+
+            In a multinomial model a term belongs for all classes or for none, so its rows differ
+            only in `share`.
+
+        Raises
+        ------
+        InputError
+            If the fit is boosted, or its draws are of another likelihood.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import bayes_sofr as bs
+        >>> data = bs.simulate.appendix_example(n=200, seed=1).data
+        >>> data["noise"] = np.random.default_rng(2).normal(size=200)
+        >>> fit = bs.Model("y ~ noise + signal(x)", data).fit("laplace", seed=1)
+        >>> (fit.inclusion()["probability"]["mu"] > 0.5).to_dict()
+        {'noise': False, 'signal(x)': True}
+        """
+        self._result.engine.require("draws")
+        with one_blas_thread():
+            return inclusion_table(self._design, self._estimate, progress)
 
     def regions(
         self, label: str, parameter: str | None = None, *, level: float = 0.95

@@ -46,8 +46,8 @@ class Summary:
         """The tables as DataFrames, by their titles up to the first comma.
 
         A fit has those that apply among "Coefficients", "Constant parameters", "Smooth terms",
-        "Standard deviations", "Regions", "Selected terms", "Hazard ratios" and "Proportional
-        hazards". An ensemble has "Members".
+        "Standard deviations", "Regions", "Terms in any class", "Selected terms", "Hazard ratios"
+        and "Proportional hazards". An ensemble has "Members".
         """
         return {title.partition(",")[0]: table for title, table in self.titled.items()}
 

@@ -84,11 +84,10 @@ def effect_bands(
 
 
 def zero_probability(design: Design, block: Block, estimate: Estimate) -> float:
-    """Return a term's `p_zero`, which is small if it clearly adds something to its predictor.
+    """Return a term's `p_zero` from the draws alone, for a fit whose likelihood is unknown.
 
     That is one minus the highest level at which the simultaneous band of the term's values in the
-    fitted rows excludes zero. The band of a coefficient function would be much weaker evidence,
-    as it includes detail about which the curves say nothing.
+    fitted rows excludes zero. It has much less power than the test in whether/term_tests.py.
     """
     if block.term.is_group:
         _, bands = effect_bands(block, estimate)

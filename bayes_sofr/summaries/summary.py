@@ -15,7 +15,7 @@ from bayes_sofr.base.notes import remark_texts, warning_texts
 from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Block, Design, Layout, blocks_sharing_a_curve, term_index
-from bayes_sofr.effects.term_effects import bootstrap_estimate, effect_bands, zero_probability
+from bayes_sofr.effects.term_effects import bootstrap_estimate, effect_bands
 from bayes_sofr.engines.boosting.entry import History
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.degrees_of_freedom import log_sd_errors
@@ -27,6 +27,7 @@ from bayes_sofr.fitting.result import Result
 from bayes_sofr.summaries import boosting_tables
 from bayes_sofr.summaries.identifiability_notes import prior_notes
 from bayes_sofr.summaries.region_summary import regions_of_local_terms
+from bayes_sofr.summaries.zero_tests import any_class_table, p_zeros, zero_legend
 from bayes_sofr.survival.proportional_hazards import baseline_remarks, with_hazard_tables
 from bayes_sofr.terms.fpca import is_sparse
 from bayes_sofr.terms.grids import gaps_of, pieces, removed_bands
@@ -40,14 +41,6 @@ _CENSORING = {
 }
 _POSITIONS_LEGEND = "Predictions give a class by its position, counted from 0. " + Message(
     "For its label, pass labels=True.", "For its label, use bayes-sofr predict --labels."
-)
-_ZERO_LEGEND = (
-    "p_zero is one minus the highest level at which an interval excludes zero (for a smooth term, "
-    "the simultaneous band of its values in the rows). Small values mean that it is not zero."
-)
-_GROUP_LEGEND = (
-    "Judge {} by the sd of its groups. Its p_zero only asks whether any one group stands out, and "
-    "can be large though the groups clearly differ."
 )
 
 
@@ -132,9 +125,7 @@ def _summarise_posterior(result: Result, deviance: float) -> _MethodSummary:
         "part of the effect, so each alone has wide bands. The plot shows their sum first."
         for shared in blocks_sharing_a_curve(blocks)
     ]
-    remarks += [*prior_notes(result), _ZERO_LEGEND]
-    group_labels = dict.fromkeys(block.label for block in blocks if block.term.is_group)
-    remarks += [_GROUP_LEGEND.format(label) for label in group_labels]
+    remarks += [*prior_notes(result), zero_legend(result)]
 
     parametric = [block for block in blocks if block.term.shape == "coefficients"]
     smooth = [block for block in blocks if block.term.shape != "coefficients"]
@@ -147,6 +138,7 @@ def _summarise_posterior(result: Result, deviance: float) -> _MethodSummary:
         "Smooth terms": _smooth_table(result, smooth),
         "Standard deviations, with 95% intervals": _prior_sd_table(result),
         "Regions, with 95% intervals that hold all at once": regions,
+        "Terms in any class": any_class_table(result),
     }
     return _MethodSummary(facts, tables, remarks)
 
@@ -320,7 +312,7 @@ def _smooth_table(result: Result, blocks: Sequence[Block]) -> pd.DataFrame:
         "coefficients": [block.term.size for block in blocks],
         "edf": [result.edf[block.coefficients].sum() for block in blocks],
         "prior_sd": [prior_sd_text(block) for block in blocks],
-        "p_zero": [zero_probability(result.design, block, result.estimate) for block in blocks],
+        "p_zero": p_zeros(result, blocks),
     }
     return pd.DataFrame(columns, term_index(blocks))
 

@@ -45,12 +45,3 @@ def test_p_zero_is_where_the_band_first_touches_zero():
 def test_a_band_from_few_draws_says_so(example_model):
     with pytest.warns(bs.FitWarning, match="from 16 draws is rough"):
         example_model.fit("laml", draws=4).effect("signal(x)", band="simultaneous")
-
-
-def test_the_summary_says_that_a_group_term_is_not_judged_by_its_p_zero():
-    rng, groups = np.random.default_rng(1), np.repeat(np.arange(150), 3)
-    data = {"y": rng.normal(0, 0.5, 150)[groups] + rng.normal(size=450), "g": groups}
-    summary = bs.Model("y ~ re(g)", data).fit("laplace").summary()
-    assert summary.tables["Standard deviations"]["lower"].item() > 0.1
-    assert summary.tables["Smooth terms"]["p_zero"].item() > 0.05
-    assert any(note.startswith("Judge re(g) by the sd") for note in summary.notes)

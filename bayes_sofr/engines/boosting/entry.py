@@ -118,7 +118,10 @@ def _no_posterior_message(quantity: str) -> str:
     """Return the error message for a quantity, such as "AIC", that a boosted fit cannot give."""
     if quantity == "comparison":
         return compose("A boosted fit has no posterior, and so no LOO. Use {}.", _CROSS_VALIDATE)
-    in_words = {"edf": "effective degrees of freedom", "draws": "draws for ArviZ"}
+    in_words = {
+        "edf": "effective degrees of freedom",
+        "draws": "draws for ArviZ or inclusion probabilities",
+    }
     return compose(
         "A boosted fit has no posterior, and so no {}. Judge it by cross-validation, {}, or {}.",
         in_words.get(quantity, quantity),

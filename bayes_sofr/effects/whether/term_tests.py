@@ -1,0 +1,149 @@
+"""The `p_zero` of smooth, curve and group terms: a score test of the whole term."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_sofr.base.arrays import Array
+from bayes_sofr.design.structure import Block, Design, Layout
+from bayes_sofr.effects.whether.expansion import Expansion, expand, is_quadratic
+from bayes_sofr.effects.whether.mixture_test import mixture_p_value
+from bayes_sofr.effects.whether.term_scores import term_scores
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.gaussian.algebra import times
+from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
+from bayes_sofr.engines.registry import ENGINES
+from bayes_sofr.families.classes import Multinomial
+
+# So many other terms have their prior sds estimated again without the tested one.
+_RIVALS = 3
+# The factors by which such a prior sd may grow. A fit may have put it near zero.
+_GROWTH_FACTORS = np.exp(np.linspace(0, 24, 241))
+# After more growth than this, the fit without the tested term is repeated.
+_GROWTH_THAT_MATTERS = 1.5
+
+
+def shared_terms(layout: Layout) -> list[list[Block]]:
+    """Return the terms but the intercepts, each as the list of its blocks.
+
+    In a multinomial model a term has a block in each class that has it. Otherwise it has one.
+    """
+    is_shared = isinstance(layout.family, Multinomial)
+    terms: dict[tuple[str, str], list[Block]] = {}
+    for block in layout.blocks:
+        if block.label != "Intercept" and block.parameter in layout.family.shown:
+            terms.setdefault(("" if is_shared else block.parameter, block.label), []).append(block)
+    return list(terms.values())
+
+
+def positions_of(blocks: Sequence[Block]) -> Array:
+    """Return the positions of these blocks' coefficients among the model's."""
+    return np.r_[tuple(block.coefficients for block in blocks)]
+
+
+def class_root(layout: Layout, blocks: Sequence[Block]) -> Array:
+    """Return a root of the prior correlation of a term's coefficients over its blocks.
+
+    Classes with independent effects have log-odds against the first class with the correlation 1/2.
+    Blocks are independent if they are group terms, or are not one and the same in all classes.
+    """
+    sizes = [block.term.size for block in blocks]
+    is_in_all = len(blocks) == len(layout.family.parameters) and len(set(sizes)) == 1
+    if not is_in_all or blocks[0].term.is_group:
+        return np.eye(sum(sizes))
+    return np.kron(np.linalg.cholesky((np.eye(len(blocks)) + 1) / 2), np.eye(sizes[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class TermTests:
+    """A fit, with what the questions about its terms share."""
+
+    design: Design
+    estimate: Estimate
+
+    @cached_property
+    def prior(self) -> JointPrior:
+        """The prior that the fit used."""
+        return joint_prior(self.design.layout, flat=not ENGINES[self.estimate.method].uses_priors)
+
+    @cached_property
+    def penalty(self) -> Array:
+        """The coefficients' prior precisions at the fitted prior sds."""
+        return self.prior.penalty(self.estimate.log_sd)
+
+    @cached_property
+    def neutral_penalty(self) -> Array:
+        """The same with each term's prior sds equal, and so not chosen by the response."""
+        return self.prior.penalty(self.prior.log_scales)
+
+    @cached_property
+    def linear_precision(self) -> Array:
+        """The prior precisions of the linear terms' coefficients, and zero for all others."""
+        return self.prior.unnormalised_log_density(self.estimate.point, 0 * self.penalty)[1]
+
+    @cached_property
+    def whole(self) -> Expansion:
+        """The expansion around the fit with all its terms."""
+        nothing = np.zeros(self.design.layout.size, dtype=bool)
+        return expand(self.design, self.prior, self.penalty, self.estimate.point, nothing)
+
+    def without(self, is_absent: Array, penalty: Array) -> Expansion:
+        """Return the expansion around the fit without some coefficients, under this penalty."""
+        if is_quadratic(self.design) or not is_absent.any():
+            return self.whole
+        return expand(self.design, self.prior, penalty, self.whole.coefficients, is_absent)
+
+    def p_zero(self, blocks: Sequence[Block]) -> float:
+        """Return the p-value of the hypothesis that all these blocks of one term are zero."""
+        positions = positions_of(blocks)
+        is_absent = np.isin(np.arange(self.design.layout.size), positions)
+        expansion = self.without(is_absent, self.penalty)
+        penalty = self._penalty_without(expansion, is_absent)
+        if np.any(penalty * _GROWTH_THAT_MATTERS**2 < self.penalty):
+            expansion = self.without(is_absent, penalty)
+        is_group = blocks[0].term.is_group
+        if len(blocks) > 1 and not is_group:
+            root = class_root(self.design.layout, blocks)
+            expansion = expansion.with_new_coordinates([(positions, root)])
+        precision = np.where(is_absent, self.neutral_penalty, self.linear_precision + penalty)
+        return mixture_p_value(term_scores(expansion, precision, ~is_absent, positions, is_group))
+
+    def _penalty_without(self, expansion: Expansion, is_absent: Array) -> Array:
+        """Return the penalty once the absent term's rivals have been allowed to take its place.
+
+        Of two terms that can fit the same effect, a fit may shrink either to nothing. The other
+        would then seem to be needed. So each rival's prior sds grow to their most likely size.
+        """
+        penalty = self.penalty.copy()
+        for rival in self._rivals(is_absent):
+            positions = positions_of(rival)
+            positions = positions[self.prior.is_penalised[positions]]
+            precision = self.linear_precision + penalty
+            scores = term_scores(
+                expansion, precision, ~is_absent, positions, rival[0].term.is_group
+            )
+            growth = _GROWTH_FACTORS[scores.log_likelihood_ratios(_GROWTH_FACTORS).argmax()]
+            penalty[positions] /= growth**2
+        return penalty
+
+    def _rivals(self, is_absent: Array) -> list[list[Block]]:
+        """Return the terms with estimated prior sds that best resemble the absent one's effect."""
+        information = self.whole.information
+        pull = times(information, np.where(is_absent, self.estimate.point, 0))
+        variances = 1 / np.where(self.prior.is_penalised, self.neutral_penalty, np.inf)
+        diagonal = information.diagonal()
+        rivals = []
+        for term in shared_terms(self.design.layout):
+            blocks = [
+                block
+                for block in term
+                if self.prior.is_free[block.sds].any() and not is_absent[block.coefficients].any()
+            ]
+            if blocks:
+                at = positions_of(blocks)
+                likeness = variances[at] @ pull[at] ** 2 / (variances[at] @ diagonal[at] + 1e-300)
+                rivals.append((likeness, blocks))
+        rivals.sort(key=lambda rival: -rival[0])
+        return [blocks for likeness, blocks in rivals[:_RIVALS] if likeness > 0]
