@@ -26,6 +26,7 @@ from bayes_sofr.engines.gaussian.information import (
     information_matrix,
     positive_curvature,
     predictor_covariance,
+    start_coefficients,
 )
 from bayes_sofr.engines.gaussian.mode import Iterate, evaluate, factored_information
 from bayes_sofr.engines.priors.joint_prior import JointPrior
@@ -155,15 +156,16 @@ def _without_absent(
 ) -> Iterate:
     """Return a start with the absent coefficients at zero, or `whole` if no such start is possible.
 
-    It is the better of two: with the other coefficients as they are, and with them moved to make
-    up for the absent ones.
+    It is the best of three: the other coefficients as they are, those moved to make up for the
+    absent ones, and the constant model, which suits where the absent ones separated the classes.
     """
     removed = np.where(is_absent, whole.coefficients, 0)
     precision = whole.precision + _PINNING_PRECISION * is_absent
     newton = factored_information(design, _curvature(design, whole), whole.score, precision)
     shift = np.where(is_absent, 0, solve(newton.factor, times(newton.information, removed)))
     kept = whole.coefficients - removed
-    starts = [evaluate(design, prior, penalty, start) for start in (kept, kept + shift)]
+    constant = np.where(is_absent, 0, start_coefficients(design))
+    starts = [evaluate(design, prior, penalty, start) for start in (kept, kept + shift, constant)]
     best = max(starts, key=lambda start: start.objective)
     return best if np.isfinite(best.objective) else whole
 

@@ -64,7 +64,7 @@ def inclusion_table(design: Design, estimate: Estimate, progress: bool | None) -
     by_block = {block: x for term, x in zip(terms, log_odds, strict=True) for block in term.blocks}
     blocks = [block for block in design.layout.blocks if block in by_block]
     log_bayes_factors = np.array([by_block[block] for block in blocks], dtype=float)
-    variances = [_centred_effect(design, estimate, block) ** 2 for block in blocks]
+    variances = [_centred_effect(design, estimate.point, block) ** 2 for block in blocks]
     shares = pd.Series([design.response.weights @ x for x in variances], term_index(blocks), float)
     columns = {
         "probability": special.expit(log_bayes_factors),
@@ -74,9 +74,9 @@ def inclusion_table(design: Design, estimate: Estimate, progress: bool | None) -
     return pd.DataFrame(columns, shares.index)
 
 
-def _centred_effect(design: Design, estimate: Estimate, block: Block) -> Array:
+def _centred_effect(design: Design, coefficients: Array, block: Block) -> Array:
     """Return a term's fitted value in each row, less their mean."""
-    values = design.matrix_of(block) @ estimate.point[block.coefficients]
+    values = design.matrix_of(block) @ coefficients[block.coefficients]
     return values - np.average(values, weights=design.response.weights)
 
 
@@ -86,14 +86,14 @@ def _strong_terms(tests: TermTests, terms: Sequence[OptionalTerm]) -> Array:
     gains = np.zeros(len(terms))
     if is_quadratic(design):
         return gains > 0
-    eta = design.predictors(tests.estimate.point)
+    eta = design.predictors(tests.whole.coefficients)
     with np.errstate(all="ignore"):  # a row may be impossible without the term
         log_densities, _ = design.likelihood.score(eta)
         for index, term in enumerate(terms):
             without = eta.copy()
             for block in term.blocks:
                 parameter_index = design.family.parameters.index(block.parameter)
-                without[parameter_index] -= _centred_effect(design, tests.estimate, block)
+                without[parameter_index] -= _centred_effect(design, tests.whole.coefficients, block)
             losses = log_densities - design.likelihood.score(without)[0]
             gains[index] = np.average(losses, weights=design.response.weights)
     gains[np.isnan(gains)] = np.inf

@@ -13,7 +13,8 @@ from bayes_sofr.design.structure import Design
 from bayes_sofr.engines.gaussian.information import positive_curvature
 from bayes_sofr.families.likelihood import Likelihood
 
-_SIMULATIONS = 16
+_SIMULATIONS = 64
+_ROWS_AT_ONCE = 50_000
 # The variance of the square of a normal's score in log sigma, (z^2 - 1)^2.
 _VARIANCE_OF_SQUARED_SCORE = 56
 # Tails count as heavy when the kurtosis is too high by about this many standard errors.
@@ -33,27 +34,36 @@ def row_information(design: Design, eta: Array, leverages: Array) -> Array:
         curvature[0, 1] = curvature[1, 0] = 0
         curvature[1, 1] = _log_sigma_information(scores[1] + leverages[1], leverages[1], weights)
         return curvature
-    # The likelihoods of classes and of Cox's model are concave, with little noise in the curvature.
-    if family.kind == "categorical" or len(family.shown) < len(family.parameters):
+    # These likelihoods are concave, and their curvature depends little on the response, if at all.
+    has_baseline = len(family.shown) < len(family.parameters)
+    is_simple_count = family.kind == "discrete" and len(eta) == 1 and family.has_default_links
+    if family.kind == "categorical" or has_baseline or is_simple_count:
         return curvature
     if design.response.is_censored:
         return positive_curvature(curvature, weights)
-    return _expected_curvature(design, eta, curvature)
+    return _simulated_information(design, eta)
 
 
-def _expected_curvature(design: Design, eta: Array, observed: Array) -> Array:
-    """Return each row's mean curvature over responses that are simulated from the fit."""
+def _simulated_information(design: Design, eta: Array) -> Array:
+    """Return the mean outer product of each row's scores, over responses simulated from the fit."""
+    family = design.family
     # Sorted, so that the rows' order does not decide which random numbers each one gets.
     order = np.lexsort([design.response.y, *eta])
-    eta = eta[:, order]
-    response = design.response.take(order)
-    parameters = Likelihood(design.family, response).parameters(eta)
-    total = np.zeros_like(observed)
-    for y in design.family.sample((_SIMULATIONS, len(order)), seed=0, **parameters):
-        likelihood = Likelihood(design.family, replace(response, y=y, bounds=None))
-        total[..., order] += likelihood.curvature(eta, likelihood.score(eta)[1])
-    is_finite = np.isfinite(total).all(axis=(0, 1))  # a draw may round to the edge of the support
-    return np.where(is_finite, total / _SIMULATIONS, observed)
+    # A group has only its own few rows over which the simulation's noise averages out.
+    has_groups = any(block.term.is_group for block in design.layout.blocks)
+    count = _SIMULATIONS if has_groups else min(_ROWS_AT_ONCE // len(order) + 2, _SIMULATIONS)
+    rng = np.random.default_rng(0)
+    information = np.empty((len(eta), *eta.shape))
+    for rows in np.array_split(order, count * len(order) // _ROWS_AT_ONCE + 1):
+        repeated = rows.repeat(count)
+        response = design.response.take(repeated)
+        parameters = Likelihood(family, response).parameters(eta[:, repeated])
+        response = replace(response, y=family.sample(seed=rng, **parameters), bounds=None)
+        _, scores = family.dual_score(response, eta[:, repeated])
+        # A draw may round to the edge of the support.
+        scores = np.where(np.isfinite(scores), scores, 0).reshape(len(eta), len(rows), count)
+        information[..., rows] = np.einsum("ars,brs->abr", scores, scores) / count
+    return information
 
 
 def _log_sigma_information(scores: Array, leverages: Array, weights: Array) -> Array:

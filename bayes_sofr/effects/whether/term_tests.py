@@ -13,8 +13,9 @@ from bayes_sofr.effects.whether.mixture_test import mixture_p_value
 from bayes_sofr.effects.whether.term_scores import term_scores
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.algebra import times
+from bayes_sofr.engines.gaussian.information import start_coefficients
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
-from bayes_sofr.engines.registry import ENGINES
+from bayes_sofr.engines.registry import ENGINES, fits_likelihood
 from bayes_sofr.families.classes import Multinomial
 
 # So many other terms have their prior sds estimated again without the tested one.
@@ -58,7 +59,11 @@ def class_root(layout: Layout, blocks: Sequence[Block]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class TermTests:
-    """A fit, with what the questions about its terms share."""
+    """A fit, with what the questions about its terms share.
+
+    They are answered by the model's likelihood. If the engine does not fit that, its estimates are
+    on another scale, so the coefficients and prior sds start afresh.
+    """
 
     design: Design
     estimate: Estimate
@@ -66,11 +71,15 @@ class TermTests:
     @cached_property
     def prior(self) -> JointPrior:
         """The prior that the fit used."""
-        return joint_prior(self.design.layout, flat=not ENGINES[self.estimate.method].uses_priors)
+        engine = ENGINES[self.estimate.method]
+        is_flat = engine.fits_likelihood and not engine.uses_priors
+        return joint_prior(self.design.layout, flat=is_flat)
 
     @cached_property
     def penalty(self) -> Array:
         """The coefficients' prior precisions at the fitted prior sds."""
+        if not fits_likelihood(self.estimate):
+            return self.neutral_penalty
         return self.prior.penalty(self.estimate.log_sd)
 
     @cached_property
@@ -81,13 +90,16 @@ class TermTests:
     @cached_property
     def linear_precision(self) -> Array:
         """The prior precisions of the linear terms' coefficients, and zero for all others."""
-        return self.prior.unnormalised_log_density(self.estimate.point, 0 * self.penalty)[1]
+        return self.prior.unnormalised_log_density(self.whole.coefficients, 0 * self.penalty)[1]
 
     @cached_property
     def whole(self) -> Expansion:
         """The expansion around the fit with all its terms."""
         nothing = np.zeros(self.design.layout.size, dtype=bool)
-        return expand(self.design, self.prior, self.penalty, self.estimate.point, nothing)
+        start = self.estimate.point
+        if not fits_likelihood(self.estimate):
+            start = start_coefficients(self.design)
+        return expand(self.design, self.prior, self.penalty, start, nothing)
 
     def without(self, is_absent: Array, penalty: Array) -> Expansion:
         """Return the expansion around the fit without some coefficients, under this penalty."""
@@ -131,7 +143,7 @@ class TermTests:
     def _rivals(self, is_absent: Array) -> list[list[Block]]:
         """Return the terms with estimated prior sds that best resemble the absent one's effect."""
         information = self.whole.information
-        pull = times(information, np.where(is_absent, self.estimate.point, 0))
+        pull = times(information, np.where(is_absent, self.whole.coefficients, 0))
         variances = 1 / np.where(self.prior.is_penalised, self.neutral_penalty, np.inf)
         diagonal = information.diagonal()
         rivals = []
