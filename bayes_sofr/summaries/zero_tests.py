@@ -35,10 +35,10 @@ def p_zeros(result: Result, blocks: Sequence[Block]) -> list[float]:
 
 def any_class_table(result: Result) -> pd.DataFrame:
     """Return the `p_zero` of each term that several classes have, tested in all of them at once."""
-    terms = [blocks for blocks in shared_terms(result.layout) if len(blocks) > 1]
+    tests = TermTests.over_classes(result.design, result.estimate)
+    terms = [blocks for blocks in shared_terms(tests.design.layout) if len(blocks) > 1]
     if not terms or has_other_likelihood(result.estimate):
         return pd.DataFrame()
-    tests = TermTests(result.design, result.estimate)
     rows = [("any class", blocks[0].label) for blocks in terms]
     index = pd.MultiIndex.from_tuples(rows, names=["parameter", "term"])
     with one_blas_thread():

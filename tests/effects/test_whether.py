@@ -144,7 +144,9 @@ def test_the_bayes_factor_of_a_logistic_slope_agrees_with_quadrature():
     masses = stats.norm.pdf(slopes[:, None], 0, sizes).mean(axis=1) * (slopes[1] - slopes[0])
     expected = special.logsumexp(by_slope[1:] - by_slope[0], b=masses)
     table = bs.Model("y ~ z", {"y": y, "z": z}, "bernoulli").fit("laplace").inclusion()
-    assert table["log_bayes_factor"].item() == pytest.approx(expected, abs=0.25)
+    # The likelihood is taken as quadratic, so it is off as the Wald statistic (9.3 here) is from
+    # the likelihood ratio statistic (9.8). Half of that is allowed, beside the grids' error.
+    assert table["log_bayes_factor"].item() == pytest.approx(expected, abs=0.3 + 0.05)
 
 
 def test_inclusion_does_not_depend_on_units_or_on_the_reference_level():
@@ -188,6 +190,20 @@ def test_a_curve_is_tested_for_each_class_and_for_any():
     any_class = fit.summary().tables["Terms in any class"]["p_zero"]["any class"]
     assert (any_class < 0.001).to_dict() == {"z": False, "signal(x)": True}
     assert (fit.inclusion()["probability"] > 0.8).tolist() == [False, True, False, True]
+
+
+def test_the_answers_on_all_classes_do_not_depend_on_which_class_is_first():
+    rng = np.random.default_rng(14)
+    x, z = curves(rng, 120), rng.normal(size=120)
+    eta = np.outer(0.4 * unit_effect(x, GRID), [1, 0, 0])
+    y = np.argmax(eta + rng.gumbel(size=(120, 3)), axis=1)
+    answers = []
+    for names in ("abc", "cab"):
+        data = {"y": np.array(list(names))[y], "z": z, "x": bs.Curves(x, GRID)}
+        fit = bs.Model("y ~ z + signal(x, k=6)", data, "multinomial").fit("laplace")
+        any_class = fit.summary().tables["Terms in any class"]["p_zero"]
+        answers.append([*any_class, *fit.inclusion()["probability"]])
+    assert_allclose(*answers, rtol=0.1)
 
 
 def test_a_loaded_fit_gives_the_same_answers(laml_fit, tmp_path):

@@ -58,10 +58,11 @@ def inclusion_table(design: Design, estimate: Estimate, progress: bool | None) -
             "This fit's draws are of another likelihood than its model's, so its terms cannot be "
             "weighed by that one. Read their bands, or compare PyMC models by az.compare."
         )
-    tests = TermTests(design, estimate)
-    terms = [optional_term(tests, blocks) for blocks in shared_terms(design.layout)]
+    tests = TermTests.over_classes(design, estimate)
+    terms = [optional_term(tests, blocks) for blocks in shared_terms(tests.design.layout)]
     log_odds = _posterior_log_odds(_InclusionSampler(tests, terms), progress) if terms else []
-    by_block = {block: x for term, x in zip(terms, log_odds, strict=True) for block in term.blocks}
+    as_fitted = zip(shared_terms(design.layout), log_odds, strict=True)
+    by_block = {block: value for blocks, value in as_fitted for block in blocks}
     blocks = [block for block in design.layout.blocks if block in by_block]
     log_bayes_factors = np.array([by_block[block] for block in blocks], dtype=float)
     variances = [_centred_effect(design, estimate.point, block) ** 2 for block in blocks]

@@ -13,7 +13,7 @@ from scipy import linalg, special
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.effects.whether.expansion import Expansion
-from bayes_sofr.effects.whether.term_tests import TermTests, class_root, positions_of
+from bayes_sofr.effects.whether.term_tests import TermTests, positions_of
 from bayes_sofr.families.base import scale_parameter
 
 _MEDIAN_SIZE = 0.5
@@ -45,8 +45,7 @@ def optional_term(tests: TermTests, blocks: Sequence[Block]) -> OptionalTerm:
         mean_square = (weights @ design.matrix_of(blocks[0]) ** 2).sum() / weights.sum()
         return OptionalTerm(blocks, positions, None, np.full(len(positions), mean_square))
     roots = [_prior_root(design, block, tests.neutral_penalty) for block in blocks]
-    root = linalg.block_diag(*roots) @ class_root(design.layout, blocks)
-    return OptionalTerm(blocks, positions, root, np.ones(len(positions)))
+    return OptionalTerm(blocks, positions, linalg.block_diag(*roots), np.ones(len(positions)))
 
 
 def _prior_root(design: Design, block: Block, penalty: Array) -> Array:

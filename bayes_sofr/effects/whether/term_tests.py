@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bayes_sofr.effects.whether.term_scores import term_scores
 from bayes_sofr.engines.estimate import Estimate
 from bayes_sofr.engines.gaussian.algebra import times
 from bayes_sofr.engines.gaussian.information import start_coefficients
+from bayes_sofr.engines.priors.class_contrasts import estimate_in_contrasts, in_contrasts
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 from bayes_sofr.engines.registry import ENGINES, fits_likelihood
 from bayes_sofr.families.classes import Multinomial
@@ -44,19 +46,6 @@ def positions_of(blocks: Sequence[Block]) -> Array:
     return np.r_[tuple(block.coefficients for block in blocks)]
 
 
-def class_root(layout: Layout, blocks: Sequence[Block]) -> Array:
-    """Return a root of the prior correlation of a term's coefficients over its blocks.
-
-    Classes with independent effects have log-odds against the first class with the correlation 1/2.
-    Blocks are independent if they are group terms, or are not one and the same in all classes.
-    """
-    sizes = [block.term.size for block in blocks]
-    is_in_all = len(blocks) == len(layout.family.parameters) and len(set(sizes)) == 1
-    if not is_in_all or blocks[0].term.is_group:
-        return np.eye(sum(sizes))
-    return np.kron(np.linalg.cholesky((np.eye(len(blocks)) + 1) / 2), np.eye(sizes[0]))
-
-
 @dataclass(frozen=True, eq=False)
 class TermTests:
     """A fit, with what the questions about its terms share.
@@ -67,6 +56,14 @@ class TermTests:
 
     design: Design
     estimate: Estimate
+
+    @classmethod
+    def over_classes(cls, design: Design, estimate: Estimate) -> Self:
+        """Return the fit for questions on all classes at once, in which no class is the reference.
+
+        For a model that does not treat several classes alike, that is the fit as it is.
+        """
+        return cls(in_contrasts(design), estimate_in_contrasts(design.layout, estimate))
 
     @cached_property
     def prior(self) -> JointPrior:
@@ -116,9 +113,6 @@ class TermTests:
         if np.any(penalty * _GROWTH_THAT_MATTERS**2 < self.penalty):
             expansion = self.without(is_absent, penalty)
         is_group = blocks[0].term.is_group
-        if len(blocks) > 1 and not is_group:
-            root = class_root(self.design.layout, blocks)
-            expansion = expansion.with_new_coordinates([(positions, root)])
         precision = np.where(is_absent, self.neutral_penalty, self.linear_precision + penalty)
         return mixture_p_value(term_scores(expansion, precision, ~is_absent, positions, is_group))
 
