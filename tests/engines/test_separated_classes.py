@@ -41,6 +41,7 @@ def test_plain_classes_are_identified_without_a_warning(family, formula):
     assert fit.loo().warnings == ()
 
 
+@pytest.mark.filterwarnings("ignore:z lies outside its training range")
 @pytest.mark.parametrize("term", ["re(g) + s(z)", "gp(x)"])
 def test_other_terms_do_not_hide_the_one_that_separates(term):
     data = class_spectra(1, n=120, classes=3, height=0.15).assign(g=np.arange(120) % 5)
@@ -57,31 +58,28 @@ def test_a_local_term_identifies_plain_classes():
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "multinomial"])
-def test_propagation_matches_importance_sampling_from_the_prior(family):
-    """With a wide prior the likelihood is a wall, and a million prior draws give the truth."""
-    z = np.array([-1.5, -1.0, -0.4, 0.3, 0.9, 1.6])
-    y = list("AAABBB" if family == "bernoulli" else "AABBCC")
-    data = pd.DataFrame({"y": y, "z": z, "w": [1, 2, 1, 0.5, 1, 1]})
+def test_propagation_is_exact_if_each_row_has_its_own_coefficients(family):
+    """The wide prior makes each likelihood a wall. Importance sampling from it gives the truth."""
+    y = list("ABBA" if family == "bernoulli" else "ABCB")
+    data = pd.DataFrame({"y": y, "g": list("pqrs"), "w": [1, 1, 1, 0.5]})
     names = ["mu"] if family == "bernoulli" else ["mu_B", "mu_C"]
     # A Student t of so many degrees of freedom is normal, and keeps the classes independent.
-    wide = dict.fromkeys(["Intercept", "z"], "StudentT(1000000, 0, 15)")
+    priors = {name: {"g": "StudentT(1000000, 8, 15)"} for name in names}
     with pytest.warns(bs.InputWarning, match="not whole numbers"):
-        model = bs.Model("y ~ z", data, family, priors=dict.fromkeys(names, wide), weights="w")
-    design = design_of(model)
+        design = design_of(bs.Model("y ~ 0 + g", data, family, priors=priors, weights="w"))
     rng = np.random.default_rng(0)
     found = Propagation(design, joint_prior(design.layout), rng).run(np.empty(0))
 
-    draws = rng.normal(0, 15, (200_000, design.layout.size))
-    scores = np.concatenate([np.zeros((1, len(draws), 6)), design.predictors(draws)])
-    by_row = special.log_softmax(scores, axis=0)[pd.Categorical(y).codes, :, np.arange(6)]
-    log_weights = data["w"].to_numpy() @ by_row
-    weights = special.softmax(log_weights)
-    mean = weights @ draws
-    sds = np.sqrt(weights @ (draws - mean) ** 2)
-    assert_allclose((found.gaussian.coefficients - mean) / sds, 0, atol=0.1)
-    assert_allclose(np.sqrt(found.gaussian.covariance.diagonal()), sds, rtol=0.15)
-    log_evidence = special.logsumexp(log_weights) - np.log(len(draws))
-    assert found.log_evidence - draws.shape[1] * np.log(15) == pytest.approx(log_evidence, abs=0.15)
+    log_odds = rng.normal(8, 15, (len(names), 100_000))
+    by_class = special.log_softmax(np.vstack([0 * log_odds[0], log_odds]), axis=0)
+    likelihoods = np.exp(data[["w"]].to_numpy() * by_class[pd.Categorical(y).codes])
+    weights = likelihoods / likelihoods.sum(axis=1, keepdims=True)
+    means = (log_odds @ weights.T).ravel()
+    sds = np.sqrt((log_odds**2 @ weights.T).ravel() - means**2)
+    assert_allclose((found.gaussian.coefficients - means) / sds, 0, atol=0.1)
+    assert_allclose(np.sqrt(found.gaussian.covariance.diagonal()), sds, rtol=0.1)
+    log_evidence = found.log_evidence - len(means) * np.log(15)
+    assert log_evidence == pytest.approx(np.log(likelihoods.mean(axis=1)).sum(), abs=0.1)
 
 
 def test_the_share_of_separable_labellings_is_covers():

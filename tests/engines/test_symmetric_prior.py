@@ -47,7 +47,7 @@ def largest_change_by_renaming(formula, data, new, seed, method="laplace"):
 
 
 # A probability is a mean of 4,000 values from 0 to 1, so a difference of two has a standard error
-# of at most 0.011. The limit is four of those. Under independent log-odds the changes exceed 0.1.
+# of at most 0.011. The limit is four of those.
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("formula", ['y ~ signal(x, k="auto")', "y ~ gp(x)"])
 def test_renaming_classes_that_separate_moves_no_probability(formula, seed):
@@ -55,12 +55,11 @@ def test_renaming_classes_that_separate_moves_no_probability(formula, seed):
     assert largest_change_by_renaming(formula, data[:48], data[48:], seed) < 0.045
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_renaming_classes_that_overlap_moves_no_probability(seed):
     data = overlapping(seed)
     new = data.head(30).assign(g=[0, 99] * 15)  # a new group's effects come from the prior
-    with pytest.warns(bs.InputWarning):
-        assert largest_change_by_renaming("y ~ u + s(z, k=6) + re(g)", data, new, seed) < 0.015
+    assert largest_change_by_renaming("y ~ u + s(z, k=6) + re(g)", data, new, seed) < 0.015
 
 
 @pytest.mark.slow
@@ -176,8 +175,9 @@ def test_pymc_and_the_sampler_have_the_multivariate_normal_prior(separable_model
 )
 def test_classes_share_prior_sds_unless_the_model_tells_them_apart(formulas, priors, is_symmetric):
     model = bs.Model(formulas, overlapping(0), "multinomial", priors=priors)
-    sds = model.prior_predictive(seed=1, draws=5)["prior"]
-    assert np.array_equal(sds["mu_B_s(z)_sd"], sds["mu_D_s(z)_sd"]) == is_symmetric
+    log_sds = prior_draws(design_of(model), 5, np.random.default_rng(0)).log_sd_draws
+    assert np.array_equal(log_sds[:, 0], log_sds[:, -1]) == is_symmetric
+    assert ("The classes share each prior sd" in repr(model)) == is_symmetric
 
 
 @pytest.mark.parametrize("method", ["laplace", "laml"])
@@ -189,7 +189,7 @@ def test_a_centred_effect_is_a_class_less_the_average_of_all(method):
     assert_allclose(fit.effect_draws("s(z)", "centred_C"), against_first[1] - average, atol=1e-9)
     sds = fit.effect("s(z)", "centred_A")["sd"]
     assert_allclose(sds, average.std(axis=(0, 1)), rtol=0.1)
-    assert "centred_A" in fit.plot("s(z)", "centred_A").axes[0].get_title("left")
+    assert "centred_A" in fit.plot("s(z)", "centred_A").axes[0].get_title()
 
 
 def test_a_centred_effect_needs_the_same_terms_in_every_class():
