@@ -87,16 +87,27 @@ def search(training, test, n_jobs=None):
 
     groups = "group" if "group" in training else None
     ensemble = bs.search(training, "y", family="multinomial", groups=groups, n_jobs=n_jobs)
-    return ensemble.predict(test).filter(regex="^p_").to_numpy()
+    held_out = ensemble.scores()
+    claims = {
+        "held-out accuracy": held_out["accuracy"],
+        "held-out -log p": -held_out["log_density"],
+    }
+    return ensemble.predict(test).filter(regex="^p_").to_numpy(), claims
 
 
 def measure(method, table):
-    """A method's pooled scores on one set. It returns classes, or a probability for each."""
-    predicted, observed, seconds, cpu_seconds = [], [], [], []
+    """A method's pooled scores on one set.
+
+    It returns classes, or a probability for each, perhaps with the scores that it expects.
+    """
+    predicted, observed, seconds, cpu_seconds, claims = [], [], [], [], []
     for fold in range(table["fold"].max() + 1):
         is_test = table["fold"] == fold
         start, cpu_start = time.perf_counter(), time.process_time()
-        predicted.append(method(table[~is_test], table[is_test]))
+        outcome = method(table[~is_test], table[is_test])
+        prediction, claim = outcome if isinstance(outcome, tuple) else (outcome, {})
+        predicted.append(prediction)
+        claims.append(claim)
         seconds.append(time.perf_counter() - start)
         cpu_seconds.append(time.process_time() - cpu_start)
         observed.append(table["y"][is_test].to_numpy())
@@ -108,7 +119,7 @@ def measure(method, table):
         scores["-log p"] = -np.log(np.maximum(p[np.arange(len(y)), y], 1e-15)).mean()
         scores["sure"] = int(is_sure.sum())
         scores["sure and right"] = int(is_right[is_sure].sum())
-    return scores
+    return scores | pd.DataFrame(claims).mean().to_dict()
 
 
 def main():
@@ -141,7 +152,8 @@ def main():
                 cached.write_text(json.dumps(scores[data_set]))
         table = pd.DataFrame(scores).T
         table.loc["mean"] = table.mean()
-        print(f"\n{name}; seconds are those of the slowest fold\n{table.round(3)}", flush=True)
+        print(f"\n{name}; seconds are those of the slowest fold")
+        print(table.round(3).to_string(), flush=True)
 
 
 if __name__ == "__main__":
