@@ -146,7 +146,7 @@ def _normal_points(
 
     def point_at(value: Array) -> _Point | None:
         conditional = regression.given(value)
-        return conditional and _normal_point(conditional, groups, batches)
+        return None if conditional is None else _normal_point(conditional, groups, batches)
 
     return spread_draws(log_ratios, _NORMAL_POINTS), point_at
 
@@ -230,7 +230,9 @@ def _other_points(
         if centre is None or not centre.converged:
             return None
         mode = mode_near(design, prior, centre, log_sd, _MODE_TOLERANCE)
-        return mode and _quadratic_point(design, prior, mode, groups, batches, owners)
+        if mode is None:
+            return None
+        return _quadratic_point(design, prior, mode, groups, batches, owners)
 
     return spread_draws(estimate.log_sd_draws, _OTHER_POINTS), point_at
 

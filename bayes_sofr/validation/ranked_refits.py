@@ -72,7 +72,7 @@ def rank_cross_validations(
         error = error_by_groups(groups[scored])
     elif first.times is not None:
         steps = np.unique(first.times[scored], return_inverse=True)[1]
-        count, units = steps.max() + 1, "times, and allow for their autocorrelation"
+        count, units = len(np.unique(steps)), "times, and allow for their autocorrelation"
         error = error_in_time(steps)
     else:
         count, units = len(scored), "rows"
@@ -98,7 +98,9 @@ def rank_forecasts(runs: Mapping[Hashable, ScoredLines]) -> tuple[pd.DataFrame, 
     table = comparison_table(log_densities, weights, error_in_time(steps))
     table.attrs["scheme"] = "forecasts"
     units = "steps, and allow for their autocorrelation"
-    return table, [_scheme_remark("one-step forecasts of the same rows", steps.max() + 1, units)]
+    return table, [
+        _scheme_remark("one-step forecasts of the same rows", len(np.unique(steps)), units)
+    ]
 
 
 def _scored_rows(run: ScoredLines) -> TrainingRows:
@@ -112,7 +114,7 @@ def _scheme_remark(scheme: str, count: int, units: str) -> Note:
     return Note(
         "comparison-scheme",
         "All are judged by {scheme}. The standard errors count {count:,} {units}.",
-        {"scheme": scheme, "count": int(count), "units": units},
+        {"scheme": scheme, "count": count, "units": units},
         "With so few, they are rough." if count < _FEW_UNITS else "",
         category=None,
     )
