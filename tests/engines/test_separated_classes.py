@@ -49,6 +49,14 @@ def test_other_terms_do_not_hide_the_one_that_separates(term):
     assert np.mean(of_observed(class_probabilities(fit, data[60:]), data[60:]) > 0.5) >= 0.95
 
 
+def test_overlapping_classes_are_found_by_a_slight_feature():
+    """The peaks are as high as the noise, and a hundredth of the baseline. Chance gets 25%."""
+    data = class_spectra(0, n=600, classes=4, height=0.01)
+    fit = bs.Model("y ~ signal(x, order=0)", data[:300], "multinomial").fit("laplace", seed=1)
+    likeliest = class_probabilities(fit, data[300:]).idxmax(axis=1)
+    assert np.mean(likeliest == data["y"][300:]) > 0.6
+
+
 @pytest.mark.slow
 def test_a_local_term_identifies_plain_classes():
     data = class_spectra(0, n=120, classes=3)

@@ -17,12 +17,15 @@ from bayes_sofr.engines.gaussian import integration, marginal
 from bayes_sofr.engines.gaussian.antithetic import antithetic_draws, pair_count, shuffle_pairs
 from bayes_sofr.engines.gaussian.approximation_warnings import USE_NUTS
 from bayes_sofr.engines.gaussian.information import predictor_covariance
-from bayes_sofr.engines.gaussian.mode import Mode
+from bayes_sofr.engines.gaussian.mode import Mode, find_mode
 from bayes_sofr.engines.interface import SamplingSettings, Settings
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 
 # The logistic function is far from quadratic over more than about one unit of log-odds.
 _MAX_PREDICTOR_VARIANCE = 1.0
+# Features with a thousandth of the curves' variation can act at this log prior sd.
+_LARGE_LOG_SD = 8.0
+_MAX_STEPS_TO_FAR_MODE = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +51,31 @@ def approximate_classes(
     The design is in contrasts. Laplace's method is kept for many groups, which make EP slow.
     """
     if not design.layout.is_separable:
-        maximum = marginal.maximise(design, prior, settings, tolerance=1e-2)
+        maximum = _best_maximum(design, prior, settings)
         if design.grouping or (maximum.converged and _is_nearly_gaussian(design, maximum.mode)):
             return maximum
     return scale_path(design, prior, settings, random_stream(settings.seed, "propagation"))
+
+
+def _best_maximum(design: Design, prior: JointPrior, settings: Settings) -> marginal.Maximum:
+    """Return the better maximum of Laplace's approximation: from the usual start, or a large sd.
+
+    Classes may differ only in slight features of their curves, beside large ones that say nothing.
+    The usual search then ends at no effect, as a deep valley lies between.
+    """
+    maximum = marginal.maximise(design, prior, settings, tolerance=1e-2)
+    log_sd = maximum.mode.log_sd.copy()
+    for block in design.layout.blocks:
+        if block.term.curve_margin:
+            log_sd[block.sds] = prior.log_scales[block.sds] + _LARGE_LOG_SD
+    log_sd = np.where(prior.is_free & ~prior.is_multiplier, log_sd, maximum.mode.log_sd)
+    if np.array_equal(log_sd, maximum.mode.log_sd):
+        return maximum
+    far = find_mode(design, prior, log_sd, maximum.mode.coefficients, 1e-3, _MAX_STEPS_TO_FAR_MODE)
+    if far is None or not far.converged:
+        return maximum
+    other = marginal.maximise(design, prior, settings, tolerance=1e-2, near=far)
+    return other if other.converged and other.value > maximum.value + 1 else maximum
 
 
 def _is_nearly_gaussian(design: Design, mode: Mode) -> bool:
