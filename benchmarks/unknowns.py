@@ -36,7 +36,7 @@ def simca_distances(training, new, count):
 
 
 def simca_accepts(training, samples, new, holds_out):
-    """Return which new rows lie within the 98% limit of one class's principal components.
+    """Return which new rows lie within the 97.5% limit of one class's principal components.
 
     This is data-driven SIMCA (Pomerantsev and Rodionova 2014). The two distances are each a scaled
     chi-square, fitted by moments, and their sum is tested. The components are those that hold 99%
@@ -54,7 +54,7 @@ def simca_accepts(training, samples, new, holds_out):
     means = reference.mean(axis=1)
     freedoms = np.clip(np.round(2 * means**2 / reference.var(axis=1, ddof=1)), 1, 250)
     totals = freedoms / means @ simca_distances(training, new, count)
-    return totals <= stats.chi2.isf(0.02, freedoms.sum())
+    return totals <= stats.chi2.isf(0.025, freedoms.sum())
 
 
 def simca(training, new, holds_out):

@@ -62,7 +62,7 @@ def validate_on_test_file(
     if is_unseen.all():
         return JudgedRows(None, classes)
     # A series cannot lose rows, and so still refuses a new class.
-    dropped = [] if predictor.training.lags else labelled.prediction.rows[is_unseen]
+    dropped = labelled.prediction.rows[is_unseen & (predictor.training.lags == 0)]
     kept = np.delete(np.arange(len(data)), dropped)
     return JudgedRows(
         _assess_test_rows(predictor, data.iloc[kept], names[kept], continues), classes

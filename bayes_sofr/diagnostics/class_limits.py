@@ -20,11 +20,11 @@ _MIN_SAMPLES_IN_TAIL = 2
 
 
 class _ClassSummary(NamedTuple):
-    """The `median` and `sd` of a class's log distances, and their effective `count`."""
+    """The `median` and `sd` of a class's log distances, and their effective `size`."""
 
     median: float
     sd: float
-    count: float
+    size: float
 
 
 def deal_folds(classes: Array, samples: Array) -> Array:
@@ -53,7 +53,7 @@ def view_weight(log_distances: Array, classes: Array) -> float:
     weight is (1 + gap)³ over that spread, or 0 if no row could be held out from its class.
     """
     from_true_class = log_distances[classes, np.arange(len(classes))]
-    medians = pd.Series(from_true_class).groupby(classes).median()
+    medians = pd.Series(from_true_class, dtype=float).groupby(classes).median()
     excess = log_distances[medians.index] - medians.to_numpy()[:, None]
     is_member = medians.index.to_numpy()[:, None] == classes
     deviations = np.abs(excess[is_member & ~np.isnan(excess)])

@@ -150,8 +150,8 @@ def _weakest_class_sentences(identification: Identification) -> list[str]:
 def _overconfidence_sentences(identification: Identification) -> list[str]:
     """Return a sentence if the predictions that are sure are wrong too often for chance."""
     is_sure = (identification.confidence >= _SURE) & ~identification.is_unseen
-    n_sure = identification.weights @ is_sure
-    n_wrong = identification.weights @ (is_sure & identification.is_misclassified)
+    n_sure = float(identification.weights @ is_sure)
+    n_wrong = float(identification.weights @ (is_sure & identification.is_misclassified))
     if not _is_too_many(n_wrong, n_sure, 1 - _SURE):
         return []
     return [
@@ -163,7 +163,8 @@ def _overconfidence_sentences(identification: Identification) -> list[str]:
 def _sound_unknowns_sentences(identification: Identification) -> list[str]:
     """Return a sentence if too many curves of the training classes are like none of them."""
     is_judged = np.isfinite(identification.distances) & ~identification.is_unseen
-    n_judged, n_unknown = is_judged.sum(), identification.is_unknown[is_judged].sum()
+    n_judged = int(is_judged.sum())
+    n_unknown = int(identification.is_unknown[is_judged].sum())
     if not _is_too_many(n_unknown, n_judged, _MAX_SHARE_OF_SOUND_UNKNOWNS):
         return []
     return [
