@@ -3,7 +3,8 @@
     python benchmarks/whether.py FOLDER [PART ...] [--cache DIRECTORY] [--share 0.2]
 
 FOLDER has dti.csv. The parts are power, size, inclusion, real and times; by default all. `power`
-and `real` need Rscript with mgcv, whose p-values --cache keeps. --share runs fewer data sets.
+and `real` need Rscript with mgcv, whose p-values --cache keeps.
+--share scales the number of data sets.
 """
 
 import argparse
@@ -90,8 +91,8 @@ def with_response(design, y):
 
 
 def mgcv_p_values(x, responses, parameter, cached=None):
-    if cached and cached.exists():
-        return np.loadtxt(cached)[: len(responses)]
+    if cached and cached.exists() and len(kept := np.loadtxt(cached)) >= len(responses):
+        return kept[: len(responses)]
     with tempfile.TemporaryDirectory() as folder:
         files = [f"{folder}/curves.csv", f"{folder}/responses.csv"]
         np.savetxt(files[0], np.vstack([grid_of(x), weighted(x)]), delimiter=",")
@@ -186,16 +187,22 @@ def null_settings(rng, cca):
     for family, term in (("cox", "signal(x)"), ("weibull", "signal(x)"), ("weibull", "re(id)")):
         yield [f"y | event(d) ~ z + {term}"], family, data, lambda: rng.exponential(np.exp(mean))
     yield ["y ~ z + re(id)"], "t", data, lambda: mean + rng.standard_t(4, n)
+    for term in ("gp(x)", 'signal(x, k="auto")', 'fpc(x, k="auto")'):
+        yield [f"y ~ z + {term}"], "normal", data, normal
 
 
 def size(dti, options):
     """The share of data sets in which a term that does nothing has a small p_zero."""
     cca = dti.filter(regex="^cca_").dropna().to_numpy()
-    for formulas, family, data, draw, *notes in null_settings(generator("size"), cca):
+    rng = generator("size")
+    for formulas, family, data, draw, *notes in null_settings(rng, cca):
+        # Each setting has a stream of its own.
+        rng.bit_generator.state = generator(*formulas, family, *notes).bit_generator.state
         design = design_of(bs.Model(formulas, data | {"y": draw()}, family))
+        first = design.family.parameters[0]
         p_values = []
-        for _ in range(int(400 * options.share)):
-            if design.response.is_censored:
+        for _ in range(int(200 * options.share)):
+            if design.response.is_censored or design.layout.blocks_of(first)[-1].term.chosen:
                 design = design_of(bs.Model(formulas, data | {"y": draw()}, family))
             else:
                 design = with_response(design, draw().astype(float))
@@ -243,20 +250,27 @@ def inclusion_setting(rng, family, parameter, count, rows, k):
 def inclusion(_, options):
     """With half the curves acting: how many of the terms in each range of probability do."""
     edges = [0, 0.2, 0.5, 0.8, 1.01]
-    settings = [("normal", "mu", 20, 10), ("bernoulli", "mu", 6, 10), ("normal", "sigma", 6, 10)]
-    for family, parameter, count, k in settings:
+    for family, parameter, count, sets in (
+        ("normal", "mu", 6, 100),
+        ("normal", "sigma", 6, 100),
+        ("bernoulli", "mu", 6, 100),
+        ("normal", "mu", 20, 25),
+    ):
         rng = generator("inclusion", family, parameter)
-        formulas, data, draw = inclusion_setting(rng, family, parameter, count, 400, k)
+        formulas, data, draw = inclusion_setting(rng, family, parameter, count, 400, 10)
         template = design_of(bs.Model(formulas, data | {"y": draw()[0]}, family))
         results = []
-        for _ in range(int(100 * options.share)):
+        for _ in range(int(sets * options.share)):
             y, is_present = draw()
             design = with_response(template, y)
             table = inclusion_table(design, estimate_of(design), progress=False)
             results.append(table.assign(is_present=is_present))
         table = pd.concat(results)
         row = {"family": family, "parameter": parameter, "curves": count}
-        for span, terms in table.groupby(pd.cut(table["probability"], edges, right=False)):
+        row["data sets"] = len(results)
+        for span, terms in table.groupby(
+            pd.cut(table["probability"], edges, right=False), observed=False
+        ):
             means = terms[["is_present", "probability"]].mean()
             row[f"{span.left} to {min(span.right, 1)}"] = "{:.2f} ({:.2f})".format(*means)
         recall = np.mean(table["probability"][table["is_present"]] > 0.8)

@@ -241,3 +241,15 @@ def test_heavy_tails_do_not_make_an_effect_on_sigma():
         fit = bs.Model(["y ~ 1", "sigma ~ signal(x)"], data).fit("laml", draws=2)
         p_values.append(p_zero(fit).item())
     assert np.sum(np.less(p_values, 0.05)) <= stats.binom.ppf(0.99, 60, 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayes_sofr.FitWarning")
+@pytest.mark.parametrize(("term", "family"), [('fpc(x, k="auto")', "normal"), ("re(g)", "gamma")])
+def test_p_zero_keeps_its_level_where_a_plain_test_would_not(term, family):
+    rng, p_values = np.random.default_rng(15), []
+    for _ in range(100):
+        x = bs.Curves(curves(rng, 120), GRID)
+        data = {"y": rng.gamma(8, size=120), "x": x, "g": np.arange(120) // 3}
+        p_values.append(p_zero(bs.Model(f"y ~ {term}", data, family).fit("laml", draws=2)).item())
+    assert np.sum(np.less(p_values, 0.05)) <= stats.binom.ppf(0.99, 100, 0.05)

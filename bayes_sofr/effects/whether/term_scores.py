@@ -6,7 +6,8 @@ the standardised scores z_j are independent. They have the variance 1 if the ter
 1 + r^2 l_j if it has the prior N(0, r^2 K).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -55,6 +56,20 @@ class TermScores:
     counts: Array
     total: float
     df: float
+
+    def with_silent_directions(self, relative_eigenvalues: Array) -> Self:
+        """Return the scores with more directions, whose z is zero. That can only weaken a test.
+
+        Their eigenvalues are given as shares of the largest.
+        """
+        added = relative_eigenvalues * self.eigenvalues.max(initial=0)
+        added = added[added > 0]
+        return replace(
+            self,
+            eigenvalues=np.append(self.eigenvalues, added),
+            squares=np.append(self.squares, np.zeros(len(added))),
+            counts=np.append(self.counts, np.ones(len(added))),
+        )
 
     def log_likelihood_ratios(self, sizes: Array) -> Array:
         """Return the log Bayes factor of the term against its absence, for each size r.

@@ -19,6 +19,7 @@ from bayes_sofr.engines.priors.class_contrasts import estimate_in_contrasts, in_
 from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 from bayes_sofr.engines.registry import ENGINES, fits_likelihood
 from bayes_sofr.families.classes import Multinomial
+from bayes_sofr.terms.margins import Scores
 
 # So many other terms have their prior sds estimated again without the tested one.
 _RIVALS = 3
@@ -44,6 +45,21 @@ def shared_terms(layout: Layout) -> list[list[Block]]:
 def positions_of(blocks: Sequence[Block]) -> Array:
     """Return the positions of these blocks' coefficients among the model's."""
     return np.r_[tuple(block.coefficients for block in blocks)]
+
+
+def _components_left_out(blocks: Sequence[Block]) -> Array:
+    """Return the principal components that `fpc(k="auto")` left out, as variances over the first.
+
+    The response chose those that were kept, so a test of them alone would reject three times too
+    often. For any other term, the result is empty.
+    """
+    term = blocks[0].term
+    margin = term.curve_margin
+    if not (isinstance(margin, Scores) and term.chosen) or blocks[0].is_penalised:
+        return np.empty(0)
+    variances = margin.decomposition.eigenvalues
+    copies = len(positions_of(blocks)) // margin.size
+    return np.repeat(variances[margin.size :] / variances[0], copies)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +130,11 @@ class TermTests:
             expansion = self.without(is_absent, penalty)
         is_group = blocks[0].term.is_group
         precision = np.where(is_absent, self.neutral_penalty, self.linear_precision + penalty)
-        return mixture_p_value(term_scores(expansion, precision, ~is_absent, positions, is_group))
+        left_out = _components_left_out(blocks)
+        if len(left_out):
+            precision[positions] = 1  # which weighs the components by their variances
+        scores = term_scores(expansion, precision, ~is_absent, positions, is_group)
+        return mixture_p_value(scores.with_silent_directions(left_out))
 
     def _penalty_without(self, expansion: Expansion, is_absent: Array) -> Array:
         """Return the penalty once the absent term's rivals have been allowed to take its place.
