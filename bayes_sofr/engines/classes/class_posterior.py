@@ -52,7 +52,10 @@ def approximate_classes(
     """
     if not design.layout.is_separable:
         maximum = _best_maximum(design, prior, settings)
-        if design.grouping or (maximum.converged and _is_nearly_gaussian(design, maximum.mode)):
+        if design.grouping:
+            return maximum
+        is_sound = maximum.converged and _has_sound_profiles(prior, maximum.mode)
+        if is_sound and _is_nearly_gaussian(design, maximum.mode):
             return maximum
     return scale_path(design, prior, settings, random_stream(settings.seed, "propagation"))
 
@@ -76,6 +79,20 @@ def _best_maximum(design: Design, prior: JointPrior, settings: Settings) -> marg
         return maximum
     other = marginal.maximise(design, prior, settings, tolerance=1e-2, near=far)
     return other if other.converged and other.value > maximum.value + 1 else maximum
+
+
+def _has_sound_profiles(prior: JointPrior, mode: Mode) -> bool:
+    """Return whether the quadratic at the best mode agrees that no smaller prior sd is better.
+
+    Where most rows are classified surely it is too flat to see what they would lose. The
+    integration points, which follow it, would then all lie where there is no effect.
+    """
+    prior = prior.given_multipliers()
+    for sd_index in np.flatnonzero(prior.is_free).tolist():
+        grid = np.linspace(prior.lower[sd_index], mode.log_sd[sd_index], 50)
+        if marginal.profile(prior, mode, sd_index, grid).max() > 1:
+            return False
+    return True
 
 
 def _is_nearly_gaussian(design: Design, mode: Mode) -> bool:

@@ -35,6 +35,8 @@ from bayes_sofr.engines.priors.joint_prior import JointPrior, joint_prior
 
 # After divergences the whole run is repeated with shorter steps, as a user would be told to.
 _TARGET_ACCEPTANCES = (0.85, 0.95, 0.99)
+# Where classes separate, each row's likelihood is a steep wall.
+_ACCEPTANCES_UNDER_SEPARATION = (0.95, 0.99, 0.998)
 # From this share of divergent draws the geometry is at fault, and shorter steps only waste time.
 _HOPELESS_DIVERGENT_SHARE = 0.1
 
@@ -75,7 +77,10 @@ def _whitening_from_path(design: Design, prior: JointPrior, path: ScalePath) -> 
     node = path.median
     mode = gaussian_given_sites(design, prior, node.gaussian.log_sd, node.sites, prior.location)
     transport = build_transport(with_sites(design, node.sites), prior, mode, is_mean=True)
-    return Whitening(mode, non_centred(transport) if has_long_tail(path) else transport, path)
+    # The log of a gap between cutpoints does not grow in proportion to the terms.
+    if has_long_tail(path) and "log gap" not in design.family.links.values():
+        transport = non_centred(transport)
+    return Whitening(mode, transport, path)
 
 
 def fit(design: Design, settings: SamplingSettings) -> Estimate:
@@ -92,7 +97,7 @@ def fit(design: Design, settings: SamplingSettings) -> Estimate:
         tail = ScaleTail.of(space.design, joint_prior(space.design.layout), path)
         transport = tail.capped(transport)
         settings = replace(settings, draws=THINNING * settings.draws)
-        acceptances = _TARGET_ACCEPTANCES[1:]  # even below the cap, the walls are steep
+        acceptances = _ACCEPTANCES_UNDER_SEPARATION
     density = PosteriorDensity(space.design, transport)
     divergences = []
     rng = random_stream(settings.seed, "completing the draws")
