@@ -81,16 +81,23 @@ def _with_drawn_ends(table: pd.DataFrame, points: Array, is_logarithmic: bool) -
 
 def _draw_marked_mean(ax: Axes, curve: CurveInModel, windows: pd.DataFrame) -> None:
     """Draw the mean curve, over green where a window is enough and hatching where it is needed."""
-    looks = {
-        "is_enough": {"facecolor": to_rgba(_GREEN, 0.3), "linewidth": 0},
-        "is_needed": {"fill": False, "edgecolor": style.RED, "hatch": "///", "linewidth": 0.8},
-    }
+    marks = (
+        ("is_needed", "needed", Patch(fill=False, edgecolor=style.RED, hatch="///", linewidth=0.8)),
+        ("is_enough", "enough alone", Patch(facecolor=to_rgba(_GREEN, 0.3), linewidth=0)),
+    )
     entries: dict[str, Artist] = {}
-    for column, name in (("is_needed", "needed"), ("is_enough", "enough alone")):
+    for column, name, look in marks:
         marked = windows[windows[column]]
         for left, right in zip(marked["left"], marked["right"], strict=True):
-            ax.axvspan(left, right, **looks[column])
-        entries[name if len(marked) else f"{name}: none"] = Patch(**looks[column])
+            ax.axvspan(
+                left,
+                right,
+                facecolor=look.get_facecolor(),
+                edgecolor=style.RED,
+                hatch=look.get_hatch(),
+                linewidth=look.get_linewidth(),
+            )
+        entries[name if len(marked) else f"{name}: none"] = look
     ax.plot(*_mean_curve(curve), color="black", linewidth=1.4)
     style.add_top_legend(ax, entries)
 

@@ -71,6 +71,7 @@ def test_of_two_ranges_that_say_the_same_each_is_enough_and_neither_is_needed(cu
 
 
 @pytest.mark.filterwarnings("ignore::bayes_sofr.FitWarning")
+@pytest.mark.slow
 def test_a_range_that_only_holds_the_knots_in_place_is_not_needed(curves):
     # beta(s) is one of the whole curve's eight B-splines, and is zero in the window.
     beta = np.nan_to_num(BSpline.basis_element(np.arange(1, 6) * 29 / 5, False)(GRID))
@@ -105,7 +106,7 @@ def test_the_scores_are_those_of_formulas_that_cut_the_curve_first(data):
     "terms",
     [
         "signal(msc(x))",
-        'signal(deriv(snv(x), 1, window=13), k="auto")',
+        pytest.param('signal(deriv(snv(x), 1, window=13), k="auto")', marks=pytest.mark.slow),
         "signal(crop(detrend(x, 1), 5, 25))",
         pytest.param("fpc(snv(x), k=3) + gp(deriv(x), k=10, length=4)", marks=pytest.mark.slow),
         pytest.param("af(snv(x), k=4)", marks=pytest.mark.slow),
@@ -241,6 +242,7 @@ def test_a_range_in_which_all_curves_agree_predicts_as_no_curve_does(curves, dat
 
 
 @pytest.mark.filterwarnings("ignore::bayes_sofr.FitWarning")
+@pytest.mark.slow
 def test_snv_replaces_msc_where_the_mean_curve_is_flat(data):
     by_step = {
         x: fitted(f"y ~ signal({x}(x))", data).range_scores([(14, 17)]) for x in ("msc", "snv")
