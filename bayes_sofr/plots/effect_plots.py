@@ -127,8 +127,8 @@ def effect_panels(result: Result, blocks: Sequence[Block], merges_all: bool = Tr
     result = replace(result, estimate=at_median_size(result.design, result.estimate))
     is_merged = can_share_a_panel if merges_all else is_single_coefficient
     merged = [block for block in blocks if is_merged(block)]
-    own = {x: _PANELS_BY_SHAPE[x.term.shape](result, x) for x in blocks if x not in merged}
-    own = with_shared_scales(result, own)
+    by_block = {x: _PANELS_BY_SHAPE[x.term.shape](result, x) for x in blocks if x not in merged}
+    by_block = with_shared_scales(result, by_block)
     panels = shared_panels(result, merged) if merges_all else []
     for parameter in dict.fromkeys(block.parameter for block in blocks):
         of_parameter = [block for block in blocks if block.parameter == parameter]
@@ -139,7 +139,7 @@ def effect_panels(result: Result, blocks: Sequence[Block], merges_all: bool = Tr
                 _summed_gradient_panel(result, shared)
                 for shared in blocks_sharing_a_curve(of_parameter)
             ]
-        panels += [panel for block in of_parameter for panel in own.get(block, [])]
+        panels += [panel for block in of_parameter for panel in by_block.get(block, [])]
     return panels
 
 
