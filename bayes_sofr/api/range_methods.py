@@ -99,7 +99,7 @@ class RangeMethods(Facade):
         >>> x = rng.normal(size=(100, 40))
         >>> y = x[:, 12:18].sum(axis=1) + rng.normal(size=100)
         >>> data = {"y": y, "x": bs.Curves(x, grid=np.arange(40))}
-        >>> fit = bs.Model("y ~ signal(x)", data).fit("laplace", seed=1)
+        >>> fit = bs.Model("y ~ signal(x, local=True)", data).fit("laplace", seed=1)
         >>> fit.range_scores(4)[["start", "end", "is_needed", "is_enough"]]
            start   end  is_needed  is_enough
         0    0.0   9.0      False      False

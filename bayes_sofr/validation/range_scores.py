@@ -117,8 +117,8 @@ def score_ranges(
     everything = np.ones(len(curve.grid), dtype=bool)
     masks: dict[Hashable, Array] = {_WHOLE: everything, _NO_CURVE: ~everything}
     for window in windows:
-        masks[_Part(window, True)] = window.holds(curve.grid)
-        masks[_Part(window, False)] = ~window.holds(curve.grid)
+        masks[_WindowSide(window, True)] = window.holds(curve.grid)
+        masks[_WindowSide(window, False)] = ~window.holds(curve.grid)
     outcomes = refitter.score_all(masks, n_jobs, progress)
     if isinstance(failure := outcomes[_WHOLE], Failure):
         raise FitError(f"The model could not be fitted again by {method}. " + failure.reason)
@@ -128,7 +128,9 @@ def score_ranges(
     rows = PairedRows(result.design.response.weights, scheme.groups)
     references = _References(rows, scores[_WHOLE], scores[_NO_CURVE])
     table = pd.DataFrame(
-        references.table_row(window, scores[_Part(window, True)], scores[_Part(window, False)])
+        references.table_row(
+            window, scores[_WindowSide(window, True)], scores[_WindowSide(window, False)]
+        )
         for window in windows
     )
     table["is_needed"] &= ~_has_substitute(table)
@@ -189,7 +191,7 @@ def _needed_only_by_basis(
 
 
 @dataclass(frozen=True)
-class _Part:
+class _WindowSide:
     """A window `is_alone`, or else the curve without it."""
 
     window: GridWindow

@@ -11,6 +11,9 @@ import bayes_sofr as bs
 from bayes_sofr.cli import main
 from bayes_sofr.validation.paired_scores import PairedRows, RowScores
 
+# The effects here have sharp edges, and the fits rightly say so.
+pytestmark = pytest.mark.filterwarnings("ignore:.*narrow-features")
+
 ROWS = 90
 GRID = np.arange(30.0)
 PEAK = (10, 19)
