@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.families.classes import Multinomial
-from bayes_sofr.families.operands import Backend, OperandT
+from bayes_sofr.families.operands import Backend, Operand, OperandT
 from bayes_sofr.families.response import Response
 
 
@@ -28,9 +28,9 @@ class MultinomialInContrasts(Multinomial):
         """Return the log-odds A u by name."""
         root = log_odds_root(len(self.parameters))
         log_odds = {}
-        from_earlier = cast(OperandT, 0.0)
+        from_earlier: Operand = 0.0
         for j, name in enumerate(self.parameters):
-            log_odds[name] = from_earlier + float(root[j, j]) * eta[j]
+            log_odds[name] = cast(OperandT, from_earlier + float(root[j, j]) * eta[j])
             # Below the diagonal, each column of A is constant.
             from_earlier = from_earlier + float(root[-1, j]) * eta[j]
         return log_odds

@@ -115,7 +115,7 @@ def estimate_from_path(
     design = space.design
     rng = np.random.default_rng(settings.seed)
     pairs = pair_count(settings)
-    draws = []
+    draws: list[Array] = []
     log_sds = []
     for node, count in zip(
         path.nodes, integration.allocate_pairs(path.weights, pairs), strict=True

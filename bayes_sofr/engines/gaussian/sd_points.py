@@ -109,7 +109,7 @@ def _proposal(design: Design, prior: JointPrior, maximum: marginal.Maximum) -> i
     """
     centre = maximum.mode.log_sd
     is_proposed = prior.is_free & ~design.layout.is_local_sd
-    free_count = max(is_proposed.sum(), 1)
+    free_count = max(int(is_proposed.sum()), 1)
     # Slightly wider than the profiles, which ignore the dependence between the sds.
     tempering = 1 - 0.3 / np.sqrt(free_count)
     # Fine bins near the centre serve sharp posteriors, and coarse ones the long tails.

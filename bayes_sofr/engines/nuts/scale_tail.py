@@ -94,11 +94,11 @@ class ScaleTail:
         form = HyperpriorForm(*prior.forms)
         # A hyperprior that uses these constants has a light tail already.
         is_capped = is_scaled & np.equal(form.rate, 0)
-        capped = form._replace(
-            rate=np.where(is_capped, np.exp(_CAP_POWER * (form.centre - limits)), form.rate),
-            power=np.where(is_capped, _CAP_POWER, form.power),
-        )
-        return cls(design, prior, is_scaled, np.array(capped))
+        capped = form._asdict() | {
+            "rate": np.where(is_capped, np.exp(_CAP_POWER * (form.centre - limits)), form.rate),
+            "power": np.where(is_capped, _CAP_POWER, form.power),
+        }
+        return cls(design, prior, is_scaled, np.array(list(capped.values())))
 
     def capped(self, transport: Transport) -> Transport:
         """Return the transport with the cap among its hyperpriors."""

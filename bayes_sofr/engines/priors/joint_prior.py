@@ -175,7 +175,7 @@ def joint_prior(layout: Layout, flat: bool = False, shape_strength: float = 1.0)
     location = np.zeros(layout.size)
     precision = np.zeros(layout.size)
     tail_df = np.full(layout.size, np.inf)
-    forms = []
+    forms: list[HyperpriorForm] = []
     log_scales = []
     bounds = []
     for definition, scale in zip(layout.family.definitions, layout.scales, strict=True):
