@@ -25,6 +25,7 @@ from bayes_sofr.fitting.result import Result
 from bayes_sofr.formula.words import several_spellings_warnings
 from bayes_sofr.prediction.predictor import Predictor
 from bayes_sofr.storage import netcdf
+from bayes_sofr.validation.class_samples import anonymous_labels
 
 
 @final
@@ -123,6 +124,7 @@ def _contents_of_result(result: Result, keeps_labels: bool) -> SavedResult:
     layout = result.layout
     spec = layout.specification
     built_in_types = {type(families.get(name)) for name in families.names()}
+    labels = result.table.labels if keeps_labels else anonymous_labels(result.training)
     return {
         "formulas": spec.formulas,
         "family": spec.family.name,
@@ -135,7 +137,7 @@ def _contents_of_result(result: Result, keeps_labels: bool) -> SavedResult:
         "priors": spec.priors,
         "weights": spec.weights,
         "missing": spec.missing,
-        "table": result.table if keeps_labels else replace(result.table, labels={}),
+        "table": replace(result.table, labels=labels),
         "rows": design.rows,
         "reading": result.reading,
         "notes": design.notes,

@@ -19,11 +19,10 @@ from bayes_sofr.diagnostics.class_distances import ClassSpaces
 from bayes_sofr.diagnostics.class_limits import deal_folds, log_limits, view_weight
 from bayes_sofr.diagnostics.class_views import CurveViews, pattern_distances
 from bayes_sofr.ensembles.stack import Stack
-from bayes_sofr.families.response import EXACT
 from bayes_sofr.fitting.result import Result
 from bayes_sofr.prediction.predictor import Prediction, Predictor
 from bayes_sofr.terms.margins import CurveMargin
-from bayes_sofr.validation.class_samples import samples_of
+from bayes_sofr.validation.class_samples import class_codes, samples_of
 
 # The chance that a sound sample lies beyond the limit of every class.
 _TAIL = 0.025
@@ -120,8 +119,7 @@ def learn_class_gauge(predictor: Predictor) -> ClassGauge:
     """Return the gauge of a predictor of classes, with limits from its held-out samples."""
     training = predictor.training
     n_classes = len(training.family.levels)
-    # The class of a censored row is not known.
-    classes = np.where(training.response.kinds == EXACT, training.response.y, -1).astype(int)
+    classes = class_codes(training)
     readings = _readings_by_curve(predictor)
     if not readings or (classes < 0).all():
         return ClassGauge([], len(classes))

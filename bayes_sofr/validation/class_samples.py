@@ -11,11 +11,31 @@ import numpy as np
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.data.table import Factor
 from bayes_sofr.ensembles.stack import Stack
+from bayes_sofr.families.response import EXACT
 from bayes_sofr.held_out.leaving_out import joined_by_duplicates
 from bayes_sofr.prediction.predictor import Predictor, TrainingRows
 
 # A column with fewer levels than this for each class is the class by another name, or a subclass.
 _MIN_SAMPLES_OF_A_CLASS = 2
+_SAVED_SAMPLES = "(samples of the classes)"
+
+
+def class_codes(training: TrainingRows) -> Array:
+    """Return the position of each training row's class, or -1 if the row is censored."""
+    return np.where(training.response.kinds == EXACT, training.response.y, -1).astype(int)
+
+
+def anonymous_labels(training: TrainingRows) -> dict[str, Factor]:
+    """Return the `Table.labels` that a saved fit needs to set the same limits for its classes.
+
+    They say which rows are one sample, and name none.
+    """
+    samples = _grouping_column(training, class_codes(training)) if training.family.levels else None
+    if samples is None:
+        return {}
+    codes = np.full(len(training.table), -1)
+    codes[training.rows] = samples
+    return {_SAVED_SAMPLES: Factor(codes, tuple(range(samples.max() + 1)))}
 
 
 def samples_of(predictor: Predictor, classes: Array) -> Array:
@@ -39,6 +59,8 @@ def _grouping_column(training: TrainingRows, classes: Array) -> Array | None:
     That is a column of sample ids, or any whose levels each lie within one class.
     """
     table = training.table
+    if _SAVED_SAMPLES in table.labels:
+        return table.labels[_SAVED_SAMPLES].codes[training.rows]
     factors = [
         x for x in (*table.labels.values(), *table.columns.values()) if isinstance(x, Factor)
     ]

@@ -146,13 +146,14 @@ def test_many_tight_classes_are_not_taken_for_replicate_scans():
 
 
 @pytest.mark.parametrize("column", ["sample", "tree", None])
-def test_replicate_scans_do_not_narrow_the_limits(known, oaks, column):
+def test_replicate_scans_do_not_narrow_the_limits(known, oaks, column, tmp_path):
     scans = woods(KNOWN, 12, 6, scans=3)
     if column is None:  # their order is then the only sign of them
         scans = scans.drop(columns="sample")
     else:
         scans = scans.sample(frac=1, random_state=1).rename(columns={"sample": column})
-    fit = fitted(scans)
+    fitted(scans).save(tmp_path / "fit.nc")  # which keeps no ids
+    fit = bs.load(tmp_path / "fit.nc")
     assert unknown_share(fit, known) < 0.05
     assert unknown_share(fit, oaks) == 1
 
