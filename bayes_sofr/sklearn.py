@@ -270,7 +270,8 @@ class SearchClassifier(ClassifierMixin, SpectraEstimator):
         if len(self.classes_) < 2:
             raise InputError("y has only one class. A classifier needs two or more.")
         self._class_shares = np.bincount(codes) / len(codes)
-        data = {"x": self._curves(spectra), "y": pd.Categorical.from_codes(codes, self.classes_)}
+        classes = pd.Categorical.from_codes(codes, pd.Index(self.classes_))
+        data = {"x": self._curves(spectra), "y": classes}
         self.ensemble_ = search(
             data,
             "y",

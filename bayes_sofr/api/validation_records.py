@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.display import PrintsAsSummary, Summary
-from bayes_sofr.engines.interface import Method
 from bayes_sofr.errors import FitError, InputError, check_choice, listing
 from bayes_sofr.families.base import Family
 from bayes_sofr.prediction.mixture import Mixture
@@ -24,7 +23,7 @@ class _HeldOutScores(PrintsAsSummary):
     scores: pd.Series
     failures: dict[int, str]
     warnings: tuple[str, ...]
-    method: Method
+    method: str
     level: float
     seed: int
     # For `bs.compare`, which may be given the name of one of the scalar columns as its groups.

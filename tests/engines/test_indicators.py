@@ -101,7 +101,6 @@ def test_separable_classes_give_finite_sure_probabilities_and_no_warning(tmp_pat
     new = table(100, 1, 2, gap=8)
     assert -0.05 < fit.log_density(new).mean() < -0.001
     assert "ridge regression" in str(fit.summary())
-    assert "log_likelihood" not in fit.idata
     with pytest.raises(bs.InputError, match="maximises no likelihood"):
         fit.aic()
     fit.save(tmp_path / "fit.nc")
@@ -119,6 +118,13 @@ def test_groups_stop_replicates_from_making_noise_look_sure():
         assert probabilities(model.fit("indicators", draws=5)).max() > 0.95
     fit = model.fit("indicators", groups="sample", draws=5)
     assert np.mean(probabilities(fit, table(200, 2, 2, gap=0)).max(axis=1) > 0.9) < 0.02
+
+
+@pytest.mark.slow  # ArviZ takes long to load
+def test_arviz_gets_no_likelihood_from_which_to_compute_a_wrong_loo():
+    fit = bs.Model(FORMULA, table(40, 0), "multinomial").fit("indicators", draws=25)
+    assert "posterior" in fit.idata
+    assert "log_likelihood" not in fit.idata
 
 
 def test_identical_information_in_all_classes_gives_chance_and_not_less():

@@ -23,6 +23,7 @@ from bayes_sofr.terms.bases import fix_signs
 from bayes_sofr.terms.basis_candidates import AUTO, BasisCandidate, ChosenOptions, make_candidate
 from bayes_sofr.terms.curve_state import CurveState
 from bayes_sofr.terms.grids import interpolate
+from bayes_sofr.terms.kinds import TermKind
 from bayes_sofr.terms.margins.margin import CurveMargin, check_in_domain
 from bayes_sofr.terms.recipes.recipe import Input, LearnedMargin, Recipe, TermSpec, Training
 from bayes_sofr.terms.recipes.term_options import Option, check_basis_size, or_auto
@@ -195,7 +196,7 @@ def _check_length(label: str, name: str, value: object) -> float:
 class GaussianProcessTerm(Recipe):
     """The term gp(x): a Gaussian process whose argument is a whole curve."""
 
-    name = "gp"
+    name: ClassVar[TermKind] = "gp"
     example = "gp(x, k=10)"
     inputs = ("curve",)
     options = {
