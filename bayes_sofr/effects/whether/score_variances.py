@@ -39,7 +39,8 @@ def row_information(design: Design, eta: Array, leverages: Array) -> Array:
     is_simple_count = family.kind == "discrete" and len(eta) == 1 and family.has_default_links
     if family.kind == "categorical" or has_baseline or is_simple_count:
         return curvature
-    if design.response.is_censored:
+    # Censoring cannot be simulated, and draws by quadrature would take too long.
+    if design.response.is_censored or (family.has_costly_cdf and family.kind == "continuous"):
         return positive_curvature(curvature, weights)
     return _simulated_information(design, eta)
 
