@@ -77,7 +77,7 @@ class _Residuals(NamedTuple):
     weights: Array
 
     @property
-    def count(self) -> float:
+    def effective_count(self) -> float:
         """The effective number of rows (Kish's), as weights need not be true copies."""
         total = self.weights.sum()
         return float(min(total, total**2 / np.sum(self.weights**2)))
@@ -141,7 +141,7 @@ def _overdispersion_warnings(design: Design, estimate: Estimate) -> list[Note]:
     # The gain in log density a row from a free variance, and then from heavier tails.
     variance = np.maximum(residuals.mean(residuals.values**2)[:, 0], 1)
     gain = (variance - 1 - np.log(variance)) / 2 + np.maximum(_gain_of_t(residuals), 0)
-    if not _agreed(gain) * residuals.count > _MIN_LOG_LIKELIHOOD_RATIO:
+    if not _agreed(gain) * residuals.effective_count > _MIN_LOG_LIKELIHOOD_RATIO:
         return []
     name = design.family.name
     remedy = compose("Use {}.", argument("family", _MORE_DISPERSED[name]))
@@ -175,7 +175,9 @@ def _heavy_tail_warnings(
     worst_first = residuals.worst_first()
     judged = residuals if has_effects else residuals.take(worst_first[_ODD_ROWS:])
     gain = _agreed(_gain_of_t(judged))
-    needed = max(_MIN_LOG_LIKELIHOOD_RATIO / judged.count, 0 if has_effects else _MIN_GAIN_PER_ROW)
+    needed = _MIN_LOG_LIKELIHOOD_RATIO / judged.effective_count
+    if not has_effects:
+        needed = max(needed, _MIN_GAIN_PER_ROW)
     if not gain > needed:
         return []
     remedy = _heavier_family_advice(design, residuals)
@@ -268,7 +270,7 @@ def _gain_of_t(residuals: _Residuals) -> Array:
     values, mean = residuals.values, residuals.mean
     location = mean(values)
     variance = mean((values - location) ** 2)
-    of_normal = -np.log(2 * np.pi * np.e * variance) / 2
+    of_normal = -(1 + np.log(2 * np.pi * variance)) / 2
     for _ in range(_EM_STEPS):
         precisions = 1 / (_NU + (values - location) ** 2 / variance)
         total = mean(precisions)

@@ -79,7 +79,7 @@ def _kind_of(result: Result, block: Block) -> Hashable:
     margin = block.term.curve_margin
     if margin is None:
         return predictor, multipliers
-    steps = tuple(type(step) for step in block.inputs[0].steps)
+    steps = tuple(type(step).__name__ for step in block.inputs[0].steps)
     return predictor, multipliers, steps, block.recipe.effect_is_gradient
 
 

@@ -37,7 +37,7 @@ def coefficients(fit):
     return fit.summary().tables["Coefficients"]
 
 
-@pytest.mark.filterwarnings("ignore:.*heavy-tails")  # the data are of one family only
+@pytest.mark.filterwarnings("ignore:.*heavy-tails")  # the data follow none of these families
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("kind", LEFTS)
 def test_laml_agrees_with_survreg(data, from_r, kind, family):
