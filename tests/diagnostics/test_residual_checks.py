@@ -221,4 +221,7 @@ def test_an_effect_spread_thinly_over_later_components_is_sent_to_signal(rng, ha
     text = warnings_of("y ~ fpc(x, k=3)", data)["truncated-components"]
     assert text.endswith('Try: y ~ signal(x, k="auto")')
     assert ('missing="impute"' in text) == has_gaps
-    assert warnings_of('y ~ signal(x, k="auto")', data, missing="impute") == {}
+    # The cosines add up to a peak at 0, which may rightly be noted.
+    assert set(warnings_of('y ~ signal(x, k="auto")', data, missing="impute")) <= {
+        "narrow-features"
+    }
