@@ -21,7 +21,7 @@ from bayes_sofr.errors import InputError
 from bayes_sofr.storage.atomic_writing import write_atomically
 from bayes_sofr.storage.codec import Encoder, decode
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FORMAT = "bayes_sofr fit"
 # The variables of the group "fit". The manifest is the JSON, as bytes.
 _DTYPES = {"manifest": "u1", "floats": "<f8", "integers": "<i8"}

@@ -24,7 +24,10 @@ def results(fit):
         found |= {f"{parameter} {x}": fit.effect(x, parameter)["mean"][:5] for x in labels}
         found |= {f"{parameter} {x} sd": fit.effect(x, parameter)["sd"][:5] for x in labels}
     found["diagnostics"] = pd.Series(fit.diagnostics).drop("warnings")
-    found["own"] = fit.importance() if isinstance(fit, bs.BoostedFit) else pd.Series(fit.aic())
+    if isinstance(fit, bs.BoostedFit):
+        found["own"] = fit.importance()
+    elif fit.method != "indicators":
+        found["own"] = pd.Series(fit.aic())
     return as_lists(found)
 
 
@@ -71,7 +74,12 @@ def fits():
     clinic = more | {"time": rng.exponential(size=90), "died": rng.random(90) < 0.7}
     clinic |= {"e": bs.Curves(ending, grid), "ward": np.arange(90) % 50}
     survival = 'time | event(died) ~ signal(e, domain="variable", k=4) + re(ward) + re(ward, by=a)'
+    plain = {"y": pd.qcut(values[:30, 5], 3, ["a", "b", "c"]).astype(str), "x": data["x"][:30]}
+    shapes = bs.Model("y ~ patterns(x, k=8)", plain, "multinomial")
     return ensembles(clinic, classes) | {
+        "local": bs.Model("y ~ g + signal(x, by=g, k=5, local=True)", data).fit(seed=1, draws=20),
+        "separated": bs.Model("y ~ signal(x, k=12)", plain, "multinomial").fit("laplace", draws=25),
+        "patterns": shapes.fit("indicators", draws=10),
         "cox": bs.Model(survival, clinic, "cox").fit("laml", draws=4),
         "steps": bs.Model(steps, data | {"u": bs.Curves(values + 20 + 90 * grid, grid)}).fit(
             "laplace", draws=10
