@@ -44,7 +44,7 @@ def refit_with_local_term(result: Result, block: Block) -> Result:
     for engine in (LAPLACE, NUTS):
         settings = settings_for(engine, result.seed, {}, progress=False)
         with errors_prefixed_by(f"{block.label} with local=True"):
-            refit = fit_rows(specification, result.table, None, engine, settings)
+            refit = fit_rows(specification, result.table, result.design.rows, engine, settings)
         if refit.estimate.details.converged:
             break
     return refit
@@ -60,7 +60,8 @@ def new_warnings(refit: Result, original: Result, block: Block) -> list[Note]:
 def _with_local_term(layout: Layout, block: Block) -> Specification:
     """Return the specification with a local term in place of `block`, and without its priors.
 
-    Classes are treated alike, so the term changes in all of them.
+    Classes are treated alike, so the term changes in all of them. Gaps that `fpc` allowed for are
+    filled in.
     """
     specification = layout.specification
     family = layout.family
@@ -81,7 +82,8 @@ def _with_local_term(layout: Layout, block: Block) -> Specification:
         }
         for parameter, by_label in specification.priors.items()
     }
-    return replace(specification, parsed=tuple(parsed), priors=priors)
+    missing = "impute" if block.recipe.allows_gaps else specification.missing
+    return replace(specification, parsed=tuple(parsed), priors=priors, missing=missing)
 
 
 def _completed_local(term: TermSpec) -> TermSpec:

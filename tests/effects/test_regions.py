@@ -105,6 +105,13 @@ def test_the_regions_of_fpc_come_from_a_local_fit_without_its_priors(data, fit):
     assert_frame_equal(model.fit("laplace", seed=1).regions("fpc(x)"), fit.regions("signal(x)"))
 
 
+def test_the_regions_of_fpc_allow_for_its_gaps(data):
+    is_missing = np.random.default_rng(0).random(data["x"].values.shape) < 0.03
+    gappy = data | {"x": bs.Curves(np.where(is_missing, np.nan, data["x"].values), GRID)}
+    fit = bs.Model("y ~ fpc(x, k=12)", gappy).fit("laml", seed=1)
+    assert_finds_both_peaks_alone(fit.regions("fpc(x)"))
+
+
 def test_a_curve_without_effect_has_no_region_and_the_summary_says_so():
     fit = bs.Model("y ~ signal(x, local=True)", simulate(0 * GRID)).fit("laplace", **QUICK)
     assert fit.regions("signal(x)").empty

@@ -18,7 +18,7 @@ import numpy as np
 
 import bayes_sofr as bs
 from bayes_sofr.cli import main
-from bayes_sofr.sklearn import SignalRegressor
+from bayes_sofr.sklearn import SearchClassifier, SignalRegressor
 from bayes_sofr.storage.netcdf import FORMAT_VERSION
 from bayes_sofr.storage.stored_names import RECORDS, stored_fields
 
@@ -58,6 +58,7 @@ def interface():
     returned = [fit.summary(), fit.loo(), forecast, forecast.backtest()]
     returned.append(bs.cross_validate(model, bs.KFold(2), method="laml"))
     things = {name: getattr(bs, name) for name in bs.__all__} | {"sklearn": SignalRegressor}
+    things["SearchClassifier"] = SearchClassifier
     for name in ("datasets", "families", "simulate"):
         module = things.pop(name)
         things |= {f"{name}.{x}": getattr(module, x) for x in module.__all__}
@@ -128,7 +129,7 @@ def answers(fit):
     """What a saved fit says beyond what was stored beside it, or "refused"."""
     questions = {
         "quantiles": lambda: fit.predict_quantiles(probabilities=[0.1, 0.9]),
-        "novelty": lambda: fit.novelty(),
+        "novelty": lambda: fit.novelty().drop(columns="is_unknown", errors="ignore"),  # added later
     }
     if not isinstance(fit, bs.Ensemble):
         questions |= {
