@@ -42,7 +42,7 @@ class _Reading(NamedTuple):
     weight: float
 
 
-class _Part(NamedTuple):
+class _Preparation(NamedTuple):
     """One preparation's `views`, and the classes' `spaces` by the position of each usable view."""
 
     views: CurveViews
@@ -65,7 +65,7 @@ class _CurveGauge:
         Those of the training rows, by cross-validation.
     """
 
-    parts: list[_Part]
+    parts: list[_Preparation]
     weights: Array
     limits: Array
     held_out: Array
@@ -168,7 +168,7 @@ def _learn_curve(
     weights = []
     for margin, table, rows, weight in readings:
         labelled = _Labelled(classes, samples, n_classes, pattern_distances(margin) is not None)
-        part = _Part(CurveViews.of(margin, table, rows, classes), {})
+        part = _Preparation(CurveViews.of(margin, table, rows, classes), {})
         for view, values in enumerate(part.views.matrices(table, rows)):
             is_usable = np.isfinite(values).all(axis=1) & (classes >= 0)
             if spaces := labelled.spaces(values, is_usable):
