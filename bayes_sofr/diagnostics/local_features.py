@@ -14,6 +14,7 @@ from scipy import special
 
 from bayes_sofr.base.arrays import Array
 from bayes_sofr.base.notes import Note
+from bayes_sofr.data.curves import Curves
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Block, Design
 from bayes_sofr.diagnostics.richer_terms import set_up_check
@@ -65,7 +66,9 @@ def narrow_feature_warnings(
     basis: BasisName = "quantile" if is_uneven(grid, cuts) else "pspline"
     k = min(_SPLINES, len(grid))
     spline = Spline.learn(margin.name, grid, basis, k, order=2, cuts=cuts)
-    splines = replace(margin, spline=spline).columns(check.values[block.inputs[0]])
+    curves = check.values[block.inputs[0]]
+    assert isinstance(curves, Curves)
+    splines = replace(margin, spline=spline).columns(curves)
     log_bayes_factor = log_bayes_factor_for_features(
         check.model_with(), splines, spline.penalty_root(), check.fitted.columns
     )

@@ -184,14 +184,14 @@ class WindowMap(NamedTuple):
 
     Attributes
     ----------
-    index : Index
+    labels : Index
         Each integral's window, and the value of any `by` or `over` variable.
     columns : array of shape (integrals, coefficients)
     by_replica : array of shape (replicas, integrals)
         The integrals under each resampled decomposition of the curves.
     """
 
-    index: pd.Index
+    labels: pd.Index
     columns: Array
     by_replica: Array
 
@@ -208,7 +208,7 @@ def window_table(
     def summarise(source: Estimate) -> Columns:
         return summarise_draws(window_draws(integrals, block, source), level)
 
-    return pd.DataFrame(summarise_with_uncertainty(summarise, estimate), integrals.index)
+    return pd.DataFrame(summarise_with_uncertainty(summarise, estimate), integrals.labels)
 
 
 def window_map(

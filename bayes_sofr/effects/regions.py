@@ -54,19 +54,19 @@ def region_table(block: Block, estimate: Estimate, level: float = 0.95) -> pd.Da
     ends = np.column_stack([grid[windows.first], grid[windows.last]])
     integrals = window_map(block, estimate, ends)
     # The integrals run over the levels within each window.
-    level_count = len(integrals.index) // len(ends)
+    level_count = len(integrals.labels) // len(ends)
     widths = np.repeat(windows.widths, level_count)
     table = simultaneous_intervals(window_draws(integrals, block, estimate), widths, level)
-    table["start"] = integrals.index.get_level_values(0)
-    table["end"] = integrals.index.get_level_values(1)
+    table["start"] = integrals.labels.get_level_values(0)
+    table["end"] = integrals.labels.get_level_values(1)
 
     rows_by_level = np.arange(len(table)).reshape(-1, level_count).T
     chosen = [rows[_narrowest(windows, table.iloc[rows], len(grid))] for rows in rows_by_level]
     rows = np.concatenate(chosen)
     regions = table.loc[rows, list(COLUMNS)]
-    if integrals.index.nlevels == 2:
+    if integrals.labels.nlevels == 2:
         return regions.reset_index(drop=True)
-    return regions.set_axis(integrals.index.get_level_values(2)[rows])
+    return regions.set_axis(integrals.labels.get_level_values(2)[rows])
 
 
 def simultaneous_intervals(draws: Array, widths: Array, level: float) -> pd.DataFrame:
@@ -123,9 +123,10 @@ def _narrowest(windows: _Windows, band: pd.DataFrame, point_count: int) -> Array
 
     They are taken from the narrowest up, and among equally narrow ones from the surest down.
     """
-    margins = np.maximum(band["lower"], -band["upper"]).to_numpy()
+    lower, upper = band[["lower", "upper"]].to_numpy().T
+    margins = np.maximum(lower, -upper)
     clear = np.flatnonzero(margins > 0)
-    sureness = margins[clear] / (band["upper"] - band["lower"]).to_numpy()[clear]
+    sureness = margins[clear] / (upper - lower)[clear]
     is_taken = np.zeros(point_count, dtype=bool)  # for the step that follows each point
     chosen = []
     for window in clear[np.lexsort((-sureness, windows.widths[clear]))]:

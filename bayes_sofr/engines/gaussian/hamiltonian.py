@@ -53,7 +53,7 @@ class HamiltonianSampler:
 
     def sample(self, count: int) -> tuple[Array, Array]:
         """Return `count` further draws by row, and their log densities."""
-        states = []
+        states: list[_Chains] = []
         while len(states) * len(self._chains.points) < count:
             self._advance()
             states.append(self._chains)
