@@ -30,6 +30,18 @@ def test_the_chains_sample_a_skewed_density_with_unlike_scales():
     assert_allclose(draws.std(axis=0), sds, rtol=0.08)
 
 
+def test_a_chain_that_starts_where_it_cannot_move_gives_no_draws_from_there():
+    def log_quartic_density(x):
+        return -np.sum(x**4, axis=1), -4 * x**3
+
+    rng = np.random.default_rng(0)
+    starts = rng.normal(size=(16, 3))
+    starts[0] = 30
+    with np.errstate(all="ignore"):  # its trajectories overflow
+        draws, _ = HamiltonianSampler(log_quartic_density, starts, np.ones(3), rng).sample(512)
+    assert np.abs(draws).max() < 2.5
+
+
 def test_given_sigma_the_proposal_is_the_normal_models_marginal_posterior():
     design = design_of(bs.Model("y ~ signal(x, local=True, k=8)", simulate(TWO_PEAKS)))
     prior = joint_prior(design.layout)

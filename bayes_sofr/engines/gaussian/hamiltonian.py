@@ -21,6 +21,7 @@ _TARGET_ACCEPTANCE = 0.75
 _TRAJECTORY_LENGTH = np.pi / 2
 _FIRST_STEP_LENGTH = 0.25
 _MAX_STEPS = 12
+_STRAGGLING_SDS = 4.5
 
 
 class _Chains(NamedTuple):
@@ -45,8 +46,10 @@ class HamiltonianSampler:
         self._chains = _Chains(starts, *log_density(starts))
         self._scales = scales
         self._step_length = _FIRST_STEP_LENGTH
-        for _ in range(_WARM_UP_TRAJECTORIES):
+        for trajectory in range(_WARM_UP_TRAJECTORIES):
             acceptance = self._advance()
+            if trajectory >= _WARM_UP_TRAJECTORIES // 2:
+                self._restart_stragglers()
             self._step_length *= np.exp(acceptance - _TARGET_ACCEPTANCE)
             # A running mean, as one set of points gives only a rough spread.
             self._scales = np.sqrt(0.75 * self._scales**2 + 0.25 * self._chains.points.var(axis=0))
@@ -60,6 +63,16 @@ class HamiltonianSampler:
         points = np.concatenate([state.points for state in states])
         log_densities = np.concatenate([state.log_densities for state in states])
         return points[:count], log_densities[:count]
+
+    def _restart_stragglers(self) -> None:
+        """Move any chain that is still far out in the tail to the point of the best one.
+
+        The log density of a Gaussian's draws in d dimensions has the sd sqrt(d / 2).
+        """
+        points, log_densities, _ = self._chains
+        lowest = np.median(log_densities) - _STRAGGLING_SDS * np.sqrt(points.shape[1] / 2)
+        sources = np.where(log_densities > lowest, np.arange(len(points)), log_densities.argmax())
+        self._chains = _Chains(*(values[sources] for values in self._chains))
 
     def _advance(self) -> float:
         """Move each chain along one trajectory, if accepted. Return the mean acceptance chance."""
