@@ -30,6 +30,8 @@ from bayes_sofr.terms.recipes.signal import as_local
 _MIN_LOG_BAYES_FACTOR = 3.0
 _SPLINES = 30
 _MAX_FEATURES = 4
+# A smaller share of the response's sum of squares is lost in the updates of the cross products.
+_ROUNDING = 1e-9
 # Prior sds of the smooth part and of one feature, as multiples of a large effect.
 _SMOOTH_SIZES = np.exp(np.arange(-5.0, 9))
 _FEATURE_SIZES = np.exp(np.arange(-3.0, 9))
@@ -156,4 +158,6 @@ def _log_evidence(model: WorkingModel, residuals: Array, log_determinants: Array
     """Return the log marginal likelihood, from penalised residual sums of squares."""
     if not model.target.has_free_scale:
         return -(residuals + log_determinants) / 2
-    return -(model.residual_df * np.log(np.maximum(residuals, 1e-300)) + log_determinants) / 2
+    target = model.target
+    rounding = _ROUNDING * (target.weights * target.information) @ target.z**2
+    return -(model.residual_df * np.log(np.maximum(residuals, rounding)) + log_determinants) / 2

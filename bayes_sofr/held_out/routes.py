@@ -122,7 +122,10 @@ def predict_held_out(design: Design, estimate: Estimate, groups: Array | None) -
         is_open = ~_fill_influential_groups(held_out, design, estimate, groups, deleted)
         needs_refit = (is_open & deleted.has_failed)[groups]
         is_unreliable = (is_open & (deleted.effective_shares < _UNRELIABLE_SHARE))[groups]
-    _fill_by_refitting(held_out, design, estimate, prior, _deal_folds(design, groups, needs_refit))
+    # Draws of a new group's effect can all miss a narrow likelihood.
+    may_be_new = groups.max() + 1 < n_rows and bool(grouping_factors(design))
+    folds = _deal_folds(design, groups, needs_refit)
+    _fill_by_refitting(held_out, design, estimate, prior, folds, may_be_new)
     mixture = Mixture.of(family, draws | design.response.known)
     return HeldOutDistribution(
         mixture, design.response, held_out.log_densities, needs_refit, is_unreliable
@@ -194,11 +197,14 @@ def _fill_by_refitting(
     estimate: Estimate,
     prior: JointPrior,
     folds: list[Array],
+    may_be_new: bool,
 ) -> None:
-    """Fill in the rows of each fold, from coefficients that were fitted again without it."""
+    """Fill in the rows of each fold, from coefficients that were fitted again without it.
+
+    If their levels of an `re` term `may_be_new`, the predictors are integrated out, and not drawn.
+    """
     rng = np.random.default_rng(estimate.seed)
-    # Draws of a new group's effect can all miss a narrow likelihood.
-    needs_integrals = bool(folds and grouping_factors(design)) and not is_conjugate(design, prior)
+    needs_integrals = may_be_new and not is_conjugate(design, prior)
     for is_left_out in folds:
         training, test = design.take(~is_left_out), design.take(is_left_out)
         positions = np.flatnonzero(is_left_out)

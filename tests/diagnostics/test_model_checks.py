@@ -38,7 +38,8 @@ def fit_warnings(formulas, data, method="laplace", family="normal"):
 )
 def test_a_fault_is_named_and_its_advice_mends_it(term, y, fault, advice, method):
     data = {"y": y + 0.3 * NOISE, "z": Z, "x": bs.Curves(X, GRID)}
-    (text,) = fit_warnings(f"y ~ z + {term}", data, method)
+    *of_local, text = fit_warnings(f"y ~ z + {term}", data, method)
+    assert ["narrow-features" in each for each in of_local] == ([True] if y is PEAK else [])
     assert fault in text
     assert text.split("Try: ")[1] == advice
     assert fit_warnings(advice, data) == []

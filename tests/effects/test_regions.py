@@ -105,6 +105,7 @@ def test_the_regions_of_fpc_come_from_a_local_fit_without_its_priors(data, fit):
     assert_frame_equal(model.fit("laplace", seed=1).regions("fpc(x)"), fit.regions("signal(x)"))
 
 
+@pytest.mark.slow
 def test_the_regions_of_fpc_allow_for_its_gaps(data):
     is_missing = np.random.default_rng(0).random(data["x"].values.shape) < 0.03
     gappy = data | {"x": bs.Curves(np.where(is_missing, np.nan, data["x"].values), GRID)}

@@ -17,7 +17,7 @@ from bayes_sofr.api.model import design_of
 from bayes_sofr.engines.nuts.convergence import ChainDetails, convergence_notes
 from bayes_sofr.engines.priors.joint_prior import joint_prior, log_sd_density
 from bayes_sofr.engines.pymc import compatibility
-from tests.marks import linear_tecator
+from tests.marks import linear_tecator, peaked_spectra
 
 FORMULAS = ["y ~ z + signal(x)", "sigma ~ z + signal(x)"]
 
@@ -67,6 +67,7 @@ def test_a_seed_repeats_a_result(example_model, method):
     assert not np.array_equal(draws(5), draws(6))
 
 
+@pytest.mark.filterwarnings("ignore:.*heavy-tails")  # the noise is t, also under the normal family
 @pytest.mark.parametrize("method", ["laml", "laplace"])
 @pytest.mark.parametrize("family", ["normal", "t"])
 @pytest.mark.parametrize(
@@ -102,6 +103,7 @@ def test_nuts_is_indifferent_to_the_units_of_y(example, nuts_fit):
 
 @pytest.mark.parametrize("method", ["laml", "laplace"])
 def test_a_weight_acts_as_copies_of_the_row(mixed_data, method):
+    mixed_data = mixed_data.drop(columns="id")  # copies of one id rightly warn of their correlation
     formulas = ["y ~ z + signal(x) + s(a) + re(site, by=z)", "sigma ~ fpc(x, k=2)"]
     weighted = bs.Model(formulas, mixed_data, weights="copies").fit(method, seed=1)
     copied = bs.Model(formulas, mixed_data.loc[mixed_data.index.repeat(mixed_data.copies)]).fit(
@@ -126,6 +128,7 @@ def test_default_priors_do_not_bend_an_uncentred_quadratic():
     assert effect["mean"].item() == pytest.approx(np.polyfit(year, data["y"], 2)[0], abs=1e-3)
 
 
+@peaked_spectra
 def test_laplace_follows_nuts_with_few_rows_for_the_terms_of_sigma():
     """The observed information is then indefinite, and the mode vanishes as t grows."""
     meat = bs.datasets.load("tecator")[:60]

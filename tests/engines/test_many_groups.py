@@ -61,6 +61,7 @@ def test_the_marginal_likelihood_and_its_derivatives_are_the_same(name, monkeypa
         assert_allclose(ours, expected, rtol=1e-7, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*overdispersion")  # "nothing else" omits the covariates
 @pytest.mark.parametrize("method", ["laml", "backfit", "laplace"])
 @pytest.mark.parametrize("name", MODELS)
 def test_the_fits_are_the_same_and_are_saved_whole(name, method, monkeypatch, tmp_path):

@@ -7,6 +7,7 @@ from scipy import special, stats
 import bayes_sofr as bs
 from bayes_sofr.api.model import design_of
 from bayes_sofr.engines.gaussian.evidence import WorkingModel, WorkingResponse
+from tests.marks import peaked_spectra
 
 GRID = np.linspace(0, 1, 200)
 WAVES = np.cos(np.pi * np.arange(80)[:, None] * GRID) / np.sqrt(np.arange(1, 81))[:, None]
@@ -104,6 +105,7 @@ def test_a_fold_chooses_from_its_training_rows_alone():
     np.testing.assert_allclose(found.rows["mu"], expected["mu"], atol=1e-8)
 
 
+@peaked_spectra
 def test_duplicated_rows_do_not_drive_sigma_to_zero():
     rows = np.r_[:50, :15]
     data = {"y": RESPONSES["normal"](VALUES["peak"])[rows], "x": bs.Curves(X[rows], GRID)}

@@ -125,6 +125,7 @@ def test_a_link_gives_the_difference_of_two_shares_on_its_own_scale(link, forwar
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*heavy-tails")  # the true sigma varies
 def test_an_identity_link_keeps_a_scale_positive():
     data, _, _ = simulate("gamma", n=200)
     fits = [

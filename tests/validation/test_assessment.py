@@ -9,6 +9,7 @@ from sklearn import metrics
 
 import bayes_sofr as bs
 from bayes_sofr.api.fit import result_of
+from tests.marks import peaked_spectra
 
 GRID = np.linspace(0, 1, 60)
 PEAKS = np.exp(-(((GRID - np.linspace(0.1, 0.9, 12)[:, None]) / 0.08) ** 2))
@@ -80,6 +81,7 @@ def test_scores_of_classes_are_scikit_learns(family):
     assert fit.scores()["log_density"] == pytest.approx(fit.loo().elpd / 400)
 
 
+@peaked_spectra
 @pytest.mark.parametrize("method", ["laplace", "nuts"])
 def test_scores_by_loo_are_those_of_a_refit_for_each_row(method):
     data = spectra(40, 3)
@@ -166,6 +168,7 @@ def test_loo_says_when_rows_are_replicate_scans(family):
 
 
 @pytest.mark.filterwarnings("ignore:mu is not linear in x")  # true of the response with a floor
+@peaked_spectra
 @pytest.mark.parametrize(
     "rounded", [np.round, lambda y: np.round(y, 1), lambda y: np.maximum(y, 0)]
 )
