@@ -61,7 +61,8 @@ def view_weight(log_distances: Array, classes: Array) -> float:
         return 0.0
     spread = (deviations.sum() + _PRIOR_COUNT * _PRIOR_SD) / (len(deviations) + _PRIOR_COUNT)
     from_others = np.fmin.reduce(np.where(is_member, np.nan, excess), axis=0)
-    gap = np.fmax(pd.Series(from_others, dtype=float).median() / spread, 0)
+    known = from_others[~np.isnan(from_others)]
+    gap = max(np.median(known) / spread, 0) if len(known) else 0
     return float((1 + gap) ** 3 / spread)
 
 

@@ -123,7 +123,7 @@ def predict_held_out(design: Design, estimate: Estimate, groups: Array | None) -
         needs_refit = (is_open & deleted.has_failed)[groups]
         is_unreliable = (is_open & (deleted.effective_shares < _UNRELIABLE_SHARE))[groups]
     # Draws of a new group's effect can all miss a narrow likelihood.
-    may_be_new = groups.max() + 1 < n_rows and bool(grouping_factors(design))
+    may_be_new = int(groups.max()) + 1 < n_rows and bool(grouping_factors(design))
     folds = _deal_folds(design, groups, needs_refit)
     _fill_by_refitting(held_out, design, estimate, prior, folds, may_be_new)
     mixture = Mixture.of(family, draws | design.response.known)

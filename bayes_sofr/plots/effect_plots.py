@@ -33,6 +33,7 @@ from bayes_sofr.plots.shared_scales import range_of, with_shared_scales
 from bayes_sofr.plots.style import AxesArgument, Panel
 from bayes_sofr.plots.surfaces import surface_panels
 from bayes_sofr.plots.terms import (
+    SMOOTHNESS_CAPTION,
     axis_labels,
     band_table,
     cuts_of,
@@ -43,10 +44,6 @@ from bayes_sofr.summaries.identifiability_notes import stretches_without_variati
 
 MAX_TERMS = 24
 _MAX_LEVEL_PANELS = 8
-_SMOOTHNESS_CAPTION = (
-    "The bands assume smoothness. They spread a narrow effect over its neighbours, and so do not "
-    "tell where the curve acts."
-)
 
 
 def plot_effects(
@@ -237,7 +234,8 @@ def _summed_gradient_panel(result: Result, blocks: list[Block]) -> Panel:
         x=axis_labels(result, first)[0],
         y=f"mean gradient, on {predictor}",
         caption=f"How {predictor} answers a higher curve at s, on average over the rows. Read this "
-        "sum: the data hardly tell how it is split between the terms that follow.",
+        "sum: the data hardly tell how it is split between the terms that follow. "
+        + SMOOTHNESS_CAPTION,
     )
 
 
@@ -261,7 +259,7 @@ def _function_caption(result: Result, block: Block, table: pd.DataFrame) -> str:
     if "outer_lower" not in table or block.term.is_local:
         return text
     if block.term.curve_margin is not None:
-        return join_messages([text, _SMOOTHNESS_CAPTION, _how_to_locate(block)])
+        return join_messages([text, SMOOTHNESS_CAPTION, _how_to_locate(block)])
     clear = (table["outer_lower"] > 0) | (table["outer_upper"] < 0)
     if not clear.any():
         return (

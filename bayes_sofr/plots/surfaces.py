@@ -13,6 +13,7 @@ from bayes_sofr.fitting.result import Result
 from bayes_sofr.plots import drawing
 from bayes_sofr.plots.style import Panel
 from bayes_sofr.plots.terms import (
+    SMOOTHNESS_CAPTION,
     axis_labels,
     band_table,
     cuts_of,
@@ -54,6 +55,8 @@ def _rectangular_surface_panels(result: Result, block: Block) -> list[Panel]:
             " The pointwise band excludes zero inside the outline, and the simultaneous one where "
             "the map is hatched. Corners without data are extrapolated."
         )
+        if block.term.curve_margin is not None:
+            caption += f" {SMOOTHNESS_CAPTION}"
     sliced = result.effect(block, at=slice_points(block))
     slices = {
         f"{z:.12g}": drawing.table_with_gaps(part.droplevel(1), cuts_of(block))

@@ -9,6 +9,10 @@ from bayes_sofr.fitting.result import Result
 from bayes_sofr.terms.margins import CurveMargin, Levels
 
 _MAX_POINTS = 500
+SMOOTHNESS_CAPTION = (
+    "The bands assume smoothness. They spread a narrow effect over its neighbours, and so do not "
+    "tell where the curve acts."
+)
 
 
 def band_table(result: Result, block: Block, at: EffectPoints = None) -> pd.DataFrame:

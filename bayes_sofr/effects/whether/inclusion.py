@@ -60,7 +60,9 @@ def inclusion_table(design: Design, estimate: Estimate, progress: bool | None) -
         )
     tests = TermTests.over_classes(design, estimate)
     terms = [optional_term(tests, blocks) for blocks in shared_terms(tests.design.layout)]
-    log_odds = _posterior_log_odds(_InclusionSampler(tests, terms), progress) if terms else []
+    log_odds = np.empty(0)
+    if terms:
+        log_odds = _posterior_log_odds(_InclusionSampler(tests, terms), progress)
     as_fitted = zip(shared_terms(design.layout), log_odds, strict=True)
     by_block = {block: value for blocks, value in as_fitted for block in blocks}
     blocks = [block for block in design.layout.blocks if block in by_block]
@@ -165,7 +167,7 @@ class _InclusionSampler:
         is_present = self.state > 0
         if is_present.all() or not is_present.any():
             return
-        pair = [self._rng.choice(np.flatnonzero(side)) for side in (is_present, ~is_present)]
+        pair = [int(self._rng.choice(np.flatnonzero(side))) for side in (is_present, ~is_present)]
         self.state[pair] = 0
         conditionals = [self._conditional(index, self.state, self.state == 0) for index in pair]
         chosen = self._draw(np.array([_log_odds(each) for each in conditionals]))
@@ -221,7 +223,7 @@ def _posterior_log_odds(sampler: _InclusionSampler, progress: bool | None) -> Ar
     by_removal = np.empty((max(_UPDATES_FOR_A_DECISIVE_TERM // len(log_odds), 2), len(decisive)))
     for estimates in by_removal:
         sampler.sweep()
-        estimates[:] = [sampler.log_odds_by_removal(index) for index in decisive]
+        estimates[:] = [sampler.log_odds_by_removal(index) for index in decisive.tolist()]
     # It is the odds against a term that can be averaged.
     log_odds[decisive] = np.log(len(by_removal)) - np.logaddexp.reduce(-by_removal)
     return log_odds

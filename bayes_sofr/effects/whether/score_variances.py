@@ -59,7 +59,7 @@ def _simulated_information(design: Design, eta: Array) -> Array:
         repeated = rows.repeat(count)
         response = design.response.take(repeated)
         parameters = Likelihood(family, response).parameters(eta[:, repeated])
-        response = replace(response, y=family.sample(seed=rng, **parameters), bounds=None)
+        response = replace(response, y=family.sample(None, seed=rng, **parameters), bounds=None)
         _, scores = family.dual_score(response, eta[:, repeated])
         # A draw may round to the edge of the support.
         scores = np.where(np.isfinite(scores), scores, 0).reshape(len(eta), len(rows), count)
