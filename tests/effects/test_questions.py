@@ -47,6 +47,8 @@ def test_a_window_is_the_contrast_of_a_raised_curve(term, method):
 
 
 @pytest.mark.slow
+# By chance the true errors of one data set differ between ids, at p = 7e-6 in an F test.
+@pytest.mark.filterwarnings("ignore:.*correlated-in-groups")
 def test_a_window_and_a_contrast_cover_the_truth():
     truth, covered = np.trapezoid(STEP * BETA, GRID), []
     for seed in range(200):

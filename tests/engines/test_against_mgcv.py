@@ -66,6 +66,7 @@ def test_each_term_agrees_with_mgcv(case):
     ],
 )
 @linear_tecator
+@pytest.mark.filterwarnings("ignore:.*correlated-in-groups")  # dti's model leaves out the patients
 def test_default_nuts_converges_on_the_reference_models(reference, name, family):
     diagnostics = reference_model(reference, name, family)[0].fit(seed=1).diagnostics
     assert diagnostics["divergences"] == 0

@@ -70,6 +70,7 @@ def test_cox_agrees_with_mgcv_with_and_without_ties(data, from_r, clock, method)
     [(f"{left} ~ age + arm", family) for left in LEFTS.values() for family in FAMILIES]
     + [(f"{clock} | event(died) ~ {TERMS}", "cox") for clock in ("time", "year")],
 )
+@pytest.mark.filterwarnings("ignore:.*heavy-tails")  # the data follow none of these families
 def test_default_nuts_converges(data, formula, family):
     found = bs.Model(formula, data, family).fit(seed=1).diagnostics
     assert (found["divergences"], found["reruns"]) == (0, 0)
