@@ -10,3 +10,7 @@ peaked_spectra = pytest.mark.filterwarnings(r"ignore:.*\[narrow-features\]:bayes
 small_sigma = pytest.mark.filterwarnings("ignore:sigma is about .* too small:bayes_sofr.FitWarning")
 # A normal model of the simulated order book says that its errors, which are t, have heavy tails.
 normal_returns = pytest.mark.filterwarnings(r"ignore:.*\[heavy-tails\]:bayes_sofr.FitWarning")
+# The reference model of dti has no effect for a patient, and says that the visits are correlated.
+repeated_visits = pytest.mark.filterwarnings(
+    r"ignore:.*\[correlated-in-groups\]:bayes_sofr.FitWarning"
+)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sofr as bs
-from tests.marks import linear_tecator
+from tests.marks import linear_tecator, repeated_visits
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 TERM_CASES = json.loads((REFERENCE / "mgcv_terms.json").read_text())
@@ -27,6 +27,7 @@ def reference_model(reference, name, family="normal"):
 
 @pytest.mark.parametrize("name", ["smooth_curves", "tecator", "gasoline", *FLAT])
 @linear_tecator
+@repeated_visits
 def test_laml_agrees_with_mgcv_on_the_reference_models(reference, name):
     model, theirs = reference_model(reference, name)
     fit = model.fit("laml")
@@ -66,7 +67,7 @@ def test_each_term_agrees_with_mgcv(case):
     ],
 )
 @linear_tecator
-@pytest.mark.filterwarnings("ignore:.*correlated-in-groups")  # dti's model leaves out the patients
+@repeated_visits
 def test_default_nuts_converges_on_the_reference_models(reference, name, family):
     diagnostics = reference_model(reference, name, family)[0].fit(seed=1).diagnostics
     assert diagnostics["divergences"] == 0

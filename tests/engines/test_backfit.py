@@ -12,7 +12,7 @@ from bayes_sofr.engines import registry as engines
 from bayes_sofr.engines.gaussian import backfit
 from bayes_sofr.fitting import refitted_loo
 from tests.family_cases import simulate
-from tests.marks import linear_tecator
+from tests.marks import linear_tecator, repeated_visits
 
 
 def distance(fit, other):
@@ -36,6 +36,7 @@ def check_agreement(model):
 @pytest.mark.filterwarnings("ignore:48 of 382 rows have missing values")
 @pytest.mark.parametrize("name", ["smooth_curves", "tecator", "gasoline", "dti", "order_book"])
 @linear_tecator
+@repeated_visits
 def test_rs_cg_and_laml_agree_on_the_reference_models(name, reference):
     formulas = reference(f"reference/mgcv_{name}.json")["formulas"]
     check_agreement(bs.Model(formulas, reference(f"data/{name}.csv")))
