@@ -22,10 +22,10 @@ from bayes_sofr.held_out.loo import (
     MAX_LOO_ROWS,
     Loo,
     RefittedRow,
-    left_out_weights,
     loo_record,
     weighted_tails,
 )
+from bayes_sofr.held_out.reweighting import left_out_weights
 from bayes_sofr.prediction.parameter_draws import log_likelihood_chunks, parameter_draws, with_draws
 
 # Unless the user asks for them. Each costs as much as the fit itself.

@@ -3,14 +3,12 @@
 The method is that of Vehtari, Gelman and Gabry (2017).
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_sofr.base.arrays import Array, log_sum
 from bayes_sofr.base.display import PrintsAsSummary, Summary
@@ -18,16 +16,13 @@ from bayes_sofr.base.notes import Note, remark_texts, warning_texts
 from bayes_sofr.base.runtime import random_stream
 from bayes_sofr.data.table import Table
 from bayes_sofr.design.structure import Design
-from bayes_sofr.engines.estimate import Cavities, Estimate
-from bayes_sofr.engines.gaussian.exact import ExactDetails, exact_loo_parameters, has_exact_loo
-from bayes_sofr.engines.indicators.indicator_engine import held_out_parameters
-from bayes_sofr.engines.priors.class_contrasts import in_contrasts
+from bayes_sofr.engines.estimate import Estimate
+from bayes_sofr.engines.gaussian.exact import ExactDetails, has_exact_loo
 from bayes_sofr.engines.registry import fits_likelihood
 from bayes_sofr.errors import name_rows
 from bayes_sofr.held_out.group_levels import known_factors
 from bayes_sofr.held_out.importance import (
     ImportanceWeights,
-    has_enough_effective_draws,
     importance_of,
 )
 from bayes_sofr.held_out.leaving_out import LAG_WARNING
@@ -38,10 +33,13 @@ from bayes_sofr.held_out.loo_notes import (
     pareto_warning,
     uncorrected_warning,
 )
-from bayes_sofr.held_out.predictor_integrals import GaussianPredictors, draw_parameters
+from bayes_sofr.held_out.reweighting import (
+    ReweightedRows,
+    reweight_parameter_chunks,
+    reweighted_chunks,
+)
 from bayes_sofr.held_out.standard_errors import standard_error
 from bayes_sofr.prediction.parameter_draws import (
-    log_likelihood,
     map_row_blocks,
     parameter_chunks,
     with_draws,
@@ -50,7 +48,6 @@ from bayes_sofr.prediction.posterior import PosteriorPredictive
 
 # For a report. LOO costs a density and a cdf for every draw in every row.
 MAX_LOO_ROWS = 5000
-_CELLS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -199,27 +196,6 @@ class RefittedRow:
     mass: float
 
 
-class ReweightedRows(NamedTuple):
-    """A few rows, with the importance weights that leave out each of them in turn.
-
-    Attributes
-    ----------
-    rows, design
-        Their positions, and their design.
-    parameters : dict
-        The family's arguments, by kept draw and row.
-    log_likelihood, log_weights : array, shape (rows, kept draws)
-    pareto_k : array, shape (rows,)
-    """
-
-    rows: slice
-    design: Design
-    parameters: dict[str, Array]
-    log_likelihood: Array
-    log_weights: Array
-    pareto_k: Array
-
-
 def psis_loo(design: Design, estimate: Estimate) -> PsisLoo:
     """Return each row's LOO log density and Pareto k, by Pareto-smoothed importance sampling."""
     importance = importance_of(design, estimate)
@@ -230,7 +206,7 @@ def psis_loo(design: Design, estimate: Estimate) -> PsisLoo:
         kept = with_draws(estimate, importance.kept)
 
         def of_block(part: Design) -> Array:
-            chunks = _reweight_chunks(part, parameter_chunks(part, kept), importance)
+            chunks = reweight_parameter_chunks(part, parameter_chunks(part, kept), importance)
             return _densities_and_k(chunks, importance)
 
         blocks = map_row_blocks(of_block, design)
@@ -249,78 +225,6 @@ def _densities_and_k(chunks: Iterable[ReweightedRows], importance: ImportanceWei
         in_sample = log_sum(importance.log_weights + chunk.log_likelihood)
         by_chunk.append([held_out, chunk.pareto_k, in_sample])
     return np.hstack(by_chunk)
-
-
-def left_out_weights(design: Design) -> Array:
-    """Return how much of each row's frequency weight LOO removes: one copy, or all of less."""
-    return np.minimum(design.response.weights, 1)
-
-
-def reweighted_chunks(
-    design: Design, estimate: Estimate, importance: ImportanceWeights, is_quick: bool = False
-) -> Iterator[ReweightedRows]:
-    """Return the rows a few at a time, with the importance weights that leave out each of them.
-
-    Where the coefficients can be integrated out exactly, only the prior sds and sigma are
-    reweighted. There `is_quick` skips the Pareto smoothing, and k is then infinite if too few
-    effective draws are left, and otherwise zero.
-    """
-    if not fits_likelihood(estimate):  # one set of parameters for each row, which needs no weights
-        parameters = held_out_parameters(design, estimate, None)
-        values = log_likelihood(design, parameters).T
-        zeros = np.zeros(values.shape)
-        return iter([ReweightedRows(slice(None), design, parameters, values, zeros, zeros[:, 0])])
-    if estimate.cavities is not None:
-        return _chunks_from_cavities(design, estimate.cavities, len(importance.kept))
-    if given_other_rows := exact_loo_parameters(design, estimate):
-        all_rows = (slice(0, len(design)), design, given_other_rows)
-        has_tied_draws = bool(design.layout.local_functions)
-        return _reweight_chunks(design, [all_rows], importance, is_quick, has_tied_draws)
-    chunks = parameter_chunks(design, with_draws(estimate, importance.kept))
-    return _reweight_chunks(design, chunks, importance)
-
-
-def _chunks_from_cavities(
-    design: Design, cavities: Cavities, count: int
-) -> Iterator[ReweightedRows]:
-    """Yield a few rows at a time, with `count` equally weighted draws from their cavities."""
-    predictors = GaussianPredictors(cavities.means, cavities.covariances, cavities.weights)
-    contrasts = in_contrasts(design)
-    step = max(_CELLS_AT_ONCE // (count * len(design.matrices)), 1)
-    for start in range(0, len(design), step):
-        rows = slice(start, start + step)
-        part = contrasts.take(rows)
-        parameters = draw_parameters(part, predictors.take(rows), count)
-        values = log_likelihood(part, parameters).T
-        log_weights = np.full(values.shape, -np.log(count))
-        yield ReweightedRows(rows, part, parameters, values, log_weights, np.zeros(len(part)))
-
-
-def _reweight_chunks(
-    design: Design,
-    chunks: Iterable[tuple[slice, Design, dict[str, Array]]],
-    importance: ImportanceWeights,
-    is_quick: bool = False,
-    has_tied_draws: bool = False,
-) -> Iterator[ReweightedRows]:
-    """Yield each chunk of rows with its leave-one-out weights, unsmoothed if `is_quick`.
-
-    A chunk has the rows' positions in `design`, their design, and draws of their parameters.
-    With `has_tied_draws` the weights' tail has few distinct values, which often gives a high k to
-    weights that are nearly equal. A high k then counts only if few effective draws are left.
-    """
-    removed_weights = left_out_weights(design)[:, None]
-    for rows, part, parameters in chunks:
-        values = np.ascontiguousarray(log_likelihood(part, parameters).T)
-        if is_quick:
-            log_weights = special.log_softmax(-values, axis=1)
-            pareto_k = np.where(has_enough_effective_draws(log_weights), 0.0, np.inf)
-        else:
-            log_weights, pareto_k = importance.leave_one_out_weights(removed_weights[rows] * values)
-            if has_tied_draws:
-                is_stable = has_enough_effective_draws(log_weights)
-                pareto_k[is_stable] = np.minimum(pareto_k[is_stable], importance.threshold)
-        yield ReweightedRows(rows, part, parameters, values, log_weights, pareto_k)
 
 
 def loo_record(

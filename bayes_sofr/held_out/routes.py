@@ -40,12 +40,12 @@ from bayes_sofr.held_out.group_levels import grouping_factors
 from bayes_sofr.held_out.group_posteriors import GroupPredictions, predict_without_groups
 from bayes_sofr.held_out.group_refits import RefittedGroup, refit_group
 from bayes_sofr.held_out.importance import importance_of
-from bayes_sofr.held_out.loo import reweighted_chunks
 from bayes_sofr.held_out.predictor_integrals import (
     GaussianPredictors,
     draw_parameters,
     integrate_likelihood,
 )
+from bayes_sofr.held_out.reweighting import reweighted_chunks
 from bayes_sofr.held_out.sd_strata import has_fixed_smoothing
 from bayes_sofr.prediction.distribution import DrawnDistribution
 from bayes_sofr.prediction.mixture import Draws, Mixture
