@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast
 import pandas as pd
 
 from bayes_sofr.api.ensemble import Ensemble, checked_fits
-from bayes_sofr.api.facade import Facade, figure_or_axes
+from bayes_sofr.api.facade import Facade, figure_or_axes, predictor_of
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.api.validation_records import CrossValidation, Forecast
 from bayes_sofr.base.arrays import Array
@@ -110,7 +110,7 @@ def compare(
         assert isinstance(fit, Fit)
         return fit._loo(refit, seed, n_jobs, progress, codes)
 
-    predictors = {name: facade._predictor for name, facade in facades.items()}
+    predictors = {name: predictor_of(facade) for name, facade in facades.items()}
     table, notes = rank_predictors(predictors, loo_of, _shared_group_codes(facades, groups))
     table.attrs["warnings"] = warning_texts(notes)
     table.attrs["notes"] = remark_texts(notes)
@@ -124,7 +124,7 @@ def _shared_group_codes(
     """Return a code for each row of the first fit. A column may be one that only another has."""
     first = next(iter(facades.values()))
     if isinstance(groups, str):
-        orders = align({name: facade._predictor for name, facade in facades.items()})
+        orders = align({name: predictor_of(facade) for name, facade in facades.items()})
         for name, facade in facades.items():
             with suppress(InputError):  # if none can give it, the first says why
                 return in_order(facade._group_codes(groups), orders[name])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sofr.api.boosting import BoostedFit
-from bayes_sofr.api.facade import Facade
+from bayes_sofr.api.facade import Facade, predictor_of
 from bayes_sofr.api.fit import Fit
 from bayes_sofr.api.model import Model
 from bayes_sofr.api.range_methods import RangeMethods
@@ -217,7 +217,7 @@ def stack(fits: Mapping[str, Facade], *, groups: GroupLabels | None = None) -> E
     """
     members = checked_fits(fits)
     first = next(iter(members.values()))
-    predictors = {name: member._predictor for name, member in members.items()}
+    predictors = {name: predictor_of(member) for name, member in members.items()}
     stacked = stack_predictors(predictors, first._group_codes(groups))
     warn(*stacked.notes)
     best = members[stacked.table.index[0]]
