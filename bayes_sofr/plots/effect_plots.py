@@ -284,8 +284,9 @@ def _regions_caption(regions: pd.DataFrame) -> str:
     if regions.empty:
         return "The data place no effect in any one window. Its p_zero tells whether it has any."
     return (
-        f"Within each shaded region the curve has an effect: {describe_regions(regions)}. With "
-        "probability 0.95 none of them is false. There may be effects elsewhere too."
+        f"Within each shaded region the curve has an effect: {describe_regions(regions)}. The sign "
+        "is that of the region's total, and may not hold at every point. With probability 0.95 no "
+        "region is false. There may be effects elsewhere too."
     )
 
 

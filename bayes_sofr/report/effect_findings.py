@@ -44,7 +44,8 @@ def region_sentences(summary: Summary) -> list[str]:
         return []
     by_term = summary.tables["Regions"].groupby(level=["parameter", "term"], sort=False)
     return [
-        f"The effect of {term} on {parameter} is {describe_regions(regions)}."
+        f"The effect of {term} on {parameter} is {describe_regions(regions)}, in total and not "
+        "necessarily at every point."
         for (parameter, term), regions in by_term
     ]
 

@@ -171,6 +171,7 @@ def test_the_summary_plot_and_report_show_the_same_regions(fit, tmp_path):
     fit.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
     assert f"signal(x) on mu is positive from {regions['start'].iloc[0]:.5g} to" in page
+    assert "in total and not necessarily at every point" in page
 
 
 def test_a_saved_local_fit_opens_whole(fit, data, tmp_path):
